@@ -1,0 +1,179 @@
+package linalg
+
+import (
+	"unsafe"
+
+	"gonum.org/v1/gonum/blas/blas64"
+	"gonum.org/v1/gonum/mat"
+)
+
+// Float is an element type that has micro-kernels.
+type Float interface{ float32 | float64 }
+
+// View is a row-major matrix in memory that someone else may own. Unlike mat.Dense it may be empty.
+type View[T Float] struct {
+	Rows, Cols, Stride int
+	Data               []T
+}
+
+// Mat is the float64 matrix that most routines take.
+type Mat = View[float64]
+
+// New returns a zero matrix.
+func New(rows, cols int) Mat { return Shape(Aligned[float64](rows*cols), rows, cols) }
+
+// Shape lays a matrix over the start of buf.
+func Shape[T Float](buf []T, rows, cols int) View[T] {
+	return View[T]{Rows: rows, Cols: cols, Stride: cols, Data: buf[:rows*cols]}
+}
+
+// Aligned returns n zeros that start on a cache line.
+func Aligned[T Float](n int) []T {
+	const line = 64
+	size := int(unsafe.Sizeof(T(0)))
+	buf := make([]T, n+line/size)
+	skip := int(-uintptr(unsafe.Pointer(&buf[0]))%line) / size
+	return buf[skip : skip+n : skip+n]
+}
+
+// Grow returns n aligned elements with any content, in buf when they fit.
+func Grow[T Float](buf []T, n int) []T {
+	if cap(buf) < n {
+		return Aligned[T](n)
+	}
+	return buf[:n]
+}
+
+// Identity returns the n×n identity.
+func Identity(n int) Mat {
+	a := New(n, n)
+	for i := range n {
+		a.Set(i, i, 1)
+	}
+	return a
+}
+
+// FromGonum views a when it is a *mat.Dense, and copies it otherwise.
+func FromGonum(a mat.Matrix) Mat {
+	d, ok := a.(*mat.Dense)
+	if !ok {
+		d = mat.DenseCopyOf(a)
+	}
+	raw := d.RawMatrix()
+	return Mat{Rows: raw.Rows, Cols: raw.Cols, Stride: raw.Stride, Data: raw.Data}
+}
+
+// ToGonum views a as a *mat.Dense.
+func ToGonum(a Mat) *mat.Dense {
+	var d mat.Dense
+	Alias(&d, a)
+	return &d
+}
+
+// Alias makes d a view of a without allocating.
+func Alias(d *mat.Dense, a Mat) {
+	d.SetRawMatrix(blas64.General{Rows: a.Rows, Cols: a.Cols, Stride: a.Stride, Data: a.Data})
+}
+
+// At returns entry (i, j).
+func (a View[T]) At(i, j int) T { return a.Data[i*a.Stride+j] }
+
+// Set writes entry (i, j).
+func (a View[T]) Set(i, j int, v T) { a.Data[i*a.Stride+j] = v }
+
+// Row returns row i, not a copy.
+func (a View[T]) Row(i int) []T {
+	if a.Cols == 0 {
+		return nil
+	}
+	return a.Data[i*a.Stride : i*a.Stride+a.Cols]
+}
+
+// Slice views rows [i0, i1) and columns [j0, j1).
+func (a View[T]) Slice(i0, i1, j0, j1 int) View[T] {
+	s := View[T]{Rows: i1 - i0, Cols: j1 - j0, Stride: a.Stride}
+	if s.Rows > 0 && s.Cols > 0 {
+		s.Data = a.Data[i0*a.Stride+j0 : (i1-1)*a.Stride+j1]
+	}
+	return s
+}
+
+// RowRange views rows [lo, hi).
+func (a View[T]) RowRange(lo, hi int) View[T] { return a.Slice(lo, hi, 0, a.Cols) }
+
+// ColRange views columns [lo, hi).
+func (a View[T]) ColRange(lo, hi int) View[T] { return a.Slice(0, a.Rows, lo, hi) }
+
+// Zero clears a.
+func (a View[T]) Zero() {
+	for i := range a.Rows {
+		clear(a.Row(i))
+	}
+}
+
+// CopyFrom overwrites a with src, which has the same shape.
+func (a View[T]) CopyFrom(src View[T]) {
+	for i := range a.Rows {
+		copy(a.Row(i), src.Row(i))
+	}
+}
+
+// Clone returns a compact copy of a.
+func (a View[T]) Clone() View[T] {
+	c := Shape(Aligned[T](a.Rows*a.Cols), a.Rows, a.Cols)
+	c.CopyFrom(a)
+	return c
+}
+
+// Transposed returns a copy of aᵀ.
+func (a View[T]) Transposed() View[T] {
+	t := Shape(Aligned[T](a.Rows*a.Cols), a.Cols, a.Rows)
+	a.TransposeTo(t)
+	return t
+}
+
+// TransposeTo overwrites dst with aᵀ.
+func (a View[T]) TransposeTo(dst View[T]) {
+	const band = 16 // rows of a read together, so that each line of dst is written whole
+	for i0 := 0; i0 < a.Rows; i0 += band {
+		i1 := min(i0+band, a.Rows)
+		for j := range a.Cols {
+			out := dst.Data[j*dst.Stride+i0 : j*dst.Stride+i1]
+			for i := range out {
+				out[i] = a.Data[(i0+i)*a.Stride+j]
+			}
+		}
+	}
+}
+
+// MirrorLower copies the part of a square matrix below the diagonal to the part above.
+func (a View[T]) MirrorLower() {
+	const band = 16
+	for i0 := 0; i0 < a.Rows; i0 += band {
+		i1 := min(i0+band, a.Rows)
+		a.Slice(i0, i1, 0, i0).TransposeTo(a.Slice(0, i0, i0, i1))
+		for i := i0; i < i1; i++ {
+			for j := i0; j < i; j++ {
+				a.Set(j, i, a.At(i, j))
+			}
+		}
+	}
+}
+
+// ScaleColumns multiplies column j by s[j].
+func (a View[T]) ScaleColumns(s []T) {
+	for i := range a.Rows {
+		row := a.Row(i)
+		for j := range row {
+			row[j] *= s[j]
+		}
+	}
+}
+
+// Trace returns the sum of the diagonal.
+func (a View[T]) Trace() (sum T) {
+	for i := range min(a.Rows, a.Cols) {
+		sum += a.At(i, i)
+	}
+	return sum
+}
