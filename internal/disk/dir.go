@@ -1,0 +1,140 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+)
+
+// Suffixes of the hidden neighbours of a folder being replaced.
+const (
+	fillingSuffix = "nysstream-new"  // being filled: all of it is ours
+	swapSuffix    = "nysstream-swap" // the new folder before the swap, the old one after
+	asideSuffix   = "nysstream-old"  // the old folder, between renames, where there is no atomic exchange
+)
+
+// WriteDir makes the folder that fill writes appear at path, whole or not at all. Entries of an old folder that are
+// not owned are carried over. The caller has checked that the old folder may be replaced.
+func WriteDir(ctx context.Context, path string, owned func(name string) bool, fill func(tmp string) error) (err error) {
+	path = Resolve(path)
+	if err := MkdirAll(ctx, filepath.Dir(path)); err != nil {
+		return err
+	}
+	unlock, err := Lock(Sibling(path, "lock"))
+	if err != nil {
+		return fmt.Errorf("write %s: %w", path, err)
+	}
+	defer func() { err = errors.Join(err, unlock()) }()
+	if err := Recover(ctx, path, owned); err != nil {
+		return err
+	}
+	tmp := Sibling(path, fillingSuffix)
+	if err := RemoveAll(ctx, tmp); err != nil {
+		return err
+	}
+	if err := MkdirAll(ctx, tmp); err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(tmp) }() // gone already, unless there is a better error to report
+	if err := fill(tmp); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return Replace(ctx, tmp, path, owned)
+}
+
+// Replace moves the finished folder fresh to path, which is resolved, locked and recovered. A failure up to and
+// including the swap leaves both folders as they were; a later one says that path was replaced.
+func Replace(ctx context.Context, fresh, path string, owned func(name string) bool) error {
+	calm := WithFaults(ctx, func(string, string) error { return nil }) // for undoing
+	parent := filepath.Dir(path)
+	if !exists(path) {
+		if err := Rename(ctx, fresh, path); err != nil {
+			return err
+		}
+		if err := SyncDir(ctx, parent); err != nil {
+			return errors.Join(err, Rename(calm, path, fresh))
+		}
+		return nil
+	}
+	// The user's files must never sit under the name fresh, which the next run may wipe.
+	other := Sibling(path, swapSuffix)
+	if err := Rename(ctx, fresh, other); err != nil {
+		return err
+	}
+	if err := swap(ctx, calm, other, path); err != nil {
+		return errors.Join(err, Rename(calm, other, fresh))
+	}
+	if err := SyncDir(ctx, parent); err != nil {
+		if undo := swap(calm, calm, other, path); undo != nil {
+			return errors.Join(err, undo)
+		}
+		return errors.Join(err, Rename(calm, other, fresh))
+	}
+	if err := retire(ctx, other, path, owned); err != nil {
+		return fmt.Errorf("%s was replaced, but some old files remain in %s: %w", path, other, err)
+	}
+	return nil
+}
+
+// swap exchanges two folders, atomically where the system can.
+func swap(ctx, calm context.Context, other, path string) error {
+	err := do(ctx, "rename", path, func() error { return exchange(other, path) })
+	if !errors.Is(err, errors.ErrUnsupported) {
+		return err
+	}
+	aside := Sibling(path, asideSuffix)
+	if err := Rename(ctx, path, aside); err != nil {
+		return err
+	}
+	if err := Rename(ctx, other, path); err != nil {
+		return errors.Join(err, Rename(calm, aside, path))
+	}
+	_ = Rename(calm, aside, other) // the swap is done, and Recover finds the old folder under either name
+	return nil
+}
+
+// Recover finishes or undoes a Replace of path that was killed. The caller holds the lock.
+func Recover(ctx context.Context, path string, owned func(name string) bool) error {
+	for _, suffix := range []string{asideSuffix, swapSuffix} {
+		var err error
+		switch left := Sibling(path, suffix); {
+		case !exists(left):
+		case !exists(path):
+			err = Rename(ctx, left, path)
+		default:
+			err = retire(ctx, left, path, owned)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// retire deletes the folder old, but moves what is not owned to heir.
+func retire(ctx context.Context, old, heir string, owned func(name string) bool) error {
+	entries, err := os.ReadDir(old)
+	if err != nil {
+		return ignoreMissing(err)
+	}
+	for _, e := range entries {
+		from, to := filepath.Join(old, e.Name()), filepath.Join(heir, e.Name())
+		if owned(e.Name()) || IsTemp(e.Name()) {
+			err = RemoveAll(ctx, from)
+		} else {
+			for exists(to) {
+				to += ".old"
+			}
+			err = Rename(ctx, from, to)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return Remove(ctx, old)
+}

@@ -1,0 +1,120 @@
+// Package disk changes files so that a crash or a full disk leaves either the old content or the new.
+//
+// Every mutating file operation of the project goes through it, so that a test can fail any one of them.
+package disk
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"syscall"
+)
+
+type faultsKey struct{}
+
+// WithFaults returns a context in which hook is asked before each file operation, and fails it by returning an error.
+// The operations are create, write, sync, close, rename, mkdir and remove. Several goroutines may call hook at once.
+func WithFaults(ctx context.Context, hook func(op, path string) error) context.Context {
+	return context.WithValue(ctx, faultsKey{}, hook)
+}
+
+// do runs one operation, unless the hook fails it.
+func do(ctx context.Context, op, path string, run func() error) error {
+	if hook, ok := ctx.Value(faultsKey{}).(func(op, path string) error); ok {
+		if err := hook(op, path); err != nil {
+			return &fs.PathError{Op: op, Path: path, Err: err}
+		}
+	}
+	return run()
+}
+
+// MkdirAll makes a folder and its missing parents.
+func MkdirAll(ctx context.Context, path string) error {
+	return do(ctx, "mkdir", path, func() error { return os.MkdirAll(path, 0o777) })
+}
+
+// Remove deletes a file or an empty folder. One that is already gone is no error.
+func Remove(ctx context.Context, path string) error {
+	return do(ctx, "remove", path, func() error { return ignoreMissing(os.Remove(path)) })
+}
+
+// RemoveAll deletes a folder and all that it holds.
+func RemoveAll(ctx context.Context, path string) error {
+	return do(ctx, "remove", path, func() error { return os.RemoveAll(path) })
+}
+
+// Rename moves a file or a folder.
+func Rename(ctx context.Context, from, to string) error {
+	return do(ctx, "rename", to, func() error { return os.Rename(from, to) })
+}
+
+// SyncDir makes the names in a folder durable.
+func SyncDir(ctx context.Context, dir string) error {
+	return do(ctx, "sync", dir, func() error {
+		if runtime.GOOS == "windows" {
+			return nil // folders cannot be synced there
+		}
+		f, err := os.Open(dir)
+		if err != nil {
+			return err
+		}
+		err = f.Sync()
+		if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+			err = nil // nor on some network file systems
+		}
+		return errors.Join(err, f.Close())
+	})
+}
+
+// Free returns the bytes available to this user in dir, or in its nearest ancestor that exists.
+func Free(dir string) (int64, error) {
+	dir = Resolve(dir)
+	for !exists(dir) && filepath.Dir(dir) != dir {
+		dir = filepath.Dir(dir)
+	}
+	return free(dir)
+}
+
+// Scratch returns a temporary file in dir (the system's folder if empty) that vanishes on close or crash.
+func Scratch(ctx context.Context, dir string) (f *os.File, err error) {
+	if dir == "" {
+		dir = os.TempDir()
+	}
+	path := tempName(filepath.Join(dir, "scratch"))
+	err = do(ctx, "create", path, func() error {
+		f, err = scratch(path)
+		return err
+	})
+	return f, err
+}
+
+// Resolve returns path made absolute and free of links, so that replacing it replaces the thing and not a link to it.
+func Resolve(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		return target
+	}
+	return path
+}
+
+// Sibling names a hidden neighbour of path.
+func Sibling(path, suffix string) string {
+	return filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+"."+suffix)
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}
+
+func ignoreMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
