@@ -1,0 +1,169 @@
+// Package dataset streams data files as sparse rows, and scales their features.
+//
+// [Open] tells LIBSVM text, tables, NumPy arrays and IDX files apart by content, plain or compressed, and [Reader.Next]
+// hands out their rows a [Batch] at a time. The same numbers give the same rows in every form: LIBSVM indices are kept
+// as written, and the j-th feature column of the other formats, counted from 1, has index j.
+//
+// A file that could be read in two ways is refused, and the error names the command-line flag that settles it. Each
+// such flag is a field of [Options]. To read new points as the training file was read, pass its [Schema].
+package dataset
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+)
+
+// Limits far above real data, so that a hostile or mistaken file is refused early.
+const (
+	maxRows     = math.MaxInt32
+	maxLine     = 1 << 30 // bytes, also of an array's row
+	maxExpanded = 1 << 40 // bytes after decompression
+	maxWindow   = 1 << 30 // bytes of a decompressor's history
+	maxValue    = 1e150   // leaves room to add up squares
+)
+
+// A Batch is a run of rows in compressed sparse row form. Row i has the entries Start[i] to Start[i+1]-1 of Index and
+// Value. Its indices rise strictly, and its values are finite and not zero.
+type Batch struct {
+	Start  []int
+	Index  []uint64
+	Value  []float64
+	Labels []string // one a row, as written; "" for none
+	Lines  []int    // each row's line in a text file, or its number in an array, from 1
+}
+
+// Rows returns the number of rows.
+func (b *Batch) Rows() int { return max(len(b.Start)-1, 0) }
+
+func (b *Batch) reset() {
+	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0]}
+}
+
+// endRow makes a row of the entries appended since the last one.
+func (b *Batch) endRow(label string, line int) {
+	b.Start = append(b.Start, len(b.Index))
+	b.Labels = append(b.Labels, label)
+	b.Lines = append(b.Lines, line)
+}
+
+// appendDense appends the entries of a dense row.
+func (b *Batch) appendDense(row []float64) {
+	index, value := b.Index, b.Value
+	for j, v := range row {
+		if v != 0 {
+			index, value = append(index, uint64(j+1)), append(value, v)
+		}
+	}
+	b.Index, b.Value = index, value
+}
+
+// A batcher yields the rows of one format: at least one a call, then io.EOF.
+type batcher interface {
+	next() (*Batch, error)
+}
+
+// A Reader reads the rows of one file in order. It is not safe for concurrent use.
+type Reader struct {
+	in     *input
+	rows   batcher
+	schema Schema
+	count  int
+	err    error
+}
+
+// Open opens the file at path, or standard input for "-", and reads enough of it to know its layout.
+// The context governs the Reader's whole life.
+func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
+	if path == "-" {
+		if opt.LabelsFile == "-" {
+			return nil, errors.New("the data and --labels cannot both come from standard input")
+		}
+		return NewReader(ctx, os.Stdin, stdinName, opt)
+	}
+	return newReader(ctx, path, opt, func(in *input) (io.Reader, error) { return in.openFile(path) })
+}
+
+// NewReader is like [Open] for the bytes of r, which messages call name. It never closes r.
+func NewReader(ctx context.Context, r io.Reader, name string, opt Options) (*Reader, error) {
+	return newReader(ctx, name, opt, func(*input) (io.Reader, error) { return r, nil })
+}
+
+func newReader(ctx context.Context, name string, opt Options, open func(*input) (io.Reader, error)) (*Reader, error) {
+	set, err := opt.check()
+	if err != nil {
+		return nil, err
+	}
+	r := &Reader{in: newInput(ctx, name, set)}
+	src, err := open(r.in)
+	if err != nil {
+		return nil, errors.Join(err, r.Close())
+	}
+	if err := r.start(src); err != nil {
+		err = r.in.explain(err)
+		_ = r.Close() // the first failure is the one to tell
+		return nil, err
+	}
+	return r, nil
+}
+
+func (r *Reader) start(src io.Reader) error {
+	s, err := r.in.stream(src)
+	if err != nil {
+		return err
+	}
+	r.rows, r.schema, err = openText(r.in, s)
+	return err
+}
+
+// Next returns the next rows, at least one, or io.EOF after the last. The batch is valid until the next call.
+// A file without rows is an error.
+func (r *Reader) Next() (*Batch, error) {
+	if r.err != nil {
+		return nil, r.err
+	}
+	b, err := r.next()
+	if err != nil {
+		r.err = r.in.explain(err)
+		return nil, r.err
+	}
+	return b, nil
+}
+
+var (
+	errNoRows      = errors.New("the file has no rows of data")
+	errTooManyRows = fmt.Errorf("the file has more than the limit of %d rows", maxRows)
+)
+
+func (r *Reader) next() (*Batch, error) {
+	if err := r.in.ctx.Err(); err != nil {
+		return nil, err
+	}
+	b, err := r.rows.next()
+	switch {
+	case errors.Is(err, io.EOF) && r.count == 0:
+		return nil, errNoRows
+	case err != nil:
+		return nil, err
+	case b.Rows() > maxRows-r.count:
+		return nil, errTooManyRows
+	}
+	r.count += b.Rows()
+	return b, nil
+}
+
+// Schema returns the layout that was found.
+func (r *Reader) Schema() Schema { return r.schema }
+
+// Name returns what messages call the file.
+func (r *Reader) Name() string { return r.in.name }
+
+// Close stops the Reader's goroutines and closes the files that it opened. A goroutine that is blocked on standard
+// input or on the caller's io.Reader ends when that read returns.
+func (r *Reader) Close() error {
+	r.err = fmt.Errorf("%s: %w", r.in.name, os.ErrClosed)
+	return r.in.close()
+}

@@ -1,0 +1,144 @@
+package dataset
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/htmlindex"
+	"golang.org/x/text/encoding/ianaindex"
+	"golang.org/x/text/encoding/unicode"
+
+	"github.com/nysstream/nysstream/internal/parallel"
+)
+
+// Options say how to read a file. The zero value decides everything by content.
+type Options struct {
+	// Format is "libsvm", "table", "npy" or "idx". "csv" and "tsv" mean a table; "tsv" also sets the delimiter.
+	Format string
+	// LabelsFile holds the labels: an IDX file, a .npy vector, or text with one label a line.
+	LabelsFile string
+	// LabelColumn is a column's name or its number from 1. "last" is the last column, and "none" makes a column headed
+	// "label" a feature like any other.
+	LabelColumn string
+	// IgnoreColumns are names, numbers from 1, or ranges of numbers such as "3-7".
+	IgnoreColumns []string
+	// Delimiter is "comma", "semicolon", "tab", "pipe", "space" (any run of blanks), or one character.
+	Delimiter string
+	// Decimal is "point" or "comma". The other mark may then group thousands.
+	Decimal string
+	// Header is "yes" or "no": whether a table has a line of column names.
+	Header string
+	// Encoding names the character set of text without a byte-order mark, such as "windows-1251".
+	Encoding string
+	// Schema is the training file's. Columns are then matched to it, and the label column is optional.
+	Schema *Schema
+	// Threads bounds the goroutines that parse text; 0 means one a core.
+	Threads int
+	// Memory, in bytes, refuses a line or a decompression window that needs more; 0 means no limit.
+	Memory int64
+	// Notice is told what was taken for granted, a sentence a call, from within Open, NewReader and Next.
+	Notice func(string)
+}
+
+const (
+	formatLIBSVM = "libsvm"
+	formatTable  = "table"
+	formatNPY    = "npy"
+	formatIDX    = "idx"
+)
+
+// settings are Options checked and put in one spelling. Zero still means "by content".
+type settings struct {
+	Options
+	delimiter byte
+	decimal   byte
+	charset   encoding.Encoding
+}
+
+var delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
+
+func (o Options) check() (settings, error) {
+	s := settings{Options: o}
+	s.Threads = parallel.Threads(o.Threads)
+	if o.Memory <= 0 {
+		s.Memory = math.MaxInt64
+	}
+	switch s.Format = strings.ToLower(o.Format); s.Format {
+	case "", formatLIBSVM, formatTable, formatNPY, formatIDX:
+	case "auto":
+		s.Format = ""
+	case "svmlight":
+		s.Format = formatLIBSVM
+	case "csv":
+		s.Format = formatTable
+	case "tsv":
+		s.Format, s.delimiter = formatTable, '\t'
+	default:
+		return s, fmt.Errorf("--format %q is unknown: use libsvm, table, csv, tsv, npy or idx", o.Format)
+	}
+	switch strings.ToLower(o.Decimal) {
+	case "":
+	case "point", "dot", ".":
+		s.decimal = '.'
+	case "comma", ",":
+		s.decimal = ','
+	default:
+		return s, fmt.Errorf("--decimal %q is unknown: use point or comma", o.Decimal)
+	}
+	switch strings.ToLower(o.Header) {
+	case "", "auto":
+		s.Header = ""
+	case "yes", "true":
+		s.Header = "yes"
+	case "no", "false":
+		s.Header = "no"
+	default:
+		return s, fmt.Errorf("--header %q is unknown: use yes or no", o.Header)
+	}
+	if o.LabelsFile != "" && o.LabelColumn != "" && o.LabelColumn != "none" {
+		return s, errors.New("--labels and --label-column both say where the labels are: give one")
+	}
+	var err error
+	if o.Delimiter != "" {
+		if s.delimiter, err = parseDelimiter(o.Delimiter); err != nil {
+			return s, err
+		}
+	}
+	if o.Encoding != "" {
+		s.charset, err = parseEncoding(o.Encoding)
+	}
+	return s, err
+}
+
+func parseDelimiter(name string) (byte, error) {
+	for c, known := range delimiterNames {
+		if strings.EqualFold(name, known) {
+			return c, nil
+		}
+	}
+	if name == `\t` {
+		return '\t', nil
+	}
+	if len(name) == 1 && name[0] < 0x80 && !strings.ContainsAny(name, "0123456789+-.eE\"#\r\n\x00") {
+		return name[0], nil
+	}
+	return 0, fmt.Errorf("--delimiter %q is unknown: use comma, semicolon, tab, pipe, space or one character "+
+		"that is no part of a number", name)
+}
+
+func parseEncoding(name string) (encoding.Encoding, error) {
+	if strings.EqualFold(name, "utf-8") || strings.EqualFold(name, "utf8") {
+		return unicode.UTF8, nil
+	}
+	if e, err := htmlindex.Get(name); err == nil {
+		return e, nil
+	}
+	// The IANA list adds the DOS code pages. It returns nil for names that it knows but cannot decode.
+	if e, err := ianaindex.IANA.Encoding(name); err == nil && e != nil {
+		return e, nil
+	}
+	return nil, fmt.Errorf("--encoding %q is unknown: use a name such as utf-8, windows-1252 or shift_jis", name)
+}

@@ -1,0 +1,132 @@
+package dataset
+
+import (
+	"errors"
+	"io"
+	"slices"
+)
+
+// A chunk is some whole records of text and the rows parsed from them.
+type chunk struct {
+	Batch
+	text    []byte
+	line    int // of the start of text
+	guessed bool
+	err     error
+	done    chan struct{}
+	dense   []float64 // scratch for a table's row
+}
+
+// A parser turns text into rows. It is called on several chunks at once.
+type parser interface {
+	parse(c *chunk) error
+	// entries bounds the number of entries in text.
+	entries(text []byte) int
+}
+
+// A pipeline parses chunks in parallel and returns them in order. The caller's goroutine does the reading.
+type pipeline struct {
+	in      *input
+	split   *splitter
+	parser  parser
+	workers chan struct{} // a semaphore
+	queue   []*chunk      // being parsed, oldest first
+	queued  int           // bytes of text that the queue holds
+	spare   *chunk        // the last one returned
+	err     error         // from split, due after the queue
+	guessed bool          // the notice about the code page was given
+}
+
+func newPipeline(in *input, split *splitter, p parser) *pipeline {
+	const (
+		maxWorkers   = 16 // one goroutine cannot read for more
+		workerMemory = 32 << 20
+	)
+	workers := max(1, min(int64(in.Threads), maxWorkers, in.Memory/workerMemory))
+	return &pipeline{in: in, split: split, parser: p, workers: make(chan struct{}, workers)}
+}
+
+func (p *pipeline) next() (*Batch, error) {
+	const maxIdle = 256 << 20
+	for idle := 0; idle <= maxIdle; {
+		p.fill()
+		if len(p.queue) == 0 {
+			return nil, p.err
+		}
+		c := p.queue[0]
+		select {
+		case <-c.done:
+		case <-p.in.ctx.Done():
+			return nil, p.in.ctx.Err()
+		}
+		p.queue, p.queued, p.spare = slices.Delete(p.queue, 0, 1), p.queued-cap(c.text), c
+		if c.err != nil {
+			return nil, c.err
+		}
+		if c.guessed && !p.guessed {
+			p.guessed = true
+			p.in.notice(guessedCharset)
+		}
+		if c.Rows() > 0 {
+			return &c.Batch, nil
+		}
+		idle += len(c.text)
+	}
+	return nil, &lineError{p.spare.line, errors.New("the limit of 256 MiB of text without a row is passed")}
+}
+
+// fill queues a few chunks for each worker, or fewer if long lines have made them large.
+func (p *pipeline) fill() {
+	depth := 4 * cap(p.workers)
+	for p.err == nil && len(p.queue) < depth && p.queued < 2*depth*chunkBytes {
+		c := p.spare
+		if p.spare = nil; c == nil {
+			c = &chunk{done: make(chan struct{}, 1)}
+		}
+		if p.err = p.read(c); p.err != nil {
+			return
+		}
+		p.queue, p.queued = append(p.queue, c), p.queued+cap(c.text)
+		p.in.running.Go(func() {
+			p.workers <- struct{}{}
+			if c.err = p.in.ctx.Err(); c.err == nil {
+				c.err = p.parser.parse(c)
+			}
+			<-p.workers
+			c.done <- struct{}{}
+		})
+	}
+}
+
+func (p *pipeline) read(c *chunk) (err error) {
+	if c.text, c.line, err = p.split.next(c.text); err != nil {
+		return err
+	}
+	c.reset()
+	if len(c.text) > 4*chunkBytes {
+		// Growing by append would take several times the memory of a long line's entries.
+		n := p.parser.entries(c.text)
+		if int64(cap(c.text))+16*int64(n) > p.in.Memory {
+			return &lineError{c.line, errLongLine(c.text)}
+		}
+		c.Index, c.Value = slices.Grow(c.Index, n), slices.Grow(c.Value, n)
+	}
+	return nil
+}
+
+// counting calls atEnd with the number of rows when they have all been read.
+type counting struct {
+	batcher
+	rows  int
+	atEnd func(rows int)
+}
+
+func (c *counting) next() (*Batch, error) {
+	b, err := c.batcher.next()
+	if err == nil {
+		c.rows += b.Rows()
+	} else if errors.Is(err, io.EOF) {
+		c.atEnd(c.rows)
+	}
+	return b, err
+}

@@ -1,0 +1,137 @@
+package dataset
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+)
+
+// chunkBytes of text and the rows made of them stay within a core's cache.
+const chunkBytes = 128 << 10
+
+// A splitter cuts text into chunks of whole records, each ending in '\n'.
+type splitter struct {
+	in   *input
+	src  io.Reader
+	cut  func(text []byte) int // the length of the whole records that start text
+	rest []byte                // read and not yet handed out
+	line int                   // of the next byte to hand out
+	err  error                 // from src
+}
+
+func (in *input) newSplitter(s *stream) (*splitter, error) {
+	text, err := in.decodeText(s)
+	return &splitter{in: in, src: text, cut: wholeLines, line: 1}, err
+}
+
+func wholeLines(text []byte) int { return bytes.LastIndexByte(text, '\n') + 1 }
+
+func countLines(text []byte) int { return bytes.Count(text, []byte{'\n'}) }
+
+// next returns the next chunk, in buf if that has room, and the number of its first line.
+func (s *splitter) next(buf []byte) (text []byte, line int, err error) {
+	text = append(buf[:0], s.rest...)
+	n := 0
+	for want := chunkBytes; n == 0; want = len(text) + len(text)/2 {
+		text = s.fill(text, want)
+		if errors.Is(s.err, io.EOF) {
+			if len(text) == 0 {
+				return nil, 0, io.EOF
+			}
+			if text[len(text)-1] != '\n' {
+				text = append(text, '\n')
+			}
+			n = len(text)
+		} else if n = s.cut(text); n == 0 {
+			if err := s.stuck(text); err != nil {
+				return nil, 0, &lineError{s.line, err}
+			}
+		}
+	}
+	s.rest = append(s.rest[:0], text[n:]...)
+	line = s.line
+	s.line += countLines(text[:n])
+	return text[:n], line, nil
+}
+
+// fill reads until text has want bytes or the source ends.
+func (s *splitter) fill(text []byte, want int) []byte {
+	text = slices.Grow(text, max(want-len(text), 0))
+	for len(text) < want && s.err == nil {
+		var n int
+		if s.err = s.in.ctx.Err(); s.err == nil {
+			n, s.err = s.src.Read(text[len(text):want])
+		}
+		text = text[:len(text)+n]
+	}
+	return text
+}
+
+var errBinary = errors.New("the file is not text, .npy or IDX: it has zero bytes; if it is text, give --encoding")
+
+// stuck says why a record that has not ended yet cannot be read further, if so.
+func (s *splitter) stuck(record []byte) error {
+	const maxQuoted = 16 << 20
+	switch {
+	case s.err != nil:
+		return s.err
+	case bytes.IndexByte(record, 0) >= 0:
+		return errBinary
+	case len(record) > maxQuoted && bytes.IndexByte(record, '\n') >= 0:
+		return fmt.Errorf("a quotation mark in %s is never closed", quote(record))
+	case len(record) > maxLine:
+		return fmt.Errorf("%s is longer than the limit of 1 GiB", quote(record))
+	case 3*int64(len(record)) > s.in.Memory: // the buffer and its larger successor
+		return errLongLine(record)
+	}
+	return nil
+}
+
+func errLongLine(text []byte) error {
+	return fmt.Errorf("%s is too long for the memory allowed; raise --memory", quote(text))
+}
+
+// sample returns the first lines, enough to tell the layout, and leaves them to be read again.
+func (s *splitter) sample() ([]byte, error) {
+	const (
+		enoughLines = 32
+		leastLines  = 3 // when they are long
+		enoughBytes = 1 << 20
+	)
+	var sample []byte
+	for lines := 0; lines < enoughLines && (lines < leastLines || len(sample) < enoughBytes); {
+		text, _, err := s.next(nil)
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if err != nil {
+			return nil, err
+		}
+		if sample == nil {
+			sample = text
+		} else {
+			sample = append(sample, text...)
+		}
+		if 8*int64(len(sample)) > s.in.Memory {
+			break
+		}
+		for line := range bytes.Lines(text) {
+			if line = trim(line); len(line) > 0 && line[0] != '#' {
+				lines++
+			}
+		}
+		if len(sample) > 16*enoughBytes {
+			break
+		}
+	}
+	s.rest, s.line = append(sample, s.rest...), 1
+	return s.rest[:len(sample)], nil
+}
+
+// skip drops the first n bytes of the sample.
+func (s *splitter) skip(n int) {
+	s.line += countLines(s.rest[:n])
+	s.rest = s.rest[n:]
+}
