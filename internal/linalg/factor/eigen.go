@@ -28,12 +28,12 @@ const (
 )
 
 // Eigen returns the eigenvalues of the symmetric matrix a in descending order, and orthonormal eigenvectors in the
-// columns of vectors. It reads the lower triangle, and then uses all of a as scratch. It allocates 2.5·n² + O(n) floats.
+// columns of vectors. It reads the lower triangle, then uses all of a as scratch. It allocates 2.5·n² + O(n) floats.
 func Eigen(ctx context.Context, threads int, a linalg.Mat) (values []float64, vectors linalg.Mat, err error) {
 	return decompose(ctx, parallel.Threads(threads), a, true)
 }
 
-// Values is Eigen without the vectors, in less than half the time and memory.
+// Values is Eigen without the vectors, in about half the time and memory.
 func Values(ctx context.Context, threads int, a linalg.Mat) ([]float64, error) {
 	values, _, err := decompose(ctx, parallel.Threads(threads), a, false)
 	return values, err
