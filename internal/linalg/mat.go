@@ -11,9 +11,9 @@ import (
 type Float interface{ float32 | float64 }
 
 // View is a row-major matrix in memory that someone else may own. Unlike mat.Dense it may be empty.
-type View[T Float] struct {
+type View[E Float] struct {
 	Rows, Cols, Stride int
-	Data               []T
+	Data               []E
 }
 
 // Mat is the float64 matrix that most routines take.
@@ -23,23 +23,23 @@ type Mat = View[float64]
 func New(rows, cols int) Mat { return Shape(Aligned[float64](rows*cols), rows, cols) }
 
 // Shape lays a matrix over the start of buf.
-func Shape[T Float](buf []T, rows, cols int) View[T] {
-	return View[T]{Rows: rows, Cols: cols, Stride: cols, Data: buf[:rows*cols]}
+func Shape[E Float](buf []E, rows, cols int) View[E] {
+	return View[E]{Rows: rows, Cols: cols, Stride: cols, Data: buf[:rows*cols]}
 }
 
 // Aligned returns n zeros that start on a cache line.
-func Aligned[T Float](n int) []T {
+func Aligned[E Float](n int) []E {
 	const line = 64
-	size := int(unsafe.Sizeof(T(0)))
-	buf := make([]T, n+line/size)
+	size := int(unsafe.Sizeof(E(0)))
+	buf := make([]E, n+line/size)
 	skip := int(-uintptr(unsafe.Pointer(&buf[0]))%line) / size
 	return buf[skip : skip+n : skip+n]
 }
 
 // Grow returns n aligned elements with any content, in buf when they fit.
-func Grow[T Float](buf []T, n int) []T {
+func Grow[E Float](buf []E, n int) []E {
 	if cap(buf) < n {
-		return Aligned[T](n)
+		return Aligned[E](n)
 	}
 	return buf[:n]
 }
@@ -76,13 +76,13 @@ func Alias(d *mat.Dense, a Mat) {
 }
 
 // At returns entry (i, j).
-func (a View[T]) At(i, j int) T { return a.Data[i*a.Stride+j] }
+func (a View[E]) At(i, j int) E { return a.Data[i*a.Stride+j] }
 
 // Set writes entry (i, j).
-func (a View[T]) Set(i, j int, v T) { a.Data[i*a.Stride+j] = v }
+func (a View[E]) Set(i, j int, v E) { a.Data[i*a.Stride+j] = v }
 
 // Row returns row i, not a copy.
-func (a View[T]) Row(i int) []T {
+func (a View[E]) Row(i int) []E {
 	if a.Cols == 0 {
 		return nil
 	}
@@ -90,8 +90,8 @@ func (a View[T]) Row(i int) []T {
 }
 
 // Slice views rows [i0, i1) and columns [j0, j1).
-func (a View[T]) Slice(i0, i1, j0, j1 int) View[T] {
-	s := View[T]{Rows: i1 - i0, Cols: j1 - j0, Stride: a.Stride}
+func (a View[E]) Slice(i0, i1, j0, j1 int) View[E] {
+	s := View[E]{Rows: i1 - i0, Cols: j1 - j0, Stride: a.Stride}
 	if s.Rows > 0 && s.Cols > 0 {
 		s.Data = a.Data[i0*a.Stride+j0 : (i1-1)*a.Stride+j1]
 	}
@@ -99,41 +99,41 @@ func (a View[T]) Slice(i0, i1, j0, j1 int) View[T] {
 }
 
 // RowRange views rows [lo, hi).
-func (a View[T]) RowRange(lo, hi int) View[T] { return a.Slice(lo, hi, 0, a.Cols) }
+func (a View[E]) RowRange(lo, hi int) View[E] { return a.Slice(lo, hi, 0, a.Cols) }
 
 // ColRange views columns [lo, hi).
-func (a View[T]) ColRange(lo, hi int) View[T] { return a.Slice(0, a.Rows, lo, hi) }
+func (a View[E]) ColRange(lo, hi int) View[E] { return a.Slice(0, a.Rows, lo, hi) }
 
 // Zero clears a.
-func (a View[T]) Zero() {
+func (a View[E]) Zero() {
 	for i := range a.Rows {
 		clear(a.Row(i))
 	}
 }
 
 // CopyFrom overwrites a with src, which has the same shape.
-func (a View[T]) CopyFrom(src View[T]) {
+func (a View[E]) CopyFrom(src View[E]) {
 	for i := range a.Rows {
 		copy(a.Row(i), src.Row(i))
 	}
 }
 
 // Clone returns a compact copy of a.
-func (a View[T]) Clone() View[T] {
-	c := Shape(Aligned[T](a.Rows*a.Cols), a.Rows, a.Cols)
+func (a View[E]) Clone() View[E] {
+	c := Shape(Aligned[E](a.Rows*a.Cols), a.Rows, a.Cols)
 	c.CopyFrom(a)
 	return c
 }
 
 // Transposed returns a copy of aᵀ.
-func (a View[T]) Transposed() View[T] {
-	t := Shape(Aligned[T](a.Rows*a.Cols), a.Cols, a.Rows)
+func (a View[E]) Transposed() View[E] {
+	t := Shape(Aligned[E](a.Rows*a.Cols), a.Cols, a.Rows)
 	a.TransposeTo(t)
 	return t
 }
 
 // TransposeTo overwrites dst with aᵀ.
-func (a View[T]) TransposeTo(dst View[T]) {
+func (a View[E]) TransposeTo(dst View[E]) {
 	const band = 16 // rows of a read together, so that each line of dst is written whole
 	for i0 := 0; i0 < a.Rows; i0 += band {
 		i1 := min(i0+band, a.Rows)
@@ -147,7 +147,7 @@ func (a View[T]) TransposeTo(dst View[T]) {
 }
 
 // MirrorLower copies the part of a square matrix below the diagonal to the part above.
-func (a View[T]) MirrorLower() {
+func (a View[E]) MirrorLower() {
 	const band = 16
 	for i0 := 0; i0 < a.Rows; i0 += band {
 		i1 := min(i0+band, a.Rows)
@@ -161,7 +161,7 @@ func (a View[T]) MirrorLower() {
 }
 
 // ScaleColumns multiplies column j by s[j].
-func (a View[T]) ScaleColumns(s []T) {
+func (a View[E]) ScaleColumns(s []E) {
 	for i := range a.Rows {
 		row := a.Row(i)
 		for j := range row {
@@ -171,7 +171,7 @@ func (a View[T]) ScaleColumns(s []T) {
 }
 
 // Trace returns the sum of the diagonal.
-func (a View[T]) Trace() (sum T) {
+func (a View[E]) Trace() (sum E) {
 	for i := range min(a.Rows, a.Cols) {
 		sum += a.At(i, i)
 	}

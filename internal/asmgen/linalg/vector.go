@@ -1,0 +1,178 @@
+package main
+
+import (
+	"math"
+
+	b "github.com/mmcloughlin/avo/build"
+	"github.com/mmcloughlin/avo/operand"
+	"github.com/mmcloughlin/avo/reg"
+)
+
+// span is the number of elements that one turn of a loop handles. Lengths are positive multiples of it.
+const span = 16
+
+// each loops over the slice x. The body gets the vector's number within a turn, and a way to address a slice there.
+func (s isa) each(body func(v int, element func(p reg.Register, size int) operand.Mem)) {
+	n, i := b.Load(b.Param("x").Len(), b.GP64()), b.GP64()
+	b.XORQ(i, i)
+	b.Label("loop")
+	lanes := s.bytes / 8
+	for v := range span / lanes {
+		body(v, func(p reg.Register, size int) operand.Mem {
+			return operand.Mem{Base: p, Index: i, Scale: uint8(size), Disp: v * lanes * size}
+		})
+	}
+	b.ADDQ(operand.U8(span), i)
+	b.CMPQ(i, n)
+	b.JLT(operand.LabelRef("loop"))
+}
+
+// update replaces each vector of x by what f leaves in it. With paired set, f also gets the address in y.
+func (s isa) update(paired bool, f func(x reg.VecVirtual, y operand.Mem)) {
+	x := base("x")
+	y := x
+	if paired {
+		y = base("y")
+	}
+	s.each(func(_ int, element func(reg.Register, int) operand.Mem) {
+		v := s.vec()
+		b.VMOVUPD(element(x, 8), v)
+		f(v, element(y, 8))
+		b.VMOVUPD(v, element(x, 8))
+	})
+}
+
+// reduce folds the lanes of v with op and returns the result.
+func (s isa) reduce(v reg.VecVirtual, op func(...operand.Op)) {
+	t := s.vec()
+	if s.wide() {
+		b.VEXTRACTF64X4(operand.U8(1), v, t.AsY())
+		op(t.AsY(), v.AsY(), v.AsY())
+	}
+	b.VEXTRACTF128(operand.U8(1), v.AsY(), t.AsX())
+	op(t.AsX(), v.AsX(), v.AsX())
+	b.VUNPCKHPD(v.AsX(), v.AsX(), t.AsX())
+	op(t.AsX(), v.AsX(), v.AsX())
+	b.VZEROUPPER()
+	b.Store(v.AsX(), b.ReturnIndex(0))
+	b.RET()
+}
+
+// elementwise writes the routines that vector.go in internal/linalg describes.
+func (s isa) elementwise() {
+	s.text("addScaled", "func(x, y []float64, alpha float64)")
+	alpha := s.scalar("alpha")
+	s.update(true, func(x reg.VecVirtual, y operand.Mem) { b.VFMADD231PD(y, alpha, x) })
+	done()
+
+	s.text("times", "func(x, y []float64)")
+	s.update(true, func(x reg.VecVirtual, y operand.Mem) { b.VMULPD(y, x, x) })
+	done()
+
+	s.text("affine", "func(x []float64, scale, offset, floor float64)")
+	scale, offset, floor := s.scalar("scale"), s.scalar("offset"), s.scalar("floor")
+	s.update(false, func(x reg.VecVirtual, _ operand.Mem) {
+		b.VFMADD213PD(offset, scale, x)
+		b.VMAXPD(x, floor, x)
+	})
+	done()
+
+	s.text("sqrt", "func(x []float64)")
+	s.update(false, func(x reg.VecVirtual, _ operand.Mem) { b.VSQRTPD(x, x) })
+	done()
+
+	s.text("reciprocal", "func(x []float64)")
+	one := s.constant(1)
+	s.update(false, func(x reg.VecVirtual, _ operand.Mem) { b.VDIVPD(x, one, x) })
+	done()
+
+	s.text("distances", "func(x, y []float64, norm, share float64) float64")
+	norm, share, two, least := s.scalar("norm"), s.scalar("share"), s.constant(2), s.zero()
+	s.update(true, func(x reg.VecVirtual, y operand.Mem) {
+		sum := s.vec()
+		b.VADDPD(y, norm, sum)
+		b.VFNMADD213PD(sum, two, x)
+		b.VFNMADD213PD(x, share, sum)
+		b.VMINPD(sum, least, least)
+	})
+	s.reduce(least, b.VMINPD)
+
+	s.dot()
+	s.narrow()
+}
+
+func (s isa) dot() {
+	s.text("dot", "func(x, y []float64) float64")
+	x, y := base("x"), base("y")
+	sums := make([]reg.VecVirtual, span*8/s.bytes)
+	for i := range sums {
+		sums[i] = s.zero()
+	}
+	s.each(func(i int, element func(reg.Register, int) operand.Mem) {
+		v := s.vec()
+		b.VMOVUPD(element(x, 8), v)
+		b.VFMADD231PD(element(y, 8), v, sums[i])
+	})
+	for _, sum := range sums[1:] {
+		b.VADDPD(sum, sums[0], sums[0])
+	}
+	s.reduce(sums[0], b.VADDPD)
+}
+
+func (s isa) narrow() {
+	s.text("narrow", "func(x []float64, y []float32)")
+	x, y, bias := base("x"), base("y"), s.constant(0x1p-20)
+	s.each(func(_ int, element func(reg.Register, int) operand.Mem) {
+		v := s.vec()
+		b.VADDPD(element(x, 8), bias, v)
+		b.VSUBPD(bias, v, v)
+		if s.wide() {
+			b.VCVTPD2PS(v, v.AsY())
+			b.VMOVUPS(v.AsY(), element(y, 4))
+		} else {
+			b.VCVTPD2PSY(v, v.AsX())
+			b.VMOVUPS(v.AsX(), element(y, 4))
+		}
+	})
+	done()
+}
+
+// exp writes x = exp(scale·x) as 2^n·p(r), where x = n·ln 2 + r and p is Taylor's polynomial of degree 13.
+func (s isa) exp() {
+	const (
+		ln2Hi = 6.93147180369123816490e-01 // 32 bits, so that n·ln2Hi is exact
+		ln2Lo = 1.90821492927058770002e-10
+		// Adding this rounds to an integer and leaves the biased exponent n+1023 in the low bits.
+		rounder = 0x1.8p52 + 1023
+		degree  = 13
+	)
+	s.text("exp", "func(x []float64, scale float64)")
+	scale, least, most := s.scalar("scale"), s.constant(-709), s.constant(709)
+	log2e, round, hi, lo := s.constant(math.Log2E), s.constant(rounder), s.constant(ln2Hi), s.constant(ln2Lo)
+	coefficient := func(i int) reg.VecVirtual { return s.constant(1 / math.Gamma(float64(i+1))) }
+	if s.wide() { // there are registers enough to load the coefficients once
+		var held [degree + 1]reg.VecVirtual
+		for i := range held {
+			held[i] = coefficient(i)
+		}
+		coefficient = func(i int) reg.VecVirtual { return held[i] }
+	}
+	s.update(false, func(x reg.VecVirtual, _ operand.Mem) {
+		power, n, p := s.vec(), s.vec(), s.vec()
+		b.VMULPD(scale, x, x)
+		b.VMAXPD(x, least, x) // −709 gives the exponent field 0, and so the result 0
+		b.VMINPD(x, most, x)
+		b.VMOVAPD(round, power)
+		b.VFMADD231PD(log2e, x, power)
+		b.VSUBPD(round, power, n)
+		b.VFNMADD231PD(hi, n, x)
+		b.VFNMADD231PD(lo, n, x)
+		b.VMOVAPD(coefficient(degree), p)
+		for i := degree - 1; i >= 0; i-- {
+			b.VFMADD213PD(coefficient(i), x, p)
+		}
+		b.VPSLLQ(operand.U8(52), power, power)
+		b.VMULPD(power, p, x)
+	})
+	done()
+}

@@ -1,0 +1,124 @@
+package linalg
+
+import "math"
+
+// whole returns how much of x the vector routines take; plain Go does the rest.
+func whole(x []float64) int { return len(x) &^ (span - 1) }
+
+// Dot returns the inner product of x and the start of y.
+func Dot(x, y []float64) float64 {
+	n, y := whole(x), y[:len(x)]
+	sum := dotGo(x[n:], y[n:])
+	if n > 0 {
+		sum += active.dot(x[:n], y)
+	}
+	return sum
+}
+
+// Axpy adds alpha·x to the start of y.
+func Axpy(alpha float64, x, y []float64) {
+	n, y := whole(x), y[:len(x)]
+	if n > 0 {
+		active.addScaled(y[:n], x, alpha)
+	}
+	addScaledGo(y[n:], x[n:], alpha)
+}
+
+// Times multiplies x by y, entry by entry.
+func Times(x, y []float64) {
+	n, y := whole(x), y[:len(x)]
+	if n > 0 {
+		active.times(x[:n], y)
+	}
+	timesGo(x[n:], y[n:])
+}
+
+// Affine sets x to scale·x + offset.
+func Affine(x []float64, scale, offset float64) { AffineAbove(x, scale, offset, math.Inf(-1)) }
+
+// AffineAbove sets x to max(scale·x + offset, floor).
+func AffineAbove(x []float64, scale, offset, floor float64) {
+	n := whole(x)
+	if n > 0 {
+		active.affine(x[:n], scale, offset, floor)
+	}
+	affineGo(x[n:], scale, offset, floor)
+}
+
+// Sqrt sets x to its square roots.
+func Sqrt(x []float64) {
+	n := whole(x)
+	if n > 0 {
+		active.sqrt(x[:n])
+	}
+	sqrtGo(x[n:])
+}
+
+// Reciprocal sets x to 1/x.
+func Reciprocal(x []float64) {
+	n := whole(x)
+	if n > 0 {
+		active.reciprocal(x[:n])
+	}
+	reciprocalGo(x[n:])
+}
+
+// Exp sets x to exp(scale·x), to about an ulp. Results saturate at 0 below exp(−708.7), and at exp(709).
+func Exp(x []float64, scale float64) {
+	n := whole(x)
+	if n > 0 {
+		active.exp(x[:n], scale)
+	}
+	expGo(x[n:], scale)
+}
+
+// Distances turns the inner products x of one point with many into squared distances, given the squared norms. It
+// reports whether any came out below share·(norm + norms[i]), where cancellation has cost digits.
+func Distances(x, norms []float64, norm, share float64) bool {
+	n, norms := whole(x), norms[:len(x)]
+	least := distancesGo(x[n:], norms[n:], norm, share)
+	if n > 0 {
+		least = min(least, active.distances(x[:n], norms, norm, share))
+	}
+	return least < 0
+}
+
+// Narrow rounds x to float32 in y. Magnitudes below 2⁻⁷³ become 0, because subnormal products are slow.
+func Narrow(x []float64, y []float32) {
+	n, y := whole(x), y[:len(x)]
+	if n > 0 {
+		active.narrow(x[:n], y)
+	}
+	narrowGo(x[n:], y[n:])
+}
+
+// Add adds alpha·b to a.
+func Add(a Mat, alpha float64, b Mat) {
+	for i := range a.Rows {
+		Axpy(alpha, b.Row(i)[:a.Cols], a.Row(i))
+	}
+}
+
+// Inner returns the sum of a[i,j]·b[i,j].
+func Inner(a, b Mat) (sum float64) {
+	for i := range a.Rows {
+		sum += Dot(a.Row(i), b.Row(i))
+	}
+	return sum
+}
+
+// Finite reports whether a holds no NaN and no infinity.
+func Finite(a Mat) bool {
+	for i := range a.Rows {
+		row := a.Row(i)
+		if Dot(row, row) <= math.MaxFloat64 {
+			continue
+		}
+		for _, v := range row {
+			if v-v != 0 { //nolint:staticcheck // true only for NaN and infinities
+				return false
+			}
+		}
+	}
+	return true
+}
