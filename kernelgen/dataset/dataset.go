@@ -20,7 +20,7 @@ import (
 // Limits far above real data, so that a hostile or mistaken file is refused early.
 const (
 	maxRows     = math.MaxInt32
-	maxLine     = 1 << 30 // bytes, also of an array's row
+	maxLine     = 1 << 30 // bytes
 	maxExpanded = 1 << 40 // bytes after decompression
 	maxWindow   = 1 << 30 // bytes of a decompressor's history
 	maxValue    = 1e150   // leaves room to add up squares
@@ -115,7 +115,9 @@ func (r *Reader) start(src io.Reader) error {
 	if err != nil {
 		return err
 	}
-	r.rows, r.schema, err = openText(r.in, s)
+	if r.rows, r.schema, err = openRows(r.in, s); err == nil && r.in.LabelsFile != "" {
+		r.rows, err = withLabels(r.in, r.rows)
+	}
 	return err
 }
 

@@ -32,7 +32,11 @@ func countLines(text []byte) int { return bytes.Count(text, []byte{'\n'}) }
 
 // next returns the next chunk, in buf if that has room, and the number of its first line.
 func (s *splitter) next(buf []byte) (text []byte, line int, err error) {
-	text = append(buf[:0], s.rest...)
+	if len(s.rest) > max(cap(buf), chunkBytes) {
+		text, s.rest = s.rest, nil // spares a copy of a long line
+	} else {
+		text = append(buf[:0], s.rest...)
+	}
 	n := 0
 	for want := chunkBytes; n == 0; want = len(text) + len(text)/2 {
 		text = s.fill(text, want)
@@ -97,11 +101,12 @@ func errLongLine(text []byte) error {
 func (s *splitter) sample() ([]byte, error) {
 	const (
 		enoughLines = 32
-		leastLines  = 3 // when they are long
 		enoughBytes = 1 << 20
+		leastChunks = 4 // so that long lines give a header and rows
+		mostBytes   = 16 << 20
 	)
 	var sample []byte
-	for lines := 0; lines < enoughLines && (lines < leastLines || len(sample) < enoughBytes); {
+	for lines, chunks := 0, 0; lines < enoughLines && (chunks < leastChunks || len(sample) < enoughBytes); chunks++ {
 		text, _, err := s.next(nil)
 		if errors.Is(err, io.EOF) {
 			break
@@ -114,16 +119,13 @@ func (s *splitter) sample() ([]byte, error) {
 		} else {
 			sample = append(sample, text...)
 		}
-		if 8*int64(len(sample)) > s.in.Memory {
+		if int64(len(sample)) > min(s.in.Memory/16, mostBytes) {
 			break
 		}
 		for line := range bytes.Lines(text) {
 			if line = trim(line); len(line) > 0 && line[0] != '#' {
 				lines++
 			}
-		}
-		if len(sample) > 16*enoughBytes {
-			break
 		}
 	}
 	s.rest, s.line = append(sample, s.rest...), 1

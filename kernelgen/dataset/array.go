@@ -1,0 +1,185 @@
+package dataset
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/nysstream/nysstream/internal/npy"
+)
+
+const (
+	maxColumns    = 1 << 26
+	batchElements = 32 << 10
+)
+
+// A matrix reads the rows of a .npy or IDX array. The first axis counts rows, and the others are flattened in C order.
+type matrix struct {
+	npy.Info
+	src        io.Reader // the elements in C order
+	rows, cols int
+	done       int // rows
+	raw        []byte
+	row        []float64
+}
+
+func openMatrix(in *input, s *stream, format string) (*matrix, error) {
+	m := &matrix{src: s, cols: 1}
+	var err error
+	if format == formatNPY {
+		m.Info, err = npy.ReadHeader(s)
+	} else {
+		m.Info, err = readIDXHeader(s)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if len(m.Shape) == 0 {
+		return nil, errors.New("the array is a single number; save a matrix with a row for each point")
+	}
+	for _, n := range m.Shape[1:] {
+		if m.cols *= min(n, maxColumns+1); m.cols > maxColumns {
+			return nil, fmt.Errorf("the array of shape %v has more than the limit of %d columns", m.Shape, maxColumns)
+		}
+	}
+	m.rows = m.Shape[0]
+	size := int64(m.rows) * int64(m.cols) * int64(m.Type.Size)
+	const columnBytes = 48 // the element raw and converted, its role, and its entry in the batch
+	switch {
+	case m.rows == 0:
+		return nil, errNoRows
+	case m.cols == 0:
+		return nil, fmt.Errorf("the array of shape %v has no columns", m.Shape)
+	case m.rows > maxRows:
+		return nil, errTooManyRows
+	case size > maxExpanded && s.plain == nil:
+		return nil, fmt.Errorf("the array of shape %v is past the limit of 1 TiB for a stream", m.Shape)
+	case s.plain != nil && s.plain.Size()-m.Offset < size:
+		return nil, m.errShort()
+	case s.plain != nil && s.plain.Size()-m.Offset > size:
+		return nil, m.errLong()
+	case int64(m.cols)*columnBytes > in.Memory:
+		return nil, fmt.Errorf("a row of %d columns is too long for the memory allowed; raise --memory", m.cols)
+	}
+	if m.Fortran && m.rows > 1 && m.cols > 1 {
+		if m.src, err = newTransposer(in, s, m); err != nil {
+			return nil, err
+		}
+	}
+	m.raw, m.row = make([]byte, m.cols*m.Type.Size), make([]float64, m.cols)
+	return m, nil
+}
+
+func isShort(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
+
+func (m *matrix) errShort() error {
+	return fmt.Errorf("the file is cut short of its array of shape %v; copy or download it again", m.Shape)
+}
+
+func (m *matrix) errLong() error {
+	return fmt.Errorf("the file goes on after its array of shape %v; save one array to a file", m.Shape)
+}
+
+// expectEnd reads past the last element, which is also where a decompressor tests its checksum.
+func (m *matrix) expectEnd(src io.Reader) error {
+	_, err := io.ReadFull(src, make([]byte, 1))
+	if err == nil {
+		return m.errLong()
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// nextRow returns a row that is valid until the next call.
+func (m *matrix) nextRow() ([]float64, error) {
+	if m.done == m.rows {
+		if err := m.expectEnd(m.src); err != nil {
+			return nil, err
+		}
+		return nil, io.EOF
+	}
+	if _, err := io.ReadFull(m.src, m.raw); isShort(err) {
+		return nil, m.errShort()
+	} else if err != nil {
+		return nil, err
+	}
+	m.done++
+	decodeElements(m.row, m.raw, m.Type)
+	return m.row, nil
+}
+
+// check refuses the value in a column of the last row if it cannot be computed with.
+func (m *matrix) check(v float64, column int) error {
+	if inRange(v) {
+		return nil
+	}
+	what := fmt.Sprintf("row %d: %g in column %d", m.done, v, column+1)
+	if math.IsNaN(v) || math.IsInf(v, 0) {
+		return errNonFinite(what)
+	}
+	return errTooLarge(what)
+}
+
+// formatLabel writes whole numbers without an exponent, as a text file would have them.
+func formatLabel(v float64) string {
+	if v == math.Trunc(v) && math.Abs(v) < 1e18 {
+		return strconv.FormatInt(int64(v), 10)
+	}
+	return strconv.FormatFloat(v, 'g', -1, 64)
+}
+
+// An array makes batches of a matrix.
+type array struct {
+	*matrix
+	roles []role
+	batch Batch
+}
+
+func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
+	m, err := openMatrix(in, s, format)
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	if format == formatIDX && len(m.Shape) == 1 && in.Format == "" {
+		return nil, Schema{}, errors.New("this IDX file holds one number a row, as labels do; give the images as " +
+			"the data and this file with --labels, or give --format idx")
+	}
+	c, err := assignColumns(in.settings, m.cols, nil, nil)
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	in.notice(fmt.Sprintf("an array of %s: %s", counted(m.rows, "row"), c.summary()))
+	return &array{matrix: m, roles: c.roles}, c.schema(format), nil
+}
+
+func (a *array) next() (*Batch, error) {
+	b := &a.batch
+	b.reset()
+	for range max(1, min(batchElements/a.cols, a.rows-a.done)) {
+		row, err := a.nextRow()
+		if err != nil {
+			return nil, err
+		}
+		name := ""
+		for j, v := range row {
+			r := a.roles[j]
+			if r == ignored || v == 0 && r != label {
+				continue
+			}
+			if !inRange(v) {
+				return nil, a.check(v, j)
+			}
+			if r == label {
+				name = formatLabel(v)
+			} else {
+				b.Index, b.Value = append(b.Index, uint64(r+1)), append(b.Value, v)
+			}
+		}
+		b.endRow(name, a.done)
+	}
+	return b, nil
+}
