@@ -1,0 +1,12 @@
+package block
+
+import "golang.org/x/sys/unix"
+
+func advise(pages []byte, when need) {
+	advice := [...]int{
+		inOrder: unix.MADV_SEQUENTIAL, soon: unix.MADV_WILLNEED, now: unix.MADV_POPULATE_READ, done: unix.MADV_DONTNEED,
+	}
+	if len(pages) > 0 {
+		_ = unix.Madvise(pages, advice[when])
+	}
+}
