@@ -143,7 +143,7 @@ func surveyLines(sample []byte) (s survey) {
 		case entries > others && label == nil, entries > 0 && entries >= others && isNumericLabel(label),
 			entries > others && isNonFinite(label):
 			s.labelled++
-		case others == 0:
+		case others == 0 && bytes.IndexByte(words[0], ',') < 0:
 			s.textLabelled++
 		default:
 			s.spaced++

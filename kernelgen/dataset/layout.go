@@ -126,7 +126,7 @@ func (l *layout) checkDecimalCommas(records []record, first int) error {
 		if _, ok := parseNumber(l.text(r), ','); !ok {
 			return nil
 		}
-		likely = likely || r.width == 1 || len(r.cell(1)) > 1 && r.cell(1)[0] == '0'
+		likely = likely || len(r.cell(1)) > 1 && r.cell(1)[0] == '0'
 	}
 	if !likely || slices.ContainsFunc(records[:first], func(r record) bool { return len(r.cells) == 2 }) {
 		return nil
@@ -144,7 +144,8 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 	// it and the data is then refused, not skipped.
 	header := -1
 	for i := first - 1; i >= 0; i-- {
-		if n := len(records[i].cells); n == l.width || i == first-1 && (n > 1 || l.hasRowNames(records[i], records[first:])) {
+		n := len(records[i].cells)
+		if n == l.width || i == first-1 && (n > 1 || l.hasRowNames(records[i], records[first:])) {
 			header = i
 		}
 		if records[i].afterGap || l.width == 1 {

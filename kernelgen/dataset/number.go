@@ -118,6 +118,8 @@ func errTooLarge(what string) error {
 }
 
 // isPadding takes in what editors leave unseen: a byte-order mark where files were joined, and DOS's end of file.
-func isPadding(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == '\x1a' }
+func isPadding(r rune) bool {
+	return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == '\x1a'
+}
 
 func trim(text []byte) []byte { return bytes.TrimFunc(text, isPadding) }

@@ -47,7 +47,7 @@ func newPipeline(in *input, split *splitter, p parser) *pipeline {
 }
 
 func (p *pipeline) next() (*Batch, error) {
-	const maxIdle = 256 << 20
+	const maxIdle = 64 << 20
 	for idle := 0; idle <= maxIdle; {
 		p.fill()
 		if len(p.queue) == 0 {
@@ -72,7 +72,7 @@ func (p *pipeline) next() (*Batch, error) {
 		}
 		idle += len(c.text)
 	}
-	return nil, &lineError{p.spare.line, errors.New("the limit of 256 MiB of text without a row is passed")}
+	return nil, &lineError{p.spare.line, errors.New("the limit of 64 MiB of text without a row is passed")}
 }
 
 // fill queues a few chunks for each worker, or fewer if long lines have made them large.

@@ -106,7 +106,10 @@ func (s *splitter) sample() ([]byte, error) {
 		mostBytes   = 16 << 20
 	)
 	var sample []byte
-	for lines, chunks := 0, 0; lines < enoughLines && (chunks < leastChunks || len(sample) < enoughBytes); chunks++ {
+	for lines, chunks := 0, 0; lines < enoughLines; chunks++ {
+		if min(lines, chunks) >= leastChunks && len(sample) >= enoughBytes {
+			break
+		}
 		text, _, err := s.next(nil)
 		if errors.Is(err, io.EOF) {
 			break

@@ -55,6 +55,9 @@ func (t *table) describe(l *layout) string {
 	if t.notation.mark == ',' {
 		s += ", with decimal commas"
 	}
+	if l.rows[0].width > l.width {
+		s += ", with empty cells after the last column"
+	}
 	if len(l.titles) > 0 {
 		s += fmt.Sprintf(", below %s from %s", counted(len(l.titles), "title line"), quote(l.text(l.titles[0])))
 	}
@@ -86,8 +89,11 @@ func (t *table) parse(c *chunk) error {
 	return nil
 }
 
-// comment returns the length of the comment that starts text, or 0. A row that starts with "#N/A" is none.
+// comment returns the length of the comment or blank line that starts text, or 0. "#N/A,1,2" is a row.
 func (t *table) comment(text []byte) int {
+	if text[0] == '\n' {
+		return 1
+	}
 	if text[0] != '#' {
 		return 0
 	}
@@ -159,6 +165,8 @@ func (t *table) diagnose(text []byte, line int, cause error) (int, error) {
 		cure := "correct the row, or give --delimiter"
 		if surveyLines(text[:n]).labelled > 0 {
 			cure = "if the file is LIBSVM, give --format libsvm"
+		} else if t.delimiter == ',' && len(t.roles) <= 2 {
+			cure = "correct the row, or give --decimal comma if the file is one column"
 		}
 		return 0, fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", row, counted(len(cells), "cell"),
 			counted(len(t.roles), "column"), t.delimiter, cure)
@@ -186,6 +194,9 @@ func (t *table) feature(cell []byte, j int) (float64, error) {
 	case isMissing(cell):
 		return 0, fmt.Errorf("%s is not a number; fill in the value, or drop the column with --ignore-columns %d",
 			what, j+1)
+	case twoFaced.Match(cell) && !t.notation.given:
+		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give --decimal point or --decimal comma",
+			what)
 	case isNumber(cell):
 		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give --decimal point "+
 			"or --decimal comma", what, t.notation.mark)
