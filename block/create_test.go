@@ -18,7 +18,8 @@ func TestCreateOverFinished(t *testing.T) {
 	wantError(t, build(ctx, dir, spec, noise, false), ErrFinished)
 	other := specOf(9, 4, 1e-7)
 	other.Meta = []byte(`{"kernel":{"name":"<test>","alpha":7}}`)
-	wantError(t, build(ctx, dir, other, banded, false), ErrDiffers, "block_columns is 2, not 4; alpha is 5, not 7", "--force")
+	wantError(t, build(ctx, dir, other, banded, false), ErrDiffers,
+		"block_columns is 2, not 4; alpha is 5, not 7", "--force")
 
 	w, err := Create(ctx, dir, other, true)
 	must(t, err)

@@ -100,7 +100,8 @@ func (f *folder) classify() {
 	case hasMarker:
 		f.state = unfinished
 		f.manifest, err = readManifest(filepath.Join(f.dir, markerName))
-		f.problem = fmt.Errorf("%s is %w: run the same `nysstream build-kernel` again to finish it", f.dir, ErrUnfinished)
+		f.problem = fmt.Errorf("%s is %w: run the same `nysstream build-kernel` again to finish it",
+			f.dir, ErrUnfinished)
 	default:
 		err = fmt.Errorf("%s is %w: it has no %s", f.dir, ErrNotStore, manifestName)
 	}

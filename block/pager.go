@@ -11,6 +11,7 @@ const (
 	// too, so only dropping whole segments bounds the resident size.
 	segmentSize = 2 << 20
 	readAhead   = 16 << 20
+	fetchSize   = 512 << 10 // Linux cuts a request for read-ahead down to the device's largest transfer
 )
 
 // pager keeps the strips in use resident, those ahead on their way from the disk, and no others mapped.
@@ -64,7 +65,9 @@ func (p *pager) enter(strip int) {
 	to := max(from, min((hi+readAhead)&^(segmentSize-1), len(p.data)))
 	p.fetched = to
 	p.mu.Unlock()
-	advise(p.data[from:to], soon)
+	for ; from < to; from += fetchSize {
+		advise(p.data[from:min(from+fetchSize, to)], soon)
+	}
 	advise(p.data[lo:hi], now)
 }
 

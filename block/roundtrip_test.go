@@ -58,7 +58,8 @@ func checkRoundTrip(t *testing.T, spec Spec, k matrix) {
 func TestPinnedFormat(t *testing.T) {
 	s := newStore(t, specOf(40, 32, 1e-7), noise)
 	got := files(t, s.Dir())
-	sum := fmt.Sprintf("%x", sha256.Sum256([]byte(got[manifestName]+got["block-000000.tiles"]+got["block-000001.tiles"])))
+	all := got[manifestName] + got["block-000000.tiles"] + got["block-000001.tiles"]
+	sum := fmt.Sprintf("%x", sha256.Sum256([]byte(all)))
 	if len(got) != 4 || sum[:16] != "e416ba01e870f9ba" {
 		t.Errorf("%d files with hash %s; manifest:\n%s", len(got), sum, got[manifestName])
 	}
@@ -197,7 +198,8 @@ func TestBadInput(t *testing.T) {
 		wantError(t, build(t.Context(), t.TempDir(), spec, noise, false), nil, want)
 	}
 	for want, v := range map[string]float64{
-		"(290, 270) of the matrix is NaN": math.NaN(), "(290, 270) of the matrix is -Inf": math.Inf(-1), "overflow": 1e200,
+		"(290, 270) of the matrix is NaN": math.NaN(), "(290, 270) of the matrix is -Inf": math.Inf(-1),
+		"overflow": 1e200,
 	} {
 		spoilt := func(i, j int) float64 {
 			if i == 290 && j == 270 {

@@ -17,7 +17,9 @@ func kernelsFor(level cpu.Level) kernels {
 }
 
 // The assembly looks up these tables by width. The generator in internal/asmgen/codec knows their layout.
-var unpackTables, packTables = tables() //nolint:unused // read by the assembly
+var unpackTables, packTables = tables()
+
+var _, _ = unpackTables, packTables // linters do not read assembly
 
 // unpackTable says, for each value of a group, which two 32-bit words hold it and how to shift them together.
 type unpackTable struct{ low, high, right, left, mask [16]uint32 }
