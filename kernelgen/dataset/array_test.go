@@ -52,11 +52,11 @@ var arrayRows = []example{
 		opt: Options{LabelColumn: "2", IgnoreColumns: []string{"1"}}, want: "0 1:-3|5000000 1:2",
 	},
 	{name: "IDX", content: idxImages, want: " 1:1 2:255| 2:7"},
-	{name: "IDX of floats", content: "\x00\x00\x0d\x02\x00\x00\x00\x01\x00\x00\x00\x01\xc0\x20\x00\x00", want: " 1:-2.5"},
+	{name: "IDX f4", content: "\x00\x00\x0d\x02\x00\x00\x00\x01\x00\x00\x00\x01\xc0\x20\x00\x00", want: " 1:-2.5"},
 }
 
 var arrayErrors = []example{
-	{name: "NaN", content: npyFile("<f8", false, "2, 2", []float64{1, 2, math.NaN(), 4}), want: "row 2: NaN in column 1"},
+	{name: "NaN", content: npyFile("<f8", false, "2, 1", []float64{1, math.NaN()}), want: "row 2: NaN in column 1"},
 	{name: "huge", content: npyFile("<f8", false, "1, 2", []float64{1, 1e200}), want: "1e+200 in column 2…overflow"},
 	{name: "short", content: npyFile("<f8", false, "2, 2", []float64{1, 2}), want: "cut short"},
 	{name: "short Fortran", content: npyFile("<f8", true, "2, 2", []float64{1, 2, 3}), want: "cut short"},

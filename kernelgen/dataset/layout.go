@@ -113,7 +113,7 @@ func (l *layout) looksLikeData(r record) bool {
 			words++
 		}
 	}
-	return numbers > words || words == 0 && slices.ContainsFunc(r.cells, isMissing) && len(r.cells[0]) > 0
+	return numbers > words || words == 0 && slices.ContainsFunc(r.cells, isMissing)
 }
 
 // checkDecimalCommas refuses two columns that are as likely one column of numbers with decimal commas.
@@ -148,7 +148,7 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 		if n == l.width || i == first-1 && (n > 1 || l.hasRowNames(records[i], records[first:])) {
 			header = i
 		}
-		if records[i].afterGap || l.width == 1 {
+		if records[i].afterGap {
 			break
 		}
 	}
@@ -215,7 +215,7 @@ func hasFraction(records []record) bool {
 
 // hasRowNames knows R's write.table, whose header is one short because the row names have none.
 func (l *layout) hasRowNames(header record, rows []record) bool {
-	if header.width != l.width-1 || header.width == 1 && l.text(header)[0] != '"' {
+	if header.width != l.width-1 || min(header.width, len(rows)) == 1 && l.text(header)[0] != '"' {
 		return false
 	}
 	seen := map[string]bool{}
@@ -258,6 +258,10 @@ func (l *layout) takeNoHeader(records []record, first int) {
 			bytes.ContainsAny(l.text(r), "0123456789")
 	}); i >= 0 {
 		first = i
+	}
+	// Under a column of text, a word just above is as likely a row that lost its numbers.
+	if first > 0 && !l.numeric[0] && !records[first].afterGap && l.in.Header == "" {
+		first--
 	}
 	l.titles, l.rows, l.start = records[:first], records[first:], records[first].start
 	for _, r := range l.rows {

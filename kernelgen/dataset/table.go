@@ -14,7 +14,8 @@ type table struct {
 	notation   notation
 	textFirst  bool // the first column holds text, so "#1" there is a cell
 	needLabels bool
-	firstRow   int // the line of a first row that might have been a header, or 0
+	firstRow   int    // its line
+	firstHint  string // what else the first row might be, should it fail
 }
 
 func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, error) {
@@ -29,8 +30,10 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 	if t.notation, err = findNotation(l, t.roles, in.decimal); err != nil {
 		return nil, Schema{}, err
 	}
-	if l.names == nil && in.Header == "" {
-		t.firstRow = l.rows[0].line
+	if t.firstRow = l.rows[0].line; l.names == nil && in.Header == "" {
+		t.firstHint = "; if the line names the columns, give --header yes"
+	} else if l.names != nil && !l.rows[0].hasNumber() {
+		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
 	}
 	in.notice(t.describe(l))
 	split.skip(l.start)
@@ -159,7 +162,7 @@ func (t *table) diagnose(text []byte, line int, cause error) (int, error) {
 	switch filled := len(dropEmptyTail(cells)); {
 	case err != nil:
 		return 0, fmt.Errorf("in %s %w", row, err)
-	case filled == 0:
+	case filled == 0 && (len(t.roles) > 1 || text[0] != '"'): // "" is pandas's missing value in a single column
 		return n, nil
 	case len(cells) < len(t.roles) || filled > len(t.roles):
 		cure := "correct the row, or give --delimiter"
@@ -171,7 +174,7 @@ func (t *table) diagnose(text []byte, line int, cause error) (int, error) {
 		return 0, fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", row, counted(len(cells), "cell"),
 			counted(len(t.roles), "column"), t.delimiter, cure)
 	case line == t.firstRow:
-		return 0, fmt.Errorf("%w; if the line names the columns, give --header yes", cause)
+		return 0, fmt.Errorf("%w%s", cause, t.firstHint)
 	}
 	return 0, cause
 }
