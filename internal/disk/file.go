@@ -80,6 +80,15 @@ func (f *File) Write(p []byte) (n int, err error) {
 	return n, err
 }
 
+// WriteAt writes p at an offset. Goroutines may call it at once.
+func (f *File) WriteAt(p []byte, offset int64) (n int, err error) {
+	err = do(f.ctx, "write", f.path, func() error {
+		n, err = f.file.WriteAt(p, offset)
+		return named(err, f.path)
+	})
+	return n, err
+}
+
 // Commit syncs the file, gives it its name and syncs the folder. It leaves no temporary file on failure.
 func (f *File) Commit() error {
 	if f.temp == "" {

@@ -60,6 +60,12 @@ type settings struct {
 
 var delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
 
+// Validate returns an error for options that are wrong whatever the file.
+func (o Options) Validate() error {
+	_, err := o.check()
+	return err
+}
+
 func (o Options) check() (settings, error) {
 	s := settings{Options: o}
 	s.Threads = parallel.Threads(o.Threads)

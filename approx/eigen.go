@@ -1,0 +1,176 @@
+package approx
+
+import (
+	"context"
+	"fmt"
+	"math"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// TopEigenvalues returns the k largest eigenvalues of the engine's matrix, in descending order, by a block iteration
+// of one pass a step. It stops when a step moves their sum by less than tolerance times the sum of the others.
+func TopEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance float64) ([]float64, error) {
+	s, release, err := newSubject(ctx, e)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	if k < 1 || k > s.m {
+		return nil, optionError{fmt.Errorf("%d eigenvalues are asked for, and the matrix has %d", k, s.m)}
+	}
+	n := int64(min(basisBlocks*blockSize(k, s.m), s.m))
+	small, err := s.space.Reserve(ctx, fmt.Sprintf("finding %d eigenvalues", k), 6*8*n*n)
+	if err != nil {
+		return nil, err
+	}
+	defer small()
+	j := &job{subject: s, engine: e, owned: new(owned)}
+	defer j.owned.free()
+	return j.topEigenvalues(ctx, k, tolerance)
+}
+
+func (j *job) topEigenvalues(ctx context.Context, k int, tolerance float64) ([]float64, error) {
+	search := eigenSearch{job: j, count: k, passes: 100}
+	search.apply = func(x *tall.Matrix) (*tall.Matrix, error) {
+		return j.multiplyShifted(ctx, (*pass.Engine).Run, "K·X", x, 0)
+	}
+	search.converged = func(now, before float64) bool {
+		return now-before <= max(tolerance*math.Abs(j.trace-now), 1e-13*math.Abs(now))
+	}
+	values, converged, err := search.run(ctx)
+	if err == nil && !converged {
+		j.space.Warn(fmt.Sprintf("the top %d eigenvalues were still rising after %d passes", k, search.passes))
+	}
+	return values, err
+}
+
+// basisBlocks is how many blocks of vectors the search holds before it restarts from the best two.
+const basisBlocks = 3
+
+func blockSize(k, m int) int { return min(m, k+max(15, k/4)) }
+
+// eigenSearch finds extreme eigenvalues of a symmetric operator by block Davidson with thick restarts, which without
+// a preconditioner is block Lanczos: each step adds the residuals of the best vectors so far to the basis.
+type eigenSearch struct {
+	*job
+	count, passes int
+	byMagnitude   bool
+	apply         func(x *tall.Matrix) (*tall.Matrix, error)
+	converged     func(sum, before float64) bool
+
+	basis, image *tall.Matrix // V and A·V
+}
+
+func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool, err error) {
+	p := blockSize(s.count, s.m)
+	next, err := s.keep(s.space.Gaussian(ctx, s.m, p, s.Seed))
+	if err == nil {
+		_, err = s.orthonormalise(ctx, next, 0)
+	}
+	defer func() { s.basis.Free(); s.image.Free(); next.Free() }()
+	before := math.Inf(-1)
+	for step := 1; err == nil; step++ {
+		var all []float64
+		var u linalg.Mat
+		if all, u, err = s.extend(ctx, next); err != nil {
+			break
+		}
+		values, _ = s.choose(all, u.RowRange(0, 0), s.count)
+		sum := floats.Sum(values)
+		if s.byMagnitude {
+			sum = floats.Norm(values, 1)
+		}
+		if converged = s.converged(sum, before) || s.basis.Cols == s.m; converged || step == s.passes {
+			break
+		}
+		before = sum
+		if next, err = s.residuals(ctx, all, u, p); err == nil && next.Cols == 0 {
+			return values, true, nil
+		}
+	}
+	return values, converged, err
+}
+
+// choose returns the n wanted Ritz pairs, and leaves its arguments alone.
+func (s *eigenSearch) choose(values []float64, u linalg.Mat, n int) ([]float64, linalg.Mat) {
+	if n = min(n, len(values)); s.byMagnitude {
+		return largest(values, u.Clone(), n)
+	}
+	return values[:n], u.ColRange(0, n)
+}
+
+// extend adds x to the basis, in one pass, and returns the Ritz pairs.
+func (s *eigenSearch) extend(ctx context.Context, x *tall.Matrix) (values []float64, u linalg.Mat, err error) {
+	y, err := s.apply(x)
+	if err == nil {
+		s.basis, err = s.join(ctx, s.basis, x)
+	}
+	if err == nil {
+		s.image, err = s.join(ctx, s.image, y)
+	}
+	if err != nil {
+		return nil, u, err
+	}
+	h, err := s.basis.Cross(ctx, s.image)
+	if err != nil {
+		return nil, u, err
+	}
+	return factor.Eigen(ctx, s.space.Threads, h)
+}
+
+// residuals returns an orthonormal basis of what is new in the residuals of the best p pairs, and restarts if need be.
+func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat, p int) (*tall.Matrix, error) {
+	_, best := s.choose(all, u, p)
+	r, err := s.keep(s.image.Times(ctx, best)) // projecting the basis out of A·x leaves the residual
+	if err == nil {
+		err = s.complement(ctx, r, s.basis, 1e-12*floats.Norm(all, math.Inf(1)))
+	}
+	if err != nil || s.basis.Cols+r.Cols <= basisBlocks*p {
+		return r, err
+	}
+	_, best = s.choose(all, u, (basisBlocks-1)*p)
+	if err := s.basis.Transform(ctx, best); err != nil {
+		return r, err
+	}
+	return r, s.image.Transform(ctx, best)
+}
+
+// join returns a and b side by side, and frees both. a may be nil.
+func (j *job) join(ctx context.Context, a, b *tall.Matrix) (*tall.Matrix, error) {
+	if a == nil {
+		return b, nil
+	}
+	defer a.Free()
+	defer b.Free()
+	return j.keep(tall.Join(ctx, a, b))
+}
+
+// complement replaces x by an orthonormal basis of its directions above floor that are orthogonal to q, which may be
+// nil. There may be none. Normalising magnifies what the first projection left of q, so there are two.
+func (j *job) complement(ctx context.Context, x, q *tall.Matrix, floor float64) error {
+	for _, floor := range []float64{floor, 0.5} {
+		if q != nil {
+			overlap, err := q.Cross(ctx, x)
+			if err == nil {
+				err = x.AddProduct(ctx, 1, -1, q, overlap)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		qr, err := tall.Factor(ctx, x, floor, 1e-12)
+		if err == nil {
+			err = x.Transform(ctx, qr.Pending)
+		}
+		if err != nil || x.Cols == 0 || q == nil {
+			return err
+		}
+	}
+	return nil
+}

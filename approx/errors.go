@@ -1,0 +1,184 @@
+package approx
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/draw"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Errors says how far a model is from K as its source gives it. Each is relative to the same norm of K.
+type Errors struct {
+	// Measured is false if the Frobenius error was not asked for.
+	Measured  bool    `json:"measured"`
+	Frobenius float64 `json:"frobenius"`
+	// Estimated marks a Frobenius error from sampled columns, whose standard error is StandardError.
+	Estimated     bool    `json:"estimated,omitempty"`
+	StandardError float64 `json:"standard_error,omitempty"`
+	// Trace is the error in the trace norm, known where K minus the model is positive semidefinite.
+	Trace *float64 `json:"trace,omitempty"`
+	// Spectral is an estimate from below, made on request.
+	Spectral *float64 `json:"spectral,omitempty"`
+}
+
+const (
+	sampledColumns = 256
+	// exactRows is the size up to which ErrorAuto pays for a pass over a computed K.
+	exactRows = 100_000
+)
+
+// estimates reports whether an error that needs a pass is to be estimated instead.
+func (j *job) estimates() bool {
+	_, computes := j.engine.Source().(pass.ColumnSource)
+	onlyColumns := (j.Method == Standard || j.Method == QR) && j.Sampler != Adaptive && j.Sampler != NearOptimal
+	return j.m > sampledColumns &&
+		(j.Error == ErrorEstimate || j.Error == ErrorAuto && computes && onlyColumns && j.m > exactRows)
+}
+
+func (j *job) measure(ctx context.Context, d *draft) (e Errors, err error) {
+	if !d.projected && !j.info.Indefinite && j.trace > 0 {
+		missing := j.trace - floats.Sum(d.values)
+		// Noise in the entries is amplified by W⁺, so only a clear excess is evidence.
+		if err := j.needSemidefinite("its trace less the model's is", missing, 1000*j.trace); err != nil {
+			return e, err
+		}
+		share := max(missing, 0) / j.trace
+		e.Trace = &share
+	}
+	if j.Error == ErrorNone {
+		return e, nil
+	}
+	e.Measured = true
+	if squared, ok := j.errorByFormula(d); ok {
+		e.Frobenius = math.Sqrt(squared)
+		return e, nil
+	}
+	if e.Estimated = j.estimates(); e.Estimated {
+		e.Frobenius, e.StandardError, err = j.estimateError(ctx, d)
+		return e, err
+	}
+	residual := pass.NewResidual("residual", (*pass.Tall)(d.vectors), shifted(d.values, -d.delta), d.delta)
+	if err := j.run(ctx, (*pass.Engine).Evaluate, residual); err != nil {
+		return e, err
+	}
+	e.Frobenius = math.Sqrt(ratio(residual.Result()))
+	return e, nil
+}
+
+// ratio is a/b, except that against a zero matrix the error is absolute.
+func ratio(a, b float64) float64 {
+	if b == 0 {
+		return a
+	}
+	return a / b
+}
+
+func shifted(values []float64, by float64) []float64 {
+	out := append([]float64(nil), values...)
+	floats.AddConst(by, out)
+	return out
+}
+
+// errorByFormula returns the squared relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B = VᵀKV.
+// The subtraction cancels, so it declines unless the result stands well above the rounding of its terms.
+func (j *job) errorByFormula(d *draft) (float64, bool) {
+	norm := j.info.SquaredNorm
+	if !d.projected || norm == 0 {
+		return 0, false
+	}
+	outside := float64(j.m - len(d.values))
+	squared := norm - floats.Dot(d.values, d.values) - 2*d.delta*(j.trace-floats.Sum(d.values)) + outside*d.delta*d.delta
+	resolution := 1e-6 * norm
+	if j.info.Single() {
+		resolution = 1e-4 * norm
+	}
+	traceNoise := 2 * math.Abs(d.delta) * float64(j.m) * j.info.Noise // the trace is exact, and the entries are not
+	return squared / norm, squared > max(resolution, 1e3*traceNoise)
+}
+
+// estimateError measures the residual on a uniform sample of columns. That is unbiased for the squared norms of both
+// the residual and K; the standard error of their ratio's root comes from its first-order expansion.
+func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardError float64, err error) {
+	index := draw.Uniform(rand.New(rand.NewPCG(j.Seed, math.MaxUint64)), j.m, sampledColumns)
+	c, err := j.gather(ctx, (*pass.Engine).Evaluate, "sampled residual", index, 0)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer c.Free()
+	right, err := d.vectors.Gather(index)
+	if err != nil {
+		return 0, 0, err
+	}
+	right.ScaleColumns(shifted(d.values, -d.delta))
+	whole, residual, squares := make([]float64, len(index)), make([]float64, len(index)), make([]float64, len(index))
+	addSquares := func(sums []float64, a linalg.Mat) {
+		for i := range a.Rows {
+			copy(squares, a.Row(i))
+			linalg.Times(squares, squares)
+			linalg.Axpy(1, squares, sums)
+		}
+	}
+	err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
+		addSquares(whole, p[0])
+		linalg.Gemm(j.space.Threads, p[0], -1, p[1], linalg.N, right, linalg.T, 1) // c is not needed again
+		for s, row := range index {
+			if row -= lo; row >= 0 && row < p[0].Rows {
+				p[0].Set(row, s, p[0].At(row, s)-d.delta)
+			}
+		}
+		addSquares(residual, p[0])
+		return nil
+	}, tall.In(c), tall.In(d.vectors))
+
+	n, total := float64(len(index)), floats.Sum(whole)
+	squared := ratio(floats.Sum(residual), total)
+	if err != nil || squared == 0 || total == 0 {
+		return math.Sqrt(squared), 0, err
+	}
+	linalg.Axpy(-squared, whole, residual)
+	variance := (1 - n/float64(j.m)) * n / (n - 1) * math.Pow(floats.Norm(residual, 2)/total, 2)
+	return math.Sqrt(squared), math.Sqrt(variance / (4 * squared)), nil
+}
+
+// spectralError estimates ‖K − model‖₂/‖K‖₂, searching for both norms in the same passes.
+func (j *job) spectralError(ctx context.Context, d *draft) (*float64, error) {
+	var norms [2]float64
+	lanes := make([]func(*pass.Engine) error, len(norms))
+	for i := range lanes {
+		lanes[i] = func(e *pass.Engine) error {
+			own := &job{subject: j.subject, Options: j.Options, engine: e, owned: j.owned}
+			search := eigenSearch{job: own, count: 1, byMagnitude: true, passes: 15}
+			search.converged = func(now, before float64) bool { return now-before <= 1e-3*now }
+			search.apply = func(x *tall.Matrix) (*tall.Matrix, error) {
+				if i == 1 {
+					return own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
+				}
+				y, err := own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, d.delta)
+				if err != nil {
+					return nil, err
+				}
+				weights := shifted(d.values, -d.delta)
+				floats.Scale(-1, weights)
+				return y, d.vectors.AddSpectral(ctx, y, 1, weights, x)
+			}
+			values, _, err := search.run(ctx)
+			if err == nil {
+				norms[i] = math.Abs(values[0])
+			}
+			return err
+		}
+	}
+	before := len(j.engine.Ledger())
+	if err := j.engine.Together(ctx, lanes...); err != nil {
+		return nil, err
+	}
+	j.ledger = append(j.ledger, j.engine.Ledger()[before:]...)
+	share := ratio(norms[0], norms[1])
+	return &share, nil
+}

@@ -1,0 +1,204 @@
+package approx
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+)
+
+// Method names a way to build a model from the columns C = K[:,J].
+type Method string
+
+// The methods.
+const (
+	Standard Method = "standard" // C·W⁺·Cᵀ with W = K[J,J]; one pass
+	QR       Method = "qr"       // the best approximation of that at the wanted rank; one pass
+	Modified Method = "modified" // the best model within the span of C; two passes
+	SS       Method = "ss"       // Modified on K − δI, plus δI; four passes
+	SSJoint  Method = "ss-joint" // Modified, with the best δ outside the span; two passes
+)
+
+// Methods lists the methods.
+func Methods() []Method { return []Method{Standard, QR, Modified, SS, SSJoint} }
+
+// Sampler names a way to choose the columns.
+type Sampler string
+
+// The samplers.
+const (
+	Uniform     Sampler = "uniform"
+	Adaptive    Sampler = "adaptive"     // a third uniformly, then two rounds by squared residual norms
+	NearOptimal Sampler = "near-optimal" // dual-set sparsification of a randomised SVD, then those two rounds
+	KMeans      Sampler = "kmeans"       // centroids, which are no columns of K
+	KMeansSnap  Sampler = "kmeans-snap"  // the points nearest to the centroids
+	DPP         Sampler = "dpp"          // a k-DPP, by a swap chain
+	RPCholesky  Sampler = "rpcholesky"   // randomly pivoted Cholesky, in blocks
+)
+
+// Samplers lists the samplers.
+func Samplers() []Sampler {
+	return []Sampler{Uniform, Adaptive, NearOptimal, KMeans, KMeansSnap, DPP, RPCholesky}
+}
+
+// ErrorMode says how to find the Frobenius error.
+type ErrorMode string
+
+// The ways to find the error.
+const (
+	// ErrorAuto is ErrorExact, except where that would cost far more than the method: for Standard and QR with over
+	// 100,000 rows, on a source that computes columns on their own.
+	ErrorAuto     ErrorMode = "auto"
+	ErrorExact    ErrorMode = "exact"
+	ErrorEstimate ErrorMode = "estimate" // from sampled columns, unless the exact error costs no pass
+	ErrorNone     ErrorMode = "none"
+)
+
+// Options define an approximation. Zero fields take their defaults.
+type Options struct {
+	Method  Method  // SS by default
+	Sampler Sampler // Uniform by default
+	// Columns is c; min(300, ⌈m/2⌉) by default.
+	Columns int
+	// Landmarks are the columns to use, numbered from 0, in place of a sampler.
+	Landmarks []int
+	// Rank cuts the model to that many eigenpairs. Standard cuts W instead.
+	Rank int
+	// Refine replaces the basis Q of Modified or SSJoint by that of K·Q so many times, a pass each.
+	Refine int
+
+	// ShiftRank is k, ⌈c/3⌉ by default: SS takes for δ the mean of K's eigenvalues after the first k.
+	ShiftRank int
+	// Sketch is l, min(4k, m) by default: the number of random vectors from which SS estimates that mean.
+	Sketch int
+	// ExactShift finds the first k eigenvalues by an iteration run to convergence, a pass a step.
+	ExactShift bool
+	// Shift, if not nil, is δ itself.
+	Shift *float64
+
+	// Repeats draws the columns so many times and keeps the model with the least error.
+	Repeats int
+	// TargetError doubles c until the relative Frobenius error is at most this, or a limit is met.
+	TargetError float64
+	// MaxColumns is such a limit; m by default.
+	MaxColumns int
+	// Seed fixes every random choice. It gives all methods the same uniform columns.
+	Seed uint64
+
+	Error ErrorMode // ErrorAuto by default
+	// SpectralError also estimates the error in the spectral norm, in a few more evaluation passes.
+	SpectralError bool
+}
+
+// ErrOptions matches the errors of options that are out of range or have no meaning together.
+var ErrOptions = errors.New("invalid options")
+
+type optionError struct{ error }
+
+func (optionError) Is(target error) bool { return target == ErrOptions }
+
+func (o Options) named() Options {
+	o.Method, o.Sampler, o.Error = cmp.Or(o.Method, SS), cmp.Or(o.Sampler, Uniform), cmp.Or(o.Error, ErrorAuto)
+	o.Repeats = cmp.Or(o.Repeats, 1)
+	return o
+}
+
+// refusal is a condition on options and what to say when it holds.
+type refusal struct {
+	holds  bool
+	reason string
+}
+
+func refuse(all ...refusal) error {
+	for _, r := range all {
+		if r.holds {
+			return optionError{errors.New(r.reason)}
+		}
+	}
+	return nil
+}
+
+// Validate returns an ErrOptions for options that are wrong whatever the matrix.
+func (o Options) Validate() error {
+	o = o.named()
+	given, shifts := o.Landmarks != nil, o.ShiftRank != 0 || o.Sketch != 0 || o.ExactShift || o.Shift != nil
+	return refuse(
+		refusal{!slices.Contains(Methods(), o.Method), fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
+		refusal{
+			!slices.Contains(Samplers(), o.Sampler), fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler, Samplers()),
+		},
+		refusal{
+			!slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error),
+			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),
+		},
+		refusal{
+			min(o.Columns, o.Rank, o.Refine, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0,
+			"columns, ranks, the sketch, refinements and repeats cannot be negative",
+		},
+		refusal{!(o.TargetError >= 0 && o.TargetError < 1), "the target error is relative to ‖K‖: give one between 0 and 1"},
+		refusal{o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)), "the shift must be a number from 0 up"},
+		refusal{
+			o.Refine > 0 && o.Method != Modified && o.Method != SSJoint,
+			fmt.Sprintf("%s is defined by its columns, and refining replaces them: use modified or ss-joint", o.Method),
+		},
+		refusal{
+			shifts && o.Method != SS,
+			fmt.Sprintf("the shift, its rank and the sketch belong to ss, and mean nothing to %s: leave them out", o.Method),
+		},
+		refusal{
+			o.Shift != nil && (o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0),
+			"a given shift is not computed, so it takes no shift rank and no sketch: leave them out",
+		},
+		refusal{o.ExactShift && o.Sketch != 0, "the exact shift uses no sketch: leave one of them out"},
+		refusal{
+			o.Method == SS && o.Sampler == KMeans,
+			"ss shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
+		},
+		refusal{given && len(o.Landmarks) == 0, "the list of landmarks is empty"},
+		refusal{given && o.Sampler != Uniform, "landmarks take the place of a sampler: give one or the other"},
+		refusal{
+			given && o.Columns != 0 && o.Columns != len(o.Landmarks),
+			fmt.Sprintf("there are %d landmarks but %d columns: leave the columns out", len(o.Landmarks), o.Columns),
+		},
+		refusal{
+			given && (o.Repeats > 1 || o.TargetError > 0),
+			"given landmarks can be neither drawn again nor added to: leave out the repeats and the target error",
+		},
+		refusal{
+			o.Error == ErrorNone && (o.Repeats > 1 || o.TargetError > 0 || o.SpectralError),
+			"repeats, a target error and the spectral error all need the error measured: do not turn it off",
+		},
+		refusal{o.MaxColumns > 0 && o.TargetError == 0, "a limit on the columns belongs with a target error"},
+	)
+}
+
+// resolve fills in the defaults for an m×m matrix. k and l are left to shiftSizes, for they follow a growing c.
+func (o Options) resolve(m int) (Options, error) {
+	if err := o.Validate(); err != nil {
+		return o, err
+	}
+	o = o.named()
+	o.MaxColumns = min(cmp.Or(o.MaxColumns, m), m)
+	o.Columns = cmp.Or(o.Columns, len(o.Landmarks), min(max(min(300, (m+1)/2), o.Rank), o.MaxColumns))
+	seen := make(map[int]bool, len(o.Landmarks))
+	for _, j := range o.Landmarks {
+		if j < 0 || j >= m || seen[j] {
+			return o, optionError{fmt.Errorf("landmark %d is repeated or not a row number from 0 to %d", j, m-1)}
+		}
+		seen[j] = true
+	}
+	k, l := o.shiftSizes(m)
+	return o, refuse(
+		refusal{o.Columns > m, fmt.Sprintf("%d columns are asked for and the matrix has %d: use at most %[2]d", o.Columns, m)},
+		refusal{o.Columns > o.MaxColumns, fmt.Sprintf("%d columns are above the limit of %d", o.Columns, o.MaxColumns)},
+		refusal{o.Rank > o.Columns, fmt.Sprintf("rank %d needs at least as many columns, and there are %d", o.Rank, o.Columns)},
+		refusal{max(k, l) > m, fmt.Sprintf("the shift rank %d and the sketch %d must not exceed the %d rows", k, l, m)},
+		refusal{l < k, fmt.Sprintf("a sketch of %d cannot find %d eigenvalues: raise it or lower the shift rank", l, k)},
+	)
+}
+
+func (o Options) shiftSizes(m int) (k, l int) {
+	k = cmp.Or(o.ShiftRank, (o.Columns+2)/3)
+	return k, cmp.Or(o.Sketch, max(k, min(4*k, m)))
+}

@@ -1,0 +1,209 @@
+package approx
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Result is a model, how good it is and what it cost.
+type Result struct {
+	Model *Model
+	// Ledger lists the passes of the method and its sampler, and Evaluation those that only measured the error. With
+	// repeats they are those of the draw that was kept; the engine's own ledger has all that were made.
+	Ledger, Evaluation []pass.Entry
+	// Seconds is the time taken, without the evaluation passes.
+	Seconds float64
+	// Limit says what stopped the columns from growing, if the target error was not reached.
+	Limit string
+}
+
+// Run approximates the engine's matrix. A job that cannot fit the workspace is refused before its first pass.
+// The caller closes the model.
+func Run(ctx context.Context, e *pass.Engine, o Options) (*Result, error) {
+	results, err := RunAll(ctx, e, o)
+	if err != nil {
+		return nil, err
+	}
+	return results[0], nil
+}
+
+// RunAll is Run for several sets of options, which share passes as far as memory allows.
+func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result, error) {
+	s, release, err := newSubject(ctx, e)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	jobs := make([]*job, len(options))
+	for i, o := range options {
+		if jobs[i], err = s.newJob(e, o); err != nil {
+			return nil, err
+		}
+		if err := jobs[i].check(); err != nil {
+			return nil, err
+		}
+	}
+	results, done := make([]*Result, len(jobs)), 0
+	for _, wave := range schedule(jobs) {
+		lanes := make([]func(*pass.Engine) error, len(wave))
+		for i, j := range wave {
+			lanes[i] = func(own *pass.Engine) (err error) {
+				j.engine = own
+				results[done+i], err = j.finish(ctx)
+				return err
+			}
+		}
+		if err := e.Together(ctx, lanes...); err != nil {
+			for _, r := range results {
+				if r != nil {
+					err = errors.Join(err, r.Model.Close())
+				}
+			}
+			return nil, err
+		}
+		done += len(wave)
+	}
+	return results, nil
+}
+
+func newSubject(ctx context.Context, e *pass.Engine) (s *subject, release func(), err error) {
+	s = &subject{space: (*tall.Space)(e.Workspace()), info: e.Source().Info()}
+	if s.m = s.info.Size; s.m < 1 {
+		return nil, nil, errors.New("the matrix is empty")
+	}
+	if source, ok := e.Source().(interface{ Points() *kernelgen.Points }); ok {
+		s.points = source.Points()
+	}
+	if release, err = s.space.Reserve(ctx, "the diagonal", 16*int64(s.m)); err != nil {
+		return nil, nil, err
+	}
+	if s.diagonal, err = e.Source().Diagonal(ctx); err == nil && len(s.diagonal) != s.m {
+		err = fmt.Errorf("the source has size %d and a diagonal of %d", s.m, len(s.diagonal))
+	}
+	if err != nil {
+		release()
+		return nil, nil, err
+	}
+	s.trace = floats.Sum(s.diagonal)
+	return s, release, nil
+}
+
+func (s *subject) newJob(e *pass.Engine, o Options) (*job, error) {
+	o, err := o.resolve(s.m)
+	if err != nil {
+		return nil, err
+	}
+	j := &job{subject: s, Options: o, engine: e, width: 1, owned: new(owned)}
+	return j, refuse(refusal{
+		(o.Sampler == KMeans || o.Sampler == KMeansSnap) && (s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed),
+		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
+	})
+}
+
+// needsSemidefinite reports whether the method or the sampler assumes a positive semidefinite K.
+func (o Options) needsSemidefinite() bool {
+	return o.Method != Modified && o.Method != SSJoint || o.Sampler == DPP || o.Sampler == RPCholesky
+}
+
+// finish runs the job to its end.
+func (j *job) finish(ctx context.Context) (*Result, error) {
+	defer j.owned.free()
+	if j.needsSemidefinite() {
+		err := j.needSemidefinite("its diagonal has the entry", slices.Min(j.diagonal), slices.Max(j.diagonal))
+		if err != nil {
+			return nil, err
+		}
+	}
+	d, limit, err := j.grow(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer d.free()
+	if j.SpectralError {
+		if d.errors.Spectral, err = j.spectralError(ctx, d); err != nil {
+			return nil, err
+		}
+	}
+	r := &Result{Limit: limit}
+	if r.Model, err = j.newModel(ctx, d); err != nil {
+		return nil, err
+	}
+	for _, entry := range j.ledger {
+		if entry.Evaluation {
+			r.Evaluation = append(r.Evaluation, entry)
+		} else {
+			r.Ledger = append(r.Ledger, entry)
+		}
+	}
+	r.Seconds = j.engine.Elapsed().Seconds()
+	for _, entry := range j.engine.Ledger() {
+		if entry.Evaluation {
+			r.Seconds -= entry.Seconds
+		}
+	}
+	return r, nil
+}
+
+func (j *job) attempt(ctx context.Context) (*draft, error) {
+	release, err := j.space.Reserve(ctx, j.title(), int64(j.width)*j.footprint().small)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	return j.approximate(ctx)
+}
+
+// grow approximates with more and more columns until the target error is reached, or says which limit was.
+func (j *job) grow(ctx context.Context) (d *draft, limit string, err error) {
+	previous := math.Inf(1)
+	for {
+		if d, err = j.attempt(ctx); err != nil {
+			return nil, "", err
+		}
+		reached := d.errors.Frobenius
+		if j.TargetError == 0 || reached <= j.TargetError {
+			return d, "", nil
+		}
+		var next int
+		if next, limit = j.nextColumns(d, previous); limit != "" {
+			j.space.Warn(fmt.Sprintf("%s reached the error %.4g with %d columns, not the target %g: %s",
+				j.Method, reached, j.Columns, j.TargetError, limit))
+			return d, limit, nil
+		}
+		d.free()
+		j.Columns, j.width, previous = next, 1, reached
+	}
+}
+
+func (j *job) nextColumns(d *draft, previous float64) (next int, limit string) {
+	reached, larger := d.errors.Frobenius, *j
+	stalled := reached > 0.99*previous
+	switch {
+	case j.Columns == j.m && (j.Rank == 0 || j.Rank == j.m):
+		return 0, "every column is in use, and the rest is the noise that --tolerance allows"
+	case (stalled || j.Columns == j.m) && len(d.values) == j.Rank:
+		return 0, fmt.Sprintf("more columns no longer help at rank %d; raise --rank", j.Rank)
+	case j.Columns == j.MaxColumns:
+		return 0, fmt.Sprintf("the columns are limited to %d; raise --max-columns", j.MaxColumns)
+	case stalled && reached < 100*max(j.info.Tolerance, 1e-12):
+		return 0, "the error is down to the noise of the entries; lower --tolerance"
+	}
+	var err error
+	for larger.Columns = min(2*j.Columns, j.MaxColumns); larger.Columns > j.Columns; larger.Columns = larger.Columns * 7 / 8 {
+		if k, l := larger.shiftSizes(j.m); l < k {
+			err = fmt.Errorf("a sketch of %d is too small for more columns; raise --sketch", l)
+		} else if err = larger.check(); err == nil {
+			return larger.Columns, ""
+		}
+	}
+	return 0, err.Error()
+}

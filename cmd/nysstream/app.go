@@ -1,0 +1,103 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"time"
+
+	"github.com/KimMachineGun/automemlimit/memlimit"
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// app is what all subcommands share: the streams, the flags that apply everywhere, and the workspace they define.
+type app struct {
+	stdout, stderr io.Writer
+	limitHeap      func(bytes int64) // nil where the process is not ours alone
+
+	memoryFlag, scratch string
+	threads             int
+	json, quiet         bool
+	cluster             clusterFlags
+
+	memory     int64
+	workspace  *pass.Workspace // nil until the command line has been accepted
+	progress   *progress
+	started    time.Time
+	resumeHint string // follows "interrupted"
+}
+
+func (a *app) addFlags(root *cobra.Command) {
+	f := root.PersistentFlags()
+	f.StringVar(&a.memoryFlag, "memory", "", "bound on resident memory, as a `size` such as 1GiB (default half of what there is)")
+	f.IntVar(&a.threads, "threads", 0, "number of threads (default all cores)")
+	f.StringVar(&a.scratch, "scratch", "", "`folder` for what does not fit in memory (default the system's temporary one)")
+	f.BoolVar(&a.json, "json", false, "print the result as JSON")
+	f.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no notes, only warnings and errors")
+	a.cluster.add(root)
+}
+
+func (a *app) setUp(cmd *cobra.Command) (err error) {
+	// Cobra checks these only after this hook, when they would pass for failures of the work.
+	if err := cmd.ValidateRequiredFlags(); err != nil {
+		return err
+	}
+	if err := cmd.ValidateFlagGroups(); err != nil {
+		return err
+	}
+	if err := positive(cmd, "threads"); err != nil {
+		return err
+	}
+	if a.threads > 4096 {
+		return fmt.Errorf("--threads %d is more than any machine has", a.threads)
+	}
+	if a.memory, err = parseMemory(a.memoryFlag); err != nil {
+		return err
+	}
+	if err := a.cluster.validate(cmd); err != nil {
+		return err
+	}
+	a.started, a.progress = time.Now(), newProgress(a.stderr, a.quiet)
+	a.workspace = pass.NewWorkspace(pass.Resources{
+		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, Warn: a.warn,
+	})
+	if a.limitHeap != nil && a.memory > 0 {
+		// The binary and the mapped strips are resident too, and the collector knows nothing of them.
+		outside := int64(24<<20 + parallel.Threads(a.threads)*(8<<20))
+		a.limitHeap(max(a.memory-outside, a.memory/2))
+	}
+	return nil
+}
+
+func parseMemory(flag string) (int64, error) {
+	if flag == "" {
+		return defaultMemory(), nil
+	}
+	bytes, err := humanize.ParseBytes(flag)
+	if err != nil || bytes < 1<<20 || bytes > math.MaxInt64/4 {
+		return 0, fmt.Errorf("--memory %q is no amount of memory: give a number and a unit, such as 512MiB or 4GiB", flag)
+	}
+	return int64(bytes), nil
+}
+
+// defaultMemory is half of the machine's or the cgroup's memory, or 0 if neither is known.
+func defaultMemory() int64 {
+	total, _ := memlimit.FromSystem() // 0 on failure
+	if limit, err := memlimit.FromCgroup(); err == nil && limit > 0 && (total == 0 || limit < total) {
+		total = limit
+	}
+	return int64(total / 2)
+}
+
+// note tells the user what is going on, unless they asked for quiet.
+func (a *app) note(message string) {
+	if !a.quiet {
+		a.progress.println(message)
+	}
+}
+
+func (a *app) warn(message string) { a.progress.println("warning: " + message) }

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/costmodel"
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// planReport is what --dry-run prints. All its times are estimates.
+type planReport struct {
+	DryRun      bool            `json:"dry_run"`
+	Size        int             `json:"m"`
+	MemoryLimit int64           `json:"memory_limit_bytes"`
+	Rates       costmodel.Rates `json:"rates"`
+	Plans       []methodPlan    `json:"plans"`
+
+	StoreBytes   int64   `json:"store_bytes"`
+	FreeBytes    int64   `json:"free_disk_bytes"`
+	BuildSeconds float64 `json:"build_seconds"` // 0 if the store is there
+	// The whole job's time each way. OnTheFly is absent when SOURCE is a store, and Cheaper is "store" or "on-the-fly".
+	WithStore float64 `json:"store_seconds"`
+	OnTheFly  float64 `json:"on_the_fly_seconds,omitempty"`
+	Cheaper   string  `json:"cheaper,omitempty"`
+	Seconds   float64 `json:"estimated_seconds"`
+}
+
+type methodPlan struct {
+	approx.Forecast
+	Count      int     `json:"passes"`
+	Evaluation int     `json:"evaluation_passes"`
+	Flops      float64 `json:"flops"`
+	Fits       bool    `json:"fits"`
+}
+
+// dryRun prints what the methods would cost on s, and what its store would, which is to be built in dir if that is given.
+func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, options []approx.Options) (err error) {
+	engine := pass.NewEngine(s, a.workspace)
+	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, Plans: []methodPlan{}}
+	if r.Rates, err = costmodel.Measure(ctx, s, engine.Workers(), 2*defaultMemory()); err != nil {
+		return err
+	}
+	r.StoreBytes = r.Rates.StoreBytes
+	r.FreeBytes, _ = disk.Free(dir) // 0 if unknown
+	_, computed := s.(*kernelgen.Computed)
+	if computed {
+		r.BuildSeconds = r.Rates.Build()
+	}
+	r.WithStore = r.BuildSeconds
+	for _, o := range options {
+		forecast, err := approx.Plan(ctx, engine, o)
+		if err != nil {
+			return err
+		}
+		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
+		if r.WithStore += r.Rates.Job(forecast, true); computed {
+			r.OnTheFly += r.Rates.Job(forecast, false)
+		}
+	}
+	if r.Seconds = r.WithStore; r.OnTheFly > 0 {
+		if r.Cheaper = "on-the-fly"; r.WithStore < r.OnTheFly && r.StoreBytes < r.FreeBytes {
+			r.Cheaper = "store"
+		}
+		if dir == "" {
+			r.Seconds = r.OnTheFly
+		}
+	}
+	if a.json {
+		return printJSON(a.stdout, r)
+	}
+	return r.table().print(a.stdout)
+}
+
+func newMethodPlan(f approx.Forecast, memory int64) methodPlan {
+	p := methodPlan{Forecast: f, Flops: f.OtherFlops, Fits: memory == 0 || f.LeastMemory <= memory}
+	for _, planned := range f.Passes {
+		if p.Flops += planned.Flops; planned.Evaluation {
+			p.Evaluation++
+		} else {
+			p.Count++
+		}
+	}
+	p.Flops *= float64(f.Repeats)
+	return p
+}
+
+func (r planReport) table() *table {
+	t := new(table)
+	t.add("matrix", fmt.Sprintf("%s × %[1]s, %s as float64", count(r.Size), diskSize(8*int64(r.Size)*int64(r.Size))))
+	for _, p := range r.Plans {
+		names := ""
+		for _, planned := range p.Passes {
+			names += "; " + planned.Name
+		}
+		t.add("method", fmt.Sprintf("%s, %d %s columns", p.Method, p.Columns, p.Sampler))
+		t.add("  passes", strconv.Itoa(p.Count)+fmt.Sprintf(", and %d to measure the error: %s", p.Evaluation, names[2:]))
+		t.add("  arithmetic", humanize.SIWithDigits(p.Flops, 1, "FLOP")+", beside computing K")
+		verdict := "fits"
+		if !p.Fits {
+			verdict = "does not fit"
+		}
+		t.add("  memory", fmt.Sprintf("at least %s, and %s to need no scratch; it %s --memory %s",
+			memorySize(p.LeastMemory), memorySize(p.FullMemory), verdict, memorySize(r.MemoryLimit)))
+		t.add("  disk", fmt.Sprintf("%s for the model, %s of scratch", diskSize(p.ModelBytes), diskSize(p.Scratch)))
+	}
+	if r.BuildSeconds == 0 {
+		t.add("store", diskSize(r.StoreBytes))
+	} else {
+		t.add("store", fmt.Sprintf("about %s of disk (%s is free), built in 1 pass and about %s",
+			diskSize(r.StoreBytes), diskSize(r.FreeBytes), seconds(r.BuildSeconds)))
+	}
+	if r.Cheaper == "" {
+		t.add("estimated time", seconds(r.Seconds))
+		return t
+	}
+	t.add("estimated time", fmt.Sprintf("%s on the fly, %s with a store and its build", seconds(r.OnTheFly), seconds(r.WithStore)))
+	t.add("cheaper", map[string]string{"store": "a store: use --store", "on-the-fly": "on the fly: no --store"}[r.Cheaper])
+	return t
+}

@@ -1,0 +1,121 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/npy"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/pass"
+)
+
+func init() { subcommands = append(subcommands, exportCommand) }
+
+func exportCommand(a *app) *cobra.Command {
+	var f sourceFlags
+	var out string
+	cmd := &cobra.Command{
+		Use:     "export [SOURCE] --out K.npy",
+		GroupID: groupInspect,
+		Short:   "Write the whole matrix as a float64 .npy file",
+		Long: `Write the whole m×m matrix as a float64 .npy file of 8·m² bytes, without holding it in memory.
+
+SOURCE is a store or a data file. Without it, it is the only *.kernel in the current folder.`,
+		Example: "  nysstream export satimage.kernel --out K.npy",
+		Args:    arguments(0, 1),
+		RunE:    func(cmd *cobra.Command, args []string) error { return a.export(cmd, &f, args, out) },
+	}
+	f.add(cmd)
+	cmd.Flags().StringVarP(&out, "out", "o", "", "the .npy `file` to write")
+	_ = cmd.MarkFlagRequired("out") // it exists
+	return cmd
+}
+
+func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out string) (err error) {
+	path, err := sourcePath(args)
+	if err != nil {
+		return err
+	}
+	if err := checkOutputFile(out, f.force); err != nil {
+		return err
+	}
+	s, err := a.openMatrix(cmd, f, path)
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, s)
+	m := s.Info().Size
+	header := npy.Header(m, m)
+	size := int64(len(header)) + 8*int64(m)*int64(m)
+	if err := checkFree(out, size); err != nil {
+		return err
+	}
+	if err := a.moveToStore(cmd, f, s); err != nil {
+		return err
+	}
+	file, err := disk.Create(cmd.Context(), out)
+	if err != nil {
+		return err
+	}
+	engine := pass.NewEngine(s.Source, a.workspace)
+	w := &exporter{out: file, offset: int64(len(header)), m: m, mirrors: make([][]float64, engine.Workers())}
+	if _, err = file.Write(header); err == nil {
+		err = engine.Run(cmd.Context(), w)
+	}
+	if err != nil {
+		file.Abort()
+		return err
+	}
+	if err := file.Commit(); err != nil {
+		return err
+	}
+	if a.json {
+		return printJSON(a.stdout, struct {
+			Out   string `json:"out"`
+			Size  int    `json:"m"`
+			Bytes int64  `json:"bytes"`
+		}{out, m, size})
+	}
+	_, err = fmt.Fprintf(a.stdout, "%s: %s × %[2]s float64, %s\n", out, count(m), diskSize(size))
+	return err
+}
+
+// exporter writes each tile, and its mirror image, to its place in the file.
+type exporter struct {
+	out     io.WriterAt
+	offset  int64
+	m       int
+	mirrors [][]float64
+}
+
+func (*exporter) Name() string { return "export" }
+
+func (e *exporter) Add(worker int, t *pass.Tile) error {
+	dense, err := t.Dense()
+	if err != nil {
+		return err
+	}
+	tile := linalg.FromGonum(dense)
+	if t.Row == t.Col {
+		return e.write(tile, t.Row, t.Col)
+	}
+	e.mirrors[worker] = linalg.Grow(e.mirrors[worker], tiling.Side*tiling.Side)
+	mirror := linalg.Shape(e.mirrors[worker], t.Cols, t.Rows)
+	tile.TransposeTo(mirror)
+	return errors.Join(e.write(tile, t.Row, t.Col), e.write(mirror, t.Col, t.Row))
+}
+
+func (e *exporter) write(a linalg.Mat, row, col int) error {
+	for i := range a.Rows {
+		if _, err := e.out.WriteAt(tall.Bytes(a.Row(i)), e.offset+8*(int64(row+i)*int64(e.m)+int64(col))); err != nil {
+			return err
+		}
+	}
+	return nil
+}

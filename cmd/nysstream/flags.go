@@ -1,0 +1,52 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+)
+
+// positive refuses those of the numeric flags that were given as 0 or less, which the library would take for defaults.
+func positive(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		if f := cmd.Flag(name); f != nil && f.Changed {
+			if v, err := strconv.ParseFloat(f.Value.String(), 64); err != nil || !(v > 0) {
+				return usage(fmt.Sprintf("--%s is %s: it must be positive", name, f.Value))
+			}
+		}
+	}
+	return nil
+}
+
+// firstGiven returns the first of the flags that is on the command line, or "".
+func firstGiven(cmd *cobra.Command, names ...string) string {
+	if i := slices.IndexFunc(names, cmd.Flags().Changed); i >= 0 {
+		return names[i]
+	}
+	return ""
+}
+
+// offer makes the shell complete a flag from a list.
+func offer[S ~string](cmd *cobra.Command, flag string, values ...S) {
+	choices := make([]string, len(values))
+	for i, v := range values {
+		choices[i] = string(v)
+	}
+	// This fails only for a flag that does not exist, which the tests of completion would show.
+	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
+}
+
+// arguments accepts from least to most arguments, and otherwise shows how the command is called.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return fmt.Errorf("an argument is missing: %s", cmd.UseLine())
+		case len(args) > most:
+			return fmt.Errorf("%q is one argument too many: %s", args[most], cmd.UseLine())
+		}
+		return nil
+	}
+}

@@ -1,0 +1,113 @@
+// Command nysstream approximates kernel matrices that are too large for memory. See `nysstream --help`.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/approx"
+)
+
+// Exit codes.
+const (
+	exitFailed      = 1
+	exitUsage       = 2
+	exitInterrupted = 130
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second Ctrl-C kills at once
+	a := &app{stdout: os.Stdout, stderr: os.Stderr, limitHeap: func(bytes int64) { debug.SetMemoryLimit(bytes) }}
+	os.Exit(a.run(ctx, os.Args[1:]))
+}
+
+// usageError is a mistake in the command line, as opposed to a failure of the work.
+type usageError struct{ error }
+
+func (e usageError) Unwrap() error { return e.error }
+
+func usage(message string) error { return usageError{errors.New(message)} }
+
+// subcommands is filled by the file of each.
+var subcommands []func(*app) *cobra.Command
+
+// Groups of subcommands in the help.
+const (
+	groupApproximate = "approximate"
+	groupLearn       = "learn"
+	groupInspect     = "inspect"
+)
+
+// run executes a command line and returns the exit code.
+func (a *app) run(ctx context.Context, args []string) int {
+	root := a.rootCommand()
+	root.SetArgs(args)
+	cmd, err := root.ExecuteContextC(ctx)
+	a.progress.clear()
+	_, misused := errors.AsType[usageError](err)
+	switch {
+	case err == nil:
+		return 0
+	case ctx.Err() != nil:
+		fmt.Fprintln(a.stderr, "nysstream: interrupted"+a.resumeHint)
+		return exitInterrupted
+	case misused || errors.Is(err, approx.ErrOptions) || a.workspace == nil:
+		fmt.Fprintf(a.stderr, "nysstream: %v\nSee '%s --help'.\n", err, cmd.CommandPath())
+		return exitUsage
+	}
+	fmt.Fprintf(a.stderr, "nysstream: %v\n", err)
+	return exitFailed
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "nysstream",
+		Short: "Approximate kernel matrices that are too large for memory",
+		Long: `nysstream approximates kernel matrices that are too large for memory, and learns with them.
+
+It keeps the matrix on disk in compressed column blocks, or computes it as needed, and runs each method as a counted
+sequence of passes: one for standard Nyström, two for modified, four for spectral shifting.
+
+Results go to standard output; progress and warnings go to standard error.
+Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
+		Example: `  nysstream build-kernel mnist.libsvm        # writes mnist.kernel/
+  nysstream approximate --passes-report      # writes mnist.ss.model/
+  nysstream fit mnist.kernel --exact --out mnist.predictor
+  nysstream predict mnist.predictor mnist.t.libsvm`,
+		Version:           version(),
+		SilenceUsage:      true,
+		SilenceErrors:     true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return a.setUp(cmd) },
+	}
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
+	a.addFlags(root)
+	root.AddGroup(
+		&cobra.Group{ID: groupApproximate, Title: "Approximate:"},
+		&cobra.Group{ID: groupLearn, Title: "Learn:"},
+		&cobra.Group{ID: groupInspect, Title: "Inspect:"},
+	)
+	for _, build := range subcommands {
+		root.AddCommand(build(a))
+	}
+	return root
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
+		return info.Main.Version
+	}
+	return "0.1.0"
+}
+
+// closeInto closes c, and makes a failure to do so part of *err.
+func closeInto(err *error, c io.Closer) { *err = errors.Join(*err, c.Close()) }

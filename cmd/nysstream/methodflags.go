@@ -1,0 +1,180 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/approx"
+)
+
+// tuningFlags are the options of an approximation other than its method, sampler and columns.
+type tuningFlags struct {
+	approx.Options
+	shift   string
+	noError bool
+}
+
+func (t *tuningFlags) add(cmd *cobra.Command) {
+	f := cmd.Flags()
+	f.IntVar(&t.Rank, "rank", 0, "method: cut the model to this many eigenpairs (default all)")
+	f.IntVar(&t.Refine, "refine", 0, "method: improve the basis of modified or ss-joint this many times, a pass each")
+	f.IntVar(&t.ShiftRank, "shift-rank", 0, "method: ss shifts by the mean eigenvalue after this many (default ⌈columns/3⌉)")
+	f.IntVar(&t.Sketch, "sketch", 0, "method: random vectors from which ss estimates its shift (default 4 × shift rank)")
+	f.StringVar(&t.shift, "shift", "", "method: for ss, a number, or exact for converged eigenvalues (default estimated)")
+	f.IntVar(&t.Repeats, "repeats", 1, "method: draw the columns this many times")
+	f.Uint64Var(&t.Seed, "seed", 1, "method: the seed of every random choice")
+	f.StringVar((*string)(&t.Error), "error", string(approx.ErrorAuto),
+		"method: how to find the error: exact, estimate (from sampled columns), none, or auto")
+	offer(cmd, "error", approx.ErrorAuto, approx.ErrorExact, approx.ErrorEstimate, approx.ErrorNone)
+	offer(cmd, "shift", "exact")
+}
+
+// forMethods returns the options of each method. A flag that only some of them know goes to those.
+func (t *tuningFlags) forMethods(cmd *cobra.Command, methods []string) ([]approx.Options, error) {
+	if err := positive(cmd, "rank", "shift-rank", "sketch", "repeats", "target-error", "max-columns"); err != nil {
+		return nil, err
+	}
+	base := t.Options
+	if t.noError {
+		base.Error = approx.ErrorNone
+	}
+	if base.ExactShift = t.shift == "exact"; !base.ExactShift && t.shift != "" {
+		delta, err := strconv.ParseFloat(t.shift, 64)
+		if err != nil {
+			return nil, usage(fmt.Sprintf("--shift %q is neither a number nor the word exact", t.shift))
+		}
+		base.Shift = &delta
+	}
+	if len(methods) == 0 || slices.Contains(methods, "") {
+		return nil, usage(fmt.Sprintf("--method has an empty name: choose from %v", approx.Methods()))
+	}
+	refines := func(name string) bool { return name == string(approx.Modified) || name == string(approx.SSJoint) }
+	var all []approx.Options
+	for i, name := range methods {
+		if slices.Contains(methods[:i], name) {
+			return nil, usage(fmt.Sprintf("--method lists %s twice", name))
+		}
+		o := base
+		if o.Method = approx.Method(name); o.Method != approx.SS && slices.Contains(methods, string(approx.SS)) {
+			o.ShiftRank, o.Sketch, o.ExactShift, o.Shift = 0, 0, false, nil
+		}
+		if !refines(name) && slices.ContainsFunc(methods, refines) {
+			o.Refine = 0
+		}
+		all = append(all, o)
+	}
+	return all, nil
+}
+
+// methodFlags are the flags of approximate that the learning commands have too.
+type methodFlags struct {
+	tuningFlags
+	methods    []string
+	landmarks  string
+	checkpoint string
+	listed     []landmark // the content of landmarks
+}
+
+var methodFlagNames = []string{
+	"method", "columns", "sampler", "landmarks", "rank", "refine", "shift-rank", "sketch", "shift", "repeats",
+	"target-error", "max-columns", "error", "no-error",
+}
+
+func (m *methodFlags) add(cmd *cobra.Command) {
+	m.tuningFlags.add(cmd)
+	f := cmd.Flags()
+	f.StringSliceVar(&m.methods, "method", []string{string(approx.SS)},
+		"method: `names` from standard, qr, modified, ss and ss-joint, between commas")
+	f.IntVar(&m.Columns, "columns", 0, "method: the number of columns c (default 300, or half of the rows)")
+	f.StringVar((*string)(&m.Sampler), "sampler", string(approx.Uniform),
+		"method: uniform, adaptive, near-optimal, kmeans, kmeans-snap, dpp or rpcholesky")
+	f.StringVar(&m.landmarks, "landmarks", "", "method: a `file` of the columns to use: row numbers from 0, one a line")
+	f.Float64Var(&m.TargetError, "target-error", 0, "method: add columns until the relative error is at most this")
+	f.IntVar(&m.MaxColumns, "max-columns", 0, "method: the most columns that --target-error may use")
+	f.BoolVar(&m.noError, "no-error", false, "method: do not measure the error; the same as --error none")
+	f.StringVar(&m.checkpoint, "checkpoint", "", "save each pass in this `folder`, so that the same command can resume")
+	offer(cmd, "method", approx.Methods()...)
+	offer(cmd, "sampler", approx.Samplers()...)
+	cmd.MarkFlagsMutuallyExclusive("error", "no-error")
+}
+
+// options checks the flags before any data is read, and returns the options of each method.
+func (m *methodFlags) options(cmd *cobra.Command) ([]approx.Options, error) {
+	if err := positive(cmd, "columns"); err != nil {
+		return nil, err
+	}
+	all, err := m.forMethods(cmd, m.methods)
+	if err == nil && m.landmarks != "" {
+		err = m.setLandmarks(all, math.MaxInt)
+	}
+	for _, o := range all {
+		if err == nil {
+			err = o.Validate()
+		}
+	}
+	return all, err
+}
+
+// setLandmarks reads --landmarks, if it was given, for a matrix of size m.
+func (m *methodFlags) setLandmarks(all []approx.Options, size int) error {
+	if m.landmarks == "" {
+		return nil
+	}
+	if m.listed == nil {
+		if err := m.readLandmarks(); err != nil {
+			return err
+		}
+	}
+	index := make([]int, len(m.listed))
+	for i, l := range m.listed {
+		if index[i] = l.row; l.row >= size {
+			return fmt.Errorf("%s: line %d: there is no row %d: the %d rows are numbered from 0 to %d",
+				m.landmarks, l.line, l.row, size, size-1)
+		}
+	}
+	for i := range all {
+		all[i].Landmarks = index
+	}
+	return nil
+}
+
+type landmark struct{ row, line int }
+
+func (m *methodFlags) readLandmarks() (err error) {
+	f, err := os.Open(m.landmarks)
+	if err != nil {
+		return fmt.Errorf("--landmarks: %w", err)
+	}
+	defer closeInto(&err, f)
+	seen := map[int]int{}
+	lines := bufio.NewScanner(f)
+	for line := 1; lines.Scan(); line++ {
+		text, _, _ := strings.Cut(strings.TrimPrefix(lines.Text(), "\ufeff"), "#")
+		if text = strings.TrimSpace(text); text == "" {
+			continue
+		}
+		v, err := strconv.ParseFloat(text, 64) // numpy.savetxt writes integers as floats
+		if err != nil || !(v >= 0 && v < 1<<53) || v != math.Trunc(v) {
+			return fmt.Errorf("%s: line %d: %.40q is no row number: write one a line, counted from 0", m.landmarks, line, text)
+		}
+		if first, repeated := seen[int(v)]; repeated {
+			return fmt.Errorf("%s: line %d: row %d is on line %d already: list it once", m.landmarks, line, int(v), first)
+		}
+		seen[int(v)], m.listed = line, append(m.listed, landmark{int(v), line})
+	}
+	if err := lines.Err(); err != nil {
+		return fmt.Errorf("%s: %w: write one row number a line", m.landmarks, err)
+	}
+	if len(m.listed) == 0 {
+		return errors.New(m.landmarks + " lists no rows: write one row number a line, counted from 0")
+	}
+	return nil
+}

@@ -1,0 +1,86 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/nysstream/nysstream/internal/disk"
+)
+
+func printJSON[T any](w io.Writer, result T) error {
+	e := json.NewEncoder(w)
+	e.SetIndent("", "  ")
+	e.SetEscapeHTML(false)
+	return e.Encode(result)
+}
+
+// table prints rows in aligned columns.
+type table struct{ rows [][]string }
+
+func (t *table) add(cells ...string) { t.rows = append(t.rows, cells) }
+
+func (t *table) print(w io.Writer) error {
+	var text strings.Builder
+	aligned := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, row := range t.rows {
+		fmt.Fprintln(aligned, strings.Join(row, "\t"))
+	}
+	err := aligned.Flush()
+	for line := range strings.Lines(text.String()) {
+		if err == nil {
+			_, err = fmt.Fprintln(w, strings.TrimRight(line, " \n"))
+		}
+	}
+	return err
+}
+
+func seconds(s float64) string {
+	switch {
+	case s < 10:
+		return fmt.Sprintf("%.2f s", s)
+	case s < 600:
+		return fmt.Sprintf("%.1f s", s)
+	case s < 3*3600:
+		return fmt.Sprintf("%.0f min", s/60)
+	}
+	return fmt.Sprintf("%.1f h", s/3600)
+}
+
+func diskSize(bytes int64) string   { return humanize.BytesN(uint64(bytes), 3) }
+func memorySize(bytes int64) string { return humanize.IBytesN(uint64(bytes), 3) }
+func count(n int) string            { return humanize.Comma(int64(n)) }
+
+// checkOutputFile refuses, before any work, a file that would replace another without force or could not be written.
+func checkOutputFile(path string, force bool) error {
+	info, err := os.Stat(path)
+	switch {
+	case err == nil && info.IsDir():
+		return fmt.Errorf("%s is a folder: name a file", path)
+	case err == nil && info.Mode().IsRegular() && !force:
+		return fmt.Errorf("%s exists already: choose another name, or replace it with --force", path)
+	case errors.Is(err, fs.ErrNotExist):
+		if _, err := os.Stat(filepath.Dir(path)); err != nil {
+			return fmt.Errorf("%s cannot be written, for the folder %s does not exist: make it first", path, filepath.Dir(path))
+		}
+		return nil
+	}
+	return err
+}
+
+// checkFree refuses an output of that size for which the disk has no room.
+func checkFree(path string, bytes int64) error {
+	if free, err := disk.Free(filepath.Dir(path)); err == nil && free < bytes {
+		return fmt.Errorf("%s needs %s of disk and %s is free: choose another disk with --out",
+			path, diskSize(bytes), diskSize(free))
+	}
+	return nil
+}

@@ -1,0 +1,116 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
+
+	"github.com/nysstream/nysstream/pass"
+)
+
+const (
+	redrawEvery = 100 * time.Millisecond
+	// Without a terminal, long work gets a line this often, and only the first few short pieces get one at all.
+	plainEvery = 30 * time.Second
+	plainLines = 8
+)
+
+// progress shows a bar on a terminal, and a few plain lines elsewhere.
+type progress struct {
+	mu    sync.Mutex
+	out   io.Writer
+	quiet bool
+	width int // of the terminal, or 0
+
+	name         string
+	start, shown time.Time
+	drawn        bool
+	finished     int
+}
+
+func newProgress(out io.Writer, quiet bool) *progress {
+	p := &progress{out: out, quiet: quiet}
+	if f, ok := out.(*os.File); ok && term.IsTerminal(int(f.Fd())) && os.Getenv("TERM") != "dumb" {
+		if p.width, _, _ = term.GetSize(int(f.Fd())); p.width <= 0 {
+			p.width = 80
+		}
+	}
+	return p
+}
+
+func (p *progress) report(r pass.Progress) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.quiet || r.Total == 0 {
+		return
+	}
+	now := time.Now()
+	if r.Name != p.name || r.Done == 0 {
+		p.name, p.start, p.shown = r.Name, now, now
+	}
+	elapsed := now.Sub(p.start)
+	switch {
+	case r.Done >= r.Total:
+		p.erase()
+		if p.finished++; p.finished <= plainLines || elapsed > 5*time.Second {
+			fmt.Fprintf(p.out, "%s: done in %s\n", r.Name, seconds(elapsed.Seconds()))
+		}
+		p.name = ""
+	case r.Done == 0:
+	case p.width > 0 && now.Sub(p.shown) >= redrawEvery:
+		fmt.Fprint(p.out, "\r"+barLine(r, elapsed, p.width-1))
+		p.shown, p.drawn = now, true
+	case p.width == 0 && now.Sub(p.shown) >= plainEvery:
+		fmt.Fprintf(p.out, "%s: %s\n", r.Name, status(r, elapsed))
+		p.shown = now
+	}
+}
+
+func status(r pass.Progress, elapsed time.Duration) string {
+	rate := float64(r.Done) / elapsed.Seconds()
+	value, prefix := humanize.ComputeSI(rate)
+	left := time.Duration(float64(r.Total-r.Done) / rate * float64(time.Second))
+	return fmt.Sprintf("%3.0f%%  %.0f%s entries/s  %s left",
+		100*float64(r.Done)/float64(r.Total), value, prefix, left.Round(time.Second))
+}
+
+// barLine fills exactly width columns.
+func barLine(r pass.Progress, elapsed time.Duration, width int) string {
+	const statusWidth = 36
+	name := []rune(r.Name)
+	name = name[:min(len(name), max(0, width-statusWidth-14))]
+	room := min(40, max(0, width-statusWidth-len(name)-4))
+	full := int(float64(room) * float64(r.Done) / float64(r.Total))
+	line := []rune(fmt.Sprintf("%s [%s%s] %s%*s",
+		string(name), strings.Repeat("=", full), strings.Repeat(" ", room-full), status(r, elapsed), width, ""))
+	return string(line[:width])
+}
+
+func (p *progress) erase() {
+	if p.drawn {
+		fmt.Fprintf(p.out, "\r%*s\r", p.width-1, "")
+		p.drawn = false
+	}
+}
+
+// clear takes the bar off the screen. It does nothing for nil.
+func (p *progress) clear() {
+	if p != nil {
+		p.mu.Lock()
+		defer p.mu.Unlock()
+		p.erase()
+	}
+}
+
+func (p *progress) println(line string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.erase()
+	fmt.Fprintln(p.out, line)
+}

@@ -1,0 +1,179 @@
+package tall
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"unsafe"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+)
+
+// Matrix is a row-major float64 matrix in memory or in a file.
+type Matrix struct {
+	Space      *Space
+	Rows, Cols int
+
+	stride int // Cols, unless a transform has dropped columns
+	memory []float64
+	file   *os.File
+	offset int64 // of row 0 in file
+	pins   int   // users who hold views of memory; guarded by Space.mu
+}
+
+// New returns a zero matrix, in memory if there is room.
+func (s *Space) New(ctx context.Context, rows, cols int) (*Matrix, error) {
+	m := &Matrix{Space: s, Rows: rows, Cols: cols, stride: cols}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	// The margin keeps a matrix from going to memory only to be moved out by the next sweep.
+	if !s.room(m.bytes() + min(m.bytes(), s.memory/16)) {
+		return m, m.createFile(ctx)
+	}
+	s.collect(m.bytes())
+	m.memory = linalg.Aligned[float64](rows * cols)
+	adviseHugePages(Bytes(m.memory))
+	s.resident = append(s.resident, m)
+	return m, nil
+}
+
+// Wrap views the caller's matrix, which counts against no budget and never moves.
+func (s *Space) Wrap(a linalg.Mat) *Matrix {
+	return &Matrix{Space: s, Rows: a.Rows, Cols: a.Cols, stride: a.Stride, memory: a.Data}
+}
+
+// FromFile reads rows from f as they are needed. Free closes f.
+func (s *Space) FromFile(f *os.File, offset int64, rows, cols int) *Matrix {
+	return &Matrix{Space: s, Rows: rows, Cols: cols, stride: cols, file: f, offset: offset}
+}
+
+func (m *Matrix) bytes() int64 { return 8 * int64(m.Rows) * int64(m.stride) }
+
+// OnDisk reports whether the rows are in a file.
+func (m *Matrix) OnDisk() bool { return m.file != nil }
+
+func (m *Matrix) createFile(ctx context.Context) error {
+	if err := m.Space.CheckScratch(fmt.Sprintf("a %d×%d matrix", m.Rows, m.Cols), m.bytes()); err != nil {
+		return err
+	}
+	f, err := m.Space.Scratch(ctx)
+	if err != nil {
+		return err
+	}
+	if err := f.Truncate(m.bytes()); err != nil {
+		return ScratchError(errors.Join(err, f.Close()))
+	}
+	m.file = f
+	return nil
+}
+
+// evict moves m to disk. The caller holds the space's lock.
+func (m *Matrix) evict(ctx context.Context) error {
+	if err := m.createFile(ctx); err != nil {
+		return err
+	}
+	const step = 32 << 20
+	var err error
+	for data := Bytes(m.memory); len(data) > 0 && err == nil; data = data[min(step, len(data)):] {
+		if err = ctx.Err(); err == nil {
+			_, err = m.file.Write(data[:min(step, len(data))])
+			err = ScratchError(err)
+		}
+	}
+	if err != nil {
+		err = errors.Join(err, m.file.Close())
+		m.file = nil
+		return err
+	}
+	m.Space.forget(m)
+	return nil
+}
+
+// Free gives back m's memory or file. It does nothing for nil, or a second time.
+func (m *Matrix) Free() {
+	if m == nil {
+		return
+	}
+	m.Space.mu.Lock()
+	defer m.Space.mu.Unlock()
+	m.Space.forget(m)
+	if m.file != nil {
+		_ = m.file.Close() // nothing written to it is wanted any more
+		m.file = nil
+	}
+}
+
+// Pin keeps the matrices where they are until unpin is called. Views from Read are good only that long.
+func Pin(matrices ...*Matrix) (unpin func()) {
+	add := func(n int) {
+		for _, m := range matrices {
+			m.Space.mu.Lock()
+			m.pins += n
+			m.Space.mu.Unlock()
+		}
+	}
+	add(1)
+	return func() { add(-1) }
+}
+
+var errFreed = errors.New("the matrix has been closed")
+
+// View returns room for rows [lo, hi): the rows themselves when m is in memory, or else a part of *buf.
+func (m *Matrix) View(lo, hi int, buf *[]float64) linalg.Mat {
+	if m.memory != nil {
+		return linalg.Mat{Rows: m.Rows, Cols: m.Cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
+	}
+	*buf = linalg.Grow(*buf, (hi-lo)*m.stride)
+	return linalg.Shape(*buf, hi-lo, m.stride).ColRange(0, m.Cols)
+}
+
+// Read is View with the rows' content.
+func (m *Matrix) Read(lo, hi int, buf *[]float64) (linalg.Mat, error) {
+	panel := m.View(lo, hi, buf)
+	return panel, m.load(lo, panel)
+}
+
+func (m *Matrix) load(lo int, panel linalg.Mat) error {
+	if m.memory != nil || len(panel.Data) == 0 {
+		return nil
+	}
+	if m.file == nil {
+		return errFreed
+	}
+	_, err := m.file.ReadAt(Bytes(panel.Data), m.position(lo))
+	if errors.Is(err, io.EOF) {
+		return fmt.Errorf("%s was cut short while in use", m.file.Name())
+	}
+	return err
+}
+
+// Write makes changes to a panel from View or Read last.
+func (m *Matrix) Write(lo int, panel linalg.Mat) error {
+	if m.memory != nil || len(panel.Data) == 0 {
+		return nil
+	}
+	if m.file == nil {
+		return errFreed
+	}
+	_, err := m.file.WriteAt(Bytes(panel.Data), m.position(lo))
+	return ScratchError(err)
+}
+
+func (m *Matrix) position(row int) int64 { return m.offset + 8*int64(row)*int64(m.stride) }
+
+// Accumulate adds the first m.Cols columns of a to the rows from lo on.
+func (m *Matrix) Accumulate(lo int, a linalg.Mat, buf *[]float64) error {
+	panel, err := m.Read(lo, lo+a.Rows, buf)
+	if err != nil {
+		return err
+	}
+	linalg.Add(panel, 1, a)
+	return m.Write(lo, panel)
+}
+
+// Bytes views numbers as bytes, little-endian on every machine that the project builds for.
+func Bytes[E float64 | int64 | uint64 | int32 | uint32](x []E) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(x))), len(x)*int(unsafe.Sizeof(E(0))))
+}

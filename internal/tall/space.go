@@ -1,0 +1,174 @@
+// Package tall holds m×n matrices with n ≪ m within a memory budget, in memory while they fit and on disk beyond.
+// All work on them goes by panels of rows, so the methods never know which.
+package tall
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"slices"
+	"sync"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/parallel"
+)
+
+const (
+	// processBytes is set aside for the binary, the runtime and small allocations.
+	processBytes = 36 << 20
+	// threadBytes is set aside for each thread's tiles, codec buffers, mapped strips and packed operands.
+	threadBytes = 14 << 20
+)
+
+// Space is a memory budget, and a place on disk for what exceeds it.
+type Space struct {
+	Threads int
+	// Report and Warn are never nil.
+	Report func(name string, done, total int64)
+	Warn   func(message string)
+
+	memory  int64 // 0 for no limit
+	scratch string
+
+	mu       sync.Mutex
+	reserved int64     // working memory, which cannot move to disk
+	resident []*Matrix // in memory
+	garbage  int64     // given back, but perhaps not yet collected
+}
+
+// NewSpace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows.
+func NewSpace(threads int, memory int64, scratch string) *Space {
+	if threads <= 0 && memory > 0 {
+		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
+	}
+	return &Space{
+		Threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch,
+		Report: func(string, int64, int64) {}, Warn: func(string) {},
+	}
+}
+
+// MemoryError says that work cannot be done within the budget.
+type MemoryError struct {
+	What        string
+	Need, Limit int64
+}
+
+func (e *MemoryError) Error() string {
+	const step = 16 << 20
+	return fmt.Sprintf("%s needs %s of memory and the limit is %s: use --memory %dMiB or more, or make the job smaller",
+		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)), (e.Need/step+1)*step>>20)
+}
+
+// Total returns the budget that leaves room for the given bytes beside what is reserved now.
+func (s *Space) Total(bytes int64) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.total(bytes)
+}
+
+func (s *Space) total(bytes int64) int64 {
+	sum := processBytes + int64(s.Threads)*threadBytes + s.reserved + bytes
+	return sum + sum/32 // the collector's own tables, and rounding to pages
+}
+
+// Limit returns the budget, or 0 when there is none.
+func (s *Space) Limit() int64 { return s.memory }
+
+// Fits reports whether the given bytes could be reserved, if need be by moving matrices to disk.
+func (s *Space) Fits(bytes int64) bool { return s.memory == 0 || s.Total(bytes) <= s.memory }
+
+// Check returns a MemoryError unless the given bytes fit.
+func (s *Space) Check(what string, bytes int64) error {
+	if s.Fits(bytes) {
+		return nil
+	}
+	return &MemoryError{What: what, Need: s.Total(bytes), Limit: s.memory}
+}
+
+// Reserve sets aside working memory until release is called, moving matrices to disk to make room.
+func (s *Space) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
+	if err := s.Check(what, bytes); err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i := 0; i < len(s.resident) && !s.room(bytes); {
+		if m := s.resident[i]; m.pins > 0 {
+			i++
+		} else if err := m.evict(ctx); err != nil {
+			return nil, err
+		}
+	}
+	s.collect(bytes)
+	s.reserved += bytes
+	return sync.OnceFunc(func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.reserved -= bytes
+		s.garbage += bytes
+	}), nil
+}
+
+// room reports whether bytes fit beside all that is in memory.
+func (s *Space) room(bytes int64) bool {
+	for _, m := range s.resident {
+		bytes += m.bytes()
+	}
+	return s.memory == 0 || s.total(bytes) <= s.memory
+}
+
+// collect returns garbage to the system when it would not fit beside a new allocation. The collector's own pace
+// would let the old and the new overlap.
+func (s *Space) collect(bytes int64) {
+	if s.garbage > 0 && !s.room(bytes+s.garbage) {
+		debug.FreeOSMemory()
+		s.garbage = 0
+	}
+}
+
+func (s *Space) forget(m *Matrix) {
+	if i := slices.Index(s.resident, m); i >= 0 {
+		s.resident = slices.Delete(s.resident, i, i+1)
+		s.garbage += m.bytes()
+	}
+	m.memory = nil
+}
+
+func (s *Space) scratchDir() string {
+	if s.scratch == "" {
+		return os.TempDir()
+	}
+	return s.scratch
+}
+
+// CheckScratch returns an error unless the scratch folder has the given bytes free.
+func (s *Space) CheckScratch(what string, bytes int64) error {
+	dir := s.scratchDir()
+	if free, err := disk.Free(dir); err == nil && free < bytes {
+		return fmt.Errorf("%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
+			"raise --memory or name a larger disk with --scratch",
+			what, humanize.Bytes(uint64(bytes)), dir, humanize.Bytes(uint64(free)))
+	}
+	return nil
+}
+
+// Scratch returns a file that vanishes when it is closed or the process dies.
+func (s *Space) Scratch(ctx context.Context) (*os.File, error) {
+	dir := s.scratchDir()
+	if err := disk.MkdirAll(ctx, dir); err != nil {
+		return nil, ScratchError(err)
+	}
+	f, err := disk.Scratch(ctx, dir)
+	return f, ScratchError(err)
+}
+
+// ScratchError adds the cure to a failure of a scratch file.
+func ScratchError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("scratch space: %w; free some disk, raise --memory or name another folder with --scratch", err)
+}

@@ -1,0 +1,80 @@
+package kernelgen
+
+import (
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// checkBandwidth warns when a sample of K looks like the identity or like a constant.
+func (p *Points) checkBandwidth(ctx context.Context) error {
+	const (
+		columns, strips = 64, 32
+		negligible      = 1e-3
+	)
+	k, m := p.about.Function, p.Len()
+	if !k.hasBandwidth() || p.spread == 0 || m < 8 {
+		return nil
+	}
+	sample := make([]int, min(columns, m))
+	for j := range sample {
+		sample[j] = j * m / len(sample)
+	}
+	t, err := p.against(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error { return p.gather(r, sample) })
+	if err != nil {
+		return err
+	}
+	defer t.done()
+
+	nearest, least, most := make([]float64, len(sample)), math.Inf(1), math.Inf(-1)
+	all := tiling.Count(m, tiling.Side)
+	for s, n := 0, min(strips, all); s < n; s++ {
+		span := tiling.Span{Hi: m}.Piece(s*all/n, tiling.Side)
+		if err := t.workers[0].seek(p, span); err != nil {
+			return err
+		}
+		tile := t.workers[0].tile(&t.panels[0])
+		for i := range tile.Rows {
+			for j, v := range tile.Row(i) {
+				if least, most = min(least, v), max(most, v); span.Lo+i != sample[j] {
+					nearest[j] = max(nearest[j], v)
+				}
+			}
+		}
+	}
+	lonely := 0
+	for _, v := range nearest {
+		if v < negligible {
+			lonely++
+		}
+	}
+	switch {
+	case k.family() != ofProduct && 10*lonely >= 9*len(sample):
+		p.space.Warn(fmt.Sprintf("with %s, K is almost the identity, which no approximation captures: %s", k, p.advice()))
+	case most-least < negligible*math.Abs(most):
+		p.space.Warn(fmt.Sprintf("with %s, K is almost constant, and tells the points hardly apart: %s", k, p.advice()))
+	}
+	return nil
+}
+
+func (p *Points) advice() string {
+	var advice string
+	switch k := p.about.Function; k.family() {
+	case ofDistance:
+		advice = fmt.Sprintf("try --alpha %.3g", p.spread/2)
+		if k.Name == SparseRBF {
+			advice += fmt.Sprintf(" --cutoff %.3g", k.Nu*math.Sqrt(p.spread))
+		}
+	case ofManhattan:
+		advice = fmt.Sprintf("try --gamma %.3g", 1/math.Sqrt(p.spread*float64(min(p.geometry.entries, int64(len(p.index))))))
+	default:
+		advice = fmt.Sprintf("try --gamma %.3g", 1/p.spread)
+	}
+	if p.about.Scaling == dataset.ScaleNone {
+		advice += ", or scale the features with --scale unit or --scale standard"
+	}
+	return advice
+}

@@ -1,0 +1,209 @@
+package kernelgen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/block"
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// BuildOptions say how to build a store. They do not change its content.
+type BuildOptions struct {
+	// Force replaces a store that is already there. A folder that is no store is never replaced.
+	Force bool
+	// Remote, if set, has BuildBlocks called elsewhere for the listed blocks of the unfinished store in dir. work
+	// measures each block of the store, and missing tells which are still absent or damaged.
+	Remote func(ctx context.Context, dir string, blocks []int, work []int64, missing MissingFunc) error
+}
+
+// MissingFunc checks the blocks of an unfinished store.
+type MissingFunc = func(ctx context.Context) ([]int, error)
+
+// Build writes k to a store in dir, in one pass, and returns that pass's ledger entry. After an interruption it
+// continues from the finished blocks, and the entry counts only the others. It returns block.ErrFinished if the store
+// is there already, and refuses to start if the disk is too small.
+func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry pass.Entry, err error) {
+	start := time.Now()
+	if o.Remote != nil && (k.matrix != nil || k.points.about.Function.Func != nil) {
+		return entry, fmt.Errorf("other machines cannot compute the %s kernel: build this store locally",
+			k.points.about.Function.Name)
+	}
+	w, err := block.Create(ctx, dir, k.spec(), o.Force)
+	if err != nil {
+		return entry, err
+	}
+	defer func() { err = errors.Join(err, w.Close()) }()
+	missing, err := w.Missing(ctx)
+	if err != nil {
+		return entry, err
+	}
+	if err := k.checkDisk(ctx, w.Dir(), missing); err != nil {
+		return entry, err
+	}
+	if err := w.Attach(ctx, PointsFile, func(out io.Writer) error { return k.points.Encode(ctx, out) }); err != nil {
+		return entry, err
+	}
+	if err := k.attachDiagonal(ctx, w); err != nil {
+		return entry, err
+	}
+	if o.Remote != nil && len(missing) > 0 {
+		err = o.Remote(ctx, w.Dir(), missing, k.work(), w.Missing)
+	} else {
+		err = k.write(ctx, w, missing)
+	}
+	if err == nil {
+		err = w.Commit(ctx)
+	}
+	return pass.Entry{Name: "build", Blocks: len(missing), Seconds: time.Since(start).Seconds()}, err
+}
+
+// StoreBytes estimates the size of k's store from a sample of its tiles.
+func (c *Computed) StoreBytes(ctx context.Context) (int64, error) {
+	bytes, err := block.Estimate(c.spec(), func(dst *mat.Dense, row, col int) error {
+		_, cols := dst.Dims()
+		b, err := c.Open(ctx, col, col+cols, 1)
+		if err != nil {
+			return err
+		}
+		return closing(b.Fill(0, dst, row, col), b)
+	})
+	return bytes + c.points.ids.size + c.points.values.size, err
+}
+
+func (c *Computed) spec() block.Spec {
+	return block.Spec{
+		Size: c.info.Size, BlockColumns: c.info.BlockColumns, Tolerance: c.info.Tolerance, Scale: c.info.Scale,
+		Trace: floats.Sum(c.diagonal), Meta: c.points.meta(),
+	}
+}
+
+func (c *Computed) grid() tiling.Grid {
+	return tiling.Grid{Size: c.info.Size, Width: c.info.BlockColumns}
+}
+
+func (c *Computed) work() []int64 {
+	work := make([]int64, c.grid().Blocks())
+	for j := range work {
+		work[j] = c.grid().Block(j).Entries()
+	}
+	return work
+}
+
+func (c *Computed) entries(blocks []int) (n int64) {
+	for _, j := range blocks {
+		n += c.grid().Block(j).Entries()
+	}
+	return n
+}
+
+func (c *Computed) checkDisk(ctx context.Context, dir string, blocks []int) error {
+	free, err := disk.Free(dir)
+	entries := c.entries(blocks)
+	if err != nil || free > 9*entries+c.points.ids.size+c.points.values.size {
+		return nil //nolint:nilerr // where free space cannot be known, a full disk is still reported when it is met
+	}
+	bytes, err := c.StoreBytes(ctx)
+	m := float64(c.info.Size)
+	if need := float64(bytes) * float64(entries) / (m * (m + 1) / 2); err == nil && need > float64(free) {
+		return fmt.Errorf("%s needs about %s of disk and %s is free: choose another disk with --out or --store, "+
+			"raise --tolerance, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)))
+	}
+	return err
+}
+
+func (c *Computed) attachDiagonal(ctx context.Context, w *block.Writer) error {
+	return w.Attach(ctx, pass.DiagonalFile, func(out io.Writer) error {
+		_, err := out.Write(tall.Bytes(c.diagonal))
+		return err
+	})
+}
+
+func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) error {
+	s, done, total := c.points.space, int64(0), c.entries(blocks)
+	s.Report("build", done, total)
+	for _, j := range blocks {
+		cols := c.grid().Block(j).Cols
+		b, err := c.Open(ctx, cols.Lo, cols.Hi, s.Threads)
+		if err != nil {
+			return err
+		}
+		err = w.WriteBlock(ctx, j, s.Threads, b.Fill, func(entries int64) {
+			done += entries
+			s.Report("build", done, total)
+		})
+		if err := closing(err, b); err != nil {
+			return err
+		}
+	}
+	return w.Flush()
+}
+
+// recompute returns the source of a store that is being written, from its own points.
+func recompute(ctx context.Context, ws *pass.Workspace, w *block.Writer) (*Computed, error) {
+	f, err := w.OpenAttachment(ctx, PointsFile)
+	if err != nil {
+		return nil, fmt.Errorf("%w; without its points a store must be built again, with build-kernel --force", err)
+	}
+	p, err := DecodePoints(ctx, ws, f)
+	if err != nil {
+		return nil, err
+	}
+	c, err := New(ctx, p, w.Manifest().BlockColumns, w.Manifest().Tolerance)
+	if err != nil {
+		return nil, closing(err, p)
+	}
+	return c, nil
+}
+
+// BuildBlocks computes some blocks of the unfinished store in dir, for BuildOptions.Remote. Doing so twice is harmless.
+func BuildBlocks(ctx context.Context, ws *pass.Workspace, dir string, blocks []int) (err error) {
+	w, err := block.Join(ctx, dir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, w.Close()) }()
+	c, err := recompute(ctx, ws, w)
+	if err != nil {
+		return err
+	}
+	for _, j := range blocks {
+		if j < 0 || j >= c.grid().Blocks() {
+			return closing(fmt.Errorf("%s has no block %d", dir, j), c)
+		}
+	}
+	return closing(c.write(ctx, w, blocks), c)
+}
+
+// Repair recomputes the damaged blocks and the diagonal of the store in dir from its points. It returns the blocks.
+func Repair(ctx context.Context, ws *pass.Workspace, dir string) (blocks []int, err error) {
+	w, err := block.Reopen(ctx, dir)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = errors.Join(err, w.Close()) }()
+	c, err := recompute(ctx, ws, w)
+	if err != nil {
+		return nil, err
+	}
+	if blocks, err = w.Missing(ctx); err == nil {
+		err = c.attachDiagonal(ctx, w)
+	}
+	if err == nil {
+		err = c.write(ctx, w, blocks)
+	}
+	if err == nil {
+		err = w.Commit(ctx)
+	}
+	return blocks, closing(err, c)
+}

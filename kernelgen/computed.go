@@ -1,0 +1,221 @@
+package kernelgen
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/zeebo/xxh3"
+
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// DefaultTolerance is the command's tolerance. It about quarters a store and doubles the speed of a pass.
+const DefaultTolerance = 1e-7
+
+// Options define a kernel matrix over some rows.
+type Options struct {
+	Kernel Kernel
+	Scale  dataset.Scale
+	// BlockColumns is the width of a block; 0 means pass.DefaultBlockColumns.
+	BlockColumns int
+	// Tolerance is the error allowed in each entry, as a share of the largest. 0 means lossless float64 throughout.
+	Tolerance float64
+}
+
+// Validate returns an error for options that make no sense whatever the data.
+func (o Options) Validate() error {
+	switch {
+	case o.BlockColumns < 0:
+		return fmt.Errorf("a block of %d columns: it needs at least 1", o.BlockColumns)
+	case o.Tolerance != 0 && !(o.Tolerance >= 1e-12 && o.Tolerance < 1):
+		return fmt.Errorf("the tolerance is %g: it must be from 1e-12 to below 1, or 0 for lossless", o.Tolerance)
+	case o.Kernel.Name == Precomputed && cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone:
+		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
+	}
+	return errors.Join(o.Kernel.Validate(), o.Scale.Validate())
+}
+
+// Source is a kernel matrix that knows its points. *Computed and *Stored are.
+type Source interface {
+	pass.Source
+	Points() *Points
+	Close() error
+}
+
+// Computed is a kernel matrix that is evaluated whenever a pass reads it. It is a pass.ColumnSource, so a pass that
+// wants only some columns computes only those.
+type Computed struct {
+	points   *Points
+	info     pass.Info
+	diagonal []float64
+	block    *tiles  // reused from block to block
+	matrix   *matrix // in place of block, for a precomputed kernel
+}
+
+// ReadFile is Read for the file at path, or for standard input if path is "-".
+func ReadFile(ctx context.Context, w *pass.Workspace, path string, format dataset.Options, o Options) (*Computed, error) {
+	s := spaceOf(w)
+	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads), cmp.Or(format.Memory, s.Limit())
+	if err := o.Validate(); err != nil {
+		return nil, err
+	}
+	in, err := dataset.Open(ctx, path, format)
+	if err != nil {
+		return nil, err
+	}
+	c, err := Read(ctx, (*pass.Workspace)(s), in, o)
+	if closeErr := in.Close(); err == nil && closeErr != nil {
+		return nil, closing(closeErr, c)
+	}
+	return c, err
+}
+
+// Read takes in all the rows, fits the scaling and the kernel's defaults to them, and returns their kernel matrix.
+// It warns if the bandwidth makes the matrix useless. The caller closes the result.
+func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed, error) {
+	if err := o.Validate(); err != nil {
+		return nil, err
+	}
+	l := newLoader(spaceOf(w), in, o)
+	if o.Kernel.Name == Precomputed {
+		return readPrecomputed(ctx, l, in, o)
+	}
+	err := eachBatch(ctx, in, func(b *dataset.Batch) error { return l.add(ctx, b) })
+	if err == nil {
+		err = l.finish(ctx, in.Schema())
+	}
+	if err != nil {
+		return nil, closing(err, l)
+	}
+	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
+	if err == nil {
+		err = l.checkBandwidth(ctx)
+	}
+	if err != nil {
+		return nil, closing(err, l)
+	}
+	return c, nil
+}
+
+// New returns the kernel matrix of points that are already there. Closing it closes them.
+func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*Computed, error) {
+	if err := (Options{BlockColumns: blockColumns, Tolerance: tolerance}).Validate(); err != nil {
+		return nil, err
+	}
+	if p.about.Function.Name == Precomputed {
+		return nil, fmt.Errorf("a precomputed kernel cannot be computed again: read it from %s", p.about.File)
+	}
+	g, err := p.shape(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c, threads := newComputed(p, blockColumns, tolerance), p.space.Threads
+	what := fmt.Sprintf("computing %s's kernel in blocks of %d columns (--block-columns)", p.about.File, c.info.BlockColumns)
+	if err := p.reserve(ctx, what, g.panelBytes(c.info.BlockColumns)+int64(threads)*g.stripBytes()+8*int64(p.Len())); err != nil {
+		return nil, err
+	}
+	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())
+	err = parallel.Each(ctx, threads, tiling.Count(p.Len(), tiling.Side), func(worker, i int) error {
+		e, span := c.block.workers[worker], tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
+		if g.family == ofProduct || g.family == ofRows { // a point's distance to itself needs no look at it
+			if err := e.seek(p, span); err != nil {
+				return err
+			}
+		}
+		e.diagonal(c.diagonal[span.Lo:span.Hi], &e.strip.split)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	for i, v := range c.diagonal {
+		if c.info.Scale = max(c.info.Scale, math.Abs(v)); !(c.info.Scale <= largestEntry) {
+			return nil, fmt.Errorf("%s: the kernel of this row with itself is %g, too large to work with: "+
+				"scale the features with --scale, or lower gamma", p.Where(i), v)
+		}
+	}
+	return c, c.checkTiny()
+}
+
+// Squares of entries, summed over the matrix, must stay far from the ends of float64.
+const largestEntry, smallestEntry = 1e100, 1e-100
+
+func (c *Computed) checkTiny() error {
+	if s := c.info.Scale; s > 0 && s < smallestEntry {
+		return fmt.Errorf("%s: the kernel's largest entry is %g, too small to work with: scale the data up",
+			c.points.about.File, s)
+	}
+	return nil
+}
+
+func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
+	c := &Computed{points: p, info: pass.Info{
+		Size: p.Len(), BlockColumns: min(cmp.Or(blockColumns, pass.DefaultBlockColumns), p.Len()),
+		Tolerance: tolerance, Indefinite: p.indefinite(),
+	}}
+	c.info.ID = fmt.Sprintf("%x", xxh3.Hash128(fmt.Appendf(p.meta(), " %d %g", c.info.BlockColumns, tolerance)).Bytes())
+	return c
+}
+
+func (p *Points) indefinite() bool { return p.about.Function.indefinite(float64(p.about.Dimension)) }
+
+// Meta is what a store's manifest says about where its matrix came from.
+type Meta struct {
+	Kernel    Kernel        `json:"kernel"`
+	Scale     dataset.Scale `json:"scale"`
+	Features  uint64        `json:"features"`
+	InputHash string        `json:"input_hash"`
+}
+
+func (p *Points) meta() []byte {
+	meta, _ := json.Marshal(Meta{p.about.Function, p.about.Scaling, p.about.Dimension, p.about.Hash}) // all finite
+	return meta
+}
+
+// Info describes the matrix.
+func (c *Computed) Info() pass.Info { return c.info }
+
+// Points returns the points, which c owns.
+func (c *Computed) Points() *Points { return c.points }
+
+// Diagonal returns k(x, x) for each point.
+func (c *Computed) Diagonal(context.Context) ([]float64, error) { return c.diagonal, nil }
+
+// Open prepares the columns [lo, hi).
+func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, error) {
+	if c.matrix != nil {
+		return pass.FillFunc(c.matrix.fill), nil
+	}
+	for len(c.block.workers) < workers {
+		c.block.workers = append(c.block.workers, newEvaluator(c.block.workers[0].geometry, c.info.Tolerance))
+	}
+	c.block.first = lo
+	return c.block, c.block.load(ctx, hi-lo, func(r *rows, span tiling.Span) error {
+		return c.points.read(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi})
+	})
+}
+
+// OpenColumns prepares the listed columns.
+func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (pass.Block, error) {
+	if c.matrix != nil {
+		return c.matrix.columns(index), nil
+	}
+	return c.points.against(ctx, c.block.workers[0].geometry, workers, len(index), func(r *rows, span tiling.Span) error {
+		return c.points.gather(r, index[span.Lo:span.Hi])
+	})
+}
+
+// Close closes the points.
+func (c *Computed) Close() error {
+	if c.matrix != nil {
+		c.matrix.values.close()
+	}
+	return c.points.Close()
+}

@@ -1,0 +1,217 @@
+package kernelgen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Against returns the way to open the matrix k(p, z), for pass.NewOuterColumns. z comes from p.Select or p.KMeans.
+func (p *Points) Against(z *Points) pass.OpenFunc {
+	return func(ctx context.Context, workers int) (pass.Block, error) {
+		if z.features != p.features {
+			return nil, errors.New("the landmarks were not drawn from these points")
+		}
+		g, err := p.shape(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return p.against(ctx, g, workers, z.Len(), z.read)
+	}
+}
+
+// Mapped is a run of new rows after Points.Map. It is good until the callback returns.
+type Mapped struct {
+	Values *mat.Dense // k(x, points)·weights, a row for each x
+	Self   []float64  // k(x, x); nil for a precomputed kernel, whose new rows do not say
+	Labels []string
+	Lines  []int
+}
+
+// Map streams new rows x, scales them as the points were, and hands emit k(x, points)·weights, in order.
+//
+// shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
+func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
+	w := (*tall.Matrix)(weights)
+	if w.Rows != p.Len() {
+		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows, p.Len())
+	}
+	g, err := p.shape(ctx)
+	if err != nil {
+		return err
+	}
+	m := &mapper{points: p, name: in.Name(), weights: w, shift: shift, emit: emit, chunk: 4 * tiling.Side}
+	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
+	need := func() int64 {
+		return int64(p.space.Threads) * (g.panelBytes(m.chunk) + g.stripBytes() + 48*chunkEntries +
+			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(w.Cols)))
+	}
+	if !p.space.Fits(2 * need()) {
+		m.chunk = tiling.Side
+	}
+	release, err := p.space.Reserve(ctx, "mapping new rows", need())
+	if err != nil {
+		return err
+	}
+	defer release()
+	defer tall.Pin(w)()
+	for range p.space.Threads {
+		m.hands = append(m.hands, &mapHand{evaluator: newEvaluator(g, 0)})
+	}
+	if err := eachBatch(ctx, in, func(b *dataset.Batch) error { return m.add(ctx, b) }); err != nil {
+		return err
+	}
+	return m.flush(ctx)
+}
+
+const chunkEntries = 1 << 17
+
+// mapper deals new rows out in chunks, one for each worker, and computes them when all are full.
+type mapper struct {
+	points  *Points
+	name    string
+	weights *tall.Matrix
+	shift   float64
+	emit    func(Mapped) error
+	chunk   int
+	hands   []*mapHand
+	filling int
+}
+
+type mapHand struct {
+	*evaluator
+	panels  []panel
+	labels  []string
+	lines   []int
+	entries int
+
+	packed            linalg.Packed[float64]
+	out               linalg.Mat
+	self, own, buffer []float64
+	matched           []bool
+}
+
+func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
+	precomputed := m.points.about.Function.Name == Precomputed
+	for i := range b.Rows() {
+		h := m.hands[m.filling]
+		n := len(h.lines)
+		if n/tiling.Side == len(h.panels) {
+			h.panels = append(h.panels, panel{})
+		}
+		r := &h.panels[n/tiling.Side].raw
+		if n%tiling.Side == 0 {
+			r.reset()
+		}
+		for e := b.Start[i]; e < b.Start[i+1]; e++ {
+			id := m.points.find(b.Index[e])
+			if id < 0 && precomputed && b.Index[e] > 0 {
+				return fmt.Errorf("%s:%d: there is a column %d, but a precomputed kernel needs one for each of the %d "+
+					"training rows and no more", m.name, b.Lines[i], b.Index[e], len(m.points.index))
+			}
+			r.add(id, b.Value[e])
+		}
+		r.endRow()
+		h.labels, h.lines = append(h.labels, b.Labels[i]), append(h.lines, b.Lines[i])
+		if h.entries += b.Start[i+1] - b.Start[i]; n+1 < m.chunk && h.entries < chunkEntries {
+			continue
+		}
+		if m.filling++; m.filling == len(m.hands) {
+			if err := m.flush(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (m *mapper) flush(ctx context.Context) error {
+	err := parallel.Each(ctx, len(m.hands), len(m.hands), func(_, i int) error { return m.compute(ctx, m.hands[i]) })
+	for _, h := range m.hands {
+		if err == nil && len(h.lines) > 0 {
+			err = m.hand(h)
+		}
+		h.labels, h.lines, h.entries = h.labels[:0], h.lines[:0], 0
+	}
+	m.filling = 0
+	return err
+}
+
+func (m *mapper) hand(h *mapHand) error {
+	values := h.out.ColRange(0, m.weights.Cols)
+	for i := range values.Rows {
+		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(h.self[i]) <= math.MaxFloat64) {
+			return fmt.Errorf("%s:%d: the kernel overflows on this row: its values are far beyond the training data's",
+				m.name, h.lines[i])
+		}
+	}
+	mapped := Mapped{Values: linalg.ToGonum(values), Self: h.self, Labels: h.labels, Lines: h.lines}
+	if h.kernel.Name == Precomputed {
+		mapped.Self = nil
+	}
+	return m.emit(mapped)
+}
+
+func (m *mapper) compute(ctx context.Context, h *mapHand) error {
+	n, width := len(h.lines), linalg.Padded(m.weights.Cols)
+	if n == 0 {
+		return nil
+	}
+	h.out, h.self = linalg.Shape(linalg.Grow(h.out.Data, n*width), n, width), linalg.Grow(h.self, n)
+	h.matched = append(h.matched[:0], make([]bool, n)...)
+	panels := h.panels[:tiling.Count(n, tiling.Side)]
+	for t := range panels {
+		panels[t].prepare(h.geometry)
+		h.diagonal(h.self[t*tiling.Side:][:panels[t].raw.len()], &panels[t].split)
+	}
+	for s := range tiling.Count(m.points.Len(), tiling.Side) {
+		span := tiling.Span{Hi: m.points.Len()}.Piece(s, tiling.Side)
+		weights, err := m.weights.Read(span.Lo, span.Hi, &h.buffer)
+		if err = errors.Join(err, ctx.Err(), h.seek(m.points, span)); err != nil {
+			return err
+		}
+		h.packed.Pack(weights, linalg.N)
+		for t := range panels {
+			tile, lo := h.tile(&panels[t]), t*tiling.Side
+			if m.shift != 0 {
+				h.shiftEqual(tile, &panels[t], h.matched[lo:], m.shift)
+			}
+			linalg.MulDouble(&h.mul, h.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &h.packed, s > 0)
+		}
+	}
+	return nil
+}
+
+// shiftEqual takes shift off the entries whose two rows are the same.
+func (h *mapHand) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) {
+	h.own = linalg.Grow(h.own, tile.Rows)
+	h.diagonal(h.own, &h.strip.split)
+	for i, own := range h.own {
+		for j, v := range tile.Row(i) {
+			if math.Abs(v-own) <= 1e-9*math.Abs(own) && !matched[j] && h.distance(&h.strip.raw, i, &p.raw, j) == 0 {
+				tile.Set(i, j, v-shift)
+				matched[j] = true
+			}
+		}
+	}
+}
+
+// AgainstBytes estimates the working memory for evaluating the kernel between the points and n landmarks.
+func (p *Points) AgainstBytes(n int) int64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.geometry == nil { // not worth a sweep over the points: take a row for as long as its entries
+		return int64(n+tiling.Side*p.space.Threads) * 72 * (p.starts[p.Len()]/int64(p.Len()) + 1)
+	}
+	return p.geometry.panelBytes(n) + int64(p.space.Threads)*p.geometry.stripBytes()
+}

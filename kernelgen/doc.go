@@ -1,0 +1,10 @@
+// Package kernelgen turns data into a kernel matrix that package pass can read.
+//
+// [ReadFile] and [Read] take in the points and return a [Computed] source, which evaluates the kernel tile by tile as
+// a pass asks for it. [Build] writes such a source to a store, and [Open] returns the [Stored] source that reads it
+// back. Either carries its [Points], which let a model reach new rows.
+//
+// All kernel arithmetic is float64. Each feature takes the cheapest of three routes for its density: a dense product,
+// a sparse product against a dense panel, or an inverted index. So sparse data is never made dense. Distances come
+// from inner products of centred points, and a pair for which that would cancel is recomputed from its differences.
+package kernelgen

@@ -1,0 +1,190 @@
+package kernelgen
+
+import (
+	"context"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// evaluator is one worker's means to compute tiles. It keeps the last strip, which serves a whole row of tiles.
+type evaluator struct {
+	*geometry
+	share float64 // see geometry.cancellation
+
+	strip   strip
+	span    tiling.Span // of strip
+	mul     linalg.Multiplier[float64]
+	scratch formulaScratch
+	buffer  []float64
+}
+
+func newEvaluator(g *geometry, tolerance float64) *evaluator {
+	return &evaluator{geometry: g, share: g.cancellation(tolerance)}
+}
+
+// seek makes the rows in span the left operand.
+func (e *evaluator) seek(p *Points, span tiling.Span) error {
+	if e.span == span {
+		return nil
+	}
+	e.span = tiling.Span{}
+	e.strip.raw.reset()
+	if err := p.read(&e.strip.raw, span); err != nil {
+		return err
+	}
+	e.strip.prepare(e.geometry)
+	e.span = span
+	return nil
+}
+
+// tile returns the kernel between the strip and a panel, in the evaluator's own buffer.
+func (e *evaluator) tile(p *panel) linalg.Mat {
+	e.buffer = linalg.Grow(e.buffer, tiling.Side*tiling.Stride)
+	padded := linalg.Mat{Rows: e.strip.raw.len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
+	e.compute(padded, p)
+	return padded.ColRange(0, p.raw.len())
+}
+
+// fill is tile into dst, without a copy when dst is laid out like the buffer.
+func (e *evaluator) fill(dst linalg.Mat, p *panel) {
+	if dst.Cols == tiling.Side && dst.Stride == tiling.Stride {
+		e.compute(dst, p)
+	} else {
+		dst.CopyFrom(e.tile(p))
+	}
+}
+
+// compute writes the tile to the first columns of out, and may use the others.
+func (e *evaluator) compute(out linalg.Mat, p *panel) {
+	s, n := &e.strip, p.raw.len()
+	switch dense := s.dense.ColRange(0, e.dense); {
+	case e.family == ofRows:
+		for i := range out.Rows {
+			for j := range n {
+				out.Set(i, j, e.kernel.Func(s.dense.Row(i), p.dense.Row(j)))
+			}
+		}
+		return
+	case e.family == ofManhattan: // halved and negated, to pass for an inner product
+		linalg.AbsDiff(&e.mul, out, -0.5, dense, linalg.N, &p.packed, false)
+	case e.sparse > 0:
+		linalg.MulSparse(out, &s.left, &p.right)
+		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, true)
+	default:
+		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, false)
+	}
+	for i := range out.Rows { // each row goes through all the steps while it is in the nearest cache
+		row := out.Row(i)[:n]
+		ids, values := s.rare.row(i)
+		p.postings.addProducts(row, ids, values, e.family == ofManhattan)
+		if e.family == ofProduct {
+			e.finishProducts(row, i, p)
+		} else if linalg.Distances(row, p.norms, s.norms[i], e.share) {
+			e.mend(row, i, p)
+		}
+		e.kernel.apply(row, &e.scratch)
+	}
+}
+
+func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
+	if e.pull != nil {
+		linalg.Affine(row, 1, e.strip.shifts[i])
+		linalg.Axpy(1, p.shifts, row)
+	}
+	if e.kernel.Name == Cosine {
+		linalg.Times(row, p.inverse)
+		linalg.Affine(row, inverseNorm(e.strip.norms[i]), 0)
+	}
+}
+
+// mend recomputes the distances that lost too many digits.
+func (e *evaluator) mend(row []float64, i int, p *panel) {
+	norm := e.strip.norms[i]
+	for j, d := range row {
+		if d < e.share*(norm+p.norms[j]) {
+			row[j] = e.distance(&e.strip.raw, i, &p.raw, j)
+		}
+	}
+}
+
+// diagonal writes k(x, x) for each of the rows.
+func (e *evaluator) diagonal(dst []float64, s *split) {
+	for i := range dst {
+		switch {
+		case e.family == ofRows:
+			dst[i] = e.kernel.Func(s.dense.Row(i), s.dense.Row(i))
+		case e.family != ofProduct:
+			dst[i] = 0
+		case e.kernel.Name == Cosine && s.norms[i] > 0:
+			dst[i] = 1
+		default:
+			dst[i] = max(s.norms[i], 0)
+		}
+	}
+	e.kernel.apply(dst, &e.scratch)
+}
+
+// tiles is a pass.Block: the kernel between all the points and the columns in its panels.
+type tiles struct {
+	points  *Points
+	first   int // the number of the first column
+	panels  []panel
+	workers []*evaluator
+	done    func()
+}
+
+func newTiles(p *Points, g *geometry, tolerance float64, workers int) *tiles {
+	t := &tiles{points: p, done: func() {}}
+	for range workers {
+		t.workers = append(t.workers, newEvaluator(g, tolerance))
+	}
+	return t
+}
+
+// load prepares n columns, whose rows read appends a span at a time.
+func (t *tiles) load(ctx context.Context, n int, read func(r *rows, span tiling.Span) error) error {
+	count := tiling.Count(n, tiling.Side)
+	t.panels = append(t.panels, make([]panel, max(0, count-len(t.panels)))...)
+	return parallel.Each(ctx, len(t.workers), count, func(_, i int) error {
+		p := &t.panels[i]
+		p.raw.reset()
+		if err := read(&p.raw, tiling.Span{Hi: n}.Piece(i, tiling.Side)); err != nil {
+			return err
+		}
+		p.prepare(t.workers[0].geometry)
+		return nil
+	})
+}
+
+func (t *tiles) Fill(worker int, dst *mat.Dense, row, col int) error {
+	out, e := linalg.FromGonum(dst), t.workers[worker]
+	if err := e.seek(t.points, tiling.Span{Lo: row, Hi: row + out.Rows}); err != nil {
+		return err
+	}
+	e.fill(out, &t.panels[(col-t.first)/tiling.Side])
+	return nil
+}
+
+func (t *tiles) Close() error {
+	t.done()
+	return nil
+}
+
+// against returns the tiles of k(p, z) for the n rows that read appends.
+func (p *Points) against(ctx context.Context, g *geometry, workers, n int, read func(*rows, tiling.Span) error,
+) (*tiles, error) {
+	release, err := p.space.Reserve(ctx, "the landmarks", g.panelBytes(n)+int64(workers)*g.stripBytes())
+	if err != nil {
+		return nil, err
+	}
+	t := newTiles(p, g, 0, workers)
+	t.done = release
+	if err := t.load(ctx, n, read); err != nil {
+		return nil, closing(err, t)
+	}
+	return t, nil
+}

@@ -1,0 +1,211 @@
+package kernelgen
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// tier is the route by which a feature enters the inner products.
+type tier uint8
+
+const (
+	denseTier    tier = iota // centred, in a dense product
+	sparseTier               // in a product of sparse rows with a dense panel
+	rareTier                 // through an inverted index
+	constantTier             // the same in all points: it matters only in the norms of new rows
+)
+
+const (
+	// A pair of rows costs one step for a dense feature, about 1.3·density for a sparse one, and about 60·density²
+	// for a rare one.
+	denseAbove = 0.7
+	rareBelow  = 0.02
+	// The L1 distance has no sparse product, and its dense steps cost more.
+	manhattanRareBelow = 0.15
+	// With this few features, the other tiers' bookkeeping outweighs what they save.
+	fewFeatures = 24
+	// maxSparse bounds the sparse tier's dense panel.
+	maxSparse = 4096
+	// maxRowLength bounds the dense rows that a caller's kernel is given.
+	maxRowLength = 1 << 24
+)
+
+// route says what becomes of a feature's value x: factor·(x − centre) goes to a slot of its tier.
+type route struct {
+	factor, centre float64
+	slot           int32
+	tier           tier
+}
+
+// geometry is the plan for evaluating a kernel against some points, drawn from how dense each feature is in them.
+type geometry struct {
+	kernel Kernel
+	family family
+	index  []uint64
+	routes []route // by id+1, so that entry 0 serves features that the points lack
+	// blank is the dense tier, then the constant one, of a row with no entries.
+	blank         []float64
+	dense, sparse int
+	// Inner products of scaled rows must see the origins of features outside the dense tier, which are not subtracted.
+	// A row's share of the correction is half + Σ pull[id]·x.
+	pull []float64
+	half float64
+
+	entries int64 // in a row, on average
+}
+
+// shape returns the points' geometry, working it out on first use.
+func (p *Points) shape(ctx context.Context) (*geometry, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	k := p.about.Function
+	if k.family() == ofRows && k.Func == nil {
+		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it to Points.UseFunc", k.Name)
+	}
+	if k.family() == ofRows && p.about.Dimension > maxRowLength {
+		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
+			p.about.File, p.about.Dimension, k.Name)
+	}
+	if p.geometry == nil {
+		summaries, err := p.summarise(ctx)
+		if err != nil {
+			return nil, err
+		}
+		p.geometry = newGeometry(p, k, summaries)
+	}
+	return p.geometry, nil
+}
+
+func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
+	g := &geometry{
+		kernel: k, family: k.family(), index: p.index, routes: make([]route, len(summaries)+1),
+		entries: p.starts[p.Len()]/int64(p.Len()) + 1,
+	}
+	g.routes[0] = route{factor: 1, tier: rareTier}
+	if g.family == ofRows {
+		g.routeInOrder(p)
+		return g
+	}
+	byDensity := make([]int, len(summaries))
+	for id := range byDensity {
+		byDensity[id] = id
+	}
+	slices.SortStableFunc(byDensity, func(a, b int) int { return cmp.Compare(summaries[b].count, summaries[a].count) })
+	var constants []int
+	for _, id := range byDensity {
+		r, s := &g.routes[id+1], summaries[id]
+		*r = route{factor: p.factor[id], tier: g.tierOf(s, p.Len())}
+		switch r.tier {
+		case denseTier:
+			if r.centre = s.Mean; g.family == ofProduct {
+				r.centre = p.origin[id]
+			}
+			g.place(r)
+			g.dense++
+		case sparseTier:
+			r.slot = int32(g.sparse)
+			g.sparse++
+		case constantTier:
+			r.centre, constants = s.Min, append(constants, id)
+		}
+	}
+	for _, id := range constants {
+		g.place(&g.routes[id+1])
+	}
+	if g.family == ofProduct {
+		g.correctOrigins(p)
+	}
+	return g
+}
+
+func (g *geometry) tierOf(s summary, m int) tier {
+	density := float64(s.count) / float64(m)
+	switch {
+	case s.count == m && s.Min == s.Max && g.family != ofProduct:
+		return constantTier
+	case density > denseAbove, len(g.index) <= fewFeatures, g.family == ofManhattan && density > manhattanRareBelow:
+		return denseTier
+	case density > rareBelow && g.family != ofManhattan && g.sparse < maxSparse:
+		return sparseTier
+	}
+	return rareTier
+}
+
+func (g *geometry) place(r *route) {
+	r.slot = int32(len(g.blank))
+	g.blank = append(g.blank, -r.factor*r.centre)
+}
+
+// routeInOrder lays rows out as the file had them, for a caller's kernel.
+func (g *geometry) routeInOrder(p *Points) {
+	g.dense = int(min(p.about.Dimension, maxRowLength))
+	g.blank = make([]float64, g.dense)
+	first := uint64(1)
+	if p.find(0) >= 0 {
+		first = 0
+	}
+	for id, index := range p.index {
+		r := route{factor: p.factor[id], centre: p.origin[id], slot: int32(min(index-first, uint64(g.dense-1)))}
+		g.routes[id+1], g.blank[r.slot] = r, -r.factor*r.centre
+	}
+}
+
+func (g *geometry) correctOrigins(p *Points) {
+	for id, r := range g.routes[1:] {
+		if shift := r.factor * p.origin[id]; r.tier != denseTier && shift != 0 {
+			if g.pull == nil {
+				g.pull = make([]float64, len(g.routes))
+			}
+			g.pull[id+1] = -shift * r.factor
+			g.half += shift * shift / 2
+		}
+	}
+}
+
+// cancellation returns the share of ‖x‖² + ‖y‖² below which a distance from inner products is recomputed, so that
+// arithmetic uses up no more than the hundredth of the tolerance that rounding to the store's step leaves.
+func (g *geometry) cancellation(tolerance float64) float64 {
+	if tolerance == 0 {
+		return 1.0 / 64
+	}
+	// Each kernel changes by less than the relative error of the distance.
+	terms := float64(len(g.blank)) + 4*float64(g.entries) + 8
+	return min(2*terms*0x1p-53/(tolerance/100), 0.25)
+}
+
+// distance returns the squared Euclidean or the L1 distance of two rows from their differences.
+func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
+	xi, xv := a.row(i)
+	yi, yv := b.row(j)
+	for len(xi) > 0 || len(yi) > 0 {
+		var id int32
+		var d float64
+		switch {
+		case len(xi) > 0 && len(yi) > 0 && xi[0] == yi[0] && xi[0] >= 0:
+			id, d, xi, xv, yi, yv = xi[0], xv[0]-yv[0], xi[1:], xv[1:], yi[1:], yv[1:]
+		case len(yi) == 0 || len(xi) > 0 && (xi[0] < 0 || yi[0] >= 0 && g.index[xi[0]] < g.index[yi[0]]):
+			id, d, xi, xv = xi[0], xv[0], xi[1:], xv[1:]
+		default:
+			id, d, yi, yv = yi[0], yv[0], yi[1:], yv[1:]
+		}
+		if d *= g.routes[id+1].factor; g.family == ofManhattan {
+			sum += math.Abs(d)
+		} else {
+			sum += d * d
+		}
+	}
+	return sum
+}
+
+// stripBytes bounds a strip's memory, with room for rows of twice the average length.
+func (g *geometry) stripBytes() int64 { return tiling.Side * (8*int64(len(g.blank)) + 2*36*g.entries) }
+
+// panelBytes bounds the memory of the panels for n columns.
+func (g *geometry) panelBytes(n int) int64 {
+	return int64(n+64) * (8*int64(len(g.blank)+g.dense+g.sparse) + 48*g.entries)
+}

@@ -1,0 +1,280 @@
+package kernelgen
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"os"
+	"slices"
+	"sort"
+	"sync"
+
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// Points are rows of data together with their scaling and kernel: all that is needed to evaluate k between them and
+// any other row. They are kept sparse and unscaled, on disk if they are many.
+type Points struct {
+	about about
+	*features
+	space *tall.Space
+
+	starts      []int64 // entries before each row, and in all
+	ids, values spool   // of the entries: int32 and float64
+	labels      []byte  // each with its length in front
+	file        *os.File
+	releases    []func()
+	spread      float64 // the mean squared distance to the mean, once scaled; known only after loading
+
+	mu       sync.Mutex
+	geometry *geometry // made on first use
+}
+
+// about is what Points know of themselves beside their numbers.
+type about struct {
+	File      string         `json:"file"`
+	Layout    dataset.Schema `json:"schema"`
+	Function  Kernel         `json:"kernel"`
+	Scaling   dataset.Scale  `json:"scale"`
+	Dimension uint64         `json:"dimension"`
+	Hash      string         `json:"hash"`
+	Jumps     [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
+}
+
+// features maps the file's indices, which may be huge, to dense ids in order of first sight.
+type features struct {
+	index          []uint64  // by id
+	factor, origin []float64 // by id: the scaling
+
+	near []int32 // id+1 by index, for small indices
+	far  map[uint64]int32
+}
+
+const nearIndices = 1 << 20
+
+// find returns the id of an index, or −1.
+func (f *features) find(index uint64) int32 {
+	if index < uint64(len(f.near)) {
+		return f.near[index] - 1
+	}
+	return f.far[index] - 1
+}
+
+func (f *features) add(index uint64) int32 {
+	f.index = append(f.index, index)
+	n := int32(len(f.index))
+	switch {
+	case index >= nearIndices && f.far == nil:
+		f.far = map[uint64]int32{index: n}
+	case index >= nearIndices:
+		f.far[index] = n
+	default:
+		f.near = append(f.near, make([]int32, max(0, int(index)+1-len(f.near)))...)
+		f.near[index] = n
+	}
+	return n - 1
+}
+
+// featureBytes bounds the memory for each feature: its table entries, its summary and its place in the geometry.
+const featureBytes = 160
+
+// Len returns the number of rows.
+func (p *Points) Len() int { return len(p.starts) - 1 }
+
+// Features returns the number of features: a table's columns, or a LIBSVM file's largest index.
+func (p *Points) Features() uint64 { return p.about.Dimension }
+
+// Kernel returns the kernel, with its defaults filled in.
+func (p *Points) Kernel() Kernel { return p.about.Function }
+
+// Scale returns how the features are scaled.
+func (p *Points) Scale() dataset.Scale { return p.about.Scaling }
+
+// Schema returns the layout of the file that the points came from, for reading new rows alike.
+func (p *Points) Schema() dataset.Schema { return p.about.Layout }
+
+// Name returns the name of the file that the points came from.
+func (p *Points) Name() string { return p.about.File }
+
+// Where returns "file:line" for a row, to begin a message about it.
+func (p *Points) Where(row int) string { return fmt.Sprintf("%s:%d", p.about.File, p.line(row)) }
+
+func (p *Points) line(row int) int {
+	i := sort.Search(len(p.about.Jumps), func(i int) bool { return p.about.Jumps[i][0] > row })
+	if i == 0 {
+		return row + 1
+	}
+	return p.about.Jumps[i-1][1] + row - p.about.Jumps[i-1][0]
+}
+
+// Labels returns each row's label as it was written, "" for none.
+func (p *Points) Labels() []string {
+	labels, all := make([]string, p.Len()), string(p.labels)
+	for i, at := 0, 0; i < len(labels) && at < len(all); i++ {
+		n, width := binary.Uvarint(p.labels[at:])
+		if at += width; width <= 0 || n > uint64(len(all)-at) {
+			break
+		}
+		labels[i], at = all[at:at+int(n)], at+int(n)
+	}
+	return labels
+}
+
+// UseFunc gives points that were read from a file their caller's kernel again. Files record only its name.
+func (p *Points) UseFunc(f func(x, y []float64) float64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.about.Function.Func, p.geometry = f, nil
+}
+
+// Close gives back the points' memory and files.
+func (p *Points) Close() error {
+	p.ids.close()
+	p.values.close()
+	for _, release := range p.releases {
+		release()
+	}
+	f := p.file
+	if p.file, p.releases = nil, nil; f == nil {
+		return nil
+	}
+	return f.Close()
+}
+
+func (p *Points) reserve(ctx context.Context, what string, bytes int64) error {
+	release, err := p.space.Reserve(ctx, what, bytes)
+	if err == nil {
+		p.releases = append(p.releases, release)
+	}
+	return err
+}
+
+// rows is a run of unscaled sparse rows. An id of −1 is a feature that the points have never seen.
+type rows struct {
+	start []int
+	id    []int32
+	value []float64
+}
+
+func (r *rows) len() int { return len(r.start) - 1 }
+
+func (r *rows) row(i int) ([]int32, []float64) {
+	return r.id[r.start[i]:r.start[i+1]], r.value[r.start[i]:r.start[i+1]]
+}
+
+func (r *rows) reset() { r.start, r.id, r.value = append(r.start[:0], 0), r.id[:0], r.value[:0] }
+
+func (r *rows) add(id int32, value float64) { r.id, r.value = append(r.id, id), append(r.value, value) }
+
+func (r *rows) endRow() { r.start = append(r.start, len(r.id)) }
+
+// read appends the rows in span to r.
+func (p *Points) read(r *rows, span tiling.Span) error {
+	first, had := p.starts[span.Lo], len(r.id)
+	for _, s := range p.starts[span.Lo+1 : span.Hi+1] {
+		r.start = append(r.start, had+int(s-first))
+	}
+	n := int(p.starts[span.Hi] - first)
+	r.id, r.value = slices.Grow(r.id, n)[:had+n], slices.Grow(r.value, n)[:had+n]
+	if err := p.ids.read(tall.Bytes(r.id[had:]), 4*first); err != nil {
+		return err
+	}
+	if err := p.values.read(tall.Bytes(r.value[had:]), 8*first); err != nil || p.file == nil {
+		return err
+	}
+	for _, id := range r.id[had:] {
+		if uint(id) >= uint(len(p.index)) {
+			return fmt.Errorf("%s is damaged: it names a feature that it does not list", p.file.Name())
+		}
+	}
+	return nil
+}
+
+// gather overwrites r with the listed rows.
+func (p *Points) gather(r *rows, index []int) error {
+	r.reset()
+	for _, i := range index {
+		if i < 0 || i >= p.Len() {
+			return fmt.Errorf("there is no row %d among %d points", i, p.Len())
+		}
+		if err := p.read(r, tiling.Span{Lo: i, Hi: i + 1}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// each shows f all rows in order, a tile's height at a time.
+func (p *Points) each(ctx context.Context, f func(lo int, r *rows) error) error {
+	var r rows
+	for i := range tiling.Count(p.Len(), tiling.Side) {
+		span := tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
+		r.reset()
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := p.read(&r, span); err != nil {
+			return err
+		}
+		if err := f(span.Lo, &r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func newPoints(s *tall.Space, a about, f *features) *Points {
+	return &Points{about: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}
+}
+
+// sibling returns no rows, with p's features, scaling and kernel.
+func (p *Points) sibling() *Points {
+	a := p.about
+	a.Hash, a.Jumps = "", nil
+	return newPoints(p.space, a, p.features)
+}
+
+func (p *Points) appendRows(ctx context.Context, r *rows) error {
+	before := p.starts[p.Len()]
+	for _, s := range r.start[1:] {
+		p.starts = append(p.starts, before+int64(s))
+	}
+	if err := p.ids.append(ctx, tall.Bytes(r.id)); err != nil {
+		return err
+	}
+	return p.values.append(ctx, tall.Bytes(r.value))
+}
+
+// Select returns a copy of the listed rows, or of all for nil, without labels. The caller closes it.
+func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
+	q := p.sibling()
+	var err error
+	if index == nil {
+		if err = q.reserve(ctx, "a copy of the points", 8*int64(p.Len())); err == nil {
+			q.starts = slices.Grow(q.starts, p.Len())
+			err = p.each(ctx, func(_ int, r *rows) error { return q.appendRows(ctx, r) })
+		}
+	}
+	var r rows
+	for part := range slices.Chunk(index, tiling.Side) {
+		if err == nil {
+			err = p.gather(&r, part)
+		}
+		if err == nil {
+			err = q.appendRows(ctx, &r)
+		}
+	}
+	if err != nil {
+		return nil, closing(err, q)
+	}
+	return q, nil
+}
+
+// LabelsOnly returns points with p's labels and lines but no entries, which stay good when p is closed.
+func (p *Points) LabelsOnly() *Points {
+	q := newPoints(p.space, p.about, new(features))
+	q.starts, q.labels = make([]int64, len(p.starts)), p.labels
+	return q
+}

@@ -1,0 +1,122 @@
+package kernelgen
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// PointsFile is the name under which stores, models and predictors keep their points.
+const PointsFile = "points.bin"
+
+const pointsVersion = 1
+
+// pointsHeader is the line of JSON that starts a points file. docs/store-format.md describes the arrays after it.
+type pointsHeader struct {
+	FormatVersion int   `json:"format_version"`
+	Rows          int64 `json:"rows"`
+	Features      int64 `json:"features"`
+	Entries       int64 `json:"entries"`
+	LabelBytes    int64 `json:"label_bytes"`
+	about
+}
+
+// Encode writes the points for DecodePoints. It adds no checksum: that is for the folder that holds the file.
+func (p *Points) Encode(ctx context.Context, w io.Writer) error {
+	h := pointsHeader{
+		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.about,
+	}
+	if err := json.NewEncoder(w).Encode(h); err != nil {
+		return err
+	}
+	for _, table := range p.tables() {
+		if _, err := w.Write(table); err != nil {
+			return err
+		}
+	}
+	if err := p.ids.writeTo(ctx, w); err != nil {
+		return err
+	}
+	return p.values.writeTo(ctx, w)
+}
+
+func (p *Points) tables() [][]byte {
+	return [][]byte{tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.starts), p.labels}
+}
+
+// DecodePoints returns the points in f. It reads their entries from f as they are needed, and owns f from now on.
+func DecodePoints(ctx context.Context, w *pass.Workspace, f *os.File) (*Points, error) {
+	p := newPoints(spaceOf(w), about{}, new(features))
+	p.file = f
+	if err := p.decode(ctx); err != nil {
+		if _, short := errors.AsType[*pass.MemoryError](err); !short {
+			err = fmt.Errorf("%s: %w", f.Name(), err)
+		}
+		return nil, closing(err, p)
+	}
+	return p, nil
+}
+
+var errNotPoints = errors.New("it is damaged, or holds no points")
+
+func (p *Points) decode(ctx context.Context) error {
+	info, err := p.file.Stat()
+	if err != nil {
+		return err
+	}
+	size := info.Size()
+	r := bufio.NewReader(io.NewSectionReader(p.file, 0, size))
+	line, err := r.ReadBytes('\n')
+	var h pointsHeader
+	if err != nil || json.Unmarshal(line, &h) != nil {
+		return errNotPoints
+	}
+	if h.FormatVersion > pointsVersion {
+		return fmt.Errorf("it has points format version %d, and this nysstream reads up to %d: upgrade nysstream",
+			h.FormatVersion, pointsVersion)
+	}
+	counts := []int64{h.Rows - 1, h.Features, h.Entries, h.LabelBytes}
+	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes
+	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+12*h.Entries != size {
+		return errNotPoints
+	}
+	if err := p.reserve(ctx, p.file.Name(), tables+featureBytes*h.Features); err != nil {
+		return err
+	}
+	p.about, p.starts, p.labels = h.about, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
+	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
+	for _, table := range p.tables() {
+		if _, err := io.ReadFull(r, table); err != nil {
+			return err
+		}
+	}
+	finite := func(x []float64) bool { return linalg.Finite(linalg.Shape(x, 1, len(x))) }
+	if p.starts[0] != 0 || p.starts[h.Rows] != h.Entries || !slices.IsSorted(p.starts) ||
+		!finite(p.factor) || !finite(p.origin) {
+		return errNotPoints
+	}
+	index := p.index
+	p.index = p.index[:0]
+	for _, i := range index {
+		p.add(i)
+	}
+	p.ids = spool{file: p.file, offset: size - 12*h.Entries, size: 4 * h.Entries}
+	p.values = spool{file: p.file, offset: size - 8*h.Entries, size: 8 * h.Entries}
+	return nil
+}
+
+func spaceOf(w *pass.Workspace) *tall.Space {
+	if w == nil {
+		w = pass.NewWorkspace(pass.Resources{})
+	}
+	return (*tall.Space)(w)
+}

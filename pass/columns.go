@@ -1,0 +1,160 @@
+package pass
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// Columns gathers C = K[:, J].
+type Columns struct{ task }
+
+// NewColumns returns the accumulator of the listed columns, in that order.
+func NewColumns(name string, index []int) *Columns {
+	return &Columns{task{spec: spec{Kind: columnsKind, Label: name, Index: slices.Clone(index), Width: len(index)}}}
+}
+
+// OpenFunc prepares a matrix for that many workers.
+type OpenFunc func(ctx context.Context, workers int) (Block, error)
+
+// NewOuterColumns returns the accumulator of n columns that are no part of K but cost as much, such as the kernel's
+// values at landmarks that are not among the points. Computing them counts as a pass.
+func NewOuterColumns(name string, n int, open OpenFunc) *Columns {
+	return &Columns{task{spec: spec{Kind: columnsKind, Label: name, Width: n}, open: open}}
+}
+
+// Result returns C after the pass. The caller closes it.
+func (c *Columns) Result() *Tall { return (*Tall)(c.sum) }
+
+func (t *task) checkIndex(m int) error {
+	if t.Width < 1 || t.open == nil && t.Width != len(t.Index) {
+		return fmt.Errorf("%s: no columns are listed", t.Label)
+	}
+	for _, j := range t.Index {
+		if j < 0 || j >= m {
+			return fmt.Errorf("%s: there is no column %d in a matrix of size %d", t.Label, j, m)
+		}
+	}
+	return nil
+}
+
+// pick is a column of K and its place in C.
+type pick struct{ column, place int }
+
+// columnFeeder copies a wanted column from the tiles below the diagonal, and from the same row of the tiles to its left.
+type columnFeeder struct {
+	*task
+	picks   []pick // by column
+	cols    tiling.Span
+	mirror  linalg.Mat // the block's rows of C, from rows of tiles
+	strips  []linalg.Mat
+	buffers [][]float64
+}
+
+func newColumnFeeder(t *task, s shape) *columnFeeder {
+	f := &columnFeeder{
+		task: t, mirror: linalg.New(s.grid.Width, t.Width),
+		strips: make([]linalg.Mat, s.workers), buffers: make([][]float64, s.workers),
+	}
+	for place, column := range t.Index {
+		f.picks = append(f.picks, pick{column, place})
+	}
+	slices.SortFunc(f.picks, func(a, b pick) int { return cmp.Compare(a.column, b.column) })
+	return f
+}
+
+func (f *columnFeeder) within(lo, hi int) []pick {
+	find := func(column int) int {
+		i, _ := slices.BinarySearchFunc(f.picks, column, func(p pick, c int) int { return cmp.Compare(p.column, c) })
+		return i
+	}
+	return f.picks[find(lo):find(hi)]
+}
+
+func (f *columnFeeder) begin(b tiling.Block) error {
+	f.cols = b.Cols
+	f.mirror.Zero()
+	return nil
+}
+
+func (f *columnFeeder) add(worker int, t *Tile) (err error) {
+	touched := len(f.within(f.cols.Lo, f.cols.Hi)) > 0
+	if t.first && touched {
+		if f.strips[worker], err = f.sum.Read(t.Row, t.Row+t.Rows, &f.buffers[worker]); err != nil {
+			return err
+		}
+	}
+	if err := f.copyFrom(t, f.strips[worker]); err != nil {
+		return err
+	}
+	if t.last && touched {
+		return f.sum.Write(t.Row, f.strips[worker])
+	}
+	return nil
+}
+
+func (f *columnFeeder) copyFrom(t *Tile, strip linalg.Mat) error {
+	down, across := f.within(t.Col, t.Col+t.Cols), f.within(t.Row, t.Row+t.Rows)
+	if t.onDiagonal() {
+		across = nil
+	}
+	if len(down)+len(across) == 0 || t.IsZero() {
+		return nil
+	}
+	a, err := t.double()
+	if err != nil {
+		return err
+	}
+	for i := 0; i < t.Rows && len(down) > 0; i++ {
+		for _, p := range down {
+			strip.Set(i, p.place, a.At(i, p.column-t.Col))
+		}
+	}
+	for j := 0; j < t.Cols && len(across) > 0; j++ {
+		for _, p := range across {
+			f.mirror.Set(t.Col-f.cols.Lo+j, p.place, a.At(p.column-t.Row, j))
+		}
+	}
+	return nil
+}
+
+func (f *columnFeeder) end(b tiling.Block) error {
+	return f.sum.Accumulate(b.Cols.Lo, f.mirror.RowRange(0, b.Cols.Len()), &f.buffers[0])
+}
+
+// directColumns computes the rows of C that belong to each block, and nothing else of K.
+type directColumns struct {
+	*task
+	block   Block
+	buffers [][]float64
+	views   []mat.Dense
+}
+
+func newDirectColumns(t *task, b Block, workers int) *directColumns {
+	return &directColumns{t, b, make([][]float64, workers), make([]mat.Dense, workers)}
+}
+
+func (d *directColumns) fill(ctx context.Context, all tiling.Span) error {
+	return parallel.Each(ctx, len(d.buffers), tiling.Count(all.Len(), tiling.Side), func(worker, s int) error {
+		rows := all.Piece(s, tiling.Side)
+		strip := d.sum.View(rows.Lo, rows.Hi, &d.buffers[worker])
+		for col := 0; col < d.Width; col += tiling.Side {
+			tile := strip.ColRange(col, min(col+tiling.Side, d.Width))
+			linalg.Alias(&d.views[worker], tile)
+			if err := d.block.Fill(worker, &d.views[worker], rows.Lo, col); err != nil {
+				return err
+			}
+			if err := checkFinite(tile, rows.Lo, col); err != nil {
+				return fmt.Errorf("%s: %w", d.Label, err)
+			}
+		}
+		return d.sum.Write(rows.Lo, strip)
+	})
+}

@@ -1,0 +1,146 @@
+package pass
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/nysstream/nysstream/internal/tall"
+)
+
+// Accumulator gathers something from the tiles of a pass.
+type Accumulator interface {
+	// Name says what it gathers, for the ledger.
+	Name() string
+	// Add is called once for each tile. Workers call it at the same time, each under its own number below
+	// Engine.Workers. A worker's tiles, and their order, are the same in every run.
+	Add(worker int, t *Tile) error
+}
+
+// Entry is a pass in a ledger.
+type Entry struct {
+	Name      string  `json:"name"`
+	Blocks    int     `json:"blocks"`
+	BytesRead int64   `json:"bytes_read"`
+	Seconds   float64 `json:"seconds"`
+	// Flops counts the accumulators' arithmetic, not the work of decoding or computing K.
+	Flops float64 `json:"flops"`
+	// Evaluation marks a pass that only measured an error.
+	Evaluation bool `json:"evaluation,omitempty"`
+	// Shared marks a pass that also served other jobs. The bytes, seconds and flops are then those of the whole pass.
+	Shared bool `json:"shared,omitempty"`
+	// Restored marks a pass whose results came from a checkpoint.
+	Restored bool `json:"restored,omitempty"`
+}
+
+// Executor makes the passes of an Engine somewhere else, or spares them.
+type Executor interface {
+	// Execute leaves in the plan's accumulators what Plan.Run over all blocks would.
+	Execute(ctx context.Context, p *Plan) (Entry, error)
+}
+
+// Engine makes passes over a source and counts them. It serves one goroutine; see Together for several jobs.
+type Engine struct {
+	// Executor, if set, is given every pass that has only built-in accumulators.
+	Executor Executor
+
+	source Source
+	space  *tall.Space
+	ledger []Entry
+
+	start  time.Time
+	idle   time.Duration                // spent waiting for other jobs
+	submit func(request) (Entry, error) // set for a job of Together
+}
+
+// NewEngine returns an engine with an empty ledger. A nil workspace means the zero Resources.
+func NewEngine(source Source, w *Workspace) *Engine {
+	if w == nil {
+		w = NewWorkspace(Resources{})
+	}
+	return &Engine{source: source, space: (*tall.Space)(w), start: time.Now()}
+}
+
+// Source returns the matrix that the engine reads.
+func (e *Engine) Source() Source { return e.source }
+
+// Workspace returns the engine's workspace.
+func (e *Engine) Workspace() *Workspace { return (*Workspace)(e.space) }
+
+// Workers returns the number of goroutines that feed the accumulators.
+func (e *Engine) Workers() int { return e.space.Threads }
+
+// Ledger returns the passes finished so far.
+func (e *Engine) Ledger() []Entry { return slices.Clone(e.ledger) }
+
+// Elapsed returns the time since the engine was made, less what it spent waiting while other jobs of Together computed.
+func (e *Engine) Elapsed() time.Duration { return time.Since(e.start) - e.idle }
+
+// Run makes one pass that feeds all the accumulators.
+func (e *Engine) Run(ctx context.Context, accumulators ...Accumulator) error {
+	_, err := e.run(ctx, request{accumulators, false})
+	return err
+}
+
+// Evaluate is Run for a pass that only measures an error, and is marked so in the ledger.
+func (e *Engine) Evaluate(ctx context.Context, accumulators ...Accumulator) error {
+	_, err := e.run(ctx, request{accumulators, true})
+	return err
+}
+
+type request struct {
+	accumulators []Accumulator
+	evaluation   bool
+}
+
+// name lists what the accumulators gather, each thing once.
+func (r request) name() string {
+	var names []string
+	for _, a := range r.accumulators {
+		if !slices.Contains(names, a.Name()) {
+			names = append(names, a.Name())
+		}
+	}
+	return strings.Join(names, ", ")
+}
+
+func (e *Engine) run(ctx context.Context, r request) (entry Entry, err error) {
+	if len(r.accumulators) == 0 {
+		return entry, errors.New("a pass needs an accumulator")
+	}
+	if e.submit != nil {
+		entry, err = e.submit(r)
+	} else {
+		entry, err = e.execute(ctx, r)
+	}
+	if err != nil {
+		return entry, err
+	}
+	entry.Name, entry.Evaluation = r.name(), r.evaluation
+	e.ledger = append(e.ledger, entry)
+	return entry, nil
+}
+
+func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error) {
+	start := time.Now()
+	p, err := newPlan(ctx, e.source, e.space, fmt.Sprintf("pass %d: %s", len(e.ledger)+1, r.name()), r.accumulators)
+	if err != nil {
+		return entry, err
+	}
+	if e.Executor != nil && p.portable() {
+		entry, err = e.Executor.Execute(ctx, p)
+	} else {
+		entry, err = p.Run(ctx, nil)
+	}
+	if err == nil {
+		err = p.finish(ctx)
+	}
+	if err != nil {
+		p.discard()
+	}
+	entry.Seconds = time.Since(start).Seconds()
+	return entry, err
+}

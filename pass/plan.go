@@ -1,0 +1,263 @@
+package pass
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// Plan is a pass that is about to be made, as an Executor sees it.
+type Plan struct {
+	name   string
+	source Source
+	space  *tall.Space
+	grid   tiling.Grid
+	tasks  []*task
+	custom []Accumulator
+	key    string // once computed
+}
+
+func newPlan(ctx context.Context, source Source, s *tall.Space, name string, all []Accumulator) (*Plan, error) {
+	if m := source.Info().Size; m < 1 {
+		return nil, fmt.Errorf("the source has size %d: it needs at least one row", m)
+	}
+	p := &Plan{name: name, source: source, space: s, grid: source.Info().grid()}
+	for _, a := range all {
+		b, ok := a.(interface{ builtin() *task })
+		if !ok {
+			p.custom = append(p.custom, a)
+			continue
+		}
+		if slices.Contains(p.tasks, b.builtin()) {
+			continue
+		}
+		if err := b.builtin().prepare(ctx, s, p.grid.Size); err != nil {
+			p.discard()
+			return nil, err
+		}
+		p.tasks = append(p.tasks, b.builtin())
+	}
+	return p, nil
+}
+
+// Name returns the pass's number and what it gathers.
+func (p *Plan) Name() string { return p.name }
+
+// Work returns a measure of the work in each block.
+func (p *Plan) Work() []int64 {
+	visits := len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return p.direct(t) == nil })
+	work := make([]int64, p.grid.Blocks())
+	for j := range work {
+		if b := p.grid.Block(j); visits {
+			work[j] = b.Entries()
+		} else {
+			work[j] = int64(b.Cols.Len())
+		}
+	}
+	return work
+}
+
+func (p *Plan) portable() bool {
+	return len(p.custom) == 0 && !slices.ContainsFunc(p.tasks, func(t *task) bool { return t.open != nil })
+}
+
+// direct returns the way to compute a task's columns without visiting K's tiles, if there is one.
+func (p *Plan) direct(t *task) OpenFunc {
+	if source, ok := p.source.(ColumnSource); ok && t.Kind == columnsKind && t.open == nil {
+		return func(ctx context.Context, workers int) (Block, error) {
+			return source.OpenColumns(ctx, t.Index, workers)
+		}
+	}
+	return t.open
+}
+
+func (p *Plan) finish(ctx context.Context) (err error) {
+	for _, t := range p.tasks {
+		if t.tallResult() {
+			continue
+		}
+		if t.small, err = t.sum.Dense(ctx); err != nil {
+			return err
+		}
+		t.sum.Free()
+		if !linalg.Finite(t.small) {
+			return fmt.Errorf("%s overflowed: scale the data or the kernel down", t.Label)
+		}
+	}
+	return nil
+}
+
+func (p *Plan) discard() {
+	for _, t := range p.tasks {
+		t.sum.Free()
+		t.sum = nil
+	}
+}
+
+// Run visits the listed blocks on this machine, or all of them for nil, and adds what it finds to the results.
+func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
+	if blocks == nil {
+		for j := range p.grid.Blocks() {
+			blocks = append(blocks, j)
+		}
+	}
+	r := &runner{Plan: p, accumulators: slices.Clone(p.custom), tiles: make([]Tile, p.space.Threads)}
+	work := p.Work()
+	for _, j := range blocks {
+		if j < 0 || j >= len(work) {
+			return entry, fmt.Errorf("there is no block %d: the matrix has %d", j, len(work))
+		}
+		r.total += work[j]
+	}
+	defer func() { err = errors.Join(err, r.close()) }()
+	if err := r.open(ctx); err != nil {
+		return entry, err
+	}
+	r.advance(0)
+	for _, j := range blocks {
+		b := p.grid.Block(j)
+		for _, d := range r.directs {
+			if err := d.fill(ctx, b.Cols); err != nil {
+				return entry, err
+			}
+		}
+		if len(r.accumulators) == 0 {
+			r.advance(work[j])
+		} else if err := r.visit(ctx, b); err != nil {
+			return entry, err
+		}
+		r.entry.Blocks++
+		r.entry.Flops += r.flops * float64(b.Entries())
+	}
+	return r.entry, nil
+}
+
+// runner is the state of Plan.Run.
+type runner struct {
+	*Plan
+	accumulators []Accumulator // those that take tiles
+	feeders      []feeder
+	directs      []*directColumns
+	tiles        []Tile // one for each worker
+	cleanup      []func()
+	flops        float64 // for each entry
+	entry        Entry
+
+	mu          sync.Mutex
+	done, total int64
+}
+
+func (r *runner) open(ctx context.Context) error {
+	s := shape{grid: r.grid, workers: r.space.Threads, single: r.source.Info().Single()}
+	var need int64
+	var matrices []*tall.Matrix
+	for _, t := range r.tasks {
+		bytes, flops := t.cost(s)
+		need, r.flops = need+bytes, r.flops+flops
+		if matrices = append(matrices, t.sum); t.hasOperand() {
+			matrices = append(matrices, t.operand)
+		}
+	}
+	release, err := r.space.Reserve(ctx, r.name, need)
+	if err != nil {
+		return err
+	}
+	r.cleanup = append(r.cleanup, release)
+	for _, t := range r.tasks {
+		open := r.direct(t)
+		if open == nil {
+			t.feed = t.newFeeder(s)
+			r.feeders, r.accumulators = append(r.feeders, t.feed), append(r.accumulators, t)
+			continue
+		}
+		block, err := open(ctx, s.workers)
+		if err != nil {
+			return err
+		}
+		r.directs = append(r.directs, newDirectColumns(t, block, s.workers))
+	}
+	r.cleanup = append(r.cleanup, tall.Pin(matrices...))
+	return nil
+}
+
+func (r *runner) close() (err error) {
+	for _, d := range r.directs {
+		err = errors.Join(err, d.block.Close())
+	}
+	for _, t := range r.tasks {
+		t.feed = nil
+	}
+	for _, f := range r.cleanup {
+		f()
+	}
+	return err
+}
+
+func (r *runner) advance(work int64) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.done += work
+	r.space.Report(r.name, r.done, r.total)
+}
+
+// visit feeds one block to the accumulators. Each worker takes whole strips.
+func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
+	block, err := r.source.Open(ctx, b.Cols.Lo, b.Cols.Hi, len(r.tiles))
+	if err != nil {
+		return err
+	}
+	stored, isStored := block.(storeBlock)
+	defer func() {
+		if isStored {
+			r.entry.BytesRead += stored.BytesRead()
+		}
+		err = errors.Join(err, block.Close())
+	}()
+	for _, f := range r.feeders {
+		if err := f.begin(b); err != nil {
+			return err
+		}
+	}
+	err = parallel.Each(ctx, len(r.tiles), b.Strips(), func(worker, s int) error {
+		t, rows := &r.tiles[worker], b.Rows(s)
+		t.block, t.worker = block, worker
+		for i, n := 0, b.Tiles(s); i < n; i++ {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			t.move(rows, b.Columns(i), i == 0, i == n-1)
+			for _, a := range r.accumulators {
+				if err := a.Add(worker, t); err != nil {
+					return err
+				}
+			}
+		}
+		if isStored {
+			stored.Release(rows.Lo)
+		}
+		r.advance(stripEntries(b, rows))
+		return nil
+	})
+	for _, f := range r.feeders {
+		if err == nil {
+			err = f.end(b)
+		}
+	}
+	return err
+}
+
+// stripEntries counts a strip's entries on and below the diagonal.
+func stripEntries(b tiling.Block, rows tiling.Span) int64 {
+	n := int64(rows.Len())
+	if rows.Lo >= b.Cols.Hi {
+		return n * int64(b.Cols.Len())
+	}
+	return n*int64(rows.Lo-b.Cols.Lo) + n*(n+1)/2
+}

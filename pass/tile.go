@@ -1,0 +1,92 @@
+package pass
+
+import (
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// Tile is a part of K on or below the diagonal. One on the diagonal (Row == Col) is a whole symmetric square. Any
+// other lies wholly below it and also stands for its transpose at (Col, Row), which the pass does not visit.
+//
+// Entries are decoded or computed only when an accumulator asks for them, and then once for all accumulators.
+type Tile struct {
+	Row, Col, Rows, Cols int
+
+	block       Block
+	worker      int
+	first, last bool // of its strip
+
+	hasDouble, hasSingle bool
+	doubles              []float64
+	singles              []float32
+	dense                mat.Dense
+}
+
+// Dense returns the entries. They are good until Add returns, and must not be changed.
+func (t *Tile) Dense() (*mat.Dense, error) {
+	_, err := t.double()
+	return &t.dense, err
+}
+
+// IsZero reports whether the source knows every entry to be 0 without looking at them.
+func (t *Tile) IsZero() bool {
+	stored, ok := t.block.(storeBlock)
+	return ok && stored.IsZero(t.Row, t.Col)
+}
+
+func (t *Tile) move(rows, cols tiling.Span, first, last bool) {
+	t.Row, t.Rows, t.Col, t.Cols = rows.Lo, rows.Len(), cols.Lo, cols.Len()
+	t.first, t.last, t.hasDouble, t.hasSingle = first, last, false, false
+}
+
+func (t *Tile) onDiagonal() bool { return t.Row == t.Col }
+
+// weight is the number of times that the tile occurs in K.
+func (t *Tile) weight() float64 {
+	if t.onDiagonal() {
+		return 1
+	}
+	return 2
+}
+
+func tileView[E linalg.Float](buf *[]E, rows, cols int) linalg.View[E] {
+	*buf = linalg.Grow(*buf, tiling.Side*tiling.Stride)
+	return linalg.View[E]{Rows: rows, Cols: cols, Stride: tiling.Stride, Data: *buf}
+}
+
+func (t *Tile) double() (linalg.Mat, error) {
+	a := tileView(&t.doubles, t.Rows, t.Cols)
+	if t.hasDouble {
+		return a, nil
+	}
+	t.hasDouble = true
+	linalg.Alias(&t.dense, a)
+	if stored, ok := t.block.(storeBlock); ok {
+		return a, stored.Read(t.worker, a.Data, a.Stride, t.Row, t.Col)
+	}
+	if err := t.block.Fill(t.worker, &t.dense, t.Row, t.Col); err != nil {
+		return a, err
+	}
+	if t.onDiagonal() {
+		a.MirrorLower()
+	}
+	return a, checkFinite(a, t.Row, t.Col)
+}
+
+func (t *Tile) single() (linalg.View[float32], error) {
+	a := tileView(&t.singles, t.Rows, t.Cols)
+	if t.hasSingle {
+		return a, nil
+	}
+	t.hasSingle = true
+	if stored, ok := t.block.(storeBlock); ok {
+		return a, stored.Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
+	}
+	wide, err := t.double()
+	for i := range a.Rows {
+		linalg.Narrow(wide.Row(i), a.Row(i))
+	}
+	return a, err
+}
