@@ -16,10 +16,10 @@ import (
 func proposals(c int) int { return max((c+3)/4, min(2*c, 64)) }
 
 // pivotedCholesky draws each column in proportion to the diagonal of what the earlier ones leave of K. A pass gathers a
-// block of proposals, which rejection then thins to about what drawing one at a time would give (Epperly, Tropp and
+// block of proposals, which rejection then thins to what drawing one at a time would give (Epperly, Tropp and
 // Webber, 2024). K − δI is indefinite, so for SS too it works on K.
 func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
-	const patientRounds = 12 // later ones reject only dependent columns, which bounds the passes
+	const patientRounds = 12 // later ones take every independent column, which bounds the passes
 	residual, largest := slices.Clone(j.diagonal), slices.Max(j.diagonal)
 	floor := max(100*j.info.Noise, 1e-11*largest)
 	var factors []*tall.Matrix // side by side, F with K ≈ F·Fᵀ
@@ -38,7 +38,11 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 				residual[i] = 0
 			}
 		}
-		proposed := draw.Weighted(j.rng, residual, proposals(j.Columns))
+		propose := draw.Independent
+		if round > patientRounds {
+			propose = draw.Weighted
+		}
+		proposed := propose(j.rng, residual, proposals(j.Columns))
 		if len(proposed) == 0 {
 			return index, nil
 		}

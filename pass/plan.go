@@ -148,6 +148,7 @@ type runner struct {
 	tiles        []Tile // one for each worker
 	cleanup      []func()
 	flops        float64 // for each entry
+	mixed        bool    // see Tile.mixed
 	entry        Entry
 
 	mu          sync.Mutex
@@ -156,6 +157,7 @@ type runner struct {
 
 func (r *runner) open(ctx context.Context) error {
 	s := shape{grid: r.grid, workers: r.space.Threads, single: r.source.Info().Single()}
+	r.mixed = len(r.custom) > 0
 	var need int64
 	var matrices []*tall.Matrix
 	for _, t := range r.tasks {
@@ -174,6 +176,7 @@ func (r *runner) open(ctx context.Context) error {
 		open := r.direct(t)
 		if open == nil {
 			t.feed = t.newFeeder(s)
+			r.mixed = r.mixed || t.Exact || t.Kind != productKind && t.Kind != coreKind
 			r.feeders, r.accumulators = append(r.feeders, t.feed), append(r.accumulators, t)
 			continue
 		}
@@ -227,7 +230,7 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 	}
 	err = parallel.Each(ctx, len(r.tiles), b.Strips(), func(worker, s int) error {
 		t, rows := &r.tiles[worker], b.Rows(s)
-		t.block, t.worker = block, worker
+		t.block, t.worker, t.mixed = block, worker, r.mixed
 		for i, n := 0, b.Tiles(s); i < n; i++ {
 			if err := ctx.Err(); err != nil {
 				return err

@@ -17,6 +17,7 @@ type Tile struct {
 	block       Block
 	worker      int
 	first, last bool // of its strip
+	mixed       bool // whether both precisions are likely to be wanted, so that one decoding should serve them
 
 	hasDouble, hasSingle bool
 	doubles              []float64
@@ -81,7 +82,7 @@ func (t *Tile) single() (linalg.View[float32], error) {
 		return a, nil
 	}
 	t.hasSingle = true
-	if stored, ok := t.block.(storeBlock); ok {
+	if stored, ok := t.block.(storeBlock); ok && !t.mixed && !t.hasDouble {
 		return a, stored.Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
 	}
 	wide, err := t.double()

@@ -1,10 +1,13 @@
-// Package draw samples indices without replacement.
+// Package draw samples indices.
 package draw
 
 import (
 	"cmp"
 	"math/rand/v2"
 	"slices"
+	"sort"
+
+	"gonum.org/v1/gonum/floats"
 )
 
 // Uniform returns n distinct numbers below m. Its first k are what it would return for n = k.
@@ -56,6 +59,15 @@ func Weighted(rng *rand.Rand, weights []float64, n int) []int {
 	out := make([]int, len(first))
 	for i, a := range first {
 		out[i] = a.index
+	}
+	return out
+}
+
+// Independent draws n indices with replacement, in proportion to weights that are not negative; none if all are 0.
+func Independent(rng *rand.Rand, weights []float64, n int) (out []int) {
+	sums := floats.CumSum(make([]float64, len(weights)), weights)
+	for total := sums[len(sums)-1]; total > 0 && len(out) < n; {
+		out = append(out, sort.SearchFloat64s(sums, (1-rng.Float64())*total))
 	}
 	return out
 }
