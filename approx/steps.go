@@ -129,7 +129,7 @@ func (j *job) inverseRoot(ctx context.Context, w linalg.Mat, rank int) (f linalg
 }
 
 // ErrIndefinite marks evidence that K is not positive semidefinite, met by a method or a sampler that needs it to be.
-var ErrIndefinite = errors.New("K is not positive semidefinite")
+var ErrIndefinite = errors.New("the matrix is not positive semidefinite")
 
 // needSemidefinite objects if value, which cannot be negative for a semidefinite K, is so beyond the noise.
 func (j *job) needSemidefinite(what string, value, size float64) error {

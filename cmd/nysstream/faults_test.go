@@ -29,7 +29,7 @@ func TestAKilledBuildResumesToTheSameMatrix(t *testing.T) {
 		if err := child.Start(); err != nil {
 			t.Fatal(err)
 		}
-		for wait := 0; wait < 1e5; wait++ {
+		for range 100_000 {
 			if _, err := os.Stat(filepath.Join(dir, "block-000003.tiles")); err == nil {
 				break
 			}
