@@ -57,8 +57,10 @@ func logAxis(a *plot.Axis, values []float64) {
 	a.Min, a.Max, a.Scale = math.Pow(10, low), math.Pow(10, high), plot.LogScale{}
 	multiples, stride := []float64{1}, int(math.Ceil((high-low)/8))
 	switch {
-	case high-low < 1.2:
+	case high-low < 0.9:
 		multiples = []float64{1, 1.5, 2, 3, 4, 5, 7}
+	case high-low < 1.5:
+		multiples = []float64{1, 2, 3, 5}
 	case high-low < 3.2:
 		multiples = []float64{1, 2, 5}
 	}

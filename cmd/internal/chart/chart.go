@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"image/color"
 	"io"
+	"math"
 	"path/filepath"
 	"strings"
 	"unicode"
@@ -49,9 +50,13 @@ func save(ctx context.Context, path, title string, width, height vg.Length, key 
 	if err := CheckPath(path); err != nil {
 		return err
 	}
+	title = spell(path, title)
+	for i, e := range key.entries {
+		key.entries[i].name = spell(path, e.name)
+	}
 	keyWidth, keyHeight := key.size()
 	width, height = width+keyWidth+2*margin, max(height, keyHeight)+titleHeight+2*margin
-	svg := strings.EqualFold(filepath.Ext(path), ".svg")
+	svg := isSVG(path)
 	var picture vg.CanvasWriterTo
 	if svg {
 		picture = vgsvg.New(width, height)
@@ -92,6 +97,26 @@ func lettering(size vg.Length) text.Style {
 	}
 }
 
+// spell returns s for a picture at path. A PNG would show nothing for a character that its font lacks, so it gets the
+// code point; an SVG's viewer has other fonts.
+func spell(path, s string) string {
+	if isSVG(path) {
+		return s
+	}
+	face := font.DefaultCache.Lookup(lettering(smallSize).Font, smallSize).Face
+	var spelt strings.Builder
+	for _, r := range s {
+		if glyph, _ := face.GlyphIndex(nil, r); glyph == 0 && unicode.IsGraphic(r) {
+			fmt.Fprintf(&spelt, "<U+%04X>", r)
+		} else {
+			spelt.WriteRune(r)
+		}
+	}
+	return spelt.String()
+}
+
+func isSVG(path string) bool { return strings.EqualFold(filepath.Ext(path), ".svg") }
+
 // plain makes s one line of characters that XML allows, and cuts out its middle if it is wider than room.
 func plain(s string, style text.Style, room vg.Length) string {
 	runes := []rune(strings.Map(func(r rune) rune {
@@ -115,19 +140,29 @@ func plain(s string, style text.Style, room vg.Length) string {
 	return "…"
 }
 
-// newPlot returns labelled axes and a grid, for a space of the given size.
-func newPlot(xLabel, yLabel string, width, height vg.Length) *plot.Plot {
+// newPlot returns bare axes and a grid.
+func newPlot() *plot.Plot {
 	p := plot.New()
 	for _, a := range []*plot.Axis{&p.X, &p.Y} {
-		a.Label.TextStyle.Font, a.Tick.Label.Font = lettering(labelSize).Font, lettering(smallSize).Font
-		a.Label.Padding, a.Padding, a.Tick.Length = 5, 0, 4
+		a.Tick.Label.Font, a.Padding, a.Tick.Length = lettering(smallSize).Font, 0, 4
 	}
-	p.X.Label.Text = plain(xLabel, p.X.Label.TextStyle, width*0.8)
-	p.Y.Label.Text = plain(yLabel, lettering(labelSize), height*0.8)
 	grid := plotter.NewGrid()
 	grid.Horizontal.Color, grid.Vertical.Color = color.Gray{Y: 0xe0}, color.Gray{Y: 0xe0}
 	p.Add(grid)
 	return p
+}
+
+// drawLabelled draws p and the labels of its axes. Left to gonum, a long label would squeeze the data.
+func drawLabelled(c draw.Canvas, p *plot.Plot, xLabel, yLabel string) {
+	const room = labelSize + 8
+	inner := draw.Crop(c, room, 0, room, 0)
+	p.Draw(inner)
+	data, style := p.DataCanvas(inner), lettering(labelSize)
+	style.XAlign = draw.XCenter
+	c.FillText(style, vg.Point{X: data.Center().X, Y: c.Min.Y}, plain(xLabel, style, data.Size().X))
+	yLabel = plain(yLabel, style, data.Size().Y)
+	style.Rotation, style.YAlign = math.Pi/2, draw.YTop
+	c.FillText(style, vg.Point{X: c.Min.X, Y: data.Center().Y}, yLabel)
 }
 
 // painter is a plot.Plotter that draws with the axes' transforms, and leaves their ranges alone.

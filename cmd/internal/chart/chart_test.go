@@ -73,6 +73,9 @@ func TestTextStaysText(t *testing.T) {
 	if slices.ContainsFunc(texts, func(s string) bool { return len(s) > 100 }) {
 		t.Error("a long name was not cut")
 	}
+	if got := spell("a.png", "δ日"); got != "δ<U+65E5>" {
+		t.Errorf("a PNG spells δ日 as %q", got)
+	}
 }
 
 func TestScatterGroups(t *testing.T) {

@@ -50,10 +50,10 @@ func Lines(ctx context.Context, path string, f Figure) error {
 	total := vg.Length(len(f.YLabels))*(width+panelGap) - panelGap
 	return save(ctx, path, f.Title, total, height, key, func(c draw.Canvas) {
 		for i, label := range f.YLabels {
-			p := newPlot(f.XLabel, label, width, height)
+			p := newPlot()
 			f.fill(p, i)
 			left := vg.Length(i) * (width + panelGap)
-			p.Draw(draw.Crop(c, left, left+width-total, 0, 0))
+			drawLabelled(draw.Crop(c, left, left+width-total, 0, 0), p, spell(path, f.XLabel), spell(path, label))
 		}
 	})
 }

@@ -43,8 +43,7 @@ func Scatter(ctx context.Context, path, title, xLabel, yLabel string, x, y []flo
 	if len(shown) > 500 {
 		radius = 1.9
 	}
-	const width, height = 480, 410
-	p := newPlot(xLabel, yLabel, width, height)
+	p := newPlot()
 	linearAxis(&p.X, xs)
 	linearAxis(&p.Y, ys)
 	p.Add(painter(func(c draw.Canvas, at func(x, y float64) vg.Point) {
@@ -53,7 +52,9 @@ func Scatter(ctx context.Context, path, title, xLabel, yLabel string, x, y []flo
 			c.DrawGlyph(glyph, at(xs[i], ys[i]))
 		}
 	}))
-	return save(ctx, path, title, width, height, key, p.Draw)
+	return save(ctx, path, title, 480, 410, key, func(c draw.Canvas) {
+		drawLabelled(c, p, spell(path, xLabel), spell(path, yLabel))
+	})
 }
 
 // sample picks the rows to draw, in random order so that no group covers the others.
