@@ -22,7 +22,7 @@ const (
 )
 
 func main() {
-	// Signals stay caught to the end, so that neither a second Ctrl-C nor a closed pipe cuts the removal of stores short.
+	// Signals stay caught to the end, so that no second Ctrl-C or closed pipe cuts the removal of stores short.
 	ctx, _ := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	a := &app{stdout: os.Stdout, stderr: os.Stderr}
 	os.Exit(a.run(ctx, os.Args[1:]))

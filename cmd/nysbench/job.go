@@ -1,0 +1,76 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strconv"
+)
+
+// jobRow is a row of a table without a peer: one job of ours, held against limits.
+type jobRow struct {
+	Work string `json:"work"`
+	Rows int    `json:"m"`
+	trial
+	Estimate float64  `json:"estimated_seconds,omitempty"` // by --dry-run
+	Scratch  int64    `json:"scratch_bytes,omitempty"`
+	Passes   int      `json:"passes,omitempty"`
+	Error    string   `json:"error,omitempty"`
+	Limits   []jobCap `json:"limits,omitempty"`
+}
+
+// jobCap is a target that a figure must not exceed.
+type jobCap struct {
+	Target  string `json:"target"`
+	Verdict string `json:"verdict"`
+}
+
+func (j *jobRow) limit(target string, value, most float64) {
+	j.Limits = append(j.Limits, jobCap{target, verdictOf(value <= most)})
+}
+
+// limitMemory gives no verdict on a system that reports no peak.
+func (j *jobRow) limitMemory(bytes int64) {
+	if j.Peak > 0 {
+		j.limit("memory ≤ "+memoryCell(bytes), float64(j.Peak), float64(bytes))
+	}
+}
+
+func (j *jobRow) limitGrowth(what string, from, to, most float64) {
+	if from > 0 {
+		j.limit(fmt.Sprintf("%s grew %.1f× ≤ %g×", what, to/from, most), to/from, most)
+	}
+}
+
+// fillJobs leaves out the columns that no job has a figure for.
+func fillJobs(t *table, jobs []jobRow) {
+	header := []string{
+		"Work", "Rows", "Time", "Dry run's estimate", "Passes", "Memory", "Disk", "Scratch", "Error", "Targets",
+	}
+	var rows [][]string
+	for _, j := range jobs {
+		passes, targets := noFigure, ""
+		if j.Passes > 0 {
+			passes = strconv.Itoa(j.Passes)
+		}
+		for i, l := range j.Limits {
+			if i > 0 {
+				targets += "; "
+			}
+			targets += l.Target + ": " + l.Verdict
+		}
+		rows = append(rows, []string{
+			j.Work, countCell(j.Rows), timeCell(j.Seconds), timeCell(j.Estimate), passes, memoryCell(j.Peak),
+			diskCell(j.Disk), diskCell(j.Scratch), cmp.Or(j.Error, noFigure), cmp.Or(targets, noFigure),
+		})
+	}
+	t.rows = make([][]string, len(rows))
+	for column, name := range header {
+		if slices.ContainsFunc(rows, func(row []string) bool { return row[column] != noFigure }) {
+			t.header = append(t.header, name)
+			for i, row := range rows {
+				t.rows[i] = append(t.rows[i], row[column])
+			}
+		}
+	}
+}
