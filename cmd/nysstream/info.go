@@ -42,6 +42,8 @@ func infoCommand(a *app) *cobra.Command {
 				return a.modelInfo(cmd, &f, path)
 			case f.plot != "":
 				return usage("--plot draws the spectrum of a model, and " + path + " is none")
+			case folder.Predictor.Holds(path):
+				return a.predictorInfo(cmd.Context(), path)
 			}
 			return a.storeInfo(path)
 		},

@@ -6,9 +6,15 @@ var Model = Kind{
 	Files: []string{"vectors.npy", "values.npy", "weights.npy", "points.bin", "labels.bin"},
 }
 
+// Predictor is what learn.Predictor.Save writes.
+var Predictor = Kind{
+	Name: "predictor", Version: 1, Maker: "fit",
+	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy"},
+}
+
 // KindOf returns the kind of folder that dir looks like.
 func KindOf(dir string) (Kind, bool) {
-	for _, k := range []Kind{Model} {
+	for _, k := range []Kind{Model, Predictor} {
 		if k.Holds(dir) {
 			return k, true
 		}

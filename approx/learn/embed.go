@@ -1,0 +1,135 @@
+package learn
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Embedding gives a row x the coordinates v(x)·rotation − origin. It is good while its model is open.
+type Embedding struct {
+	// Values are the components' eigenvalues, in descending order: the sums of the training rows' squared coordinates.
+	Values []float64
+
+	model    *approx.Model
+	rotation linalg.Mat
+	origin   []float64
+}
+
+// EmbedOptions define an embedding.
+type EmbedOptions struct {
+	// Components is the number of coordinates; by default, one for each positive eigenvalue of the model.
+	Components int
+	// NoCenter gives the features v(x)·√values themselves, whose inner products approximate the kernel.
+	NoCenter bool
+}
+
+// NewEmbedding returns kernel PCA on the model: the principal components of its features, once they are centred.
+func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedding, error) {
+	roots, err := positiveRoots(m.Values, 0)
+	if err != nil {
+		return nil, err
+	}
+	n := o.Components
+	if n == 0 {
+		n = len(roots)
+	}
+	if n < 0 || n > len(roots) {
+		return nil, fmt.Errorf("%d components are asked for, and the model has %d: ask for fewer, or use more --columns",
+			n, len(roots))
+	}
+	e := &Embedding{model: m, rotation: linalg.New(len(m.Values), n), origin: make([]float64, n)}
+	if !o.NoCenter {
+		return e, e.findComponents(ctx, roots)
+	}
+	for i := range n {
+		e.rotation.Set(i, i, roots[i])
+	}
+	e.Values = append(e.Values, m.Values[:n]...)
+	return e, nil
+}
+
+// positiveRoots returns √(value − shift) for the descending values above shift.
+func positiveRoots(values []float64, shift float64) (roots []float64, err error) {
+	for _, v := range values {
+		if v > shift {
+			roots = append(roots, math.Sqrt(v-shift))
+		}
+	}
+	if roots == nil {
+		err = errors.New("the model has no positive eigenvalue, so it has no features: check the kernel's parameters")
+	}
+	return roots, err
+}
+
+// findComponents needs only the features' mean μ, for V is orthonormal: their scatter is diag(values) − m·μ·μᵀ.
+func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
+	v, r, n := (*tall.Matrix)(e.model.Vectors), len(roots), len(e.origin)
+	release, err := v.Space.Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
+	if err != nil {
+		return err
+	}
+	defer release()
+	mean, err := columnMeans(ctx, v)
+	if err != nil {
+		return err
+	}
+	mean = mean[:r]
+	floats.Mul(mean, roots)
+	scatter := linalg.New(r, r)
+	for i, root := range roots {
+		scatter.Set(i, i, root*root)
+		linalg.Axpy(-float64(v.Rows)*mean[i], mean, scatter.Row(i))
+	}
+	values, u, err := factor.Eigen(ctx, v.Space.Threads, scatter)
+	if err != nil {
+		return err
+	}
+	e.Values = values[:n]
+	linalg.AffineAbove(e.Values, 1, 0, 0) // centring leaves one at 0, give or take rounding
+	for i, root := range roots {
+		linalg.Axpy(root, u.Row(i)[:n], e.rotation.Row(i))
+		linalg.Axpy(mean[i], u.Row(i)[:n], e.origin)
+	}
+	return nil
+}
+
+// Training shows emit the coordinates of the model's own rows in order, a panel at a time. It must not keep the panel.
+func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
+	v := (*tall.Matrix)(e.model.Vectors)
+	var buf []float64
+	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
+		out := scratch(&buf, p[0].Rows, e.rotation.Cols)
+		linalg.Gemm(v.Space.Threads, out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
+		addToRows(out, -1, e.origin)
+		return emit(lo, linalg.ToGonum(out))
+	}, tall.In(v))
+}
+
+// Project streams new rows, and hands emit their coordinates as Values.
+func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
+	x := e.model.Extension
+	if x == nil {
+		return approx.ErrNoPoints
+	}
+	weights, err := (*tall.Matrix)(x.Weights).Times(ctx, e.rotation)
+	if err != nil {
+		return err
+	}
+	defer weights.Free()
+	return x.Points.Map(ctx, in, (*pass.Tall)(weights), x.Shift, func(m kernelgen.Mapped) error {
+		addToRows(linalg.FromGonum(m.Values), -1, e.origin)
+		return emit(m)
+	})
+}

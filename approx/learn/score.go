@@ -1,0 +1,109 @@
+package learn
+
+import (
+	"fmt"
+	"math"
+)
+
+// Score compares predictions with the rows' own labels. A measure is nil where it does not apply.
+type Score struct {
+	Rows     int `json:"rows"`
+	Labelled int `json:"labelled"`
+	// Correct and Accuracy, a share of the labelled rows, are for classes.
+	Correct  *int     `json:"correct,omitempty"`
+	Accuracy *float64 `json:"accuracy,omitempty"`
+	// RMSE and R2 are for regression. R2 needs labels that differ.
+	RMSE *float64 `json:"rmse,omitempty"`
+	R2   *float64 `json:"r2,omitempty"`
+}
+
+type scorer struct {
+	Score
+	name  string
+	place map[label]int // empty for a regression
+
+	correct               int
+	squares, mean, spread float64 // the sum of squared errors, and Welford's recurrence for the labels
+	strange               int     // labels that are no class, or no number
+	firstStrange          string
+}
+
+func newScorer(classes []string, name string) *scorer {
+	return &scorer{name: name, place: places(classes)}
+}
+
+// add takes a number, or the place of a class.
+func (s *scorer) add(predicted float64, own string, line int) {
+	if s.Rows++; own == "" {
+		return
+	}
+	l := parseLabel(own)
+	place, known := s.place[l]
+	switch {
+	case len(s.place) > 0:
+		if s.Labelled++; known && float64(place) == predicted {
+			s.correct++
+		}
+	case l.word == "":
+		s.Labelled, known = s.Labelled+1, true
+		step := l.number - s.mean
+		s.mean += step / float64(s.Labelled)
+		s.spread += step * (l.number - s.mean)
+		s.squares += (predicted - l.number) * (predicted - l.number)
+	}
+	if !known {
+		if s.strange++; s.strange == 1 {
+			s.firstStrange = fmt.Sprintf("%s:%d: the label %.40q", s.name, line, own)
+		}
+	}
+}
+
+func (s *scorer) finish(warn func(string)) Score {
+	n, problem := float64(s.Labelled), "no number; such rows are not scored"
+	if len(s.place) > 0 {
+		problem = "no class of the training data; such rows count as wrong"
+	}
+	if s.strange > 0 {
+		warn(fmt.Sprintf("%s is %s (%d of %d)", s.firstStrange, problem, s.strange, s.Rows))
+	}
+	switch {
+	case s.Labelled == 0:
+	case len(s.place) > 0:
+		s.Correct, s.Accuracy = new(s.correct), new(float64(s.correct)/n)
+	case !isFinite(s.squares):
+		warn("the errors of the predictions are too large to square, so there is no score")
+	default:
+		s.RMSE = new(math.Sqrt(s.squares / n))
+		if r2 := 1 - s.squares/s.spread; isFinite(r2) {
+			s.R2 = &r2
+		}
+	}
+	return s.Score
+}
+
+// MutualInformation returns the mutual information between the classes of t and the clusters, over the mean of their
+// entropies: 0 if they are independent and 1 if they are the same partition.
+func MutualInformation(t *Targets, clusters []int) (float64, error) {
+	if t.Task != Classify || len(t.values) != len(clusters) {
+		return 0, fmt.Errorf("mutual information needs a class for each of the %d rows", len(clusters))
+	}
+	entropy := func(key func(i int) [2]int) (h float64) {
+		place, counts := map[[2]int]int{}, []float64{} // a slice, so that the order of the sum is fixed
+		for i := range clusters {
+			j, seen := place[key(i)]
+			if !seen {
+				j, place[key(i)], counts = len(counts), len(counts), append(counts, 0)
+			}
+			counts[j]++
+		}
+		for _, n := range counts {
+			p := n / float64(len(clusters))
+			h -= p * math.Log(p)
+		}
+		return h
+	}
+	apart := entropy(func(i int) [2]int { return [2]int{int(t.values[i])} }) +
+		entropy(func(i int) [2]int { return [2]int{clusters[i]} })
+	joint := entropy(func(i int) [2]int { return [2]int{int(t.values[i]), clusters[i]} })
+	return min(1, max(0, 2*(apart-joint)/apart)), nil
+}

@@ -1,0 +1,164 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/spf13/cobra"
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn"
+)
+
+func init() { subcommands = append(subcommands, clusteringCommand) }
+
+type clusteringFlags struct {
+	modelFlags
+	learn.ClusterOptions
+	plot string
+}
+
+func clusteringCommand(a *app) *cobra.Command {
+	var f clusteringFlags
+	cmd := &cobra.Command{
+		Use:     "cluster [SOURCE] --clusters N",
+		GroupID: groupLearn,
+		Short:   "Group the rows by kernel k-means or spectral clustering",
+		Long: `Print each row's cluster, one a line, numbered from 0. If the rows have classes for labels, the normalised
+mutual information between those and the clusters goes to standard error.
+
+` + modelSourceHelp + `
+
+k-means runs on the features of the model's first --rank eigenpairs, by default four for each cluster.
+--spectral uses them all by default, as the affinities of normalised spectral clustering.`,
+		Example: `  nysstream cluster mnist.kernel --clusters 10 --plot clusters.png > clusters.txt
+  nysstream cluster points.csv --clusters 7 --method qr --sampler kmeans --columns 50 --rank 2
+  nysstream cluster rings.standard.model --clusters 2 --spectral`,
+		Args: arguments(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.clusterRows(cmd, &f, args) },
+	}
+	f.add(cmd)
+	flags := cmd.Flags()
+	flags.IntVar(&f.Clusters, "clusters", 0, "the number of clusters")
+	flags.BoolVar(&f.Spectral, "spectral", false, "normalised spectral clustering, in place of kernel k-means")
+	flags.IntVar(&f.Restarts, "restarts", learn.DefaultRestarts, "start k-means this many times, and keep the best")
+	flags.StringVar(&f.plot, "plot", "", "draw the clusters on two principal components to this .png or .svg `file`")
+	flags.Lookup("rank").Usage = "use this many eigenpairs (default 4 × clusters, or all with --spectral)"
+	_ = cmd.MarkFlagRequired("clusters") // it exists
+	return cmd
+}
+
+type clusteringReport struct {
+	Size     int      `json:"m"`
+	Clusters int      `json:"clusters"`
+	Spectral bool     `json:"spectral"`
+	Rank     int      `json:"rank"`
+	Inertia  float64  `json:"inertia"`
+	Sizes    []int    `json:"sizes"`
+	NMI      *float64 `json:"nmi,omitempty"`
+	workReport
+	Labels []int `json:"labels"`
+}
+
+func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string) (err error) {
+	ctx := cmd.Context()
+	if err := positive(cmd, "clusters", "restarts", "rank"); err != nil {
+		return err
+	}
+	path, err := sourcePath(args)
+	if err != nil {
+		return err
+	}
+	if err := checkScatter(f.plot, f.source.force); err != nil {
+		return err
+	}
+	s, err := a.openModelSource(cmd, &f.modelFlags, path, "rank", "seed")
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, s)
+	if f.Clusters > s.size() {
+		return usage(fmt.Sprintf("--clusters %d is more than the %d rows", f.Clusters, s.size()))
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return err
+	}
+	f.Rank, f.Seed = f.method.Rank, f.method.Seed
+	c, err := learn.Cluster(ctx, s.model, f.ClusterOptions)
+	if err != nil {
+		return err
+	}
+	if c.Rank < f.Rank {
+		a.warn(fmt.Sprintf("the model has only %d eigenpairs to use, not the %d of --rank", c.Rank, f.Rank))
+	}
+	if f.plot != "" {
+		if err := plotClusters(ctx, f.plot, s.model, c); err != nil {
+			return err
+		}
+	}
+	if err := s.succeeded(ctx); err != nil {
+		return err
+	}
+	r := clusteringReport{
+		Size: s.size(), Clusters: len(c.Sizes), Spectral: f.Spectral, Rank: c.Rank, Inertia: c.Inertia, Sizes: c.Sizes,
+		NMI: a.mutualInformation(s, c), workReport: a.describeWork(s), Labels: c.Assignment,
+	}
+	return a.printClustering(r)
+}
+
+// mutualInformation returns nil unless the labels are classes. Clustering needs none, so that is no error.
+func (a *app) mutualInformation(s *modelSource, c *learn.Clustering) *float64 {
+	if !slices.ContainsFunc(s.labels(), func(label string) bool { return label != "" }) {
+		return nil
+	}
+	if t, err := learn.ReadTargets(s.training(), learn.Classify); err == nil {
+		if nmi, err := learn.MutualInformation(t, c.Assignment); err == nil {
+			return &nmi
+		}
+	}
+	a.note("the labels do not put each row in one of several classes, so there is no mutual information to report")
+	return nil
+}
+
+func (a *app) printClustering(r clusteringReport) error {
+	if a.json {
+		return printJSON(a.stdout, r)
+	}
+	out := bufio.NewWriter(a.stdout)
+	for _, label := range r.Labels {
+		fmt.Fprintln(out, label)
+	}
+	if err := out.Flush(); err != nil {
+		return err
+	}
+	a.note(fmt.Sprintf("%d clusters of %s to %s rows, at rank %d; inertia %.6g",
+		r.Clusters, count(slices.Min(r.Sizes)), count(slices.Max(r.Sizes)), r.Rank, r.Inertia))
+	if r.NMI != nil {
+		a.progress.println(fmt.Sprintf("normalised mutual information (NMI) %.4f", *r.NMI))
+	}
+	return nil
+}
+
+func plotClusters(ctx context.Context, path string, m *approx.Model, c *learn.Clustering) error {
+	o := learn.EmbedOptions{Components: 1}
+	if len(m.Values) > 1 && m.Values[1] > 0 {
+		o.Components = 2
+	}
+	e, err := learn.NewEmbedding(ctx, m, o)
+	if err != nil {
+		return err
+	}
+	var plot scatter
+	err = e.Training(ctx, func(row int, panel *mat.Dense) error {
+		plot.add(panel, func(i int) string { return strconv.Itoa(c.Assignment[row+i]) })
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return plot.draw(ctx, path, "Clusters on the kernel's principal components")
+}

@@ -1,0 +1,187 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+func init() { subcommands = append(subcommands, embedCommand) }
+
+type embedFlags struct {
+	modelFlags
+	learn.EmbedOptions
+	data, dataLabels, out, plot string
+}
+
+func embedCommand(a *app) *cobra.Command {
+	var f embedFlags
+	cmd := &cobra.Command{
+		Use:     "embed [SOURCE] --out FILE",
+		GroupID: groupLearn,
+		Short:   "Give rows their kernel PCA coordinates, or features for a linear learner",
+		Long: `Write the principal components of the rows in the kernel's feature space.
+With --no-center, write the Nyström features, whose inner products approximate the kernel.
+
+` + modelSourceHelp + `
+
+The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, which keep the labels.`,
+		Example: `  nysstream embed mnist.kernel --components 2 --out mnist.npy --plot mnist.png
+  nysstream embed mnist.standard.model --no-center --data mnist.t.libsvm --out features.t.libsvm`,
+		Args: arguments(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.embed(cmd, &f, args) },
+	}
+	f.add(cmd)
+	flags := cmd.Flags()
+	flags.IntVar(&f.Components, "components", 0, "the number of coordinates (default 2, or all with --no-center)")
+	flags.BoolVar(&f.NoCenter, "no-center", false, "write the features themselves")
+	flags.StringVar(&f.data, "data", "", "embed the rows of this `file`, in place of the training rows")
+	flags.StringVar(&f.dataLabels, "data-labels", "", "a `file` of labels for --data")
+	flags.StringVarP(&f.out, "out", "o", "", "the .npy, .csv or .libsvm `file` to write")
+	flags.StringVar(&f.plot, "plot", "", "draw the first two components, coloured by label, to this .png or .svg `file`")
+	cmd.MarkFlagsOneRequired("out", "plot")
+	return cmd
+}
+
+func (f *embedFlags) check(cmd *cobra.Command, path string) error {
+	if err := positive(cmd, "components"); err != nil {
+		return err
+	}
+	if f.Components == 0 && !f.NoCenter {
+		f.Components = 2
+	}
+	switch {
+	case f.plot != "" && f.Components == 1:
+		return usage("--plot draws two components: ask for --components 2 or more")
+	case f.dataLabels != "" && f.data == "":
+		return usage("--data-labels belongs with --data: the training rows' labels are given with --labels")
+	case f.data == "-" && path == "-":
+		return usage("SOURCE and --data cannot both be standard input")
+	case f.out != "" && featureFormat(f.out) == "":
+		return usage(fmt.Sprintf("--out %s names no format: end it in .npy, .csv or .libsvm", f.out))
+	case f.out != "":
+		if err := checkOutputFile(f.out, f.source.force); err != nil {
+			return err
+		}
+	}
+	return checkScatter(f.plot, f.source.force)
+}
+
+type embedReport struct {
+	Size       int       `json:"m"`
+	Rows       int       `json:"rows"`
+	Components int       `json:"components"`
+	Centred    bool      `json:"centered"`
+	Values     []float64 `json:"values"`
+	Out        string    `json:"out,omitempty"`
+	Plot       string    `json:"plot,omitempty"`
+	workReport
+}
+
+func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error) {
+	ctx := cmd.Context()
+	path, err := sourcePath(args)
+	if err != nil {
+		return err
+	}
+	if err := f.check(cmd, path); err != nil {
+		return err
+	}
+	format, err := f.source.input.options(a)
+	if err != nil {
+		return err
+	}
+	var own []string
+	if f.data != "" && folder.Model.Holds(path) {
+		own = inputFlagNames // there is no other file that they could describe
+	}
+	if own == nil || f.dataLabels != "" {
+		format.LabelsFile = f.dataLabels
+	}
+	s, err := a.openModelSource(cmd, &f.modelFlags, path, own...)
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, s)
+	var rows *dataset.Reader
+	if f.data != "" {
+		if s.training() == nil {
+			return approx.ErrNoPoints
+		}
+		if rows, err = openNewRows(ctx, f.data, format, s.training()); err != nil {
+			return err
+		}
+		defer closeInto(&err, rows)
+	}
+	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") == "" && f.Components > min(300, s.size()/2) {
+		s.options.Columns = min(f.Components, s.size()) // the default would be too few
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return err
+	}
+	e, err := learn.NewEmbedding(ctx, s.model, f.EmbedOptions)
+	if err != nil {
+		return err
+	}
+	r := embedReport{
+		Size: s.size(), Components: len(e.Values), Centred: !f.NoCenter, Values: e.Values, Out: f.out, Plot: f.plot,
+	}
+	if r.Rows, err = a.writeEmbedding(ctx, f, s, e, rows); err != nil {
+		return err
+	}
+	if err := s.succeeded(ctx); err != nil {
+		return err
+	}
+	if r.workReport = a.describeWork(s); a.json {
+		return printJSON(a.stdout, r)
+	}
+	for _, file := range []string{f.out, f.plot} {
+		if file != "" && err == nil {
+			_, err = fmt.Fprintf(a.stdout, "%s: %s rows, %d components\n", file, count(r.Rows), r.Components)
+		}
+	}
+	return err
+}
+
+// writeEmbedding writes the file and the plot of the new rows, or else of the training rows, and counts them.
+func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource, e *learn.Embedding,
+	rows *dataset.Reader,
+) (n int, err error) {
+	var out *featureWriter
+	if f.out != "" {
+		if out, err = newFeatureWriter(ctx, f.out, len(e.Values)); err != nil {
+			return 0, err
+		}
+		defer func() { err = out.finish(err, a.warn) }()
+	}
+	var plot scatter
+	emit := func(panel *mat.Dense, labels []string) error {
+		if n += len(labels); f.plot != "" {
+			plot.add(panel, func(i int) string { return labels[i] })
+		}
+		if out == nil {
+			return nil
+		}
+		return out.add(panel, labels)
+	}
+	if rows != nil {
+		err = e.Project(ctx, rows, func(m kernelgen.Mapped) error { return emit(m.Values, m.Labels) })
+	} else {
+		labels := s.labels()
+		err = e.Training(ctx, func(row int, panel *mat.Dense) error {
+			return emit(panel, labels[row:row+panel.RawMatrix().Rows])
+		})
+	}
+	if err != nil || f.plot == "" {
+		return n, err
+	}
+	return n, plot.draw(ctx, f.plot, map[bool]string{false: "Kernel PCA", true: "Nyström features"}[f.NoCenter])
+}

@@ -1,0 +1,214 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/pass"
+)
+
+func init() { subcommands = append(subcommands, fitCommand) }
+
+type fitFlags struct {
+	modelFlags
+	learn.ExactOptions
+	task, out, model            string
+	exact, passesReport, dryRun bool
+}
+
+func fitCommand(a *app) *cobra.Command {
+	var f fitFlags
+	cmd := &cobra.Command{
+		Use:     "fit [SOURCE]",
+		GroupID: groupLearn,
+		Short:   "Learn a classifier or a regression by kernel ridge regression",
+		Long: `Solve (K + ridge·I)·b = y for the rows' labels, and save a predictor that needs no other file.
+
+` + modelSourceHelp + `
+
+K is the model, or with --exact the matrix itself. That takes a pass for each iteration of conjugate gradients, so it
+pays to have a store; the model is then only the preconditioner, by default standard with up to 2,000 columns.
+An exact fit saves its passes in OUT.checkpoint until it has converged, and the same command goes on from them.`,
+		Example: `  nysstream fit train.libsvm --columns 1000 --out train.predictor
+  nysstream fit prices.ss.model --task regress --bias
+  nysstream fit mnist.libsvm --alpha 25 --store mnist.kernel --ridge 0.01 --exact --residual 1e-2 --memory 2GiB`,
+		Args: arguments(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error { return a.fit(cmd, &f, args) },
+	}
+	f.add(cmd)
+	flags := cmd.Flags()
+	flags.StringVarP(&f.out, "out", "o", "", "the predictor's `folder` (default NAME.predictor)")
+	flags.StringVar(&f.task, "task", "", "classify or regress (default by the labels)")
+	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default by leave-one-out)")
+	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")
+	flags.BoolVar(&f.exact, "exact", false, "solve against K itself, a pass an iteration")
+	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "exact: the relative residual to reach")
+	flags.IntVar(&f.MaxPasses, "max-passes", learn.DefaultMaxPasses, "exact: the most iterations")
+	flags.StringVar(&f.model, "model", "", "exact: precondition with the model in this `folder`")
+	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
+	flags.BoolVar(&f.dryRun, "dry-run", false, "print the model's passes, memory, disk and time, and write nothing")
+	offer(cmd, "task", learn.Classify, learn.Regress)
+	return cmd
+}
+
+// check refuses flags that are wrong whatever the data, and fills in the defaults that depend on others.
+func (f *fitFlags) check(cmd *cobra.Command, path string) error {
+	if err := positive(cmd, "ridge", "residual", "max-passes"); err != nil {
+		return err
+	}
+	switch name := firstGiven(cmd, "residual", "max-passes", "model"); {
+	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
+		return usage(fmt.Sprintf("--task %q is neither classify nor regress", f.task))
+	case math.IsInf(f.Ridge, 0):
+		return usage("--ridge must be finite")
+	case f.Residual >= 1:
+		return usage("--residual is relative to the labels: give one between 0 and 1")
+	case name != "" && !f.exact:
+		return usage(fmt.Sprintf("--%s belongs with --exact: add that, or leave it out", name))
+	case f.exact && folder.Model.Holds(path):
+		return usage(fmt.Sprintf("--exact needs the matrix itself, and %s is a model: name the store or the data file, "+
+			"and add --model %[1]s to precondition with it", path))
+	case f.dryRun && (f.model != "" || folder.Model.Holds(path)):
+		return usage("--dry-run forecasts the making of a model, and one is given: leave it out")
+	case f.model != "":
+		if err := refuseWithModel(cmd, f.model, methodFlagNames); err != nil {
+			return err
+		}
+	}
+	f.out = cmp.Or(f.out, baseName(path)+".predictor")
+	if f.exact {
+		f.method.checkpoint = cmp.Or(f.method.checkpoint, filepath.Clean(f.out)+".checkpoint")
+	}
+	return folder.Predictor.CheckTarget(f.out)
+}
+
+func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
+	ctx := cmd.Context()
+	path, err := sourcePath(args)
+	if err != nil {
+		return err
+	}
+	if err := f.check(cmd, path); err != nil {
+		return err
+	}
+	s, err := a.openModelSource(cmd, &f.modelFlags, path)
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, s)
+	targets, err := learn.ReadTargets(s.training(), learn.Task(f.task))
+	if err != nil {
+		return err
+	}
+	if f.task == "" {
+		other := map[learn.Task]learn.Task{learn.Classify: learn.Regress, learn.Regress: learn.Classify}[targets.Task]
+		a.note(fmt.Sprintf("by its labels, the task is %s; --task %s overrides that",
+			taskText(targets.Task, targets.Classes), other))
+	}
+	if f.exact {
+		if err := a.choosePreconditioner(cmd, f, s); err != nil {
+			return err
+		}
+	}
+	if f.dryRun {
+		if f.exact {
+			a.note("this is the preconditioner alone: each iteration adds a pass over all of K")
+		}
+		return a.dryRun(ctx, s.matrix.Source, f.source.store, []approx.Options{s.options})
+	}
+
+	var p *learn.Predictor
+	if f.exact {
+		p, err = a.fitExact(cmd, f, s, targets)
+	} else if err = a.makeModel(cmd, s); err == nil {
+		p, err = learn.Fit(ctx, s.model, targets, f.Options)
+	}
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, p)
+	if err := a.keepPredictor(ctx, f, s, p); err != nil {
+		return err
+	}
+	return a.printFit(fitReport{describePredictor(p, f.out), a.describeWork(s)}, f.passesReport)
+}
+
+// choosePreconditioner loads --model, or else takes the library's choice wherever the flags are silent.
+func (a *app) choosePreconditioner(cmd *cobra.Command, f *fitFlags, s *modelSource) (err error) {
+	if f.model != "" {
+		s.model, err = approx.Load(cmd.Context(), a.workspace, f.model)
+		return err
+	}
+	o, err := learn.Preconditioner(cmd.Context(), pass.NewEngine(s.matrix.Source, a.workspace))
+	if firstGiven(cmd, "method", "shift", "shift-rank", "sketch") != "" {
+		return err
+	}
+	s.options.Method = o.Method
+	if firstGiven(cmd, "columns", "landmarks", "target-error") == "" {
+		s.options.Columns = max(o.Columns, s.options.Rank)
+	}
+	return err
+}
+
+func (a *app) fitExact(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) (*learn.Predictor, error) {
+	if err := a.startEngine(cmd, s); err != nil {
+		return nil, err
+	}
+	executor := s.engine.Executor
+	if checkpoint, ok := executor.(*pass.Checkpoint); ok && !cmd.Flags().Changed("checkpoint") {
+		s.engine.Executor = checkpoint.Next // the model's m×c results would dwarf those of the iteration
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return nil, err
+	}
+	s.engine.Executor = executor
+	f.Progress = func(iteration int, residual float64) {
+		ledger, restored := s.engine.Ledger(), ""
+		if ledger[len(ledger)-1].Restored {
+			restored = " (restored)"
+		}
+		a.note(fmt.Sprintf("iteration %d: residual %.3g%s", iteration, residual, restored))
+	}
+	return learn.FitExact(cmd.Context(), s.engine, s.model, t, f.ExactOptions)
+}
+
+// keepPredictor saves p, and removes the checkpoint unless more passes would help.
+func (a *app) keepPredictor(ctx context.Context, f *fitFlags, s *modelSource, p *learn.Predictor) error {
+	if err := p.Save(ctx, f.out); err != nil {
+		return err
+	}
+	if f.exact && !p.Converged && p.Iterations == f.MaxPasses {
+		a.note("a larger --max-passes goes on from " + f.method.checkpoint + "; otherwise that folder can be deleted")
+		return nil
+	}
+	return s.succeeded(ctx)
+}
+
+type fitReport struct {
+	predictorReport
+	workReport
+}
+
+func (a *app) printFit(r fitReport, passes bool) error {
+	if a.json {
+		return printJSON(a.stdout, r)
+	}
+	t := r.table()
+	t.add("passes", fmt.Sprintf("%d, and %d more to measure errors", r.Passes, r.EvaluationPasses))
+	if t.add("time", seconds(r.Seconds)); r.PeakMemory > 0 {
+		t.add("peak memory", memorySize(r.PeakMemory))
+	}
+	if err := t.print(a.stdout); err != nil || !passes {
+		return err
+	}
+	fmt.Fprintln(a.stdout)
+	return printLedger(a.stdout, r.Ledger)
+}

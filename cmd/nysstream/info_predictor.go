@@ -1,0 +1,88 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// predictorReport describes a predictor.
+type predictorReport struct {
+	Type string `json:"type"`
+	Path string `json:"predictor"`
+	learn.Summary
+	Exact  bool             `json:"exact"`
+	Kernel kernelgen.Kernel `json:"kernel"`
+	Scale  dataset.Scale    `json:"scale"`
+}
+
+func describePredictor(p *learn.Predictor, path string) predictorReport {
+	return predictorReport{"predictor", path, p.Summary, p.Convergence != nil, p.Points().Kernel(), p.Points().Scale()}
+}
+
+// oneLine quotes a label that would break a line, or command a terminal.
+func oneLine(label string) string {
+	if strings.ContainsFunc(label, unicode.IsControl) {
+		return strconv.Quote(label)
+	}
+	return label
+}
+
+func taskText(task learn.Task, classes []string) string {
+	if task == learn.Regress {
+		return "regression"
+	}
+	const most = 10
+	var shown []string
+	for _, class := range classes[:min(most, len(classes))] {
+		shown = append(shown, oneLine(class))
+	}
+	if len(classes) > most {
+		shown = append(shown, "…")
+	}
+	return fmt.Sprintf("classification into %d classes (%s)", len(classes), strings.Join(shown, ", "))
+}
+
+func (r predictorReport) table() *table {
+	t := new(table)
+	t.add("predictor", r.Path)
+	t.add("task", taskText(r.Task, r.Classes))
+	t.add("rows", count(r.Size))
+	t.add("kernel", fmt.Sprintf("%s; scale %s", r.Kernel, r.Scale))
+	ridge := fmt.Sprintf("%g", r.Ridge)
+	for _, trial := range r.Trials {
+		if trial.Ridge == r.Ridge {
+			ridge += fmt.Sprintf(", chosen by leave-one-out on the model (RMSE %.4g)", trial.RMSE)
+		}
+	}
+	t.add("ridge", ridge)
+	t.add("bias", map[bool]string{true: "yes", false: "no"}[r.Bias])
+	model := fmt.Sprintf("%s, %d columns, rank %d", r.Method, r.Columns, r.Rank)
+	if !r.Exact {
+		t.add("model", model)
+		return t
+	}
+	t.add("preconditioner", model)
+	t.add("exact", fmt.Sprintf("%s: residual %.3g after %d iterations (goal %g)",
+		map[bool]string{true: "converged", false: "not converged"}[r.Converged], r.Residual, r.Iterations, r.Goal))
+	return t
+}
+
+func (a *app) predictorInfo(ctx context.Context, path string) (err error) {
+	p, err := learn.Load(ctx, a.workspace, path)
+	if err != nil {
+		return err
+	}
+	defer closeInto(&err, p)
+	r := describePredictor(p, path)
+	if a.json {
+		return printJSON(a.stdout, r)
+	}
+	return r.table().print(a.stdout)
+}

@@ -1,0 +1,197 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+const modelSourceHelp = `SOURCE is a model, or else a store or a data file, which is first approximated with the flags of approximate.
+Without SOURCE, it is the only *.kernel in the current folder.`
+
+// modelFlags turn the argument SOURCE of a learning command into a model.
+type modelFlags struct {
+	source sourceFlags
+	method methodFlags
+}
+
+func (f *modelFlags) add(cmd *cobra.Command) {
+	f.source.add(cmd)
+	f.method.add(cmd)
+}
+
+// modelSource is a model that was loaded, or a matrix and the way to approximate it.
+type modelSource struct {
+	flags   *modelFlags
+	model   *approx.Model // nil until it is loaded or made
+	matrix  *source       // nil if SOURCE is a model
+	options approx.Options
+	release func()
+
+	engine    *pass.Engine
+	succeeded func(context.Context) error // removes what was kept for resuming
+}
+
+// refuseWithModel refuses the named flags, which would have no effect on the finished model at path.
+func refuseWithModel(cmd *cobra.Command, path string, names []string) error {
+	if name := firstGiven(cmd, names...); name != "" {
+		return usage(fmt.Sprintf("--%s says how to make a model, and %s is one already: leave it out, "+
+			"or give it to `nysstream approximate`", name, path))
+	}
+	return nil
+}
+
+// openModelSource loads a model or opens a matrix, and makes no pass. own are the flags for making a model that the
+// command has a use for even when it is given one. The caller closes the result.
+func (a *app) openModelSource(cmd *cobra.Command, f *modelFlags, path string, own ...string) (*modelSource, error) {
+	s := &modelSource{flags: f, release: func() {}, succeeded: func(context.Context) error { return nil }}
+	var err error
+	switch {
+	case folder.Predictor.Holds(path):
+		return nil, fmt.Errorf("%s is a predictor, and %s needs a model, a store or a data file", path, cmd.Name())
+	case folder.Model.Holds(path):
+		names := slices.Concat(methodFlagNames, kernelFlagNames, inputFlagNames, []string{"store", "checkpoint", "seed"})
+		names = slices.DeleteFunc(names, func(name string) bool { return slices.Contains(own, name) })
+		if err = refuseWithModel(cmd, path, names); err == nil {
+			s.model, err = approx.Load(cmd.Context(), a.workspace, path)
+		}
+	default:
+		err = a.openForModel(cmd, s, path)
+	}
+	if err == nil {
+		// The labels are in memory twice at most: as text, and as numbers or clusters.
+		s.release, err = a.space().Reserve(cmd.Context(), "the labels", 32*int64(s.size()))
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (a *app) space() *tall.Space { return (*tall.Space)(a.workspace) }
+
+func (a *app) openForModel(cmd *cobra.Command, s *modelSource, path string) error {
+	all, err := s.flags.method.options(cmd)
+	if err != nil {
+		return err
+	}
+	if len(all) > 1 {
+		return usage(fmt.Sprintf("%s uses one model, and --method lists %d: choose one", cmd.Name(), len(all)))
+	}
+	if s.matrix, err = a.openMatrix(cmd, &s.flags.source, path); err != nil {
+		return err
+	}
+	err = s.flags.method.setLandmarks(all, s.size())
+	if s.options = all[0]; firstGiven(cmd, "error", "repeats", "target-error") == "" {
+		s.options.Error = approx.ErrorNone // it can cost a pass, and nothing here needs it
+	}
+	return err
+}
+
+func (s *modelSource) size() int {
+	if s.matrix != nil {
+		return s.matrix.Info().Size
+	}
+	size, _ := s.model.Dims()
+	return size
+}
+
+// training returns the points that have the labels, or nil for a model of a bare matrix.
+func (s *modelSource) training() *kernelgen.Points {
+	if s.matrix != nil {
+		return s.matrix.Points()
+	}
+	return s.model.Training
+}
+
+// labels returns the label of each row, "" for none.
+func (s *modelSource) labels() []string {
+	if p := s.training(); p != nil {
+		return p.Labels()
+	}
+	return make([]string, s.size())
+}
+
+// startEngine builds the store if one is asked for, once the job is known to be feasible.
+func (a *app) startEngine(cmd *cobra.Command, s *modelSource) (err error) {
+	if s.model == nil {
+		if err := a.checkFeasible(cmd, s.matrix, []approx.Options{s.options}, nil); err != nil {
+			return err
+		}
+	}
+	if err := a.moveToStore(cmd, &s.flags.source, s.matrix); err != nil {
+		return err
+	}
+	s.engine, s.succeeded, err = a.newEngine(cmd.Context(), s.matrix, s.flags.method.checkpoint)
+	return err
+}
+
+// makeModel approximates the matrix, unless there is a model already.
+func (a *app) makeModel(cmd *cobra.Command, s *modelSource) error {
+	if s.model != nil {
+		return nil
+	}
+	if s.engine == nil {
+		if err := a.startEngine(cmd, s); err != nil {
+			return err
+		}
+	}
+	r, err := approx.Run(cmd.Context(), s.engine, s.options)
+	if err == nil {
+		s.model = r.Model
+	}
+	return err
+}
+
+// Close closes the model and the matrix.
+func (s *modelSource) Close() (err error) {
+	if s.release != nil {
+		s.release()
+	}
+	if s.model != nil {
+		err = s.model.Close()
+	}
+	if s.matrix != nil {
+		err = errors.Join(err, s.matrix.Close())
+	}
+	return err
+}
+
+// workReport is what the learning commands say of their model and their cost.
+type workReport struct {
+	Model            modelReport  `json:"approximation"`
+	Passes           int          `json:"passes"`
+	EvaluationPasses int          `json:"evaluation_passes"`
+	Ledger           []pass.Entry `json:"ledger"`
+	Build            *pass.Entry  `json:"build,omitempty"`
+	Seconds          float64      `json:"seconds"`
+	PeakMemory       int64        `json:"peak_memory_bytes"`
+}
+
+func (a *app) describeWork(s *modelSource) workReport {
+	r := workReport{
+		Model: describeModel(s.model, ""), Ledger: []pass.Entry{},
+		Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
+	}
+	if s.engine != nil {
+		r.Ledger, r.Build = append(r.Ledger, s.engine.Ledger()...), s.matrix.built
+	}
+	for _, entry := range r.Ledger {
+		if entry.Evaluation {
+			r.EvaluationPasses++
+		} else {
+			r.Passes++
+		}
+	}
+	return r
+}
