@@ -121,7 +121,7 @@ func (b *bench) approximateAndFit(ctx context.Context, sampler string, rows, col
 	}
 	approximated, err := b.runPlannedJob(ctx, jobRow{Work: "standard, " + sampler, Rows: rows}, memory, model,
 		"approximate", points, "--labels", labels, "--method", "standard", "--sampler", sampler,
-		"--columns", strconv.Itoa(columns))
+		"--columns", strconv.Itoa(columns), "--error", "estimate") // at both sizes, or their times would not compare
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +135,7 @@ func (b *bench) approximateAndFit(ctx context.Context, sampler string, rows, col
 }
 
 func (b *bench) largeStore(ctx context.Context) (*sectionResult, error) {
-	const alpha = "1" // narrow enough that the full store stays below 25 GB at the default tolerance
+	const alpha = "0.7" // narrow enough that the full store stays below 25 GB at the default tolerance
 	rows, memory := b.sized(6000, 150_000), int64(b.sized(128<<20, 2<<30))
 	points, store := b.path("points.npy"), b.path("store")
 	if _, err := writeClusters(ctx, points, rows, scaleFeatures, 0); err != nil {
