@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strings"
 
 	"github.com/nysstream/nysstream/internal/disk"
 )
@@ -20,7 +21,15 @@ type Checkpoint struct {
 	Next Executor
 }
 
-var checkpointFile = regexp.MustCompile(`^\.?pass-[0-9a-f]{32}\.result`)
+var checkpointFile = regexp.MustCompile(`^pass-[0-9a-f]{32}\.result$`)
+
+// isCheckpoint reports whether a file is a saved result, or the half of one that a killed job left.
+func isCheckpoint(name string) bool {
+	if disk.IsTemp(name) {
+		name = strings.TrimSuffix(name[1:], filepath.Ext(name))
+	}
+	return checkpointFile.MatchString(name)
+}
 
 // Execute restores the pass or makes it.
 func (c *Checkpoint) Execute(ctx context.Context, p *Plan) (Entry, error) {
@@ -59,13 +68,17 @@ func (c *Checkpoint) Clear(ctx context.Context) error {
 	}
 	left := len(entries)
 	for _, e := range entries {
-		if err == nil && checkpointFile.MatchString(e.Name()) {
+		if err == nil && isCheckpoint(e.Name()) {
 			err = disk.Remove(ctx, filepath.Join(c.Dir, e.Name()))
 			left--
 		}
 	}
-	if err != nil || left > 0 || filepath.Clean(c.Dir) == "." {
+	if err != nil || left > 0 || disk.Resolve(c.Dir) == disk.Resolve(".") {
 		return err
 	}
-	return disk.Remove(ctx, c.Dir)
+	// A link is the user's, and a mount point or a folder in a closed parent cannot go. An empty folder does no harm.
+	if info, err := os.Lstat(filepath.Clean(c.Dir)); err == nil && info.IsDir() {
+		_ = disk.Remove(ctx, c.Dir)
+	}
+	return nil
 }

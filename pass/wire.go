@@ -12,6 +12,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 )
@@ -77,7 +78,11 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 		return nil, err
 	}
 	s := (*tall.Space)(w)
-	tasks, err := decodeTasks(ctx, s, h, source.Info(), body)
+	var tasks []*task
+	file, err := f.Stat()
+	if err == nil {
+		tasks, err = decodeTasks(ctx, s, h, source.Info(), body, file.Size())
+	}
 	loaded := &Plan{tasks: tasks}
 	var p *Plan
 	if err = errors.Join(err, f.Close()); err == nil {
@@ -95,14 +100,23 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 	return p, nil
 }
 
-func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body io.Reader) (tasks []*task, err error) {
-	if len(h.Tasks) == 0 || h.Source != info.ID {
+// decodeTasks reads the operands from body. size, that of the whole file, bounds what they may claim.
+func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body io.Reader, size int64,
+) (tasks []*task, err error) {
+	if len(h.Tasks) == 0 || h.Source != info.ID || info.Size < 1 {
 		return nil, errors.New("it is no plan for this matrix: was the store rebuilt while the job ran?")
 	}
 	for _, spec := range h.Tasks {
 		t := &task{spec: spec}
+		least, most := int64(0), size
 		if t.hasOperand() {
-			if t.operand, err = s.Decode(ctx, body, info.Size, max(t.Width, 0)); err != nil {
+			least, most = 1, size/8/int64(info.Size)
+		}
+		if width := int64(t.Width); width < least || width > most {
+			return tasks, fmt.Errorf("it is %w: it does not hold the %d columns of %s", disk.ErrDamaged, t.Width, t.Label)
+		}
+		if t.hasOperand() {
+			if t.operand, err = s.Decode(ctx, body, info.Size, t.Width); err != nil {
 				return tasks, err
 			}
 		}
