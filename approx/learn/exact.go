@@ -84,7 +84,7 @@ func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, 
 	if f.Convergence, err = cg.solve(ctx); err != nil {
 		return nil, err
 	}
-	f.Convergence.warn(space, o.MaxPasses)
+	warnUnconverged(space, f.Convergence, o.MaxPasses)
 
 	p := &Predictor{Summary: f.Summary, weights: cg.x, offsets: cg.offsets}
 	cg.x = nil
@@ -127,7 +127,7 @@ func (s spectrum) definite(shift float64) spectrum {
 	return spectrum{s.v, values, max(s.delta, 0) + shift}
 }
 
-func (c *Convergence) warn(space *tall.Space, maxPasses int) {
+func warnUnconverged(space *tall.Space, c *Convergence, maxPasses int) {
 	cure := "rounding allows no less, so raise --residual or --ridge"
 	if c.Iterations == maxPasses {
 		cure = "raise --max-passes, or use more --columns or a larger --ridge"

@@ -50,7 +50,8 @@ func newFeatureWriter(ctx context.Context, path string, cols int) (*featureWrite
 	}
 	w := &featureWriter{path: path, file: file, out: bufio.NewWriterSize(file, 1<<20), cols: cols}
 	w.table = csv.NewWriter(w.out) // which adopts a bufio.Writer as its own buffer
-	w.encode = map[string]func([]float64, string) error{".npy": w.npy, ".csv": w.csv, ".libsvm": w.libsvm}[featureFormat(path)]
+	encoders := map[string]func([]float64, string) error{".npy": w.npy, ".csv": w.csv, ".libsvm": w.libsvm}
+	w.encode = encoders[featureFormat(path)]
 	return w, nil
 }
 

@@ -16,8 +16,8 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-const modelSourceHelp = `SOURCE is a model, or else a store or a data file, which is first approximated with the flags of approximate.
-Without SOURCE, it is the only *.kernel in the current folder.`
+const modelSourceHelp = `SOURCE is a model, or else a store or a data file, which is first approximated
+with the flags of approximate. Without SOURCE, it is the only *.kernel in the current folder.`
 
 // modelFlags turn the argument SOURCE of a learning command into a model.
 type modelFlags struct {

@@ -33,7 +33,8 @@ func predictCommand(a *app) *cobra.Command {
 		Use:     "predict PREDICTOR DATA",
 		GroupID: groupLearn,
 		Short:   "Predict a class or a number for each row of a data file",
-		Long: `Print a prediction for each row of DATA, one a line, once all rows have been read. DATA may be - for standard input.
+		Long: `Print a prediction for each row of DATA, one a line, once all rows have been read.
+DATA may be - for standard input.
 
 If the rows have labels, the accuracy, or the RMSE and R², goes to standard error.
 With --json, standard output is one object with those scores and the list of predictions.`,
