@@ -140,6 +140,10 @@ func (j *job) columns(ctx context.Context, shift float64) (*columns, error) {
 		return nil, err
 	}
 	c := &columns{landmarks: l, shift: shift}
+	if len(l.index) == j.m {
+		// All columns should span everything. Those of K + δI do, and those of K − δI do not if δ is an eigenvalue.
+		shift = -shift
+	}
 	if l.centroids == nil {
 		c.matrix, err = j.gather(ctx, (*pass.Engine).Run, "C", l.index, shift)
 		return c, err

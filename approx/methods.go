@@ -2,7 +2,6 @@ package approx
 
 import (
 	"context"
-	"math"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -66,7 +65,7 @@ func (j *job) spectralShift(ctx context.Context) (*draft, error) {
 // JMLR 2013). For SSJoint it then chooses the best shift for those vectors (Wang, Luo and Zhang, JMLR 2016).
 func (j *job) modified(ctx context.Context, c *columns) (*draft, error) {
 	q, d := c.matrix, &draft{landmarks: c.landmarks, delta: c.shift, shift: c.shift, projected: true}
-	toBasis, err := j.orthonormalise(ctx, q, j.info.Noise*math.Sqrt(float64(j.m)))
+	toBasis, err := j.orthonormalise(ctx, q, j.noiseFloor(0))
 	for i := 0; i < j.Refine && err == nil; i++ {
 		d.through.Free()
 		d.through = q

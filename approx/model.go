@@ -103,15 +103,6 @@ func (j *job) extend(ctx context.Context, x *Extension, d *draft) (err error) {
 	return err
 }
 
-// noiseFloor is the eigenvalue of K below which there is only noise, given the largest.
-func (j *job) noiseFloor(largest float64) float64 {
-	m := float64(j.m)
-	if j.info.Single() {
-		return max(j.info.Noise, 6e-8*j.info.Scale) * math.Sqrt(m)
-	}
-	return max(j.info.Noise*math.Sqrt(m), 2*roundoff*m*largest)
-}
-
 // Dims returns the size m of K and the rank r.
 func (m *Model) Dims() (size, rank int) { return m.Vectors.Dims() }
 

@@ -114,3 +114,16 @@ func TestAFailedSaveLeavesTheOldModelOrTheNew(t *testing.T) {
 		}
 	}
 }
+
+func TestAllColumnsGiveTheTrueKernelOfNewRows(t *testing.T) {
+	rng := oracle.Rand(5)
+	for _, x := range []*mat.Dense{oracle.Gaussian(rng, 2, 2), oracle.Gaussian(rng, 150, 2)} { // δ an eigenvalue; K singular
+		fresh := oracle.Gaussian(rng, 20, 2)
+		fresh.Scale(0.7, fresh)
+		for _, method := range approx.Methods() {
+			m := run(t, rbfSource(t, x, 2, 1e-7, 0), approx.Options{Method: method, Columns: x.RawMatrix().Rows}).Model
+			got := oracle.Mul(project(t, m, fresh), mat.NewDiagDense(len(m.Values), m.Values), oracle.Must(m.Vectors.Dense(t.Context())).T())
+			oracle.Agree(t, string(method), got, oracle.Kernel(fresh, x, oracle.RBF(2)), 2e-5)
+		}
+	}
+}

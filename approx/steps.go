@@ -28,6 +28,16 @@ func (j *job) loss() float64 {
 	return 1e-12
 }
 
+// noiseFloor is the singular value below which a pass sees only noise, given K's largest eigenvalue or 0. A weaker
+// direction would get a value that is all rounding, and new rows would magnify it.
+func (j *job) noiseFloor(largest float64) float64 {
+	m := float64(j.m)
+	if j.info.Single() {
+		return max(j.info.Noise, 6e-8*j.info.Scale) * math.Sqrt(m)
+	}
+	return max(j.info.Noise*math.Sqrt(m), 2*roundoff*m*largest)
+}
+
 // factor is tall.Factor, except that a matrix of rank 0 gets the first unit vector for its basis. So every model has
 // a vector, and nothing else needs a case for none.
 func (j *job) factor(ctx context.Context, a *tall.Matrix, floor float64) (*tall.QR, error) {
