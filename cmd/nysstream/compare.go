@@ -61,7 +61,7 @@ It is left out where it is below 1e-5, and where K is indefinite.`,
 		"method: `names` from uniform, adaptive, near-optimal, kmeans, kmeans-snap, dpp and rpcholesky")
 	flags.StringVar(&f.plot, "plot", "", "draw error and time against c/m to this .png or .svg `file`")
 	flags.StringVar(&f.csv, "csv", "", "also write the results to this CSV `file`")
-	flags.BoolVar(&f.noReference, "no-reference", false, "do not find the best possible errors, which takes several passes")
+	flags.BoolVar(&f.noReference, "no-reference", false, "save the passes that find the best possible errors")
 	offer(cmd, "method", approx.Methods()...)
 	offer(cmd, "sampler", approx.Samplers()...)
 	return cmd

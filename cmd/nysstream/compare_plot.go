@@ -40,9 +40,11 @@ func (r compareReport) figure(name string, rank int) chart.Figure {
 			f.Series = append(f.Series, s)
 		}
 		x, panels := float64(row.Columns)/float64(r.Size), f.Series[len(f.Series)-1].Panels
-		panels[0] = append(panels[0], chart.Point{X: x, Y: row.Mean, Low: slices.Min(row.Errors), High: slices.Max(row.Errors)})
+		low, high := slices.Min(row.Errors), slices.Max(row.Errors)
+		panels[0] = append(panels[0], chart.Point{X: x, Y: row.Mean, Low: low, High: high})
 		panels[1] = append(panels[1], chart.Point{X: x, Y: row.Seconds})
-		if row.Best != nil {
+		// The exact 0 at full rank would draw the line across the ranks where it is unknown.
+		if row.Best != nil && (*row.Best > 0 || r.Reference.Omitted == "") {
 			best = append(best, chart.Point{X: x, Y: *row.Best})
 		}
 	}

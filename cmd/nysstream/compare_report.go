@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 	"strconv"
+	"strings"
 
 	"gonum.org/v1/gonum/stat"
 
@@ -100,7 +101,8 @@ func (r compareReport) print(w io.Writer) error {
 	if repeated {
 		errorName = "least error"
 	}
-	add([]string{"method", "sampler", "columns", "rank", "delta", "passes", errorName}, "mean", "std dev", "reference", "time")
+	add([]string{"method", "sampler", "columns", "rank", "delta", "passes", errorName},
+		"mean", "std dev", "reference", "time")
 	for _, m := range r.Results {
 		add([]string{
 			m.methodText(), string(m.Sampler), strconv.Itoa(m.Columns), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
@@ -111,8 +113,15 @@ func (r compareReport) print(w io.Writer) error {
 		return err
 	}
 	fmt.Fprintln(w)
+	reasons, skipped := []string{}, map[string][]string{}
 	for _, s := range r.Skipped {
-		fmt.Fprintf(w, "skipped %s: %s\n", s, s.Reason)
+		if skipped[s.Reason] == nil {
+			reasons = append(reasons, s.Reason)
+		}
+		skipped[s.Reason] = append(skipped[s.Reason], s.String())
+	}
+	for _, reason := range reasons {
+		fmt.Fprintf(w, "skipped %s:\n  %s\n", strings.Join(skipped[reason], ", "), reason)
 	}
 	if hasBest {
 		fmt.Fprintf(w, "reference: the least error at that rank without a shift; it took %d passes of its own and %s\n",

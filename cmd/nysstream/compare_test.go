@@ -51,8 +51,9 @@ func TestCompareAgreesWithApproximate(t *testing.T) {
 	for _, row := range r.Results {
 		var errs []float64
 		for seed := 5; seed < 8; seed++ {
-			one := result[approximateReport](t, fmt.Sprintf("approximate blobs.libsvm --method %s --sampler %s --columns %d --seed %d",
-				row.Method, row.Sampler, row.Columns, seed)).Results[0]
+			line := fmt.Sprintf("approximate blobs.libsvm --method %s --sampler %s --columns %d --seed %d",
+				row.Method, row.Sampler, row.Columns, seed)
+			one := result[approximateReport](t, line).Results[0]
 			errs, passes = append(errs, *one.Frobenius), passes+one.Passes
 		}
 		mean, deviation := stat.MeanStdDev(errs, nil)
@@ -77,8 +78,12 @@ func TestCompareReference(t *testing.T) {
 			t.Errorf("the reference at rank %d is %s, want %g", row.Columns, optional(row.Best), want)
 		}
 	}
-	if lost, full := r.Results[2].Best, r.Results[3].Best; lost != nil || r.Reference.Omitted == "" || optional(full) != "0" {
+	lost, full := r.Results[2].Best, r.Results[3].Best
+	if lost != nil || r.Reference.Omitted == "" || optional(full) != "0" {
 		t.Errorf("got %s for %g, which cancels, and %s at full rank", optional(lost), best(80), optional(full))
+	}
+	if f := r.figure("k", 0); len(f.Series[1].Panels[0]) != 2 {
+		t.Errorf("the reference is drawn beyond where it is known: %v", f.Series[1])
 	}
 	for _, row := range result[compareReport](t, line+"--rank 3").Results {
 		if row.Best == nil || math.Abs(*row.Best/best(3)-1) > 0.01 {

@@ -68,7 +68,9 @@ func expect(t *testing.T, texts []string, want ...string) {
 func TestTextStaysText(t *testing.T) {
 	groups := []string{`<b>&"`, "$x^2$ %s", "a\x00b\xff\ufffe\nc", "日本語", strings.Repeat("long", 500), ""}
 	x := []float64{0, 1, 2, 3, 4, 5}
-	texts := render(t, func(path string) error { return Scatter(t.Context(), path, "]]></svg>", `\x{`, "y\x1b", x, x, groups) })
+	texts := render(t, func(path string) error {
+		return Scatter(t.Context(), path, "]]></svg>", `\x{`, "y\x1b", x, x, groups)
+	})
 	expect(t, texts, `<b>&"`, "$x^2$ %s", "a?b?? c", "日本語", "(none)", "]]></svg>", `\x{`, "y?")
 	if slices.ContainsFunc(texts, func(s string) bool { return len(s) > 100 }) {
 		t.Error("a long name was not cut")
@@ -102,7 +104,8 @@ func TestScatterGroups(t *testing.T) {
 
 func TestDegenerateValues(t *testing.T) {
 	for i, values := range [][]float64{
-		nil, {0}, {0.25}, {1, 1 + 1e-15}, {math.NaN(), math.Inf(1), 2}, {-1e299, 1e299}, {5e-324, 1e-280, 1e299}, {0, 1e-9, 1},
+		nil, {0}, {0.25}, {1, 1 + 1e-15}, {math.NaN(), math.Inf(1), 2}, {-1e299, 1e299},
+		{5e-324, 1e-280, 1e299}, {0, 1e-9, 1},
 	} {
 		t.Run(strconv.Itoa(i), func(t *testing.T) {
 			var points []Point
