@@ -1,0 +1,145 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/stat"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// accuracyRecord is what the draws of one set of options gave. The method "best" stands for the exact eigenvalues.
+type accuracyRecord struct {
+	Section   string         `json:"section"`
+	Set       string         `json:"set"`
+	Size      int            `json:"m"`
+	Kernel    string         `json:"kernel"`
+	Method    approx.Method  `json:"method"`
+	Sampler   approx.Sampler `json:"sampler,omitempty"`
+	Columns   int            `json:"columns,omitempty"`
+	Rank      int            `json:"rank,omitempty"`
+	Refine    int            `json:"refine,omitempty"`
+	Repeats   int            `json:"repeats,omitempty"` // each number below is the best of so many
+	Passes    int            `json:"passes,omitempty"`
+	Frobenius []float64      `json:"frobenius_errors,omitempty"`
+	Trace     []float64      `json:"trace_errors,omitempty"`
+	Delta     []float64      `json:"deltas,omitempty"`
+	Seconds   []float64      `json:"seconds,omitempty"`
+}
+
+func (r *accuracyRun) newRecord(k paperMatrix, o approx.Options) accuracyRecord {
+	return accuracyRecord{
+		Section: r.section, Set: k.name, Size: k.m, Kernel: k.Points().Kernel().String(),
+		Method: o.Method, Sampler: o.Sampler, Columns: o.Columns, Rank: o.Rank, Refine: o.Refine, Repeats: o.Repeats,
+	}
+}
+
+// add takes a draw's numbers, and closes its model.
+func (d *accuracyRecord) add(result *approx.Result) error {
+	m := result.Model
+	d.Passes, d.Delta = max(d.Passes, len(result.Ledger)), append(d.Delta, m.Delta)
+	if m.Errors.Measured {
+		d.Frobenius = append(d.Frobenius, m.Errors.Frobenius)
+	}
+	if m.Errors.Trace != nil {
+		d.Trace = append(d.Trace, *m.Errors.Trace)
+	}
+	return m.Close()
+}
+
+// alone runs each draw by itself, so that its time is its own.
+func (r *accuracyRun) alone(ctx context.Context, k paperMatrix, o approx.Options, draws int) (accuracyRecord, error) {
+	d := r.newRecord(k, o)
+	for i := range draws {
+		o.Seed = uint64(i + 1)
+		result, err := approx.Run(ctx, pass.NewEngine(k.Source, r.workspace), o)
+		if err == nil {
+			err = d.add(result)
+		}
+		if err != nil {
+			return d, err
+		}
+		d.Seconds = append(d.Seconds, result.Seconds)
+	}
+	r.records = append(r.records, d)
+	return d, nil
+}
+
+// together runs all draws of all options in shared passes, which leaves them no time of their own.
+func (r *accuracyRun) together(ctx context.Context, k paperMatrix, options []approx.Options, draws int,
+) ([]accuracyRecord, error) {
+	var records []accuracyRecord
+	var jobs []approx.Options
+	for _, o := range options {
+		records = append(records, r.newRecord(k, o))
+		for i := range draws {
+			o.Seed = uint64(i + 1)
+			jobs = append(jobs, o)
+		}
+	}
+	results, err := approx.RunAll(ctx, pass.NewEngine(k.Source, r.workspace), jobs...)
+	for i, result := range results {
+		err = errors.Join(err, records[i/draws].add(result))
+	}
+	r.records = append(r.records, records...)
+	return records, err
+}
+
+// best finds, from the top eigenvalues, the least errors of any matrix of that rank, and the paper's δ_opt.
+func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int) (accuracyRecord, error) {
+	d := r.newRecord(k, approx.Options{Method: "best", Rank: rank})
+	if rank >= k.m {
+		return d, fmt.Errorf("rank %d needs more than %d rows: use --size quick", rank, k.m)
+	}
+	engine, norm := pass.NewEngine(k.Source, r.workspace), pass.NewNorm()
+	diagonal, err := k.Diagonal(ctx)
+	if err == nil {
+		err = engine.Evaluate(ctx, norm)
+	}
+	if err != nil {
+		return d, err
+	}
+	values, err := approx.TopEigenvalues(ctx, engine, rank, 1e-6)
+	if err != nil {
+		return d, err
+	}
+	trace := floats.Sum(diagonal)
+	tail := trace - floats.Sum(values)
+	d.Frobenius = []float64{math.Sqrt(max(0, 1-floats.Dot(values, values)/norm.Result()))}
+	d.Trace, d.Delta = []float64{tail / trace}, []float64{tail / float64(k.m-rank)}
+	r.records = append(r.records, d)
+	return d, nil
+}
+
+func (r *accuracyRun) drawsFor(k paperMatrix) int {
+	if k.m > r.largeRows {
+		return r.largeDraws
+	}
+	return r.draws
+}
+
+func (d accuracyRecord) label() string {
+	if d.Refine > 0 {
+		return fmt.Sprintf("%s, refine %d", d.Method, d.Refine)
+	}
+	return string(d.Method)
+}
+
+func (d accuracyRecord) leastError() string { return threeDigits(slices.Min(d.Frobenius)) }
+func (d accuracyRecord) meanTime() string   { return fmt.Sprintf("%.0f", 1000*stat.Mean(d.Seconds, nil)) }
+
+func threeDigits(v float64) string { return fmt.Sprintf("%#.3g", v) }
+
+func meanAndDeviation(values []float64) string {
+	if len(values) == 1 {
+		return fmt.Sprintf("%.3f", values[0])
+	}
+	mean, deviation := stat.MeanStdDev(values, nil)
+	return fmt.Sprintf("%.3f ± %.3f", mean, deviation)
+}
