@@ -113,7 +113,8 @@ func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body i
 			least, most = 1, size/8/int64(info.Size)
 		}
 		if width := int64(t.Width); width < least || width > most {
-			return tasks, fmt.Errorf("it is %w: it does not hold the %d columns of %s", disk.ErrDamaged, t.Width, t.Label)
+			return tasks, fmt.Errorf("it is %w: it does not hold the %d columns of %s",
+				disk.ErrDamaged, t.Width, t.Label)
 		}
 		if t.hasOperand() {
 			if t.operand, err = s.Decode(ctx, body, info.Size, t.Width); err != nil {
@@ -200,7 +201,8 @@ func (p *Plan) CheckResult(ctx context.Context, path string, blocks []int) error
 	return f.Close()
 }
 
-// AddResult adds a saved result to the plan's, in place of Run over those blocks. After ErrNoResult nothing has changed.
+// AddResult adds a saved result to the plan's, in place of Run over those blocks. After ErrNoResult nothing has
+// changed.
 func (p *Plan) AddResult(ctx context.Context, path string, blocks []int) (Entry, error) {
 	f, h, body, err := p.openResult(ctx, path, blocks)
 	if err != nil {

@@ -28,6 +28,7 @@ const (
 // clusterFlags say where passes are made, and hold the cluster once a command has needed it.
 type clusterFlags struct {
 	kind    string
+	command string
 	options slurm.Options
 	open    *slurm.Cluster
 }
@@ -39,7 +40,7 @@ func (c *clusterFlags) add(root *cobra.Command) {
 	f.IntVar(&c.options.Shards, "shards", 0, "cluster: parts of each pass (default the allocation's nodes, or else 4)")
 	f.StringArrayVar(&c.options.Args, "slurm-arg", nil,
 		"cluster: an `option` for sbatch or srun, such as --partition=short; repeatable")
-	f.StringVar(&c.options.Dir, "work-dir", "", "cluster: a `folder` that all nodes share (default NAME.work)")
+	f.StringVar(&c.options.Dir, "work-dir", "", "cluster: a `folder` that all nodes share (default NAME.COMMAND.work)")
 	offer(root, "executor", executorLocal, executorSlurm, executorExternal)
 }
 
@@ -62,6 +63,7 @@ func (c *clusterFlags) validate(cmd *cobra.Command) error {
 	if err := cmp.Or(positive(cmd, "shards"), c.options.Validate()); err != nil {
 		return err
 	}
+	c.command = cmd.Name()
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
 			// Said before the data is read, which can take long. Only commands with a kernel make passes.
@@ -80,21 +82,19 @@ func (c *clusterFlags) validate(cmd *cobra.Command) error {
 	return nil
 }
 
-// cluster opens the work folder the first time that it is needed.
-func (c *clusterFlags) cluster(ctx context.Context, a *app, name string) (*slurm.Cluster, error) {
-	if c.open != nil {
-		return c.open, nil
-	}
+// complete fills in the options that no flag gives. name is that of the matrix.
+func (c *clusterFlags) complete(a *app, name string) error {
 	self, err := os.Executable()
 	if err != nil {
-		return nil, err
+		return fmt.Errorf("cannot tell the nodes where nysstream is: %w", err)
 	}
-	o := c.options
-	o.Dir, o.Command = cmp.Or(o.Dir, name+".work"), []string{self, "shard", "--wait=70s"}
+	// Each command has its own folder, or the success of one would clear what another has kept for its restart.
+	o := &c.options
+	o.Dir, o.Command = cmp.Or(o.Dir, name+"."+c.command+".work"), []string{self, "shard", "--wait=70s"}
 	if a.scratch != "" {
 		scratch, err := filepath.Abs(a.scratch)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		o.Command = append(o.Command, "--scratch="+scratch)
 	}
@@ -107,7 +107,14 @@ func (c *clusterFlags) cluster(ctx context.Context, a *app, name string) (*slurm
 			return nil
 		}
 	}
-	c.open, err = slurm.Open(ctx, o)
+	return nil
+}
+
+// cluster opens the work folder the first time that it is needed.
+func (c *clusterFlags) cluster(ctx context.Context) (_ *slurm.Cluster, err error) {
+	if c.open == nil {
+		c.open, err = slurm.Open(ctx, c.options)
+	}
 	return c.open, err
 }
 
@@ -116,9 +123,8 @@ func (c *clusterFlags) distributeBuild(a *app, o *kernelgen.BuildOptions, dir st
 	if c.kind == executorLocal {
 		return nil
 	}
-	name := baseName(dir)
 	o.Remote = func(ctx context.Context, dir string, blocks []int, work []int64, missing kernelgen.MissingFunc) error {
-		cluster, err := c.cluster(ctx, a, name)
+		cluster, err := c.cluster(ctx)
 		if err != nil {
 			return err
 		}
@@ -135,7 +141,7 @@ func (c *clusterFlags) distributeBuild(a *app, o *kernelgen.BuildOptions, dir st
 		}
 		return removeHalfWritten(ctx, dir)
 	}
-	return nil
+	return c.complete(a, baseName(dir))
 }
 
 func unfinishedID(ctx context.Context, dir string) (string, error) {
@@ -158,7 +164,8 @@ func removeHalfWritten(ctx context.Context, dir string) error {
 }
 
 // executor returns what makes the passes over s elsewhere, or nil, and what to call once the whole job has succeeded.
-func (c *clusterFlags) executor(ctx context.Context, a *app, s *source) (pass.Executor, func(context.Context) error, error) {
+func (c *clusterFlags) executor(ctx context.Context, a *app, s *source,
+) (pass.Executor, func(context.Context) error, error) {
 	if c.kind == executorLocal {
 		return nil, func(context.Context) error { return nil }, nil
 	}
@@ -176,10 +183,10 @@ func (c *clusterFlags) executor(ctx context.Context, a *app, s *source) (pass.Ex
 		points = func(w io.Writer) error { return s.Points().Encode(ctx, w) }
 	}
 	description, err := json.Marshal(about)
-	if err != nil {
+	if err = errors.Join(err, c.complete(a, s.name)); err != nil {
 		return nil, nil, err
 	}
-	cluster, err := c.cluster(ctx, a, s.name)
+	cluster, err := c.cluster(ctx)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -35,7 +35,7 @@ A command with --executor slurm writes the plans and runs this for you. With --e
 
 A result appears whole or not at all, and running a shard twice is harmless. Unless --threads and --memory say
 otherwise, a shard uses the cores that it was given and the driver's --memory, or its allocation if that is smaller.`,
-		Example: `  nysstream shard mnist.work/pass-*.plan --index 0
+		Example: `  nysstream shard mnist.approximate.work/pass-*.plan --index 0
   nysstream shard "$PLAN" --index "$PBS_ARRAY_INDEX" --threads 16 --wait 1m`,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.shard(cmd, args[0], index, wait) },

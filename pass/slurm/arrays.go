@@ -80,8 +80,8 @@ func (a *arrays) submit(ctx context.Context, plan string, offset int, tasks []st
 	args = slices.Concat(args, []string{a.folder.path(scriptName), strconv.Itoa(offset), a.folder.path(plan)},
 		a.command, []string{a.folder.path(plan + planSuffix)})
 	if _, err := call(ctx, "sbatch", args...); err != nil {
-		return fmt.Errorf("the shards could not be submitted: %w; check --slurm-arg and --shards against the cluster's "+
-			"limits", err)
+		return fmt.Errorf("the shards could not be submitted: %w; "+
+			"check --slurm-arg and --shards against the cluster's limits", err)
 	}
 	return nil
 }

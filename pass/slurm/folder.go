@@ -55,7 +55,8 @@ func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 		f.unlock, err = disk.Lock(f.path(lockName))
 	}
 	if errors.Is(err, disk.ErrLocked) {
-		return nil, fmt.Errorf("another driver is using the work folder %s: wait for it, or name another with --work-dir", dir)
+		return nil, fmt.Errorf("another driver is using the work folder %s: "+
+			"wait for it, or name another with --work-dir", dir)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot use the work folder %s: %w; name another with --work-dir", dir, err)

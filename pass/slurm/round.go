@@ -297,7 +297,8 @@ func (r *round) retry(ctx context.Context) error {
 		}
 	}
 	for _, i := range lost {
-		r.options.Warn(fmt.Sprintf("%s: shard %d left no result (%s), so it runs again", r.plan.Name, i, r.shards[i].fate()))
+		r.options.Warn(fmt.Sprintf("%s: shard %d left no result (%s), so it runs again",
+			r.plan.Name, i, r.shards[i].fate()))
 	}
 	return r.launch(ctx, lost)
 }
@@ -318,7 +319,8 @@ func (r *round) failure(shard int) error {
 	path := r.folder.path(logName(r.plan.ID, shard))
 	log := tail(path, 20)
 	if log == "" {
-		return fmt.Errorf("%s and left no log: check that every node can write to the work folder %s", what, r.folder.dir)
+		return fmt.Errorf("%s and left no log: check that every node can write to the work folder %s",
+			what, r.folder.dir)
 	}
 	return fmt.Errorf("%s; the same command goes on from the finished shards. Its log, %s, ends:\n    %s",
 		what, path, strings.ReplaceAll(log, "\n", "\n    "))

@@ -21,7 +21,9 @@ var (
 
 func command(ctx context.Context, tool string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, tool, args...)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return harmful.MatchString(v) && !needed.MatchString(v) })
+	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
+		return harmful.MatchString(v) && !needed.MatchString(v)
+	})
 	cmd.SysProcAttr = childAttributes()
 	return cmd
 }
