@@ -151,7 +151,11 @@ func (w *Writer) Commit(ctx context.Context) error {
 	if err := w.manifest.write(ctx, filepath.Join(w.dir, manifestName)); err != nil {
 		return err
 	}
-	if err := disk.Remove(ctx, filepath.Join(w.dir, markerName)); err != nil {
+	f, err := inspect(w.dir)
+	if err == nil {
+		err = f.tidy(ctx) // the marker, and what killed shards left
+	}
+	if err != nil {
 		return err
 	}
 	if old := w.replaces; old != nil {

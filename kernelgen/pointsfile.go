@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -35,6 +36,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 	h := pointsHeader{
 		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.about,
 	}
+	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
 		return err
 	}

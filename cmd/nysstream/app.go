@@ -65,12 +65,15 @@ func (a *app) setUp(cmd *cobra.Command) (err error) {
 	a.workspace = pass.NewWorkspace(pass.Resources{
 		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, Warn: a.warn,
 	})
-	if a.limitHeap != nil && a.memory > 0 {
-		// The binary and the mapped strips are resident too, and the collector knows nothing of them.
-		outside := int64(24<<20 + parallel.Threads(a.threads)*(8<<20))
-		a.limitHeap(max(a.memory-outside, a.memory/2))
-	}
+	a.boundHeap(a.memory, a.workspace.Threads)
 	return nil
+}
+
+// boundHeap leaves room for the binary and the mapped strips, which are resident too and unknown to the collector.
+func (a *app) boundHeap(memory int64, threads int) {
+	if a.limitHeap != nil && memory > 0 {
+		a.limitHeap(max(memory-int64(24<<20+parallel.Threads(threads)*(8<<20)), memory/2))
+	}
 }
 
 func parseMemory(flag string) (int64, error) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 )
 
-func TestClusterFindsTheBlobs(t *testing.T) {
+func TestKMeansFindsTheBlobs(t *testing.T) {
 	inFolderWithData(t, 150)
 	succeed(t, "approximate blobs.libsvm --columns 30 --out m")
 	for source, rank := range map[string]int{
@@ -31,7 +31,7 @@ func TestClusterFindsTheBlobs(t *testing.T) {
 	fail(t, exitUsage, "cluster m --clusters 3 --sampler dpp", "is one already")
 }
 
-func TestClusterNeedsNoLabels(t *testing.T) {
+func TestKMeansNeedsNoLabels(t *testing.T) {
 	t.Chdir(t.TempDir())
 	writeFile(t, "bare.csv", "0,0\n9,9\n0,1\n9,8\n")
 	o := succeed(t, "cluster bare.csv --clusters 2 --columns 4 --plot c.svg")

@@ -136,10 +136,7 @@ func (c *clusterFlags) distributeBuild(a *app, o *kernelgen.BuildOptions, dir st
 		if err != nil {
 			return err
 		}
-		if err := cluster.Build(ctx, description, blocks, work, missing); err != nil {
-			return err
-		}
-		return removeHalfWritten(ctx, dir)
+		return cluster.Build(ctx, description, blocks, work, missing)
 	}
 	return c.complete(a, baseName(dir))
 }
@@ -150,17 +147,6 @@ func unfinishedID(ctx context.Context, dir string) (string, error) {
 		return "", err
 	}
 	return w.Manifest().ID, w.Close()
-}
-
-// removeHalfWritten removes what killed shards left in a store.
-func removeHalfWritten(ctx context.Context, dir string) error {
-	entries, err := os.ReadDir(dir)
-	for _, e := range entries {
-		if disk.IsTemp(e.Name()) {
-			err = errors.Join(err, disk.Remove(ctx, filepath.Join(dir, e.Name())))
-		}
-	}
-	return err
 }
 
 // executor returns what makes the passes over s elsewhere, or nil, and what to call once the whole job has succeeded.

@@ -81,10 +81,7 @@ func (a *app) adjustShard(r *pass.Resources) {
 		r.Memory = min(r.Memory, 2*a.memory) // the default is half of the node or the cgroup
 	}
 	r.Threads, r.Scratch, r.Progress, r.Warn = cmp.Or(a.threads, r.Threads), a.scratch, a.progress.report, a.warn
-	if a.limitHeap != nil && r.Memory > 0 {
-		outside := int64(24<<20 + parallel.Threads(r.Threads)*(8<<20))
-		a.limitHeap(max(r.Memory-outside, r.Memory/2))
-	}
+	a.boundHeap(r.Memory, r.Threads)
 	a.note(fmt.Sprintf("threads: %d, memory: %s", parallel.Threads(r.Threads), memorySize(r.Memory)))
 }
 
