@@ -35,6 +35,25 @@ func TopEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance float6
 	return j.topEigenvalues(ctx, k, tolerance)
 }
 
+// BestErrors returns TopEigenvalues, and the least relative Frobenius error of any matrix of each rank from 1 to k,
+// which takes one more pass. That holds if no negative eigenvalue outweighs the top ones, and down to about 1e-5.
+func BestErrors(ctx context.Context, e *pass.Engine, k int, tolerance float64) (values, best []float64, err error) {
+	if values, err = TopEigenvalues(ctx, e, k, tolerance); err != nil {
+		return nil, nil, err
+	}
+	// The subtraction needs the norm of the very entries that were multiplied, which that in Info may not be.
+	norm := pass.NewNorm()
+	if err := e.Evaluate(ctx, norm); err != nil {
+		return nil, nil, err
+	}
+	rest := norm.Result()
+	for _, v := range values {
+		rest -= v * v
+		best = append(best, math.Sqrt(ratio(max(rest, 0), norm.Result())))
+	}
+	return values, best, nil
+}
+
 func (j *job) topEigenvalues(ctx context.Context, k int, tolerance float64) ([]float64, error) {
 	search := eigenSearch{job: j, count: k, passes: 100}
 	search.apply = func(x *tall.Matrix) (*tall.Matrix, error) {

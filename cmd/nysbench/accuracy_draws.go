@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
@@ -97,21 +96,17 @@ func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int) (accura
 	if rank >= k.m {
 		return d, fmt.Errorf("rank %d needs more than %d rows: use --size quick", rank, k.m)
 	}
-	engine, norm := pass.NewEngine(k.Source, r.workspace), pass.NewNorm()
 	diagonal, err := k.Diagonal(ctx)
-	if err == nil {
-		err = engine.Evaluate(ctx, norm)
-	}
 	if err != nil {
 		return d, err
 	}
-	values, err := approx.TopEigenvalues(ctx, engine, rank, 1e-6)
+	values, best, err := approx.BestErrors(ctx, pass.NewEngine(k.Source, r.workspace), rank, 1e-6)
 	if err != nil {
 		return d, err
 	}
 	trace := floats.Sum(diagonal)
 	tail := trace - floats.Sum(values)
-	d.Frobenius = []float64{math.Sqrt(max(0, 1-floats.Dot(values, values)/norm.Result()))}
+	d.Frobenius = best[rank-1:]
 	d.Trace, d.Delta = []float64{tail / trace}, []float64{tail / float64(k.m-rank)}
 	r.records = append(r.records, d)
 	return d, nil

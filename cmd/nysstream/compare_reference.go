@@ -84,22 +84,9 @@ func (c *comparison) bestErrors(ctx context.Context, from *pass.Engine, n int) (
 		ledger := append(append(c.Reference.Ledger, e.Ledger()...), lowest.Ledger()...)
 		*c.Reference = referenceReport{Passes: len(ledger), Seconds: e.Elapsed().Seconds(), Ledger: ledger}
 	}()
-	values, err := approx.TopEigenvalues(ctx, e, n, referenceTolerance)
+	values, best, err := approx.BestErrors(ctx, e, n, referenceTolerance)
 	if err != nil {
 		return nil, err
-	}
-	// The norm in Info may be that of the exact entries, and the subtraction needs that of the very ones multiplied.
-	norm := pass.NewNorm()
-	if err := e.Evaluate(ctx, norm); err != nil {
-		return nil, err
-	}
-	best, rest := make([]float64, n), norm.Result()
-	if rest == 0 {
-		return best, nil
-	}
-	for i, v := range values {
-		rest -= v * v
-		best[i] = math.Sqrt(max(rest, 0) / norm.Result())
 	}
 	if c.Kernel.Name != kernelgen.Precomputed && slices.Contains(kernelgen.Names(), c.Kernel.Name) {
 		return best, nil
@@ -109,7 +96,7 @@ func (c *comparison) bestErrors(ctx context.Context, from *pass.Engine, n int) (
 	if err != nil {
 		return nil, err
 	}
-	least := max(values[n-1], referenceFloor*math.Sqrt(norm.Result()/float64(c.Size)))
+	least := max(values[n-1], referenceFloor*floats.Norm(values, 2)/math.Sqrt(float64(c.Size)), 1e-300)
 	bottom, err := approx.TopEigenvalues(ctx, lowest, 1, 0.01*least/max(floats.Norm(diagonal, 1), values[0], least))
 	if err == nil && bottom[0] > least {
 		err = errIndefiniteReference

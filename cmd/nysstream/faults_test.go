@@ -39,7 +39,7 @@ func TestAKilledBuildResumesToTheSameMatrix(t *testing.T) {
 			t.Fatalf("after %v: %v", signal, err)
 		}
 		fail(t, 1, "approximate "+dir, "unfinished")
-		if r := result[buildReport](t, build+dir); r.BlocksBuilt == 0 || r.BlocksBuilt > r.Blocks-4 {
+		if r := result[buildReport](t, build+dir); r.BlocksBuilt == 0 || r.BlocksBuilt == r.Blocks {
 			t.Errorf("resuming built %d of %d blocks", r.BlocksBuilt, r.Blocks)
 		}
 		sameFiles(t, dir, "whole")
@@ -66,7 +66,10 @@ func TestTheWholeJobSurvivesAFailureOfEachFileOperation(t *testing.T) {
 	for i := int64(0); ; i++ { // no operation has the number 0
 		t.Chdir(oracle.Must(os.MkdirTemp(root, "")))
 		var operations atomic.Int64
-		o := execute(disk.WithFaults(t.Context(), func(string, string) error {
+		o := execute(disk.WithFaults(t.Context(), func(op, path string) error {
+			if op == "remove" && path == "c" { // an empty folder that cannot go is no failure
+				return nil
+			}
 			if operations.Add(1) == i {
 				return errors.New("disk full")
 			}

@@ -26,6 +26,9 @@ type Kind struct {
 	Version int      // of the format that is written, and the newest that is read
 	Files   []string // all that any such folder may hold beside its manifest
 	Maker   string   // the command that writes one
+
+	// lostManifest knows a folder of this kind by its other files.
+	lostManifest func(lacks func(name string) bool) bool
 }
 
 // Header is the part of a manifest that every kind has. Manifests embed it.
@@ -43,8 +46,11 @@ func (k Kind) manifest(dir string) string { return filepath.Join(dir, k.Name+".j
 
 // Holds reports whether dir looks like a folder of this kind, whole or not.
 func (k Kind) Holds(dir string) bool {
-	info, err := os.Stat(k.manifest(dir))
-	return err == nil && info.Mode().IsRegular()
+	lacks := func(name string) bool {
+		info, err := os.Stat(filepath.Join(dir, name))
+		return err != nil || !info.Mode().IsRegular()
+	}
+	return !lacks(k.Name+".json") || k.lostManifest(lacks)
 }
 
 // CheckTarget returns an error unless dir is free, empty, or a folder of this kind that may be replaced.

@@ -3,13 +3,17 @@ package folder
 // Model is what approx.Model.Save writes.
 var Model = Kind{
 	Name: "model", Version: 1, Maker: "approximate",
-	Files: []string{"vectors.npy", "values.npy", "weights.npy", "points.bin", "labels.bin"},
+	Files:        []string{"vectors.npy", "values.npy", "weights.npy", "points.bin", "labels.bin"},
+	lostManifest: func(lacks func(string) bool) bool { return !lacks("vectors.npy") && !lacks("values.npy") },
 }
 
 // Predictor is what learn.Predictor.Save writes.
 var Predictor = Kind{
 	Name: "predictor", Version: 1, Maker: "fit",
 	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy"},
+	lostManifest: func(lacks func(string) bool) bool {
+		return !lacks("points.bin") && !lacks("weights.npy") && lacks("labels.bin")
+	},
 }
 
 // KindOf returns the kind of folder that dir looks like.
