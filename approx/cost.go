@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -178,7 +179,11 @@ func (f *forecaster) shift(j *job) {
 			f.sweeps(100, blockSize(k, j.m))
 		}
 	default:
-		f.visit("K·Ω", 2*l, f.single)
+		if j.sparseSketch(l) {
+			f.visit("K·Ω", 2*linalg.SketchEntries, false)
+		} else {
+			f.visit("K·Ω", 2*l, f.single)
+		}
 		f.visit("QᵀK", 2*l, f.single)
 		f.sweeps(4, l)
 	}

@@ -80,6 +80,25 @@ func (j *job) multiply(ctx context.Context, name string, x *tall.Matrix) (*tall.
 	return j.result(product.Result(), err)
 }
 
+// sparseSketch reports whether Ω of l columns is a sparse sign matrix in place of the paper's Gaussian one. It is as
+// good where it is much taller than wide, and faster where it is wide.
+func (s *subject) sparseSketch(l int) bool { return l >= 128 && s.m >= 4*l }
+
+// sketch returns K·Ω for a random Ω of l columns, in a pass.
+func (j *job) sketch(ctx context.Context, name string, l int) (*tall.Matrix, error) {
+	if j.sparseSketch(l) {
+		sketch := pass.NewSketch(name, l, j.Seed)
+		err := j.run(ctx, (*pass.Engine).Run, sketch)
+		return j.result(sketch.Result(), err)
+	}
+	omega, err := j.keep(j.space.Gaussian(ctx, j.m, l, j.Seed))
+	if err != nil {
+		return nil, err
+	}
+	defer omega.Free()
+	return j.multiply(ctx, name, omega)
+}
+
 // multiplyShifted returns (K − shift·I)·x in float64, in a pass that also feeds the others.
 func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x *tall.Matrix, shift float64,
 	others ...pass.Accumulator,

@@ -31,15 +31,10 @@ func (j *job) approximate(ctx context.Context) (*draft, error) {
 // shifting", KDD 2014.
 func (j *job) spectralShift(ctx context.Context) (*draft, error) {
 	k, l := j.shiftSizes(j.m)
-	omega, err := j.keep(j.space.Gaussian(ctx, j.m, l, j.Seed)) // line 3
+	q, err := j.sketch(ctx, "K·Ω", l) // line 3 and pass 1
 	if err != nil {
 		return nil, err
 	}
-	q, err := j.multiply(ctx, "K·Ω", omega) // pass 1
-	if err != nil {
-		return nil, err
-	}
-	omega.Free()
 	if _, err = j.orthonormalise(ctx, q, 0); err != nil { // line 4
 		return nil, err
 	}

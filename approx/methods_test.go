@@ -153,6 +153,14 @@ func TestShiftOfThePapersToySpectrum(t *testing.T) {
 	}
 }
 
+func TestAWideSketchFindsEigenvectorsThatAreSingleRows(t *testing.T) {
+	// This is the hard case for a sparse Ω.
+	values := spectrum(600, func(t int) float64 { return 0.01 + 100*math.Pow(0.8, float64(t)) })
+	got := run(t, pass.FromMatrix(mat.NewDiagDense(600, values), 0), approx.Options{Columns: 40, ShiftRank: 32}).Model.Delta
+	want := floats.Sum(values[32:]) / 568
+	oracle.Near(t, "δ", got, want, 0.02*want)
+}
+
 func TestExampleOneIsRecoveredExactly(t *testing.T) {
 	k := oracle.WithSpectrum(oracle.Rand(2), spectrum(120, func(t int) float64 { return 0.5 + float64(max(0, 6-t)) }))
 	s := pass.FromMatrix(k, 50)

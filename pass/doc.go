@@ -7,10 +7,10 @@
 // K is symmetric, so a pass visits only the tiles on and below the diagonal. A tile off the diagonal stands for its
 // mirror image too.
 //
-// The built-in accumulators are [Columns] (K[:,J]), [Product] (K·X, which is also XᵀK transposed), [Core] (XᵀKX),
-// [Residual], [Norm] and [ColumnNorms]. Their inputs and results are [Tall] matrices, which a [Workspace] keeps in
-// memory while they fit its budget and on disk beyond. Because they are sums over blocks, an [Executor] can spread
-// them over a cluster or restore them from a checkpoint.
+// The built-in accumulators are [Columns] (K[:,J]), [Product] (K·X, which is also XᵀK transposed), [Sketch] (K·Ω),
+// [Core] (XᵀKX), [Residual], [Norm] and [ColumnNorms]. Their inputs and results are [Tall] matrices, which a
+// [Workspace] keeps in memory while they fit its budget and on disk beyond. Because they are sums over blocks, an
+// [Executor] can spread them over a cluster or restore them from a checkpoint.
 //
 // For one number of threads, results repeat bit for bit.
 package pass

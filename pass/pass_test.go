@@ -112,6 +112,30 @@ func TestAccumulatorsShareOnePass(t *testing.T) {
 	}
 }
 
+func TestSketchIsKTimesOneSparseSignMatrix(t *testing.T) {
+	const m, l = 700, 43
+	sketch := func(s pass.Source, threads int) *mat.Dense {
+		a := pass.NewSketch("K·Ω", l, 5)
+		if err := pass.NewEngine(s, pass.NewWorkspace(pass.Resources{Threads: threads})).Run(t.Context(), a); err != nil {
+			t.Fatal(err)
+		}
+		return oracle.Must(a.Result().Dense(t.Context()))
+	}
+	omega := sketch(pass.FromMatrix(mat.NewDiagDense(m, slices.Repeat([]float64{1}, m)), 0), 1)
+	for i := range m {
+		if row := omega.RowView(i); mat.Norm(row, 1) != 8 || mat.Norm(row, math.Inf(1)) != 1 {
+			t.Fatalf("row %d of Ω is %v", i, omega.RawRowView(i))
+		}
+	}
+	gram, _ := oracle.Eigen(oracle.Mul(omega.T(), omega))
+	if mean := 8.0 * m / l; gram[0] > 1.8*mean || gram[l-1] < 0.45*mean { // a Gaussian's are within (1 ± √(l/m))²
+		t.Errorf("ΩᵀΩ has eigenvalues from %g to %g", gram[l-1], gram[0])
+	}
+	k := bandedMatrix(m)
+	oracle.Agree(t, "K·Ω", sketch(pass.FromMatrix(k, 33), 2), oracle.Mul(k, omega), 1e-12)
+	oracle.Agree(t, "K·Ω from a store", sketch(storeOf(t, k, 300, 1e-7), 3), oracle.Mul(k, omega), 1e-12)
+}
+
 func TestFloat32ProductsTakeOperandsOfAnySize(t *testing.T) {
 	ctx, k, w := t.Context(), bandedMatrix(600), pass.NewWorkspace(pass.Resources{})
 	e := pass.NewEngine(storeOf(t, k, 250, 1e-7), w)

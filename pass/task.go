@@ -15,6 +15,7 @@ type kind string
 const (
 	columnsKind     kind = "columns"
 	productKind     kind = "product"
+	sketchKind      kind = "sketch"
 	coreKind        kind = "core"
 	residualKind    kind = "residual"
 	normKind        kind = "norm"
@@ -28,6 +29,7 @@ type spec struct {
 	Index   []int     `json:"index,omitempty"`
 	Weights []float64 `json:"weights,omitempty"`
 	Shift   float64   `json:"shift,omitempty"`
+	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
 	Width   int       `json:"width,omitempty"` // columns of the operand, or of the result if there is none
 }
@@ -76,7 +78,7 @@ func (t *task) hasOperand() bool {
 }
 
 func (t *task) tallResult() bool {
-	return t.Kind == columnsKind || t.Kind == productKind || t.Kind == columnNormsKind
+	return t.Kind == columnsKind || t.Kind == productKind || t.Kind == sketchKind || t.Kind == columnNormsKind
 }
 
 // prepare checks the task against an m×m matrix and gives it a zero sum.
@@ -91,6 +93,10 @@ func (t *task) prepare(ctx context.Context, s *tall.Space, m int) (err error) {
 	case columnsKind:
 		err = t.checkIndex(m)
 	case productKind:
+	case sketchKind:
+		if t.Width < linalg.SketchEntries || t.Width > m {
+			err = fmt.Errorf("%s: a sketch has from %d to %d columns, not %d", t.Label, linalg.SketchEntries, m, t.Width)
+		}
 	case coreKind:
 		rows = t.Width
 	case residualKind:
@@ -127,6 +133,9 @@ func (t *task) cost(s shape) (bytes int64, flops float64) {
 		return 2*block + w*strip, 0
 	case productKind:
 		return (w+2)*block + 3*w*strip, 4 * float64(t.Width)
+	case sketchKind:
+		parts := int64(tiling.Count(s.grid.Width, tiling.Side) + 3)
+		return w * 8 * tiling.Stride * (parts*n + tiling.Side), 4 * linalg.SketchEntries
 	case coreKind:
 		return (w+1)*block + 2*w*strip + 2*8*n*n, 2 * float64(t.Width)
 	case residualKind:
@@ -143,6 +152,8 @@ func (t *task) newFeeder(s shape) feeder {
 		return newColumnFeeder(t, s)
 	case productKind:
 		return newProductFeeder(t, s)
+	case sketchKind:
+		return newSketchFeeder(t, s)
 	case coreKind:
 		return newCoreFeeder(t, s)
 	case residualKind:
@@ -158,7 +169,7 @@ func (t *task) newFeeder(s shape) feeder {
 // given width.
 func (e *Engine) WorkingBytes(width int) int64 {
 	most := int64(0)
-	for _, k := range []kind{columnsKind, productKind, coreKind, residualKind} {
+	for _, k := range []kind{columnsKind, productKind, sketchKind, coreKind, residualKind} {
 		t := task{spec: spec{Kind: k, Width: width}}
 		bytes, _ := t.cost(shape{grid: e.source.Info().grid(), workers: e.Workers()})
 		most = max(most, bytes)

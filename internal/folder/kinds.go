@@ -12,7 +12,7 @@ var Predictor = Kind{
 	Name: "predictor", Version: 1, Maker: "fit",
 	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy"},
 	lostManifest: func(lacks func(string) bool) bool {
-		return !lacks("points.bin") && !lacks("weights.npy") && lacks("labels.bin")
+		return !lacks("points.bin") && !lacks("weights.npy") && lacks("vectors.npy") && lacks("values.npy")
 	},
 }
 

@@ -28,6 +28,9 @@ type kernels struct {
 	// values[e]·panel[offsets[e]:] to eight vectors of c, e running on through all runs.
 	sparse func(runs, offsets []int32, values, panel, c []float64)
 
+	// transpose writes the first n columns of eight rows of a as n rows of b. n is a positive multiple of 4.
+	transpose func(n int, a []float64, lda int, b []float64, ldb int)
+
 	dot              func(x, y []float64) float64
 	addScaled        func(x, y []float64, alpha float64)
 	times            func(x, y []float64)

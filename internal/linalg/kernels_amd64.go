@@ -14,7 +14,7 @@ func kernelsFor(level cpu.Level) kernels {
 			absDiff:   [...]micro[float64]{absDiff1AVX512, absDiff2AVX512, absDiff3AVX512},
 			sparse:    sparseAVX512, dot: dotAVX512, addScaled: addScaledAVX512, times: timesAVX512,
 			affine: affineAVX512, sqrt: sqrtAVX512, reciprocal: reciprocalAVX512, exp: expAVX512,
-			distances: distancesAVX512, narrow: narrowAVX512,
+			distances: distancesAVX512, narrow: narrowAVX512, transpose: transposeAVX2,
 		}
 	case cpu.AVX2:
 		return kernels{
@@ -24,7 +24,7 @@ func kernelsFor(level cpu.Level) kernels {
 			absDiff:   [...]micro[float64]{absDiff1AVX2, absDiff2AVX2, absDiff3AVX2},
 			sparse:    sparseAVX2, dot: dotAVX2, addScaled: addScaledAVX2, times: timesAVX2,
 			affine: affineAVX2, sqrt: sqrtAVX2, reciprocal: reciprocalAVX2, exp: expAVX2,
-			distances: distancesAVX2, narrow: narrowAVX2,
+			distances: distancesAVX2, narrow: narrowAVX2, transpose: transposeAVX2,
 		}
 	}
 	return portable(4)

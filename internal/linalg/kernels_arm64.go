@@ -13,6 +13,7 @@ func kernelsFor(level cpu.Level) kernels {
 		mulDouble: [...]micro[float64]{mulDouble1NEON, mulDouble2NEON, mulDouble3NEON},
 		mulSingle: [...]micro[float32]{mulSingle1NEON, mulSingle2NEON, mulSingle3NEON},
 		absDiff:   [...]micro[float64]{absDiff1NEON, absDiff2NEON, absDiff3NEON},
+		transpose: transposeGo,
 		sparse:    sparseNEON, dot: dotNEON, addScaled: addScaledNEON, times: timesNEON,
 		affine: affineNEON, sqrt: sqrtNEON, reciprocal: reciprocalNEON, exp: expNEON,
 		distances: distancesNEON, narrow: narrowNEON,

@@ -175,6 +175,26 @@ func TestSparseProduct(t *testing.T) {
 	})
 }
 
+func TestTranspose(t *testing.T) {
+	everyLevel(t, func(t *testing.T, rng *rand.Rand) {
+		for _, s := range shapes {
+			a, _ := guarded[float64](rng, s[0], s[1], N)
+			b, intact := guarded[float64](rng, s[0], s[1], T)
+			a.TransposeTo(b)
+			for i := range a.Rows {
+				for j, v := range a.Row(i) {
+					if b.At(j, i) != v {
+						t.Fatalf("%v: entry (%d, %d) went astray", s, i, j)
+					}
+				}
+			}
+			if !intact() {
+				t.Fatalf("%v wrote outside", s)
+			}
+		}
+	})
+}
+
 func TestElementwise(t *testing.T) {
 	cases := map[string]struct {
 		run  func(x, y []float64)

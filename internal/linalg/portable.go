@@ -7,7 +7,7 @@ func portable(rows int) kernels {
 	k := kernels{
 		rows: rows, bytes: 16, cache: 192 << 10,
 		sparse: sparseGo, dot: dotGo, addScaled: addScaledGo, times: timesGo, affine: affineGo, sqrt: sqrtGo,
-		reciprocal: reciprocalGo, exp: expGo, distances: distancesGo, narrow: narrowGo,
+		reciprocal: reciprocalGo, exp: expGo, distances: distancesGo, narrow: narrowGo, transpose: transposeGo,
 	}
 	for i := range maxVectors {
 		k.mulDouble[i] = mulGo[float64](rows, 2*(i+1))
@@ -75,6 +75,15 @@ func sparseGo(runs, offsets []int32, values, panel, c []float64) {
 				out[j] += x * row[j]
 			}
 			e++
+		}
+	}
+}
+
+func transposeGo(n int, a []float64, lda int, b []float64, ldb int) {
+	for j := range n {
+		out := (*[8]float64)(b[j*ldb:])
+		for i := range out {
+			out[i] = a[i*lda+j]
 		}
 	}
 }

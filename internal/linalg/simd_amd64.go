@@ -117,3 +117,6 @@ func narrowAVX512(x []float64, y []float32)
 
 //go:noescape
 func expAVX512(x []float64, scale float64)
+
+//go:noescape
+func transposeAVX2(n int, a []float64, lda int, b []float64, ldb int)

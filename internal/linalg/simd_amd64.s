@@ -4051,3 +4051,58 @@ loop:
 	JLT          loop
 	VZEROUPPER
 	RET
+
+// func transposeAVX2(n int, a []float64, lda int, b []float64, ldb int)
+// Requires: AVX
+TEXT ·transposeAVX2(SB), NOSPLIT, $0-72
+	MOVQ a_base+8(FP), AX
+	MOVQ lda+32(FP), CX
+	SHLQ $0x03, CX
+	LEAQ (CX)(CX*2), DX
+	LEAQ (AX)(CX*4), BX
+	MOVQ b_base+40(FP), SI
+	MOVQ ldb+64(FP), DI
+	SHLQ $0x03, DI
+	LEAQ (DI)(DI*2), R8
+	MOVQ n+0(FP), R9
+
+block:
+	VMOVUPD     (AX), X0
+	VINSERTF128 $0x01, (AX)(CX*2), Y0, Y0
+	VMOVUPD     (AX)(CX*1), X1
+	VINSERTF128 $0x01, (AX)(DX*1), Y1, Y1
+	VUNPCKLPD   Y1, Y0, Y2
+	VMOVUPD     Y2, (SI)
+	VUNPCKHPD   Y1, Y0, Y2
+	VMOVUPD     Y2, (SI)(DI*1)
+	VMOVUPD     16(AX), X3
+	VINSERTF128 $0x01, 16(AX)(CX*2), Y3, Y3
+	VMOVUPD     16(AX)(CX*1), X4
+	VINSERTF128 $0x01, 16(AX)(DX*1), Y4, Y4
+	VUNPCKLPD   Y4, Y3, Y2
+	VMOVUPD     Y2, (SI)(DI*2)
+	VUNPCKHPD   Y4, Y3, Y2
+	VMOVUPD     Y2, (SI)(R8*1)
+	ADDQ        $0x20, AX
+	VMOVUPD     (BX), X5
+	VINSERTF128 $0x01, (BX)(CX*2), Y5, Y5
+	VMOVUPD     (BX)(CX*1), X6
+	VINSERTF128 $0x01, (BX)(DX*1), Y6, Y6
+	VUNPCKLPD   Y6, Y5, Y2
+	VMOVUPD     Y2, 32(SI)
+	VUNPCKHPD   Y6, Y5, Y2
+	VMOVUPD     Y2, 32(SI)(DI*1)
+	VMOVUPD     16(BX), X7
+	VINSERTF128 $0x01, 16(BX)(CX*2), Y7, Y7
+	VMOVUPD     16(BX)(CX*1), X8
+	VINSERTF128 $0x01, 16(BX)(DX*1), Y8, Y8
+	VUNPCKLPD   Y8, Y7, Y2
+	VMOVUPD     Y2, 32(SI)(DI*2)
+	VUNPCKHPD   Y8, Y7, Y2
+	VMOVUPD     Y2, 32(SI)(R8*1)
+	ADDQ        $0x20, BX
+	LEAQ        (SI)(DI*4), SI
+	SUBQ        $0x04, R9
+	JNZ         block
+	VZEROUPPER
+	RET

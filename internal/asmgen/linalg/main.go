@@ -89,5 +89,6 @@ func main() {
 		s.elementwise()
 		s.exp()
 	}
+	transpose()
 	b.Generate()
 }

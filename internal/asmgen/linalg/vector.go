@@ -176,3 +176,30 @@ func (s isa) exp() {
 	})
 	done()
 }
+
+// transpose writes the routine that turns eight rows into eight columns, in 4×4 blocks. AVX-512 uses it too.
+func transpose() {
+	isa{name: "AVX2"}.text("transpose", "func(n int, a []float64, lda int, b []float64, ldb int)")
+	from, to, n := newGrid("a", "lda", 3, 8), newGrid("b", "ldb", 3, 4), integer("n")
+	b.Label("block")
+	for half := range 2 {
+		for pair := range 2 { // of columns
+			var rows [2]reg.VecVirtual // two columns of rows 0 and 2, and of rows 1 and 3
+			for i := range rows {
+				rows[i] = b.YMM()
+				b.VMOVUPD(from.row(4*half+i).Offset(16*pair), rows[i].AsX())
+				b.VINSERTF128(operand.U8(1), from.row(4*half+i+2).Offset(16*pair), rows[i], rows[i])
+			}
+			for i, unpack := range []func(...operand.Op){b.VUNPCKLPD, b.VUNPCKHPD} {
+				column := b.YMM()
+				unpack(rows[1], rows[0], column)
+				b.VMOVUPD(column, to.row(2*pair+i).Offset(32*half))
+			}
+		}
+		b.ADDQ(operand.U8(32), from.halves[half])
+	}
+	b.LEAQ(operand.Mem{Base: to.halves[0], Index: to.stride, Scale: 4}, to.halves[0])
+	b.SUBQ(operand.U8(4), n)
+	b.JNZ(operand.LabelRef("block"))
+	done()
+}
