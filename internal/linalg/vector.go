@@ -86,10 +86,14 @@ func Distances(x, norms []float64, norm, share float64) bool {
 // Narrow rounds x to float32 in y. Magnitudes below 2⁻⁷³ become 0, because subnormal products are slow.
 func Narrow(x []float64, y []float32) {
 	n, y := whole(x), y[:len(x)]
-	if n > 0 {
-		active.narrow(x[:n], y)
+	if n == 0 {
+		narrowGo(x, y)
+		return
 	}
-	narrowGo(x[n:], y[n:])
+	active.narrow(x[:n], y)
+	if n < len(x) { // doing a few entries twice is faster than doing the rest one by one
+		active.narrow(x[len(x)-span:], y[len(x)-span:])
+	}
 }
 
 // Add adds alpha·b to a.
@@ -101,6 +105,9 @@ func Add(a Mat, alpha float64, b Mat) {
 
 // Inner returns the sum of a[i,j]·b[i,j].
 func Inner(a, b Mat) (sum float64) {
+	if a.Stride == a.Cols && b.Stride == a.Cols {
+		return Dot(a.Data[:a.Rows*a.Cols], b.Data)
+	}
 	for i := range a.Rows {
 		sum += Dot(a.Row(i), b.Row(i))
 	}
