@@ -71,7 +71,7 @@ func (r *residuals) explain(ctx context.Context, index []int) error {
 	if err := r.complement(ctx, q, r.basis, floor); err != nil {
 		return err
 	}
-	if q.Cols == 0 { // these columns say nothing new, but the norms may be still to find
+	if q.Cols() == 0 { // these columns say nothing new, but the norms may be still to find
 		if q, err = r.keep(r.space.New(ctx, r.m, 1)); err != nil {
 			return err
 		}

@@ -63,7 +63,7 @@ type chain struct {
 
 // newChain starts from the first j.Columns of the pool whose kernel is g.
 func (j *job) newChain(ctx context.Context, g linalg.Mat, ridge float64) (*chain, error) {
-	c, threads := j.Columns, j.space.Threads
+	c, threads := j.Columns, j.space.Threads()
 	l := g.Slice(0, c, 0, c).Clone()
 	for i := range c {
 		l.Set(i, i, l.At(i, i)+ridge)

@@ -46,7 +46,7 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, u, err := factor.Eigen(ctx, r.space.Threads, gram)
+	_, u, err := factor.Eigen(ctx, r.space.Threads(), gram)
 	if err != nil {
 		return nil, err
 	}
@@ -67,12 +67,12 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 // sparsify is the dual-set spectral-Frobenius algorithm. It picks at most steps rows of the orthonormal v so that
 // their weighted Gram matrix stays above a rising barrier, while the same weights keep the sum of outside small.
 func sparsify(ctx context.Context, v *tall.Matrix, outside []float64, steps int) (index []int, err error) {
-	k, r := float64(v.Cols), float64(steps)
+	k, r := float64(v.Cols()), float64(steps)
 	linalg.AffineAbove(outside, 1, 0, 0)
 	if total := floats.Sum(outside); total > 0 {
 		floats.Scale((1-math.Sqrt(k/r))/total, outside) // now the upper bound on each row's 1/weight
 	}
-	gram, buf := linalg.New(v.Cols, v.Cols), []float64(nil)
+	gram, buf := linalg.New(v.Cols(), v.Cols()), []float64(nil)
 	for step := range steps {
 		values, u, err := factor.Eigen(ctx, 1, gram.Clone())
 		if err != nil {
@@ -81,9 +81,9 @@ func sparsify(ctx context.Context, v *tall.Matrix, outside []float64, steps int)
 		form := barrierForm(values, float64(step)-math.Sqrt(r*k))
 		best, bestLower, bestScore := -1, 0.0, math.Inf(-1)
 		err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-			buf = linalg.Grow(buf, p[0].Rows*v.Cols)
-			rotated := linalg.Shape(buf, p[0].Rows, v.Cols)
-			linalg.Gemm(v.Space.Threads, rotated, 1, p[0], linalg.N, u, linalg.N, 0)
+			buf = linalg.Grow(buf, p[0].Rows*v.Cols())
+			rotated := linalg.Shape(buf, p[0].Rows, v.Cols())
+			linalg.Gemm(v.Space().Threads(), rotated, 1, p[0], linalg.N, u, linalg.N, 0)
 			linalg.Times(buf, buf)
 			for i := range rotated.Rows {
 				lower := linalg.Dot(rotated.Row(i), form)

@@ -105,11 +105,11 @@ func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool
 		if s.byMagnitude {
 			sum = floats.Norm(values, 1)
 		}
-		if converged = s.converged(sum, before) || s.basis.Cols == s.m; converged || step == s.passes {
+		if converged = s.converged(sum, before) || s.basis.Cols() == s.m; converged || step == s.passes {
 			break
 		}
 		before = sum
-		if next, err = s.residuals(ctx, all, u, p); err == nil && next.Cols == 0 {
+		if next, err = s.residuals(ctx, all, u, p); err == nil && next.Cols() == 0 {
 			return values, true, nil
 		}
 	}
@@ -140,7 +140,7 @@ func (s *eigenSearch) extend(ctx context.Context, x *tall.Matrix) (values []floa
 	if err != nil {
 		return nil, u, err
 	}
-	return factor.Eigen(ctx, s.space.Threads, h)
+	return factor.Eigen(ctx, s.space.Threads(), h)
 }
 
 // residuals returns an orthonormal basis of what is new in the residuals of the best p pairs, and restarts if need be.
@@ -150,7 +150,7 @@ func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat
 	if err == nil {
 		err = s.complement(ctx, r, s.basis, 1e-12*floats.Norm(all, math.Inf(1)))
 	}
-	if err != nil || s.basis.Cols+r.Cols <= basisBlocks*p {
+	if err != nil || s.basis.Cols()+r.Cols() <= basisBlocks*p {
 		return r, err
 	}
 	_, best = s.choose(all, u, (basisBlocks-1)*p)
@@ -187,7 +187,7 @@ func (j *job) complement(ctx context.Context, x, q *tall.Matrix, floor float64) 
 		if err == nil {
 			err = x.Transform(ctx, qr.Pending)
 		}
-		if err != nil || x.Cols == 0 || q == nil {
+		if err != nil || x.Cols() == 0 || q == nil {
 			return err
 		}
 	}

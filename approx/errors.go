@@ -126,7 +126,7 @@ func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardEr
 	}
 	err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		addSquares(whole, p[0])
-		linalg.Gemm(j.space.Threads, p[0], -1, p[1], linalg.N, right, linalg.T, 1) // c is not needed again
+		linalg.Gemm(j.space.Threads(), p[0], -1, p[1], linalg.N, right, linalg.T, 1) // c is not needed again
 		for s, row := range index {
 			if row -= lo; row >= 0 && row < p[0].Rows {
 				p[0].Set(row, s, p[0].At(row, s)-d.delta)

@@ -75,7 +75,7 @@ func (j *job) modified(ctx context.Context, c *columns) (*draft, error) {
 	if err != nil {
 		return nil, err
 	}
-	values, u, err := factor.Eigen(ctx, j.space.Threads, core)
+	values, u, err := factor.Eigen(ctx, j.space.Threads(), core)
 	if err != nil {
 		return nil, err
 	}
@@ -113,8 +113,8 @@ func (j *job) standard(ctx context.Context, c *columns) (*draft, error) {
 		return nil, err
 	}
 	core := linalg.New(qr.Rank(), qr.Rank())
-	linalg.GemmLower(j.space.Threads, core, 1, qr.R, linalg.N, qr.R, linalg.T, 0)
-	values, u, err := factor.Eigen(ctx, j.space.Threads, core)
+	linalg.GemmLower(j.space.Threads(), core, 1, qr.R, linalg.N, qr.R, linalg.T, 0)
+	values, u, err := factor.Eigen(ctx, j.space.Threads(), core)
 	if err != nil {
 		return nil, err
 	}

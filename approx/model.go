@@ -160,14 +160,14 @@ func (m *Model) Solve(ctx context.Context, y mat.Matrix, ridge float64) (*mat.De
 // function multiplies x by the matrix that has the model's eigenvectors and these eigenvalues.
 func (m *Model) function(ctx context.Context, x mat.Matrix, values []float64, outside float64) (*mat.Dense, error) {
 	v := (*tall.Matrix)(m.Vectors)
-	if rows, cols := x.Dims(); rows != v.Rows || cols < 1 {
-		return nil, fmt.Errorf("the operand is %d×%d, and the model needs %d rows", rows, cols, v.Rows)
+	if rows, cols := x.Dims(); rows != v.Rows() || cols < 1 {
+		return nil, fmt.Errorf("the operand is %d×%d, and the model needs %d rows", rows, cols, v.Rows())
 	}
 	out := mat.DenseCopyOf(x)
 	if !linalg.Finite(linalg.FromGonum(out)) {
 		return nil, errors.New("the operand holds NaN or an infinity")
 	}
-	y := v.Space.Wrap(linalg.FromGonum(out))
+	y := v.Space().Wrap(linalg.FromGonum(out))
 	if err := v.AddSpectral(ctx, y, outside, shifted(values, -outside), y); err != nil {
 		return nil, err
 	}

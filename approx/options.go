@@ -124,7 +124,9 @@ func (o Options) Validate() error {
 	o = o.named()
 	given, shifts := o.Landmarks != nil, o.ShiftRank != 0 || o.Sketch != 0 || o.ExactShift || o.Shift != nil
 	return refuse(
-		refusal{!slices.Contains(Methods(), o.Method), fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
+		refusal{
+			!slices.Contains(Methods(), o.Method), fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods()),
+		},
 		refusal{
 			!slices.Contains(Samplers(), o.Sampler), fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler, Samplers()),
 		},

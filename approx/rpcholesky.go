@@ -82,7 +82,7 @@ func (j *job) residualBlock(g *tall.Matrix, factors []*tall.Matrix, proposed []i
 	rows := make([]linalg.Mat, len(factors))
 	for i := 0; i < len(factors) && err == nil; i++ {
 		rows[i], err = factors[i].Gather(proposed)
-		linalg.Gemm(j.space.Threads, h, -1, rows[i], linalg.N, rows[i], linalg.T, 1)
+		linalg.Gemm(j.space.Threads(), h, -1, rows[i], linalg.N, rows[i], linalg.T, 1)
 	}
 	return h, rows, err
 }
@@ -120,7 +120,7 @@ func thin(h linalg.Mat, limit int, accept func(s int, pivot float64) bool) (acce
 func (j *job) nextFactor(ctx context.Context, g *tall.Matrix, factors []*tall.Matrix, rows []linalg.Mat,
 	toFactor linalg.Mat, residual []float64,
 ) (*tall.Matrix, error) {
-	threads := j.space.Threads
+	threads := j.space.Threads()
 	for i := range rows {
 		rows[i] = linalg.Product(threads, rows[i], linalg.T, toFactor, linalg.N)
 	}

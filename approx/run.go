@@ -103,8 +103,9 @@ func (s *subject) newJob(e *pass.Engine, o Options) (*job, error) {
 		return nil, err
 	}
 	j := &job{subject: s, Options: o, engine: e, width: 1, owned: new(owned)}
+	bare := s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed
 	return j, refuse(refusal{
-		(o.Sampler == KMeans || o.Sampler == KMeansSnap) && (s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed),
+		(o.Sampler == KMeans || o.Sampler == KMeansSnap) && bare,
 		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
 	})
 }
@@ -198,7 +199,8 @@ func (j *job) nextColumns(d *draft, previous float64) (next int, limit string) {
 		return 0, "the error is down to the noise of the entries; lower --tolerance"
 	}
 	var err error
-	for larger.Columns = min(2*j.Columns, j.MaxColumns); larger.Columns > j.Columns; larger.Columns = larger.Columns * 7 / 8 {
+	for c := min(2*j.Columns, j.MaxColumns); c > j.Columns; c = c * 7 / 8 {
+		larger.Columns = c
 		if k, l := larger.shiftSizes(j.m); l < k {
 			err = fmt.Errorf("a sketch of %d is too small for more columns; raise --sketch", l)
 		} else if err = larger.check(); err == nil {

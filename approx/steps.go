@@ -17,7 +17,7 @@ import (
 const roundoff = 0x1p-53
 
 func (j *job) product(a, b linalg.Mat) linalg.Mat {
-	return linalg.Product(j.space.Threads, a, linalg.N, b, linalg.N)
+	return linalg.Product(j.space.Threads(), a, linalg.N, b, linalg.N)
 }
 
 // loss is how far from orthonormal a basis may be.
@@ -41,12 +41,12 @@ func (j *job) noiseFloor(largest float64) float64 {
 // factor is tall.Factor, except that a matrix of rank 0 gets the first unit vector for its basis. So every model has
 // a vector, and nothing else needs a case for none.
 func (j *job) factor(ctx context.Context, a *tall.Matrix, floor float64) (*tall.QR, error) {
-	n := a.Cols
+	n := a.Cols()
 	qr, err := tall.Factor(ctx, a, floor, j.loss())
 	if err != nil || qr.Rank() > 0 {
 		return qr, err
 	}
-	if err := a.Transform(ctx, linalg.New(a.Cols, 1)); err != nil {
+	if err := a.Transform(ctx, linalg.New(a.Cols(), 1)); err != nil {
 		return nil, err
 	}
 	return &tall.QR{Pending: linalg.Identity(1), Map: linalg.New(n, 1), R: linalg.New(1, n)}, a.AddAt([]int{0}, 1)
@@ -108,7 +108,7 @@ func (j *job) intersection(ctx context.Context, c *columns) (linalg.Mat, error) 
 // inverseRoot returns F with F·Fᵀ = [W]⁺ at the given rank, and the condition number of that part of W. Eigenvalues
 // within the source's noise count as zero.
 func (j *job) inverseRoot(ctx context.Context, w linalg.Mat, rank int) (f linalg.Mat, condition float64, err error) {
-	threads, n, norm := j.space.Threads, float64(w.Rows), linalg.SpectralNorm(w)
+	threads, n, norm := j.space.Threads(), float64(w.Rows), linalg.SpectralNorm(w)
 	floor := max(j.info.Noise*math.Sqrt(n), 2*roundoff*n*norm)
 	if l := w.Clone(); rank >= w.Rows && factor.Cholesky(threads, l) {
 		factor.InvertLower(threads, l)
@@ -156,7 +156,7 @@ func singularValues(ctx context.Context, a *tall.Matrix) ([]float64, error) {
 	if err != nil {
 		return nil, err
 	}
-	values, err := factor.Values(ctx, a.Space.Threads, gram)
+	values, err := factor.Values(ctx, a.Space().Threads(), gram)
 	linalg.AffineAbove(values, 1, 0, 0)
 	linalg.Sqrt(values)
 	return values, err

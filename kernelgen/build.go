@@ -134,11 +134,11 @@ func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) err
 	s.Report("build", done, total)
 	for _, j := range blocks {
 		cols := c.grid().Block(j).Cols
-		b, err := c.Open(ctx, cols.Lo, cols.Hi, s.Threads)
+		b, err := c.Open(ctx, cols.Lo, cols.Hi, s.Threads())
 		if err != nil {
 			return err
 		}
-		err = w.WriteBlock(ctx, j, s.Threads, b.Fill, func(entries int64) {
+		err = w.WriteBlock(ctx, j, s.Threads(), b.Fill, func(entries int64) {
 			done += entries
 			s.Report("build", done, total)
 		})

@@ -62,7 +62,8 @@ type Computed struct {
 // ReadFile is Read for the file at path, or for standard input if path is "-".
 func ReadFile(ctx context.Context, w *pass.Workspace, path string, format dataset.Options, o Options) (*Computed, error) {
 	s := spaceOf(w)
-	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads), cmp.Or(format.Memory, s.Limit())
+	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
+	format.Scratch = cmp.Or(format.Scratch, s.ScratchDir())
 	if err := o.Validate(); err != nil {
 		return nil, err
 	}
@@ -116,9 +117,10 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	if err != nil {
 		return nil, err
 	}
-	c, threads := newComputed(p, blockColumns, tolerance), p.space.Threads
+	c, threads := newComputed(p, blockColumns, tolerance), p.space.Threads()
 	what := fmt.Sprintf("computing %s's kernel in blocks of %d columns (--block-columns)", p.about.File, c.info.BlockColumns)
-	if err := p.reserve(ctx, what, g.panelBytes(c.info.BlockColumns)+int64(threads)*g.stripBytes()+8*int64(p.Len())); err != nil {
+	need := g.panelBytes(c.info.BlockColumns) + int64(threads)*g.stripBytes() + 8*int64(p.Len())
+	if err := p.reserve(ctx, what, need); err != nil {
 		return nil, err
 	}
 	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())

@@ -43,8 +43,8 @@ type Mapped struct {
 // shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
 func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
 	w := (*tall.Matrix)(weights)
-	if w.Rows != p.Len() {
-		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows, p.Len())
+	if w.Rows() != p.Len() {
+		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows(), p.Len())
 	}
 	g, err := p.shape(ctx)
 	if err != nil {
@@ -53,8 +53,8 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	m := &mapper{points: p, name: in.Name(), weights: w, shift: shift, emit: emit, chunk: 4 * tiling.Side}
 	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
 	need := func() int64 {
-		return int64(p.space.Threads) * (g.panelBytes(m.chunk) + g.stripBytes() + 48*chunkEntries +
-			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(w.Cols)))
+		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes() + 48*chunkEntries +
+			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(w.Cols())))
 	}
 	if !p.space.Fits(2 * need()) {
 		m.chunk = tiling.Side
@@ -65,7 +65,7 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	}
 	defer release()
 	defer tall.Pin(w)()
-	for range p.space.Threads {
+	for range p.space.Threads() {
 		m.hands = append(m.hands, &mapHand{evaluator: newEvaluator(g, 0)})
 	}
 	if err := eachBatch(ctx, in, func(b *dataset.Batch) error { return m.add(ctx, b) }); err != nil {
@@ -148,7 +148,7 @@ func (m *mapper) flush(ctx context.Context) error {
 }
 
 func (m *mapper) hand(h *mapHand) error {
-	values := h.out.ColRange(0, m.weights.Cols)
+	values := h.out.ColRange(0, m.weights.Cols())
 	for i := range values.Rows {
 		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(h.self[i]) <= math.MaxFloat64) {
 			return fmt.Errorf("%s:%d: the kernel overflows on this row: its values are far beyond the training data's",
@@ -163,7 +163,7 @@ func (m *mapper) hand(h *mapHand) error {
 }
 
 func (m *mapper) compute(ctx context.Context, h *mapHand) error {
-	n, width := len(h.lines), linalg.Padded(m.weights.Cols)
+	n, width := len(h.lines), linalg.Padded(m.weights.Cols())
 	if n == 0 {
 		return nil
 	}
@@ -211,7 +211,7 @@ func (p *Points) AgainstBytes(n int) int64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.geometry == nil { // not worth a sweep over the points: take a row for as long as its entries
-		return int64(n+tiling.Side*p.space.Threads) * 72 * (p.starts[p.Len()]/int64(p.Len()) + 1)
+		return int64(n+tiling.Side*p.space.Threads()) * 72 * (p.starts[p.Len()]/int64(p.Len()) + 1)
 	}
-	return p.geometry.panelBytes(n) + int64(p.space.Threads)*p.geometry.stripBytes()
+	return p.geometry.panelBytes(n) + int64(p.space.Threads())*p.geometry.stripBytes()
 }

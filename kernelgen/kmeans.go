@@ -104,7 +104,7 @@ func (l *lloyd) seed(ctx context.Context, k int, rng *rand.Rand) (int, error) {
 func (l *lloyd) assign(ctx context.Context, centres *Points, first int) error {
 	p, g := l.points, *l.geometry
 	g.entries = max(g.entries, centres.starts[centres.Len()]/int64(centres.Len())) // means of sparse rows are longer
-	t, err := p.against(ctx, &g, p.space.Threads, centres.Len(), centres.read)
+	t, err := p.against(ctx, &g, p.space.Threads(), centres.Len(), centres.read)
 	if err != nil {
 		return err
 	}

@@ -111,7 +111,8 @@ func (r *precomputedReader) check(ctx context.Context, schema dataset.Schema) er
 	}
 	slack, all := max(1e-5, r.info.Tolerance)*r.info.Scale, tiling.Span{Hi: m}
 	return parallel.Each(ctx, 1, tiling.Count(m, tiling.Side), func(_, s int) error {
-		rows, lower, upper := all.Piece(s, tiling.Side), linalg.New(tiling.Side, tiling.Side), linalg.New(tiling.Side, tiling.Side)
+		rows := all.Piece(s, tiling.Side)
+		lower, upper := linalg.New(tiling.Side, tiling.Side), linalg.New(tiling.Side, tiling.Side)
 		for t := range s + 1 {
 			cols := all.Piece(t, tiling.Side)
 			a, b := lower.Slice(0, rows.Len(), 0, cols.Len()), upper.Slice(0, cols.Len(), 0, rows.Len())

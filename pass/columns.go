@@ -14,11 +14,11 @@ import (
 )
 
 // Columns gathers C = K[:, J].
-type Columns struct{ task }
+type Columns struct{ accumulator }
 
 // NewColumns returns the accumulator of the listed columns, in that order.
 func NewColumns(name string, index []int) *Columns {
-	return &Columns{task{spec: spec{Kind: columnsKind, Label: name, Index: slices.Clone(index), Width: len(index)}}}
+	return &Columns{withSpec(spec{Kind: columnsKind, Label: name, Index: slices.Clone(index), Width: len(index)})}
 }
 
 // OpenFunc prepares a matrix for that many workers.
@@ -27,11 +27,11 @@ type OpenFunc func(ctx context.Context, workers int) (Block, error)
 // NewOuterColumns returns the accumulator of n columns that are no part of K but cost as much, such as the kernel's
 // values at landmarks that are not among the points. Computing them counts as a pass.
 func NewOuterColumns(name string, n int, open OpenFunc) *Columns {
-	return &Columns{task{spec: spec{Kind: columnsKind, Label: name, Width: n}, open: open}}
+	return &Columns{accumulator{task{spec: spec{Kind: columnsKind, Label: name, Width: n}, open: open}}}
 }
 
 // Result returns C after the pass. The caller closes it.
-func (c *Columns) Result() *Tall { return (*Tall)(c.sum) }
+func (c *Columns) Result() *Tall { return (*Tall)(c.t.sum) }
 
 func (t *task) checkIndex(m int) error {
 	if t.Width < 1 || t.open == nil && t.Width != len(t.Index) {

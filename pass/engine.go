@@ -71,7 +71,7 @@ func (e *Engine) Source() Source { return e.source }
 func (e *Engine) Workspace() *Workspace { return (*Workspace)(e.space) }
 
 // Workers returns the number of goroutines that feed the accumulators.
-func (e *Engine) Workers() int { return e.space.Threads }
+func (e *Engine) Workers() int { return e.space.Threads() }
 
 // Ledger returns the passes finished so far.
 func (e *Engine) Ledger() []Entry { return slices.Clone(e.ledger) }

@@ -8,13 +8,13 @@ import (
 )
 
 // Norm gathers ‖K‖²_F.
-type Norm struct{ task }
+type Norm struct{ accumulator }
 
 // NewNorm returns the accumulator of ‖K‖²_F.
-func NewNorm() *Norm { return &Norm{task{spec: spec{Kind: normKind, Label: "‖K‖"}}} }
+func NewNorm() *Norm { return &Norm{withSpec(spec{Kind: normKind, Label: "‖K‖"})} }
 
 // Result returns ‖K‖²_F after the pass.
-func (n *Norm) Result() float64 { return n.small.At(0, 0) }
+func (n *Norm) Result() float64 { return n.t.small.At(0, 0) }
 
 type normFeeder struct {
 	*task
@@ -47,15 +47,15 @@ func (t *task) addShares(shares []float64, n int) error {
 }
 
 // ColumnNorms gathers the squared norm of each column of K.
-type ColumnNorms struct{ task }
+type ColumnNorms struct{ accumulator }
 
 // NewColumnNorms returns the accumulator of the columns' squared norms.
 func NewColumnNorms() *ColumnNorms {
-	return &ColumnNorms{task{spec: spec{Kind: columnNormsKind, Label: "column norms"}}}
+	return &ColumnNorms{withSpec(spec{Kind: columnNormsKind, Label: "column norms"})}
 }
 
 // Result returns the squared norms after the pass, as one column. The caller closes it.
-func (c *ColumnNorms) Result() *Tall { return (*Tall)(c.sum) }
+func (c *ColumnNorms) Result() *Tall { return (*Tall)(c.t.sum) }
 
 type columnNormFeeder struct {
 	*task
@@ -108,17 +108,17 @@ func (f *columnNormFeeder) end(b tiling.Block) error {
 }
 
 // Residual gathers ‖K − V·diag(weights)·Vᵀ − shift·I‖²_F entry by entry in float64, so it is true however small it is.
-type Residual struct{ task }
+type Residual struct{ accumulator }
 
 // NewResidual returns the accumulator of that squared norm.
 func NewResidual(name string, v *Tall, weights []float64, shift float64) *Residual {
 	r := &Residual{withOperand(residualKind, name, v)}
-	r.Weights, r.Shift = slices.Clone(weights), shift
+	r.t.Weights, r.t.Shift = slices.Clone(weights), shift
 	return r
 }
 
 // Result returns the squared norms of the residual and of K after the pass.
-func (r *Residual) Result() (residual, k float64) { return r.small.At(0, 0), r.small.At(0, 1) }
+func (r *Residual) Result() (residual, k float64) { return r.t.small.At(0, 0), r.t.small.At(0, 1) }
 
 type residualFeeder struct {
 	*task

@@ -108,7 +108,7 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 			blocks = append(blocks, j)
 		}
 	}
-	r := &runner{Plan: p, accumulators: slices.Clone(p.custom), tiles: make([]Tile, p.space.Threads)}
+	r := &runner{Plan: p, accumulators: slices.Clone(p.custom), tiles: make([]Tile, p.space.Threads())}
 	work := p.Work()
 	for _, j := range blocks {
 		if j < 0 || j >= len(work) {
@@ -156,7 +156,7 @@ type runner struct {
 }
 
 func (r *runner) open(ctx context.Context) error {
-	s := shape{grid: r.grid, workers: r.space.Threads, single: r.source.Info().Single()}
+	s := shape{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
 	var need int64
 	var matrices []*tall.Matrix

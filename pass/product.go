@@ -10,28 +10,28 @@ import (
 )
 
 // Product gathers K·X. As K is symmetric, that is also XᵀK, transposed.
-type Product struct{ task }
+type Product struct{ accumulator }
 
 // NewProduct returns the accumulator of K·x.
 func NewProduct(name string, x *Tall) *Product { return &Product{withOperand(productKind, name, x)} }
 
 // InFloat64 makes the product use float64 whatever the source's tolerance, and returns p.
 func (p *Product) InFloat64() *Product {
-	p.Exact = true
+	p.t.Exact = true
 	return p
 }
 
 // Result returns K·X after the pass. The caller closes it.
-func (p *Product) Result() *Tall { return (*Tall)(p.sum) }
+func (p *Product) Result() *Tall { return (*Tall)(p.t.sum) }
 
 // Core gathers XᵀKX, in half the arithmetic of K·X.
-type Core struct{ task }
+type Core struct{ accumulator }
 
 // NewCore returns the accumulator of xᵀ·K·x.
 func NewCore(name string, x *Tall) *Core { return &Core{withOperand(coreKind, name, x)} }
 
 // Result returns the exactly symmetric XᵀKX after the pass.
-func (c *Core) Result() *mat.Dense { return linalg.ToGonum(c.small) }
+func (c *Core) Result() *mat.Dense { return linalg.ToGonum(c.t.small) }
 
 // packed is up to a tile's rows of X, ready for the micro-kernels in one precision.
 type packed struct {

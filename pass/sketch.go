@@ -7,15 +7,15 @@ import (
 
 // Sketch gathers K·Ω for a random Ω with eight entries ±1 in each row. That finds K's leading directions as a Gaussian
 // Ω does, at a cost that does not grow with its columns.
-type Sketch struct{ task }
+type Sketch struct{ accumulator }
 
 // NewSketch returns the accumulator of K·Ω. Ω has the given columns, at least eight, and depends only on the seed.
 func NewSketch(name string, columns int, seed uint64) *Sketch {
-	return &Sketch{task{spec: spec{Kind: sketchKind, Label: name, Width: columns, Seed: seed}}}
+	return &Sketch{withSpec(spec{Kind: sketchKind, Label: name, Width: columns, Seed: seed})}
 }
 
 // Result returns K·Ω after the pass. The caller closes it.
-func (s *Sketch) Result() *Tall { return (*Tall)(s.sum) }
+func (s *Sketch) Result() *Tall { return (*Tall)(s.t.sum) }
 
 // sketchFeeder works on (K·Ω)ᵀ, in which each entry of Ω adds a whole row of a tile.
 type sketchFeeder struct {

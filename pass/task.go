@@ -65,13 +65,26 @@ func (t *task) Add(worker int, tile *Tile) error {
 
 func (t *task) builtin() *task { return t }
 
-func withOperand(k kind, name string, x *Tall) task {
+// accumulator makes a task an Accumulator without showing its fields to callers.
+type accumulator struct{ t task }
+
+// Name returns the name in the ledger.
+func (a *accumulator) Name() string { return a.t.Name() }
+
+// Add is called by the engine.
+func (a *accumulator) Add(worker int, tile *Tile) error { return a.t.Add(worker, tile) }
+
+func (a *accumulator) builtin() *task { return &a.t }
+
+func withOperand(k kind, name string, x *Tall) accumulator {
 	t := task{spec: spec{Kind: k, Label: name}, operand: (*tall.Matrix)(x)}
 	if x != nil {
-		t.Width = x.Cols
+		t.Width = t.operand.Cols()
 	}
-	return t
+	return accumulator{t}
 }
+
+func withSpec(s spec) accumulator { return accumulator{task{spec: s}} }
 
 func (t *task) hasOperand() bool {
 	return t.Kind == productKind || t.Kind == coreKind || t.Kind == residualKind

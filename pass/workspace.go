@@ -3,7 +3,6 @@ package pass
 import (
 	"context"
 	"fmt"
-	"sync"
 
 	"gonum.org/v1/gonum/mat"
 
@@ -40,19 +39,16 @@ type Workspace tall.Space
 // NewWorkspace returns a workspace within r.
 func NewWorkspace(r Resources) *Workspace {
 	s := tall.NewSpace(r.Threads, r.Memory, r.Scratch)
+	var report func(name string, done, total int64)
 	if r.Progress != nil {
-		var mu sync.Mutex
-		s.Report = func(name string, done, total int64) {
-			mu.Lock()
-			defer mu.Unlock()
-			r.Progress(Progress{name, done, total})
-		}
+		report = func(name string, done, total int64) { r.Progress(Progress{name, done, total}) }
 	}
-	if r.Warn != nil {
-		s.Warn = r.Warn
-	}
+	s.Listen(report, r.Warn)
 	return (*Workspace)(s)
 }
+
+// Threads returns how many goroutines compute at once.
+func (w *Workspace) Threads() int { return (*tall.Space)(w).Threads() }
 
 // Tall is a matrix with many rows and few columns, in memory or on disk.
 type Tall tall.Matrix
@@ -63,7 +59,7 @@ func (w *Workspace) Tall(a mat.Matrix) *Tall {
 }
 
 // Dims returns the numbers of rows and columns.
-func (t *Tall) Dims() (rows, cols int) { return t.Rows, t.Cols }
+func (t *Tall) Dims() (rows, cols int) { return (*tall.Matrix)(t).Rows(), (*tall.Matrix)(t).Cols() }
 
 // Dense returns a copy of the whole matrix, outside the memory budget.
 func (t *Tall) Dense(ctx context.Context) (*mat.Dense, error) {
@@ -85,11 +81,11 @@ func (t *Tall) Each(ctx context.Context, f func(row int, panel *mat.Dense) error
 func (t *Tall) Close() { (*tall.Matrix)(t).Free() }
 
 func checkRows(name string, x *tall.Matrix, m int) error {
-	if x == nil || x.Cols == 0 {
+	if x == nil || x.Cols() == 0 {
 		return fmt.Errorf("%s: the operand has no columns", name)
 	}
-	if x.Rows != m {
-		return fmt.Errorf("%s: the operand has %d rows and K has %d", name, x.Rows, m)
+	if x.Rows() != m {
+		return fmt.Errorf("%s: the operand has %d rows and K has %d", name, x.Rows(), m)
 	}
 	return nil
 }

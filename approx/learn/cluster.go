@@ -45,8 +45,8 @@ type Clustering struct {
 // there are to be clusters, it warns and returns fewer.
 func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clustering, error) {
 	s := spectrumOf(m)
-	if o.Clusters < 1 || o.Clusters > s.v.Rows {
-		return nil, fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, s.v.Rows)
+	if o.Clusters < 1 || o.Clusters > s.v.Rows() {
+		return nil, fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, s.v.Rows())
 	}
 	if o.Rank < 0 || o.Restarts < 0 {
 		return nil, fmt.Errorf("the rank %d and the restarts %d cannot be negative", o.Rank, o.Restarts)
@@ -72,7 +72,7 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 		return nil, err
 	}
 	if c.Rank = len(roots); len(c.Sizes) < o.Clusters {
-		x.Space.Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
+		x.Space().Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
 			len(c.Sizes), o.Clusters))
 	}
 	return c, nil
@@ -80,7 +80,7 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 
 // features returns the first columns of V, times roots.
 func (s spectrum) features(ctx context.Context, roots []float64) (*tall.Matrix, error) {
-	return s.v.Space.Generate(ctx, s.v.Rows, len(roots), func(_ int, p []linalg.Mat) error {
+	return s.v.Space().Generate(ctx, s.v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
 		p[0].CopyFrom(p[1].ColRange(0, len(roots)))
 		p[0].ScaleColumns(roots)
 		return nil
@@ -90,7 +90,7 @@ func (s spectrum) features(ctx context.Context, roots []float64) (*tall.Matrix, 
 // spectralFeatures is the embedding of Ng, Jordan and Weiss for the affinities F·Fᵀ, F being the features. Their
 // normalised form is G·Gᵀ with G = D^−½·F, so its eigenvectors come from the small GᵀG. It takes three sweeps over V.
 func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) (*tall.Matrix, error) {
-	space, r := s.v.Space, len(roots)
+	space, r := s.v.Space(), len(roots)
 	release, err := space.Reserve(ctx, fmt.Sprintf("spectral clustering at rank %d", r), 4*8*int64(r)*int64(r))
 	if err != nil {
 		return nil, err
@@ -100,7 +100,7 @@ func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) 
 	if err != nil {
 		return nil, err
 	}
-	values, u, err := factor.Eigen(ctx, space.Threads, gram)
+	values, u, err := factor.Eigen(ctx, space.Threads(), gram)
 	if err != nil {
 		return nil, err
 	}
@@ -113,8 +113,8 @@ func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) 
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
 	scaleRows(u, roots)
-	return space.Generate(ctx, s.v.Rows, k, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(space.Threads, p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
+	return space.Generate(ctx, s.v.Rows(), k, func(_ int, p []linalg.Mat) error {
+		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
 		for i := range p[0].Rows { // unit length makes the row's own degree cancel
 			if norm := floats.Norm(p[0].Row(i), 2); norm > 1e-300 {
 				floats.Scale(1/norm, p[0].Row(i))
@@ -134,7 +134,7 @@ func (s spectrum) normalisedGram(ctx context.Context, roots []float64) (linalg.M
 	}
 	total = total[:r]
 	floats.Mul(total, roots)
-	floats.Scale(float64(s.v.Rows), total) // Fᵀ1
+	floats.Scale(float64(s.v.Rows()), total) // Fᵀ1
 	var buf []float64
 	err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		g := scratch(&buf, p[0].Rows, r)
@@ -147,13 +147,13 @@ func (s spectrum) normalisedGram(ctx context.Context, roots []float64) (linalg.M
 			// A true degree is at least the row's own affinity. An approximate one near 0 would swamp all others.
 			floats.Scale(1/math.Sqrt(max(degree, own, 1e-300)), row)
 		}
-		linalg.GemmLower(s.v.Space.Threads, gram, 1, g, linalg.T, g, linalg.N, 1)
+		linalg.GemmLower(s.v.Space().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
 		return nil
 	}, tall.In(s.v))
-	if negative > s.v.Rows/20 {
-		s.v.Space.Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
+	if negative > s.v.Rows()/20 {
+		s.v.Space().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
 			"clustering is unreliable: use a kernel without negative values, a wider one, or more --columns",
-			negative, s.v.Rows))
+			negative, s.v.Rows()))
 	}
 	return gram, err
 }

@@ -76,7 +76,7 @@ func positiveRoots(values []float64, shift float64) (roots []float64, err error)
 // findComponents needs only the features' mean μ, for V is orthonormal: their scatter is diag(values) − m·μ·μᵀ.
 func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 	v, r, n := (*tall.Matrix)(e.model.Vectors), len(roots), len(e.origin)
-	release, err := v.Space.Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
+	release, err := v.Space().Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
 	if err != nil {
 		return err
 	}
@@ -90,9 +90,9 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 	scatter := linalg.New(r, r)
 	for i, root := range roots {
 		scatter.Set(i, i, root*root)
-		linalg.Axpy(-float64(v.Rows)*mean[i], mean, scatter.Row(i))
+		linalg.Axpy(-float64(v.Rows())*mean[i], mean, scatter.Row(i))
 	}
-	values, u, err := factor.Eigen(ctx, v.Space.Threads, scatter)
+	values, u, err := factor.Eigen(ctx, v.Space().Threads(), scatter)
 	if err != nil {
 		return err
 	}
@@ -111,7 +111,7 @@ func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.
 	var buf []float64
 	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		out := scratch(&buf, p[0].Rows, e.rotation.Cols)
-		linalg.Gemm(v.Space.Threads, out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
+		linalg.Gemm(v.Space().Threads(), out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
 		addToRows(out, -1, e.origin)
 		return emit(lo, linalg.ToGonum(out))
 	}, tall.In(v))

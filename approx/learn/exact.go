@@ -112,7 +112,7 @@ func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 		return nil, fmt.Errorf("the model (%s) is not of this matrix (%s): approximate this one", has, want)
 	}
 	if m.SourceID != e.Source().Info().ID {
-		e.Workspace().Warn("the model was made from other data, blocks or tolerance than this matrix; " +
+		(*tall.Space)(e.Workspace()).Warn("the model was made from other data, blocks or tolerance than this matrix; " +
 			"if the rows differ, so that it is no approximation of it, a chosen ridge and the variances are wrong")
 	}
 	return points, nil

@@ -69,7 +69,7 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, o Options, flo
 		Task: t.Task, Classes: t.Classes, Size: size, Ridge: o.Ridge, Bias: o.Bias,
 		Method: m.Method, Columns: m.Columns, Rank: rank,
 	}}
-	k, space := outputs(t.Classes), f.v.Space
+	k, space := outputs(t.Classes), f.v.Space()
 	var err error
 	what := fmt.Sprintf("fitting %d outputs at rank %d", k, rank)
 	if f.release, err = space.Reserve(ctx, what, 8*int64(k)*int64(3*rank+8*k)); err != nil {

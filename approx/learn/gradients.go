@@ -66,7 +66,7 @@ func (c *conjugateGradients) solve(ctx context.Context) (*Convergence, error) {
 }
 
 func (c *conjugateGradients) start(ctx context.Context) (residual float64, err error) {
-	if c.x, err = c.y.Space.New(ctx, c.y.Rows, c.y.Cols); err != nil {
+	if c.x, err = c.y.Space().New(ctx, c.y.Rows(), c.y.Cols()); err != nil {
 		return 0, err
 	}
 	if c.r, err = tall.Join(ctx, c.y); err != nil {
@@ -123,7 +123,7 @@ func (c *conjugateGradients) directions(ctx context.Context) (*tall.Matrix, erro
 		return nil, err
 	}
 	solve := c.preconditioner.solver(projected)
-	z, err := c.r.Space.Generate(ctx, c.r.Rows, c.r.Cols, func(_ int, p []linalg.Mat) error {
+	z, err := c.r.Space().Generate(ctx, c.r.Rows(), c.r.Cols(), func(_ int, p []linalg.Mat) error {
 		solve(p[0], p[1], p[2])
 		return nil
 	}, c.v, c.r)
@@ -149,7 +149,7 @@ func orthonormalise(ctx context.Context, z *tall.Matrix) error {
 	if err != nil {
 		return err
 	}
-	scale := make([]float64, z.Cols)
+	scale := make([]float64, z.Cols())
 	for i := range scale {
 		if d := gram.At(i, i); d > 0 {
 			scale[i] = 1 / math.Sqrt(d)
@@ -157,7 +157,7 @@ func orthonormalise(ctx context.Context, z *tall.Matrix) error {
 	}
 	gram.ScaleColumns(scale)
 	scaleRows(gram, scale)
-	values, u, err := factor.Eigen(ctx, z.Space.Threads, gram)
+	values, u, err := factor.Eigen(ctx, z.Space().Threads(), gram)
 	if err != nil {
 		return err
 	}
@@ -225,7 +225,7 @@ func (c *conjugateGradients) measure(ctx context.Context) (residual float64, err
 // constrain centres a's columns if there is a bias, and returns what it took off.
 func (c *conjugateGradients) constrain(ctx context.Context, a *tall.Matrix) ([]float64, error) {
 	if !c.Bias {
-		return make([]float64, a.Cols), nil
+		return make([]float64, a.Cols()), nil
 	}
 	return centre(ctx, a)
 }

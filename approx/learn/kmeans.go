@@ -26,9 +26,9 @@ const (
 
 // kMeans clusters the rows of x, which it centres so that distances from inner products do not cancel.
 func kMeans(ctx context.Context, x *tall.Matrix, k, restarts int, rng *rand.Rand) (*Clustering, error) {
-	space, sampled := x.Space, min(x.Rows, max(restartRows, 10*k))
-	bytes := 8 * (int64(x.Rows) + int64(candidates(k)+6)*int64(sampled) +
-		int64(space.Threads+3)*int64(k)*int64(x.Cols+chunkRows))
+	space, sampled := x.Space(), min(x.Rows(), max(restartRows, 10*k))
+	bytes := 8 * (int64(x.Rows()) + int64(candidates(k)+6)*int64(sampled) +
+		int64(space.Threads()+3)*int64(k)*int64(x.Cols()+chunkRows))
 	release, err := space.Reserve(ctx, fmt.Sprintf("k-means with %d clusters", k), bytes)
 	if err != nil {
 		return nil, err
@@ -38,13 +38,13 @@ func kMeans(ctx context.Context, x *tall.Matrix, k, restarts int, rng *rand.Rand
 		return nil, err
 	}
 	sample := x
-	if sampled < x.Rows {
+	if sampled < x.Rows() {
 		if sample, err = sampleRows(ctx, x, sampled, rng); err != nil {
 			return nil, err
 		}
 		defer sample.Free()
 	}
-	c := &Clustering{Assignment: make([]int, x.Rows), Inertia: math.Inf(1)}
+	c := &Clustering{Assignment: make([]int, x.Rows()), Inertia: math.Inf(1)}
 	var best linalg.Mat
 	for i := range restarts {
 		space.Report("k-means", int64(i), int64(restarts+1))
@@ -80,9 +80,9 @@ func (c *Clustering) renumber(k int) {
 }
 
 func sampleRows(ctx context.Context, x *tall.Matrix, n int, rng *rand.Rand) (*tall.Matrix, error) {
-	index := draw.Uniform(rng, x.Rows, n)
+	index := draw.Uniform(rng, x.Rows(), n)
 	slices.Sort(index)
-	return x.Space.Generate(ctx, n, x.Cols, func(lo int, p []linalg.Mat) error {
+	return x.Space().Generate(ctx, n, x.Cols(), func(lo int, p []linalg.Mat) error {
 		rows, err := x.Gather(index[lo : lo+p[0].Rows])
 		p[0].CopyFrom(rows)
 		return err
@@ -93,7 +93,7 @@ func sampleRows(ctx context.Context, x *tall.Matrix, n int, rng *rand.Rand) (*ta
 func eachDistance(ctx context.Context, x *tall.Matrix, centres linalg.Mat,
 	visit func(worker, i int, row, distances []float64),
 ) error {
-	norms, buffers := make([]float64, centres.Rows), make([][]float64, x.Space.Threads)
+	norms, buffers := make([]float64, centres.Rows), make([][]float64, x.Space().Threads())
 	for j := range norms {
 		norms[j] = linalg.Dot(centres.Row(j), centres.Row(j))
 	}
@@ -123,9 +123,9 @@ func candidates(k int) int { return 2 + int(math.Log(float64(k))) }
 // seedCentres is greedy k-means++: each centre is the best of a few rows drawn by squared distance to those before.
 // It returns fewer than k if every row is one of them.
 func seedCentres(ctx context.Context, x *tall.Matrix, k int, rng *rand.Rand) (linalg.Mat, error) {
-	centres, found := linalg.New(k, x.Cols), 0
-	nearest, ifChosen := slices.Repeat([]float64{math.Inf(1)}, x.Rows), linalg.New(candidates(k), x.Rows)
-	for drawn := []int{rng.IntN(x.Rows)}; found < k && len(drawn) > 0; found++ {
+	centres, found := linalg.New(k, x.Cols()), 0
+	nearest, ifChosen := slices.Repeat([]float64{math.Inf(1)}, x.Rows()), linalg.New(candidates(k), x.Rows())
+	for drawn := []int{rng.IntN(x.Rows())}; found < k && len(drawn) > 0; found++ {
 		rows, err := x.Gather(drawn)
 		if err != nil {
 			return centres, err
@@ -168,9 +168,9 @@ func (t *tally) merge(other *tally) {
 
 // assign gives each row its nearest centre.
 func assign(ctx context.Context, x *tall.Matrix, centres linalg.Mat, assignment []int) (*tally, error) {
-	tallies := make([]*tally, x.Space.Threads)
+	tallies := make([]*tally, x.Space().Threads())
 	for w := range tallies {
-		tallies[w] = &tally{sums: linalg.New(centres.Rows, x.Cols), counts: make([]float64, centres.Rows)}
+		tallies[w] = &tally{sums: linalg.New(centres.Rows, x.Cols()), counts: make([]float64, centres.Rows)}
 	}
 	err := eachDistance(ctx, x, centres, func(worker, i int, row, distances []float64) {
 		t, c := tallies[worker], floats.MinIdx(distances)

@@ -29,14 +29,14 @@ func LogDet(m *approx.Model, ridge float64) (float64, error) {
 // model + ridge·I. It takes one sweep over the model's vectors.
 func LogMarginalLikelihood(ctx context.Context, m *approx.Model, y []float64, ridge float64) (float64, error) {
 	s := spectrumOf(m)
-	if err := Numbers(y).check(s.v.Rows); err != nil {
+	if err := Numbers(y).check(s.v.Rows()); err != nil {
 		return 0, err
 	}
 	logDet, err := LogDet(m, ridge)
 	if err != nil {
 		return 0, err
 	}
-	c, err := s.v.Cross(ctx, s.v.Space.Wrap(linalg.Shape(y, len(y), 1)))
+	c, err := s.v.Cross(ctx, s.v.Space().Wrap(linalg.Shape(y, len(y), 1)))
 	if err != nil {
 		return 0, err
 	}

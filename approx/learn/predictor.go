@@ -105,7 +105,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
-	return s.finish(p.weights.Space.Warn), nil
+	return s.finish(p.weights.Space().Warn), nil
 }
 
 func winner(scores []float64) int {

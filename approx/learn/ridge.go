@@ -61,7 +61,7 @@ func grid(lo, hi float64) (ridges []float64) {
 // leaveOneOut tries all the ridges in one sweep. If B = G·Y solves the system, then row i's residual in a fit without
 // it is B[i]/G[i,i].
 func (f *fitting) leaveOneOut(ctx context.Context, ridges []float64) ([]Trial, error) {
-	space, n, k := f.v.Space, len(ridges), f.y.Cols
+	space, n, k := f.v.Space(), len(ridges), f.y.Cols()
 	release, err := space.Reserve(ctx, "choosing the ridge",
 		8*int64(f.Rank)*int64(n)*int64(k+2)+space.SweepBytes(f.Size, f.Rank+k+2*n))
 	if err != nil {
@@ -99,10 +99,10 @@ func (f *fitting) leaveOneOut(ctx context.Context, ridges []float64) ([]Trial, e
 		}
 		v, y, judged = v.RowRange(0, rows), y.RowRange(0, rows), judged+rows
 		b, ones, diagonal := scratch(&bBuf, rows, k), scratch(&onesBuf, rows, n), scratch(&diagonalBuf, rows, n)
-		linalg.Gemm(space.Threads, ones, 1, v, linalg.N, onesGains, linalg.N, 0)
+		linalg.Gemm(space.Threads(), ones, 1, v, linalg.N, onesGains, linalg.N, 0)
 		vv := scratch(&vvBuf, rows, f.Rank)
 		floats.MulTo(vv.Data[:rows*f.Rank], v.Data[:rows*f.Rank], v.Data[:rows*f.Rank])
-		linalg.Gemm(space.Threads, diagonal, 1, vv, linalg.N, gains, linalg.N, 0)
+		linalg.Gemm(space.Threads(), diagonal, 1, vv, linalg.N, gains, linalg.N, 0)
 		for g, inv := range inverses {
 			solvers[g](b, v, y)
 			for i := range rows {

@@ -28,7 +28,7 @@ func spectrumOf(m *approx.Model) spectrum {
 }
 
 // outside returns how many eigenvalues are delta.
-func (s spectrum) outside() float64 { return float64(s.v.Rows - s.v.Cols) }
+func (s spectrum) outside() float64 { return float64(s.v.Rows() - s.v.Cols()) }
 
 func (s spectrum) trace() float64 { return floats.Sum(s.values) + s.outside()*s.delta }
 
@@ -49,12 +49,12 @@ type projection struct {
 
 // project takes one sweep over V. ones is Vᵀ1 if that is known.
 func (s spectrum) project(ctx context.Context, y *tall.Matrix, ones []float64) (projection, error) {
-	p := projection{linalg.New(s.v.Cols, y.Cols), make([]float64, y.Cols), ones}
+	p := projection{linalg.New(s.v.Cols(), y.Cols()), make([]float64, y.Cols()), ones}
 	if ones == nil {
-		p.ones = make([]float64, s.v.Cols)
+		p.ones = make([]float64, s.v.Cols())
 	}
 	return p, tall.Sweep(ctx, func(_ int, panels []linalg.Mat) error {
-		linalg.Gemm(s.v.Space.Threads, p.cross, 1, panels[0], linalg.T, panels[1], linalg.N, 1)
+		linalg.Gemm(s.v.Space().Threads(), p.cross, 1, panels[0], linalg.T, panels[1], linalg.N, 1)
 		if addRows(p.sums, panels[1]); ones == nil {
 			addRows(p.ones, panels[0])
 		}
@@ -89,7 +89,7 @@ func (s spectrum) invert(ridge float64, bias bool) (inverse, error) {
 
 // onesNorm returns 1ᵀ·(model + ridge·I)⁻¹·1.
 func (inv inverse) onesNorm(ones []float64) float64 {
-	sum := inv.outer * max(0, float64(inv.v.Rows)-linalg.Dot(ones, ones))
+	sum := inv.outer * max(0, float64(inv.v.Rows())-linalg.Dot(ones, ones))
 	for i, u := range ones {
 		sum += inv.inner[i] * u * u
 	}
@@ -126,7 +126,7 @@ func (inv inverse) solver(p projection) func(b, v, y linalg.Mat) {
 	return func(b, v, y linalg.Mat) {
 		b.CopyFrom(y)
 		addToRows(b, -1, offsets)
-		linalg.Gemm(inv.v.Space.Threads, b, 1, v, linalg.N, c, linalg.N, inv.outer)
+		linalg.Gemm(inv.v.Space().Threads(), b, 1, v, linalg.N, c, linalg.N, inv.outer)
 	}
 }
 
@@ -145,12 +145,12 @@ func addToRows(a linalg.Mat, alpha float64, x []float64) {
 }
 
 func columnMeans(ctx context.Context, a *tall.Matrix) ([]float64, error) {
-	means := make([]float64, a.Cols)
+	means := make([]float64, a.Cols())
 	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		addRows(means, p[0])
 		return nil
 	}, tall.In(a))
-	floats.Scale(1/float64(a.Rows), means)
+	floats.Scale(1/float64(a.Rows()), means)
 	return means, err
 }
 
@@ -167,7 +167,7 @@ func centre(ctx context.Context, a *tall.Matrix) ([]float64, error) {
 }
 
 func columnNorms(ctx context.Context, a *tall.Matrix) ([]float64, error) {
-	norms := make([]float64, a.Cols)
+	norms := make([]float64, a.Cols())
 	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		for i := range p[0].Rows {
 			for j, v := range p[0].Row(i) {

@@ -33,7 +33,8 @@ type app struct {
 
 func (a *app) addFlags(root *cobra.Command) {
 	f := root.PersistentFlags()
-	f.StringVar(&a.memoryFlag, "memory", "", "bound on resident memory, as a `size` such as 1GiB (default half of what there is)")
+	f.StringVar(&a.memoryFlag, "memory", "",
+		"bound on resident memory, as a `size` such as 1GiB (default half of what there is)")
 	f.IntVar(&a.threads, "threads", 0, "number of threads (default all cores)")
 	f.StringVar(&a.scratch, "scratch", "", "`folder` for what does not fit in memory (default the system's temporary one)")
 	f.BoolVar(&a.json, "json", false, "print the result as JSON")
@@ -65,7 +66,7 @@ func (a *app) setUp(cmd *cobra.Command) (err error) {
 	a.workspace = pass.NewWorkspace(pass.Resources{
 		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, Warn: a.warn,
 	})
-	a.boundHeap(a.memory, a.workspace.Threads)
+	a.boundHeap(a.memory, a.workspace.Threads())
 	return nil
 }
 

@@ -120,7 +120,8 @@ func (r planReport) table() *table {
 		t.add("estimated time", seconds(r.Seconds))
 		return t
 	}
-	t.add("estimated time", fmt.Sprintf("%s on the fly, %s with a store and its build", seconds(r.OnTheFly), seconds(r.WithStore)))
+	t.add("estimated time", fmt.Sprintf("%s on the fly, %s with a store and its build",
+		seconds(r.OnTheFly), seconds(r.WithStore)))
 	t.add("cheaper", map[string]string{"store": "a store: use --store", "on-the-fly": "on the fly: no --store"}[r.Cheaper])
 	return t
 }

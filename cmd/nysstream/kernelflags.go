@@ -23,9 +23,11 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.StringVar(&in.Format, "format", "", "input: libsvm, table, csv, tsv, npy or idx (default by content)")
 	f.StringVar(&in.LabelsFile, "labels", "", "input: `file` of labels, as IDX, .npy or one a line")
-	f.StringVar(&in.LabelColumn, "label-column", "", "input: the `column` of labels, by name or number from 1, or last or none")
+	f.StringVar(&in.LabelColumn, "label-column", "",
+		"input: the `column` of labels, by name or number from 1, or last or none")
 	f.StringSliceVar(&in.IgnoreColumns, "ignore-columns", nil, "input: `columns` to leave out, by name, number or range")
-	f.StringVar(&in.Delimiter, "delimiter", "", "input: comma, semicolon, tab, pipe, space or a character (default by content)")
+	f.StringVar(&in.Delimiter, "delimiter", "",
+		"input: comma, semicolon, tab, pipe, space or a character (default by content)")
 	f.StringVar(&in.Decimal, "decimal", "", "input: the decimal mark, point or comma (default by content)")
 	f.StringVar(&in.Header, "header", "", "input: whether a table has a header, yes or no (default by content)")
 	f.StringVar(&in.Encoding, "encoding", "", "input: the character set of the text, such as windows-1251")
@@ -38,7 +40,7 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 // options returns the flags together with the app's resources.
 func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	o := in.Options
-	o.Threads, o.Memory, o.Notice = a.workspace.Threads, a.memory, a.note
+	o.Threads, o.Memory, o.Scratch, o.Notice = a.workspace.Threads(), a.memory, a.scratch, a.note
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}

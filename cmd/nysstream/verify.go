@@ -92,7 +92,7 @@ func (a *app) verifyStore(ctx context.Context, path string) ([]damage, error) {
 	}
 	m := int64(store.Manifest().Size)
 	total := m * (m + 1) / 2
-	found, err := store.Verify(ctx, a.workspace.Threads, func(done float64) {
+	found, err := store.Verify(ctx, a.workspace.Threads(), func(done float64) {
 		a.progress.report(pass.Progress{Name: "verify", Done: min(int64(done*float64(total)), total-1), Total: total})
 	})
 	a.progress.clear()

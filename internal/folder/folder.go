@@ -112,7 +112,7 @@ func (w *Writer) File(name string, write func(context.Context, io.Writer) error)
 // Matrix writes a float64 .npy file.
 func (w *Writer) Matrix(name string, a *tall.Matrix) {
 	w.File(name, func(ctx context.Context, out io.Writer) error {
-		if _, err := out.Write(npy.Header(a.Rows, a.Cols)); err != nil {
+		if _, err := out.Write(npy.Header(a.Rows(), a.Cols())); err != nil {
 			return err
 		}
 		return a.Encode(ctx, out)

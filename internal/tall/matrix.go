@@ -13,10 +13,10 @@ import (
 
 // Matrix is a row-major float64 matrix in memory or in a file.
 type Matrix struct {
-	Space      *Space
-	Rows, Cols int
+	space      *Space
+	rows, cols int
 
-	stride int // Cols, unless a transform has dropped columns
+	stride int // cols, unless a transform has dropped columns
 	memory []float64
 	file   *os.File
 	offset int64 // of row 0 in file
@@ -25,7 +25,7 @@ type Matrix struct {
 
 // New returns a zero matrix, in memory if there is room.
 func (s *Space) New(ctx context.Context, rows, cols int) (*Matrix, error) {
-	m := &Matrix{Space: s, Rows: rows, Cols: cols, stride: cols}
+	m := &Matrix{space: s, rows: rows, cols: cols, stride: cols}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// The margin keeps a matrix from going to memory only to be moved out by the next sweep.
@@ -41,24 +41,33 @@ func (s *Space) New(ctx context.Context, rows, cols int) (*Matrix, error) {
 
 // Wrap views the caller's matrix, which counts against no budget and never moves.
 func (s *Space) Wrap(a linalg.Mat) *Matrix {
-	return &Matrix{Space: s, Rows: a.Rows, Cols: a.Cols, stride: a.Stride, memory: a.Data}
+	return &Matrix{space: s, rows: a.Rows, cols: a.Cols, stride: a.Stride, memory: a.Data}
 }
 
 // FromFile reads rows from f as they are needed. Free closes f.
 func (s *Space) FromFile(f *os.File, offset int64, rows, cols int) *Matrix {
-	return &Matrix{Space: s, Rows: rows, Cols: cols, stride: cols, file: f, offset: offset}
+	return &Matrix{space: s, rows: rows, cols: cols, stride: cols, file: f, offset: offset}
 }
 
-func (m *Matrix) bytes() int64 { return 8 * int64(m.Rows) * int64(m.stride) }
+// Space returns the space that m counts against.
+func (m *Matrix) Space() *Space { return m.space }
+
+// Rows returns the number of rows.
+func (m *Matrix) Rows() int { return m.rows }
+
+// Cols returns the number of columns.
+func (m *Matrix) Cols() int { return m.cols }
+
+func (m *Matrix) bytes() int64 { return 8 * int64(m.rows) * int64(m.stride) }
 
 // OnDisk reports whether the rows are in a file.
 func (m *Matrix) OnDisk() bool { return m.file != nil }
 
 func (m *Matrix) createFile(ctx context.Context) error {
-	if err := m.Space.CheckScratch(fmt.Sprintf("a %d×%d matrix", m.Rows, m.Cols), m.bytes()); err != nil {
+	if err := m.space.CheckScratch(fmt.Sprintf("a %d×%d matrix", m.rows, m.cols), m.bytes()); err != nil {
 		return err
 	}
-	f, err := m.Space.Scratch(ctx)
+	f, err := m.space.Scratch(ctx)
 	if err != nil {
 		return err
 	}
@@ -87,7 +96,7 @@ func (m *Matrix) evict(ctx context.Context) error {
 		m.file = nil
 		return err
 	}
-	m.Space.forget(m)
+	m.space.forget(m)
 	return nil
 }
 
@@ -96,9 +105,9 @@ func (m *Matrix) Free() {
 	if m == nil {
 		return
 	}
-	m.Space.mu.Lock()
-	defer m.Space.mu.Unlock()
-	m.Space.forget(m)
+	m.space.mu.Lock()
+	defer m.space.mu.Unlock()
+	m.space.forget(m)
 	if m.file != nil {
 		_ = m.file.Close() // nothing written to it is wanted any more
 		m.file = nil
@@ -109,9 +118,9 @@ func (m *Matrix) Free() {
 func Pin(matrices ...*Matrix) (unpin func()) {
 	add := func(n int) {
 		for _, m := range matrices {
-			m.Space.mu.Lock()
+			m.space.mu.Lock()
 			m.pins += n
-			m.Space.mu.Unlock()
+			m.space.mu.Unlock()
 		}
 	}
 	add(1)
@@ -123,10 +132,10 @@ var errFreed = errors.New("the matrix has been closed")
 // View returns room for rows [lo, hi): the rows themselves when m is in memory, or else a part of *buf.
 func (m *Matrix) View(lo, hi int, buf *[]float64) linalg.Mat {
 	if m.memory != nil {
-		return linalg.Mat{Rows: m.Rows, Cols: m.Cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
+		return linalg.Mat{Rows: m.rows, Cols: m.cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
 	}
 	*buf = linalg.Grow(*buf, (hi-lo)*m.stride)
-	return linalg.Shape(*buf, hi-lo, m.stride).ColRange(0, m.Cols)
+	return linalg.Shape(*buf, hi-lo, m.stride).ColRange(0, m.cols)
 }
 
 // Read is View with the rows' content.

@@ -32,7 +32,7 @@ func (s *Space) Generate(ctx context.Context, rows, cols int, f func(lo int, pan
 func (s *Space) Gaussian(ctx context.Context, rows, cols int, seed uint64) (*Matrix, error) {
 	const chunk = 256 // rows to a generator; divides every panel
 	return s.Generate(ctx, rows, cols, func(lo int, p []linalg.Mat) error {
-		return parallel.Each(ctx, s.Threads, (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
+		return parallel.Each(ctx, s.threads, (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
 			rng := rand.New(rand.NewPCG(seed, rand.NewPCG(uint64(lo/chunk+c), seed).Uint64()))
 			for i := c * chunk; i < min((c+1)*chunk, p[0].Rows); i++ {
 				row := p[0].Row(i)
@@ -49,9 +49,9 @@ func (s *Space) Gaussian(ctx context.Context, rows, cols int, seed uint64) (*Mat
 func Join(ctx context.Context, parts ...*Matrix) (*Matrix, error) {
 	cols := 0
 	for _, p := range parts {
-		cols += p.Cols
+		cols += p.cols
 	}
-	return parts[0].Space.Generate(ctx, parts[0].Rows, cols, func(_ int, p []linalg.Mat) error {
+	return parts[0].space.Generate(ctx, parts[0].rows, cols, func(_ int, p []linalg.Mat) error {
 		j := 0
 		for _, part := range p[1:] {
 			p[0].ColRange(j, j+part.Cols).CopyFrom(part)
@@ -63,9 +63,9 @@ func Join(ctx context.Context, parts ...*Matrix) (*Matrix, error) {
 
 // Gram returns mᵀ·m.
 func (m *Matrix) Gram(ctx context.Context) (linalg.Mat, error) {
-	g := linalg.New(m.Cols, m.Cols)
+	g := linalg.New(m.cols, m.cols)
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.GemmLower(m.Space.Threads, g, 1, p[0], linalg.T, p[0], linalg.N, 1)
+		linalg.GemmLower(m.space.threads, g, 1, p[0], linalg.T, p[0], linalg.N, 1)
 		return nil
 	}, In(m))
 	g.MirrorLower()
@@ -74,17 +74,17 @@ func (m *Matrix) Gram(ctx context.Context) (linalg.Mat, error) {
 
 // Cross returns mᵀ·b.
 func (m *Matrix) Cross(ctx context.Context, b *Matrix) (linalg.Mat, error) {
-	c := linalg.New(m.Cols, b.Cols)
+	c := linalg.New(m.cols, b.cols)
 	return c, Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.Space.Threads, c, 1, p[0], linalg.T, p[1], linalg.N, 1)
+		linalg.Gemm(m.space.threads, c, 1, p[0], linalg.T, p[1], linalg.N, 1)
 		return nil
 	}, In(m), In(b))
 }
 
 // Times returns m·b.
 func (m *Matrix) Times(ctx context.Context, b linalg.Mat) (*Matrix, error) {
-	return m.Space.Generate(ctx, m.Rows, b.Cols, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.Space.Threads, p[0], 1, p[1], linalg.N, b, linalg.N, 0)
+	return m.space.Generate(ctx, m.rows, b.Cols, func(_ int, p []linalg.Mat) error {
+		linalg.Gemm(m.space.threads, p[0], 1, p[1], linalg.N, b, linalg.N, 0)
 		return nil
 	}, m)
 }
@@ -95,7 +95,7 @@ func (m *Matrix) Transform(ctx context.Context, b linalg.Mat) error {
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		buf = linalg.Grow(buf, p[0].Rows*b.Cols)
 		out := linalg.Shape(buf, p[0].Rows, b.Cols)
-		parts := min(m.Space.Threads, (out.Rows+63)/64)
+		parts := min(m.space.threads, (out.Rows+63)/64)
 		return parallel.Each(ctx, parts, parts, func(_, i int) error {
 			lo, hi := out.Rows*i/parts, out.Rows*(i+1)/parts
 			linalg.Gemm(1, out.RowRange(lo, hi), 1, p[0].RowRange(lo, hi), linalg.N, b, linalg.N, 0)
@@ -103,7 +103,7 @@ func (m *Matrix) Transform(ctx context.Context, b linalg.Mat) error {
 			return nil
 		})
 	}, InOut(m))
-	m.Cols = b.Cols
+	m.cols = b.Cols
 	return err
 }
 
@@ -122,7 +122,7 @@ func (m *Matrix) AddSpectral(ctx context.Context, y *Matrix, scale float64, weig
 // AddProduct sets m to scale·m + alpha·a·b.
 func (m *Matrix) AddProduct(ctx context.Context, scale, alpha float64, a *Matrix, b linalg.Mat) error {
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.Space.Threads, p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
+		linalg.Gemm(m.space.threads, p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
 		return nil
 	}, InOut(m), In(a))
 }
@@ -138,7 +138,7 @@ func (m *Matrix) Add(ctx context.Context, alpha float64, b *Matrix) error {
 // Gather returns a copy of the listed rows.
 func (m *Matrix) Gather(index []int) (linalg.Mat, error) {
 	defer Pin(m)()
-	out := linalg.New(len(index), m.Cols)
+	out := linalg.New(len(index), m.cols)
 	var buf []float64
 	for i, row := range index {
 		panel, err := m.Read(row, row+1, &buf)
@@ -169,7 +169,7 @@ func (m *Matrix) AddAt(index []int, v float64) error {
 
 // Dense returns a copy of all of m in memory.
 func (m *Matrix) Dense(ctx context.Context) (linalg.Mat, error) {
-	out := linalg.New(m.Rows, m.Cols)
+	out := linalg.New(m.rows, m.cols)
 	return out, Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		out.RowRange(lo, lo+p[0].Rows).CopyFrom(p[0])
 		return nil

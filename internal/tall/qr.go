@@ -45,7 +45,7 @@ func Factor(ctx context.Context, a *Matrix, floor, loss float64) (*QR, error) {
 		if !linalg.Finite(gram) {
 			return nil, errors.New("the matrix has entries too large to square: scale the data or the kernel down")
 		}
-		threads, largest := a.Space.Threads, math.Sqrt(linalg.SpectralNorm(gram))
+		threads, largest := a.space.threads, math.Sqrt(linalg.SpectralNorm(gram))
 		if f == nil {
 			floor = max(floor, rankFloor*largest)
 		}

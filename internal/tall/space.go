@@ -23,12 +23,13 @@ const (
 	threadBytes = 14 << 20
 )
 
-// Space is a memory budget, and a place on disk for what exceeds it.
+// Space is a memory budget, and a place on disk for what exceeds it. Package pass defines its public types on Space
+// and Matrix, which hides their methods and would not hide an exported field.
 type Space struct {
-	Threads int
-	// Report and Warn are never nil.
-	Report func(name string, done, total int64)
-	Warn   func(message string)
+	threads int
+	report  func(name string, done, total int64)
+	warn    func(message string)
+	telling sync.Mutex
 
 	memory  int64 // 0 for no limit
 	scratch string
@@ -44,9 +45,32 @@ func NewSpace(threads int, memory int64, scratch string) *Space {
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
 	}
-	return &Space{
-		Threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch,
-		Report: func(string, int64, int64) {}, Warn: func(string) {},
+	return &Space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch}
+}
+
+// Threads returns how many goroutines may compute at once.
+func (s *Space) Threads() int { return s.threads }
+
+// Listen sends progress and warnings to those of the functions that are not nil, one call at a time.
+func (s *Space) Listen(report func(name string, done, total int64), warn func(message string)) {
+	s.report, s.warn = report, warn
+}
+
+// Report tells the listener how far the named work has come.
+func (s *Space) Report(name string, done, total int64) {
+	if s.report != nil {
+		s.telling.Lock()
+		defer s.telling.Unlock()
+		s.report(name, done, total)
+	}
+}
+
+// Warn tells the listener something that a user should know.
+func (s *Space) Warn(message string) {
+	if s.warn != nil {
+		s.telling.Lock()
+		defer s.telling.Unlock()
+		s.warn(message)
 	}
 }
 
@@ -70,7 +94,7 @@ func (s *Space) Total(bytes int64) int64 {
 }
 
 func (s *Space) total(bytes int64) int64 {
-	sum := processBytes + int64(s.Threads)*threadBytes + s.reserved + bytes
+	sum := processBytes + int64(s.threads)*threadBytes + s.reserved + bytes
 	return sum + sum/32 // the collector's own tables, and rounding to pages
 }
 
@@ -137,7 +161,8 @@ func (s *Space) forget(m *Matrix) {
 	m.memory = nil
 }
 
-func (s *Space) scratchDir() string {
+// ScratchDir returns the folder for scratch files.
+func (s *Space) ScratchDir() string {
 	if s.scratch == "" {
 		return os.TempDir()
 	}
@@ -146,7 +171,7 @@ func (s *Space) scratchDir() string {
 
 // CheckScratch returns an error unless the scratch folder has the given bytes free.
 func (s *Space) CheckScratch(what string, bytes int64) error {
-	dir := s.scratchDir()
+	dir := s.ScratchDir()
 	if free, err := disk.Free(dir); err == nil && free < bytes {
 		return fmt.Errorf("%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
 			"raise --memory or name a larger disk with --scratch",
@@ -157,7 +182,7 @@ func (s *Space) CheckScratch(what string, bytes int64) error {
 
 // Scratch returns a file that vanishes when it is closed or the process dies.
 func (s *Space) Scratch(ctx context.Context) (*os.File, error) {
-	dir := s.scratchDir()
+	dir := s.ScratchDir()
 	if err := disk.MkdirAll(ctx, dir); err != nil {
 		return nil, ScratchError(err)
 	}

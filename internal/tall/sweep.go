@@ -41,7 +41,7 @@ func (s *Space) SweepBytes(rows, cols int) int64 {
 // Sweep calls f on the same rows of each matrix, panel after panel from the top. The budget covers scratch in f as
 // large as the panels.
 func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses ...Use) error {
-	s, rows, cols := uses[0].m.Space, uses[0].m.Rows, 0
+	s, rows, cols := uses[0].m.space, uses[0].m.rows, 0
 	matrices := make([]*Matrix, len(uses))
 	for i, u := range uses {
 		matrices[i] = u.m
@@ -87,7 +87,7 @@ func (m *Matrix) loadParallel(ctx context.Context, lo int, panel linalg.Mat) err
 	if m.memory != nil {
 		return nil
 	}
-	parts := max(1, min(m.Space.Threads, len(panel.Data)>>17))
+	parts := max(1, min(m.space.threads, len(panel.Data)>>17))
 	return parallel.Each(ctx, parts, parts, func(_, p int) error {
 		i0, i1 := panel.Rows*p/parts, panel.Rows*(p+1)/parts
 		return m.load(lo+i0, panel.RowRange(i0, i1))

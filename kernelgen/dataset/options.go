@@ -39,6 +39,8 @@ type Options struct {
 	Threads int
 	// Memory, in bytes, refuses a line or a decompression window that needs more; 0 means no limit.
 	Memory int64
+	// Scratch is the folder for a temporary copy, which only a Fortran-order array needs; "" means the system's.
+	Scratch string
 	// Notice is told what was taken for granted, a sentence a call, from within Open, NewReader and Next.
 	Notice func(string)
 }

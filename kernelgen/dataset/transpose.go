@@ -2,10 +2,11 @@ package dataset
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
+
+	"github.com/nysstream/nysstream/internal/disk"
 )
 
 // A transposer reads a Fortran-order array in C order, a panel of rows at a time.
@@ -62,18 +63,18 @@ func fortranColumns(shape []int) []int {
 	return columns
 }
 
-// spoolFile returns a temporary file that not even a kill leaves behind, where the system allows that.
+// spoolFile returns a temporary file that not even a kill leaves behind.
 func (in *input) spoolFile() (*os.File, error) {
-	f, err := os.CreateTemp("", "nysstream-*.npy")
-	if err != nil {
-		return nil, err
+	if in.Scratch != "" {
+		if err := disk.MkdirAll(in.ctx, in.Scratch); err != nil {
+			return nil, err
+		}
 	}
-	if os.Remove(f.Name()) == nil {
+	f, err := disk.Scratch(in.ctx, in.Scratch)
+	if err == nil {
 		in.closers = append(in.closers, f.Close)
-	} else { // Windows keeps an open file
-		in.closers = append(in.closers, func() error { return errors.Join(f.Close(), os.Remove(f.Name())) })
 	}
-	return f, nil
+	return f, err
 }
 
 func (t *transposer) Read(p []byte) (int, error) {
