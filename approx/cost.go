@@ -46,8 +46,10 @@ func (j *job) footprint() footprint {
 		working: max(j.engine.WorkingBytes(widest), j.space.SweepBytes(j.m, tall)),
 		tall:    8 * int64(j.m) * int64(tall),
 	}
-	if _, computes := j.engine.Source().(pass.ColumnSource); j.points != nil && (computes || j.Sampler == KMeans) {
-		f.working += j.points.AgainstBytes(widest)
+	if _, computes := j.engine.Source().(pass.ColumnSource); j.Sampler == KMeans || j.Sampler == KMeansSnap {
+		f.working += j.points.WorkingBytes(c, true)
+	} else if computes && j.points != nil {
+		f.working += j.points.WorkingBytes(widest, false)
 	}
 	return f
 }

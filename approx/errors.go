@@ -98,8 +98,7 @@ func (j *job) errorByFormula(d *draft) (float64, bool) {
 	if j.info.Single() {
 		resolution = 1e-4 * norm
 	}
-	traceNoise := 2 * math.Abs(d.delta) * float64(j.m) * j.info.Noise // the trace is exact, and the entries are not
-	return squared / norm, squared > max(resolution, 1e3*traceNoise)
+	return squared / norm, squared > resolution
 }
 
 // estimateError measures the residual on a uniform sample of columns. That is unbiased for the squared norms of both

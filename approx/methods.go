@@ -102,7 +102,7 @@ func (j *job) standard(ctx context.Context, c *columns) (*draft, error) {
 	}
 	rank := w.Rows
 	if j.Method == Standard && j.Rank > 0 {
-		rank = j.Rank
+		rank = min(j.Rank, rank) // k-means finds fewer centroids than asked among few distinct rows
 	}
 	root, condition, err := j.inverseRoot(ctx, w, rank) // W⁺ = root·rootᵀ
 	if err != nil {

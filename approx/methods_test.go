@@ -286,3 +286,23 @@ func TestIndefiniteMatrices(t *testing.T) {
 	got := run(t, s, approx.Options{Method: "modified", Rank: 3}).Model.Values
 	oracle.Agree(t, "the three of greatest size", mat.NewVecDense(3, got), mat.NewVecDense(3, []float64{5, 3, -4}), 1e-12)
 }
+
+func TestARankAboveTheDistinctRows(t *testing.T) {
+	x := oracle.Pick(oracle.Gaussian(oracle.Rand(7), 4, 2), slices.Repeat(oracle.Range(4), 5), nil)
+	m := run(t, rbfSource(t, x, 1, 0, 0), approx.Options{Method: "standard", Sampler: "kmeans", Rank: 8}).Model
+	oracle.Agree(t, "the model", matrixOf(t, m), oracle.Kernel(x, x, oracle.RBF(1)), 1e-12)
+}
+
+func TestErrorsOfACoarseStoreAreThoseOfItsOwnEntries(t *testing.T) {
+	x := oracle.Gaussian(oracle.Rand(8), 80, 30)
+	o := kernelgen.Options{Kernel: kernelgen.Kernel{Name: "polynomial"}, Tolerance: 0.3}
+	s := storeOf(t, oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil), o)))
+	all := pass.NewColumns("K", oracle.Range(80))
+	if err := pass.NewEngine(s, nil).Run(t.Context(), all); err != nil {
+		t.Fatal(err)
+	}
+	k, index := oracle.Symmetric(oracle.Must(all.Result().Dense(t.Context()))), oracle.Range(6)
+	m := run(t, s, approx.Options{Method: "ss-joint", Landmarks: index}).Model
+	oracle.Near(t, "the error", m.Errors.Frobenius, oracle.Error(k, matrixOf(t, m)), 1e-6)
+	oracle.Near(t, "δ", m.Delta, (mat.Trace(k)-floats.Sum(m.Values))/float64(80-len(m.Values)), 1e-12)
+}

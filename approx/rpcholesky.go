@@ -29,8 +29,10 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 		}
 	}()
 	for round := 1; ; round++ {
-		// The residual carries the entries' noise, magnified by small pivots, so only a clear excess is evidence.
-		if err := j.needSemidefinite("a Cholesky pivot is", slices.Min(residual), 1e4*largest); err != nil {
+		// The residual carries the entries' noise, magnified by small pivots, so only a clear excess over fine
+		// entries is evidence.
+		err := j.needSemidefinite("a Cholesky pivot is", slices.Min(residual), 1e4*largest)
+		if err != nil && j.info.Noise <= 1e-6*largest {
 			return nil, err
 		}
 		for i, d := range residual {

@@ -26,12 +26,20 @@ func Create(ctx context.Context, dir string, spec Spec, force bool) (*Writer, er
 	}
 	w := newWriter(dir, m, building)
 	if w.unlock, err = lock(dir); err != nil {
+		// A store that is finished needs no writer, so it may be read-only, or locked by another who is finding that out.
+		if f, inspectErr := inspect(dir); inspectErr == nil && !force && f.state == finished && f.manifest.ID == m.ID {
+			return nil, errFinished(dir)
+		}
 		return nil, err
 	}
 	if err := w.claim(ctx, force); err != nil {
 		return nil, errors.Join(err, w.Close())
 	}
 	return w, nil
+}
+
+func errFinished(dir string) error {
+	return fmt.Errorf("%s is %w: use --force to build it again", dir, ErrFinished)
 }
 
 // claim decides where to build.
@@ -67,7 +75,7 @@ func (w *Writer) claim(ctx context.Context, force bool) error {
 		return fmt.Errorf("%s is %w (%s): use --force to replace it, or name another folder",
 			w.dir, ErrDiffers, strings.Join(differences(f.manifest.Spec, w.manifest.Spec), "; "))
 	case f.state == finished:
-		return fmt.Errorf("%s is %w: use --force to build it again", w.dir, ErrFinished)
+		return errFinished(w.dir)
 	}
 	return w.prepare(ctx, f)
 }

@@ -23,6 +23,9 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	for j := range sample {
 		sample[j] = j * m / len(sample)
 	}
+	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
+		return nil
+	}
 	t, err := p.against(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error { return p.gather(r, sample) })
 	if err != nil {
 		return err

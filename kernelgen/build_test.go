@@ -141,3 +141,13 @@ func FuzzDecodePoints(f *testing.F) {
 		}
 	})
 }
+
+func TestAFewLongRowsFitInLittleMemory(t *testing.T) {
+	w := pass.NewWorkspace(pass.Resources{Memory: 160 << 20, Threads: 4})
+	x := oracle.Gaussian(oracle.Rand(6), 4, 100_000)
+	k, err := kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1e5}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	oracle.Agree(t, "K", whole(t, k), oracle.Kernel(x, x, oracle.RBF(1e5)), 1e-13)
+}

@@ -118,8 +118,8 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 		return nil, err
 	}
 	c, threads := newComputed(p, blockColumns, tolerance), p.space.Threads()
-	what := fmt.Sprintf("computing %s's kernel in blocks of %d columns (--block-columns)", p.about.File, c.info.BlockColumns)
-	need := g.panelBytes(c.info.BlockColumns) + int64(threads)*g.stripBytes() + 8*int64(p.Len())
+	what := fmt.Sprintf("computing the kernel of %s in blocks of %d columns", p.about.File, c.info.BlockColumns)
+	need := g.panelBytes(c.info.BlockColumns) + g.stripBytes(threads) + 8*int64(p.Len())
 	if err := p.reserve(ctx, what, need); err != nil {
 		return nil, err
 	}

@@ -26,7 +26,7 @@ func (p *Points) Against(z *Points) pass.OpenFunc {
 		if err != nil {
 			return nil, err
 		}
-		return p.against(ctx, g, workers, z.Len(), z.read)
+		return p.againstOthers(ctx, g, workers, z)
 	}
 }
 
@@ -46,6 +46,9 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	if w.Rows() != p.Len() {
 		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows(), p.Len())
 	}
+	if got, want := in.Schema().Features, p.about.Layout.Features; got != 0 && want != 0 && got != want {
+		return fmt.Errorf("%s has %d features and %s had %d: give the same columns", in.Name(), got, p.about.File, want)
+	}
 	g, err := p.shape(ctx)
 	if err != nil {
 		return err
@@ -53,11 +56,11 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	m := &mapper{points: p, name: in.Name(), weights: w, shift: shift, emit: emit, chunk: 4 * tiling.Side}
 	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
 	need := func() int64 {
-		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes() + 48*chunkEntries +
+		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes(1) + 48*chunkEntries +
 			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(w.Cols())))
 	}
-	if !p.space.Fits(2 * need()) {
-		m.chunk = tiling.Side
+	for m.chunk > 8 && !p.space.Fits(2*need()) {
+		m.chunk /= 2
 	}
 	release, err := p.space.Reserve(ctx, "mapping new rows", need())
 	if err != nil {
@@ -123,7 +126,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		}
 		r.endRow()
 		h.labels, h.lines = append(h.labels, b.Labels[i]), append(h.lines, b.Lines[i])
-		if h.entries += b.Start[i+1] - b.Start[i]; n+1 < m.chunk && h.entries < chunkEntries {
+		if h.entries += b.Start[i+1] - b.Start[i]; n+1 < m.chunk && h.entries < chunkEntries+m.chunk*int(h.geometry.entries) {
 			continue
 		}
 		if m.filling++; m.filling == len(m.hands) {
@@ -206,12 +209,35 @@ func (h *mapHand) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift fl
 	}
 }
 
-// AgainstBytes estimates the working memory for evaluating the kernel between the points and n landmarks.
-func (p *Points) AgainstBytes(n int) int64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.geometry == nil { // not worth a sweep over the points: take a row for as long as its entries
-		return int64(n+tiling.Side*p.space.Threads()) * 72 * (p.starts[p.Len()]/int64(p.Len()) + 1)
+// againstOthers is against for other points, whose rows may be much longer.
+func (p *Points) againstOthers(ctx context.Context, g *geometry, workers int, z *Points) (*tiles, error) {
+	longer := max(0, z.starts[z.Len()]-int64(z.Len())*g.entries)
+	release, err := p.space.Reserve(ctx, "the kernel at the centroids", 65*longer)
+	if err != nil {
+		return nil, err
 	}
-	return p.geometry.panelBytes(n) + int64(p.space.Threads())*p.geometry.stripBytes()
+	t, err := p.against(ctx, g, workers, z.Len(), z.read)
+	if err != nil {
+		release()
+		return nil, err
+	}
+	done := t.done
+	t.done = func() { done(); release() }
+	return t, nil
+}
+
+// WorkingBytes estimates the memory for evaluating the kernel between the points and n of them or, with centroids set,
+// for KMeans with n clusters and the kernel at those.
+func (p *Points) WorkingBytes(n int, centroids bool) int64 {
+	p.mu.Lock()
+	g := p.geometry
+	p.mu.Unlock()
+	if g == nil { // not worth a sweep over the points: take every feature for a rare one
+		entries := p.starts[p.Len()]/int64(p.Len()) + 1
+		g = &geometry{index: p.index, rows: p.Len(), entries: entries, scattered: entries}
+	}
+	if centroids {
+		return p.kMeansBytes(n) + g.ofMeans(n).panelBytes(n) + g.stripBytes(p.space.Threads())
+	}
+	return g.panelBytes(n) + g.stripBytes(p.space.Threads())
 }

@@ -177,7 +177,7 @@ func (t *tiles) Close() error {
 // against returns the tiles of k(p, z) for the n rows that read appends.
 func (p *Points) against(ctx context.Context, g *geometry, workers, n int, read func(*rows, tiling.Span) error,
 ) (*tiles, error) {
-	release, err := p.space.Reserve(ctx, "the landmarks", g.panelBytes(n)+int64(workers)*g.stripBytes())
+	release, err := p.space.Reserve(ctx, "the kernel at the landmarks", g.panelBytes(n)+g.stripBytes(workers))
 	if err != nil {
 		return nil, err
 	}

@@ -56,7 +56,9 @@ type geometry struct {
 	pull []float64
 	half float64
 
-	entries int64 // in a row, on average
+	rows int
+	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
+	entries, scattered int64
 }
 
 // shape returns the points' geometry, working it out on first use.
@@ -65,7 +67,8 @@ func (p *Points) shape(ctx context.Context) (*geometry, error) {
 	defer p.mu.Unlock()
 	k := p.about.Function
 	if k.family() == ofRows && k.Func == nil {
-		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it to Points.UseFunc", k.Name)
+		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it again, with the UseFunc "+
+			"of the predictor or of the model's Extension.Points", k.Name)
 	}
 	if k.family() == ofRows && p.about.Dimension > maxRowLength {
 		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
@@ -84,7 +87,7 @@ func (p *Points) shape(ctx context.Context) (*geometry, error) {
 func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 	g := &geometry{
 		kernel: k, family: k.family(), index: p.index, routes: make([]route, len(summaries)+1),
-		entries: p.starts[p.Len()]/int64(p.Len()) + 1,
+		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
 	if g.family == ofRows {
@@ -97,13 +100,19 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 	}
 	slices.SortStableFunc(byDensity, func(a, b int) int { return cmp.Compare(summaries[b].count, summaries[a].count) })
 	var constants []int
+	var scattered int64
 	for _, id := range byDensity {
 		r, s := &g.routes[id+1], summaries[id]
 		*r = route{factor: p.factor[id], tier: g.tierOf(s, p.Len())}
+		if r.tier == sparseTier || r.tier == rareTier {
+			scattered += int64(s.count)
+		}
 		switch r.tier {
 		case denseTier:
-			if r.centre = s.Mean; g.family == ofProduct {
+			if g.family == ofProduct {
 				r.centre = p.origin[id]
+			} else if g.family == ofDistance || r.factor != 1 { // L1 subtracts the values themselves, which is exact
+				r.centre = s.Mean
 			}
 			g.place(r)
 			g.dense++
@@ -114,6 +123,7 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 			r.centre, constants = s.Min, append(constants, id)
 		}
 	}
+	g.scattered = scattered/int64(g.rows) + 1
 	for _, id := range constants {
 		g.place(&g.routes[id+1])
 	}
@@ -202,10 +212,23 @@ func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
 	return sum
 }
 
-// stripBytes bounds a strip's memory, with room for rows of twice the average length.
-func (g *geometry) stripBytes() int64 { return tiling.Side * (8*int64(len(g.blank)) + 2*36*g.entries) }
+// rowBytes estimates the memory of a row once it is split, with a quarter added for uneven rows and spare capacity.
+func (g *geometry) rowBytes() int64 { return 8*int64(len(g.blank)) + 15*g.entries + 50*g.scattered }
 
-// panelBytes bounds the memory of the panels for n columns.
+// stripBytes estimates the strips that so many workers hold at once.
+func (g *geometry) stripBytes(workers int) int64 {
+	return int64(min(workers, g.rows/tiling.Side+2)*min(tiling.Side, g.rows)) * g.rowBytes()
+}
+
+// panelBytes estimates the memory of the panels for n columns, which the two products pad to 8 and to 64.
 func (g *geometry) panelBytes(n int) int64 {
-	return int64(n+64) * (8*int64(len(g.blank)+g.dense+g.sparse) + 48*g.entries)
+	return int64(n)*g.rowBytes() + 8*int64(g.dense)*int64(n+7) + 8*int64(g.sparse)*int64(n+63)
+}
+
+// ofMeans returns g as it is for rows that are the means of k clusters, which are longer than sparse points.
+func (g *geometry) ofMeans(k int) *geometry {
+	means, size, d := *g, int64(tiling.Count(g.rows, k)), int64(len(g.index))
+	means.entries = min(d, g.entries*size)
+	means.scattered = min(d-int64(len(g.blank)), g.scattered*size)
+	return &means
 }

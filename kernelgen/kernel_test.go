@@ -192,6 +192,11 @@ func TestManyNewRowsComeBackInOrder(t *testing.T) {
 	got, _ := mapped(t, computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1}}).Points(),
 		kernelgen.MatrixRows(y, nil), weights)
 	oracle.Agree(t, "new rows", got, oracle.Mul(oracle.Kernel(y, x, oracle.RBF(1)), weights), 1e-13)
+	w := pass.NewWorkspace(pass.Resources{}).Tall(weights)
+	err := computed(t, x, kernelgen.Options{}).Points().Map(t.Context(), kernelgen.MatrixRows(x.T(), nil), w, 0, nil)
+	if err == nil || !strings.Contains(err.Error(), "has 5 features") {
+		t.Errorf("rows of another width gave %v", err)
+	}
 }
 
 func TestDistancesFarFromTheOrigin(t *testing.T) {
@@ -202,11 +207,14 @@ func TestDistancesFarFromTheOrigin(t *testing.T) {
 				if j%4 != i%4 {
 					return 0
 				}
-				return far + float64(rng.IntN(2))
+				return far + 0.9*float64(rng.IntN(2))
 			}, x)
 			for _, tolerance := range []float64{0, 1e-7} {
 				k := computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}, Tolerance: tolerance})
 				oracle.Agree(t, "K", whole(t, k), oracle.Kernel(x, x, oracle.RBF(2)), max(1e-14, tolerance/100))
+				k = computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Name: "laplacian", Gamma: 0.3}, Tolerance: tolerance})
+				want := oracle.Kernel(x, x, func(x, y []float64) float64 { return math.Exp(-0.3 * floats.Distance(x, y, 1)) })
+				oracle.Agree(t, "the Laplacian K", whole(t, k), want, max(1e-14, tolerance/100))
 			}
 		}
 	}

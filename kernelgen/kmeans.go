@@ -32,7 +32,7 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 	if k < 1 || k > p.Len() {
 		return nil, fmt.Errorf("%d clusters of %d points: there must be from 1 to %d", k, p.Len(), p.Len())
 	}
-	release, err := p.space.Reserve(ctx, "k-means", 40*int64(p.Len())+8*int64(min(k*len(p.index), sumEntries+len(p.index))))
+	release, err := p.space.Reserve(ctx, "k-means", p.kMeansBytes(k))
 	if err != nil {
 		return nil, err
 	}
@@ -69,6 +69,10 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 	}
 }
 
+func (p *Points) kMeansBytes(k int) int64 {
+	return 40*int64(p.Len()) + 8*int64(min(k*len(p.index), sumEntries+len(p.index)))
+}
+
 type lloyd struct {
 	Clustering
 	points   *Points
@@ -102,9 +106,8 @@ func (l *lloyd) seed(ctx context.Context, k int, rng *rand.Rand) (int, error) {
 
 // assign moves each point to the nearest of the centres, numbered from first, if that is nearer than its own.
 func (l *lloyd) assign(ctx context.Context, centres *Points, first int) error {
-	p, g := l.points, *l.geometry
-	g.entries = max(g.entries, centres.starts[centres.Len()]/int64(centres.Len())) // means of sparse rows are longer
-	t, err := p.against(ctx, &g, p.space.Threads(), centres.Len(), centres.read)
+	p, g := l.points, l.geometry
+	t, err := p.againstOthers(ctx, g, p.space.Threads(), centres)
 	if err != nil {
 		return err
 	}

@@ -32,7 +32,7 @@ type matrixRows struct {
 	batch  dataset.Batch
 }
 
-// MatrixRows streams the rows of x. labels is nil, or has one for each row.
+// MatrixRows streams the rows of x, once. labels is nil, or has one for each row.
 func MatrixRows(x mat.Matrix, labels []string) Rows { return &matrixRows{x: x, labels: labels} }
 
 func (*matrixRows) Name() string { return "the matrix" }

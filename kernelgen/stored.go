@@ -9,7 +9,7 @@ import (
 
 // Stored is a kernel matrix in a store that Build wrote.
 type Stored struct {
-	pass.Source
+	source pass.Source
 	store  *block.Store
 	points *Points
 }
@@ -33,9 +33,17 @@ func Open(ctx context.Context, w *pass.Workspace, dir string) (*Stored, error) {
 
 // Info describes the matrix.
 func (s *Stored) Info() pass.Info {
-	info := s.Source.Info()
+	info := s.source.Info()
 	info.Indefinite = s.points.indefinite()
 	return info
+}
+
+// Diagonal returns K's diagonal, rounded as the store's other entries are.
+func (s *Stored) Diagonal(ctx context.Context) ([]float64, error) { return s.source.Diagonal(ctx) }
+
+// Open maps the block of the columns [lo, hi).
+func (s *Stored) Open(ctx context.Context, lo, hi, workers int) (pass.Block, error) {
+	return s.source.Open(ctx, lo, hi, workers)
 }
 
 // Store returns the blocks and their manifest.

@@ -2,6 +2,7 @@ package pass
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"encoding/json"
@@ -37,7 +38,7 @@ func writeFrame(ctx context.Context, path string, h header, body func(io.Writer)
 		if err := json.NewEncoder(w).Encode(h); err != nil {
 			return err
 		}
-		if err := errors.Join(body(w), w.Flush()); err != nil {
+		if err := cmp.Or(body(w), w.Flush()); err != nil {
 			return err
 		}
 		return binary.Write(file, binary.LittleEndian, sum.Sum32())

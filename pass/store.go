@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/block"
+	"github.com/nysstream/nysstream/internal/codec"
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
@@ -37,6 +39,12 @@ func (s storeSource) Diagonal(ctx context.Context) ([]float64, error) {
 	bytes := tall.Bytes(diagonal)
 	if _, err = io.ReadFull(io.NewSectionReader(f, 0, int64(len(bytes))), bytes); err != nil {
 		err = fmt.Errorf("%s: %w", f.Name(), err)
+	}
+	// K is the matrix as stored. With any other trace, shifts and errors would be those of no matrix at all.
+	if step := codec.Step(s.Info().Noise); step > 0 {
+		for i, d := range diagonal {
+			diagonal[i] = math.RoundToEven(d/step) * step
+		}
 	}
 	return diagonal, errors.Join(err, f.Close())
 }

@@ -30,10 +30,11 @@ type Progress struct {
 	Done, Total int64
 }
 
-// MemoryError says that work does not fit Resources.Memory, and what it needs.
+// MemoryError says that work does not fit Resources.Memory. Its fields are What, the work, and Need and Limit, in bytes.
 type MemoryError = tall.MemoryError
 
-// Workspace shares Resources among all the steps of a job.
+// Workspace shares Resources among all the steps of a job. Make one with NewWorkspace. Functions that take one
+// also take nil, for the zero Resources.
 type Workspace tall.Space
 
 // NewWorkspace returns a workspace within r.
@@ -55,6 +56,9 @@ type Tall tall.Matrix
 
 // Tall views a as a Tall matrix. A *mat.Dense is not copied.
 func (w *Workspace) Tall(a mat.Matrix) *Tall {
+	if w == nil {
+		w = NewWorkspace(Resources{})
+	}
 	return (*Tall)((*tall.Space)(w).Wrap(linalg.FromGonum(a)))
 }
 

@@ -65,7 +65,7 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, o Options, flo
 	if err := t.check(size); err != nil {
 		return nil, err
 	}
-	f := &fitting{spectrum: spectrumOf(m), Summary: Summary{
+	f := &fitting{spectrum: kernelOf(m), Summary: Summary{
 		Task: t.Task, Classes: t.Classes, Size: size, Ridge: o.Ridge, Bias: o.Bias,
 		Method: m.Method, Columns: m.Columns, Rank: rank,
 	}}

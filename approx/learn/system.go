@@ -27,6 +27,15 @@ func spectrumOf(m *approx.Model) spectrum {
 	return s
 }
 
+// kernelOf is the model as a kernel for new rows, whose values against the training rows are v(x)·diag(λ − δ)·Vᵀ. That
+// holds for the shift that the columns behind v(x) had. The δ of ss-joint came after them, and taking it off would
+// discount each direction twice.
+func kernelOf(m *approx.Model) spectrum {
+	s := spectrumOf(m)
+	s.delta = m.Extension.Shift
+	return s
+}
+
 // outside returns how many eigenvalues are delta.
 func (s spectrum) outside() float64 { return float64(s.v.Rows() - s.v.Cols()) }
 

@@ -27,7 +27,7 @@ var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x,
 
 // addVariance keeps what the variance needs of m. landmarks is p's copy of m's, if it has one.
 func (p *Predictor) addVariance(ctx context.Context, m *approx.Model, landmarks *kernelgen.Points) (err error) {
-	s, x := spectrumOf(m), m.Extension
+	s, x := kernelOf(m), m.Extension
 	if x.Points.Kernel().Name == kernelgen.Precomputed || s.least()+p.Ridge <= 0 {
 		return nil
 	}

@@ -63,6 +63,7 @@ func (a *app) setUp(cmd *cobra.Command) (err error) {
 		return err
 	}
 	a.started, a.progress = time.Now(), newProgress(a.stderr, a.quiet)
+	a.stdout = results{a.stdout, a.progress}
 	a.workspace = pass.NewWorkspace(pass.Resources{
 		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, Warn: a.warn,
 	})

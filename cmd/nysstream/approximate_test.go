@@ -198,7 +198,7 @@ func TestHelpAndCompletion(t *testing.T) {
 		}
 	}
 	for line, want := range map[string]string{
-		"--version": "nysstream version", "completion bash": "__start_nysstream", "__complete approximate --sampler r": "rpcholesky",
+		"--version": "nysstream version", "completion bash": "__start_nysstream", "__complete approximate --method qr,m": "qr,modified",
 	} {
 		if got := succeed(t, line).stdout; !strings.Contains(got, want) {
 			t.Errorf("%s lacks %q", line, want)

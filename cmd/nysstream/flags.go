@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 )
@@ -30,12 +31,14 @@ func firstGiven(cmd *cobra.Command, names ...string) string {
 
 // offer makes the shell complete a flag from a list.
 func offer[S ~string](cmd *cobra.Command, flag string, values ...S) {
-	choices := make([]string, len(values))
-	for i, v := range values {
-		choices[i] = string(v)
-	}
 	// This fails only for a flag that does not exist, which the tests of completion would show.
-	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp))
+	_ = cmd.RegisterFlagCompletionFunc(flag, func(_ *cobra.Command, _ []string, typed string,
+	) (choices []string, _ cobra.ShellCompDirective) {
+		for _, v := range values { // a list keeps what stands before its last comma
+			choices = append(choices, typed[:strings.LastIndex(typed, ",")+1]+string(v))
+		}
+		return choices, cobra.ShellCompDirectiveNoFileComp
+	})
 }
 
 // arguments accepts from least to most arguments, and otherwise shows how the command is called.

@@ -52,7 +52,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 	root := a.rootCommand()
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(ctx)
-	a.progress.clear()
+	a.progress.stop()
 	_, misused := errors.AsType[usageError](err)
 	switch {
 	case err == nil:

@@ -32,6 +32,8 @@ type progress struct {
 	start, shown time.Time
 	drawn        bool
 	finished     int
+	active       time.Time // of the last report or line
+	stopped      bool
 }
 
 func newProgress(out io.Writer, quiet bool) *progress {
@@ -40,8 +42,25 @@ func newProgress(out io.Writer, quiet bool) *progress {
 		if p.width, _, _ = term.GetSize(int(f.Fd())); p.width <= 0 {
 			p.width = 80
 		}
+		if p.active = time.Now(); !quiet {
+			time.AfterFunc(time.Second, p.tick)
+		}
 	}
 	return p
+}
+
+// tick shows that the program is alive while it reads, or computes between passes, where nothing counts the work.
+func (p *progress) tick() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.stopped {
+		return
+	}
+	if idle := time.Since(p.active); idle >= time.Second && p.name == "" {
+		fmt.Fprintf(p.out, "\r%-*.*s", p.width-1, p.width-1, "working, "+idle.Round(time.Second).String())
+		p.drawn = true
+	}
+	time.AfterFunc(time.Second/4, p.tick)
 }
 
 func (p *progress) report(r pass.Progress) {
@@ -51,7 +70,7 @@ func (p *progress) report(r pass.Progress) {
 		return
 	}
 	now := time.Now()
-	if r.Name != p.name || r.Done == 0 {
+	if p.active = now; r.Name != p.name || r.Done == 0 {
 		p.name, p.start, p.shown = r.Name, now, now
 	}
 	elapsed := now.Sub(p.start)
@@ -99,18 +118,31 @@ func (p *progress) erase() {
 	}
 }
 
-// clear takes the bar off the screen. It does nothing for nil.
-func (p *progress) clear() {
+// stop takes the bar off the screen, and keeps tick from drawing again. It does nothing for nil.
+func (p *progress) stop() {
 	if p != nil {
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		p.erase()
+		p.stopped = true
 	}
+}
+
+// results is standard output, which may share the screen with the bar.
+type results struct {
+	io.Writer
+	progress *progress
+}
+
+func (r results) Write(b []byte) (int, error) {
+	r.progress.stop()
+	return r.Writer.Write(b)
 }
 
 func (p *progress) println(line string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.erase()
+	p.active = time.Now()
 	fmt.Fprintln(p.out, line)
 }

@@ -95,7 +95,7 @@ func (a *app) verifyStore(ctx context.Context, path string) ([]damage, error) {
 	found, err := store.Verify(ctx, a.workspace.Threads(), func(done float64) {
 		a.progress.report(pass.Progress{Name: "verify", Done: min(int64(done*float64(total)), total-1), Total: total})
 	})
-	a.progress.clear()
+	a.progress.stop()
 	damaged := []damage{}
 	for _, d := range found {
 		damaged = append(damaged, damage{d.File, d.Err.Error()})

@@ -127,7 +127,7 @@ func Pin(matrices ...*Matrix) (unpin func()) {
 	return func() { add(-1) }
 }
 
-var errFreed = errors.New("the matrix has been closed")
+var errFreed = errors.New("a matrix is used after it, or its model or predictor, was closed")
 
 // View returns room for rows [lo, hi): the rows themselves when m is in memory, or else a part of *buf.
 func (m *Matrix) View(lo, hi int, buf *[]float64) linalg.Mat {

@@ -81,9 +81,11 @@ type MemoryError struct {
 }
 
 func (e *MemoryError) Error() string {
-	const step = 16 << 20
-	return fmt.Sprintf("%s needs %s of memory and the limit is %s: use --memory %dMiB or more, or make the job smaller",
-		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)), (e.Need/step+1)*step>>20)
+	// Buffers grow with the limit, and later steps may need more than this one, so the advice has room to spare.
+	const step = 64 << 20
+	return fmt.Sprintf("%s needs at least %s of memory and the limit is %s: use --memory %dMiB, "+
+		"or fewer --threads, --columns or --block-columns",
+		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)), (e.Need*3/2/step+1)*step>>20)
 }
 
 // Total returns the budget that leaves room for the given bytes beside what is reserved now.

@@ -79,12 +79,16 @@ func rgb(hex uint32) color.NRGBA {
 }
 
 // colour returns the i-th colour of Okabe and Ito's palette, without its yellow, which is faint on white.
+// Four more follow, so that ten digits differ.
 func colour(i int) color.NRGBA {
-	palette := [...]uint32{0x0072b2, 0xe69f00, 0x009e73, 0xd55e00, 0xcc79a7, 0x56b4e9, 0x000000}
+	palette := [...]uint32{
+		0x0072b2, 0xe69f00, 0x009e73, 0xd55e00, 0xcc79a7, 0x56b4e9, 0x000000,
+		0x7f3c8d, 0x8c613c, 0x999933, 0x909090,
+	}
 	return rgb(palette[i%len(palette)])
 }
 
-// shape has a period prime to that of colour, so that 56 groups differ in one or the other.
+// shape has a period prime to that of colour, so that 88 groups differ in one or the other.
 func shape(i int) draw.GlyphDrawer {
 	shapes := [...]draw.GlyphDrawer{
 		draw.CircleGlyph{}, draw.PyramidGlyph{}, draw.BoxGlyph{}, polygon{{X: 1}, {Y: 1}, {X: -1}, {Y: -1}},
