@@ -91,7 +91,8 @@ func (py *interpreter) tune(ctx context.Context, a *app, rows int) (blasProbe, e
 		}
 		probe, err := askPeer[blasProbe](p, "")
 		if p.stop(); err != nil {
-			return blasProbe{}, err
+			return blasProbe{}, fmt.Errorf("%w\nThe peers need Debian's python3-sklearn, python3-threadpoolctl and "+
+				"libopenblas0-pthread, or a --python that has them", err)
 		}
 		probe.Forced = kernels
 		a.note(fmt.Sprintf("OpenBLAS with %s: sgemm %s, dgemm %s",
