@@ -81,8 +81,8 @@ func (a *app) buildKernel(cmd *cobra.Command, f *buildFlags, path string) (err e
 	if a.json {
 		return printJSON(a.stdout, r)
 	}
-	_, err = fmt.Fprintf(a.stdout, "%s: %s × %[2]s in %d blocks, %s (%s as float64), ‖K‖_F = %.6g, %s\n",
-		dir, count(r.Size), r.Blocks, diskSize(r.Bytes), diskSize(r.RawBytes), r.Norm, seconds(r.Seconds))
+	_, err = fmt.Fprintf(a.stdout, "%s: %s × %[2]s in %s, %s (%s as float64), ‖K‖_F = %.6g, %s\n",
+		dir, count(r.Size), several(r.Blocks, "block"), diskSize(r.Bytes), diskSize(r.RawBytes), r.Norm, seconds(r.Seconds))
 	return err
 }
 

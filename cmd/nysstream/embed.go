@@ -145,7 +145,7 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	}
 	for _, file := range []string{f.out, f.plot} {
 		if file != "" && err == nil {
-			_, err = fmt.Fprintf(a.stdout, "%s: %s rows, %d components\n", file, count(r.Rows), r.Components)
+			_, err = fmt.Fprintf(a.stdout, "%s: %s rows, %s\n", file, count(r.Rows), several(r.Components, "component"))
 		}
 	}
 	return err

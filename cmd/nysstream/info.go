@@ -109,7 +109,7 @@ func (a *app) storeInfo(path string) error {
 	}
 	var t table
 	t.add("store", fmt.Sprintf("%s (format version %d)", path, r.FormatVersion))
-	t.add("matrix", fmt.Sprintf("%s × %[1]s in %d blocks of %d columns", count(r.Size), r.Blocks, r.BlockColumns))
+	t.add("matrix", fmt.Sprintf("%s × %[1]s in %s of %d columns", count(r.Size), several(r.Blocks, "block"), r.BlockColumns))
 	t.add("kernel", r.Kernel.String())
 	t.add("features", fmt.Sprintf("%d, scale %s", r.Features, r.Scale))
 	t.add("tolerance", fmt.Sprintf("%g", r.Tolerance))

@@ -12,6 +12,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"github.com/nysstream/nysstream/internal/disk"
 )
@@ -55,9 +56,10 @@ func seconds(s float64) string {
 	return fmt.Sprintf("%.1f h", s/3600)
 }
 
-func diskSize(bytes int64) string   { return humanize.BytesN(uint64(bytes), 3) }
-func memorySize(bytes int64) string { return humanize.IBytesN(uint64(bytes), 3) }
-func count(n int) string            { return humanize.Comma(int64(n)) }
+func diskSize(bytes int64) string       { return humanize.BytesN(uint64(bytes), 3) }
+func memorySize(bytes int64) string     { return humanize.IBytesN(uint64(bytes), 3) }
+func count(n int) string                { return humanize.Comma(int64(n)) }
+func several(n int, noun string) string { return english.Plural(n, noun, "") }
 
 // checkOutputFile refuses, before any work, a file that would replace another without force or could not be written.
 func checkOutputFile(path string, force bool) error {

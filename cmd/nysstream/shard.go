@@ -67,7 +67,7 @@ func (a *app) shard(cmd *cobra.Command, plan string, index int, wait time.Durati
 	case outcome.Existed:
 		_, err = fmt.Fprintf(a.stdout, "%s: shard %d is finished already\n", outcome.Name, index)
 	default:
-		_, err = fmt.Fprintf(a.stdout, "%s: shard %d, %d blocks, %s\n", outcome.Name, index, outcome.Blocks,
+		_, err = fmt.Fprintf(a.stdout, "%s: shard %d, %s, %s\n", outcome.Name, index, several(outcome.Blocks, "block"),
 			seconds(outcome.Seconds))
 	}
 	return err
