@@ -15,14 +15,14 @@ type residuals struct {
 	*job
 	shift float64
 	norms []float64 // nil until a pass has seen every tile
-	basis *tall.Matrix
+	basis *pass.Tall
 }
 
 // adaptive takes a third of the columns uniformly, or for NearOptimal by dual-set sparsification, and then two rounds
 // in proportion to their squared residual norms (Wang and Zhang, JMLR 2013). A round costs two passes.
 func (j *job) adaptive(ctx context.Context, shift float64) (index []int, err error) {
 	r := &residuals{job: j, shift: shift}
-	defer func() { r.basis.Free() }()
+	defer func() { r.basis.Close() }()
 	if j.Sampler == NearOptimal {
 		if index, err = r.dualSet(ctx); err != nil {
 			return nil, err
@@ -42,7 +42,7 @@ func (j *job) adaptive(ctx context.Context, shift float64) (index []int, err err
 }
 
 // multiply returns (K − shift·I)·x. The first such pass also finds the columns' norms.
-func (r *residuals) multiply(ctx context.Context, name string, x *tall.Matrix) (*tall.Matrix, error) {
+func (r *residuals) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Tall, error) {
 	if r.norms != nil {
 		return r.multiplyShifted(ctx, (*pass.Engine).Run, name, x, r.shift)
 	}
@@ -52,8 +52,8 @@ func (r *residuals) multiply(ctx context.Context, name string, x *tall.Matrix) (
 	if err != nil {
 		return nil, err
 	}
-	defer column.Free()
-	norms, err := column.Dense(ctx)
+	defer column.Close()
+	norms, err := tall.Dense(ctx, column)
 	r.norms = norms.Data
 	for i, d := range r.diagonal {
 		r.norms[i] += r.shift * (r.shift - 2*d)
@@ -72,7 +72,7 @@ func (r *residuals) explain(ctx context.Context, index []int) error {
 		return err
 	}
 	if q.Cols() == 0 { // these columns say nothing new, but the norms may be still to find
-		if q, err = r.keep(r.space.New(ctx, r.m, 1)); err != nil {
+		if q, err = r.keep(tall.New(ctx, r.space, r.m, 1)); err != nil {
 			return err
 		}
 	}
@@ -80,7 +80,7 @@ func (r *residuals) explain(ctx context.Context, index []int) error {
 	if err != nil {
 		return err
 	}
-	defer y.Free()
+	defer y.Close()
 	if err := subtractSquares(ctx, r.norms, y); err != nil {
 		return err
 	}
@@ -92,7 +92,7 @@ func (r *residuals) explain(ctx context.Context, index []int) error {
 }
 
 // subtractSquares takes the squared norm of each row of y off the same entry of norms.
-func subtractSquares(ctx context.Context, norms []float64, y *tall.Matrix) error {
+func subtractSquares(ctx context.Context, norms []float64, y *pass.Tall) error {
 	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		for i := range p[0].Rows {
 			norms[lo+i] -= linalg.Dot(p[0].Row(i), p[0].Row(i))

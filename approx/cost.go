@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -21,30 +22,30 @@ func (j *job) title() string { return fmt.Sprintf("%s with %d columns", j.Method
 
 func (j *job) footprint() footprint {
 	c := j.Columns
-	widest, square, tall := c, c, c // the widest operand of a pass, the largest small problem, all tall columns at once
+	widest, square, all := c, c, c // the widest operand of a pass, the largest small problem, all tall columns at once
 	if j.Refine > 0 {
-		tall = 3 * c
+		all = 3 * c
 	}
 	if k, l := j.shiftSizes(j.m); j.Method == SS && j.ExactShift {
 		p := blockSize(k, j.m)
-		widest, square, tall = max(c, p), max(c, min(basisBlocks*p, j.m)), max(c, (3*basisBlocks+2)*p)
+		widest, square, all = max(c, p), max(c, min(basisBlocks*p, j.m)), max(c, (3*basisBlocks+2)*p)
 	} else if j.Method == SS && j.Shift == nil {
-		widest, square, tall = max(c, l), max(c, l), max(c, 2*l)
+		widest, square, all = max(c, l), max(c, l), max(c, 2*l)
 	}
 	switch j.Sampler {
 	case DPP:
 		pool := c + poolSize(c, j.m)
-		widest, square, tall = max(widest, pool), max(square, pool*2/3), max(tall, pool)
+		widest, square, all = max(widest, pool), max(square, pool*2/3), max(all, pool)
 	case Adaptive, NearOptimal, RPCholesky:
-		tall = max(tall, 3*c/2)
+		all = max(all, 3*c/2)
 	}
 	if j.estimates() {
-		widest, tall = max(widest, sampledColumns), max(tall, c+sampledColumns)
+		widest, all = max(widest, sampledColumns), max(all, c+sampledColumns)
 	}
 	f := footprint{
 		small:   11*8*int64(square)*int64(square) + 3*8*int64(j.m),
-		working: max(j.engine.WorkingBytes(widest), j.space.SweepBytes(j.m, tall)),
-		tall:    8 * int64(j.m) * int64(tall),
+		working: max(j.engine.WorkingBytes(widest), tall.SweepBytes(j.space, j.m, all)),
+		tall:    8 * int64(j.m) * int64(all),
 	}
 	if _, computes := j.engine.Source().(pass.ColumnSource); j.Sampler == KMeans || j.Sampler == KMeansSnap {
 		f.working += j.points.WorkingBytes(c, true)
@@ -57,10 +58,10 @@ func (j *job) footprint() footprint {
 // check refuses a job that cannot fit in memory, or whose matrices cannot fit on the scratch disk either.
 func (j *job) check() error {
 	f := j.footprint()
-	if err := j.space.Check(j.title(), f.small+f.working); err != nil || j.space.Fits(f.all()) {
+	if err := tall.Check(j.space, j.title(), f.small+f.working); err != nil || j.space.Fits(f.all()) {
 		return err
 	}
-	return j.space.CheckScratch(j.title(), f.tall)
+	return tall.CheckScratch(j.space, j.title(), f.tall)
 }
 
 // schedule groups the jobs into waves that share passes, and says how many draws of each run at once. Sharing never
@@ -139,7 +140,7 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	}
 	f := forecaster{m: float64(j.m), single: j.info.Single(), Forecast: Forecast{
 		Method: j.Method, Sampler: j.Sampler, Columns: j.Columns, Repeats: j.Repeats,
-		LeastMemory: j.space.Total(need.small + need.working), FullMemory: j.space.Total(need.all()),
+		LeastMemory: tall.Total(j.space, need.small+need.working), FullMemory: tall.Total(j.space, need.all()),
 		ModelBytes: 8 * int64(j.m) * int64(rank),
 	}}
 	if !j.space.Fits(need.all()) {

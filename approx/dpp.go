@@ -9,6 +9,7 @@ import (
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -29,8 +30,8 @@ func (j *job) determinantal(ctx context.Context) ([]int, error) {
 		if err != nil {
 			return nil, err
 		}
-		g, err := columns.Gather(pool)
-		if columns.Free(); err != nil {
+		g, err := tall.Gather(columns, pool)
+		if columns.Close(); err != nil {
 			return nil, err
 		}
 		ridge := max(1e-7*slices.Max(j.diagonal), 2*j.info.Noise*math.Sqrt(float64(len(pool))), 1e-150)

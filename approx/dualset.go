@@ -24,7 +24,7 @@ func dualSetSizes(c, m int) (k, l int) {
 // near-optimal column selection (Boutsidis, Drineas and Magdon-Ismail, 2011). It costs two passes.
 func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 	k, l := dualSetSizes(r.Columns, r.m)
-	omega, err := r.keep(r.space.Gaussian(ctx, r.m, l, r.rng.Uint64()))
+	omega, err := r.keep(tall.Gaussian(ctx, r.space, r.m, l, r.rng.Uint64()))
 	if err != nil {
 		return nil, err
 	}
@@ -32,7 +32,7 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	omega.Free()
+	omega.Close()
 	if _, err := r.orthonormalise(ctx, q, 0); err != nil {
 		return nil, err
 	}
@@ -40,9 +40,9 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	q.Free()
-	defer v.Free()
-	gram, err := v.Gram(ctx)
+	q.Close()
+	defer v.Close()
+	gram, err := tall.Gram(ctx, v)
 	if err != nil {
 		return nil, err
 	}
@@ -51,7 +51,7 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 		return nil, err
 	}
 	outside := slices.Clone(r.norms)
-	if err := v.Transform(ctx, u.ColRange(0, min(k, u.Cols))); err != nil {
+	if err := tall.Transform(ctx, v, u.ColRange(0, min(k, u.Cols))); err != nil {
 		return nil, err
 	}
 	if err := subtractSquares(ctx, outside, v); err != nil {
@@ -66,7 +66,7 @@ func (r *residuals) dualSet(ctx context.Context) ([]int, error) {
 
 // sparsify is the dual-set spectral-Frobenius algorithm. It picks at most steps rows of the orthonormal v so that
 // their weighted Gram matrix stays above a rising barrier, while the same weights keep the sum of outside small.
-func sparsify(ctx context.Context, v *tall.Matrix, outside []float64, steps int) (index []int, err error) {
+func sparsify(ctx context.Context, v *pass.Tall, outside []float64, steps int) (index []int, err error) {
 	k, r := float64(v.Cols()), float64(steps)
 	linalg.AffineAbove(outside, 1, 0, 0)
 	if total := floats.Sum(outside); total > 0 {
@@ -83,7 +83,7 @@ func sparsify(ctx context.Context, v *tall.Matrix, outside []float64, steps int)
 		err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 			buf = linalg.Grow(buf, p[0].Rows*v.Cols())
 			rotated := linalg.Shape(buf, p[0].Rows, v.Cols())
-			linalg.Gemm(v.Space().Threads(), rotated, 1, p[0], linalg.N, u, linalg.N, 0)
+			linalg.Gemm(v.Workspace().Threads(), rotated, 1, p[0], linalg.N, u, linalg.N, 0)
 			linalg.Times(buf, buf)
 			for i := range rotated.Rows {
 				lower := linalg.Dot(rotated.Row(i), form)
@@ -96,7 +96,7 @@ func sparsify(ctx context.Context, v *tall.Matrix, outside []float64, steps int)
 		if err != nil || best < 0 {
 			return index, err
 		}
-		row, err := v.Gather([]int{best})
+		row, err := tall.Gather(v, []int{best})
 		if err != nil {
 			return nil, err
 		}

@@ -56,7 +56,7 @@ func BestErrors(ctx context.Context, e *pass.Engine, k int, tolerance float64) (
 
 func (j *job) topEigenvalues(ctx context.Context, k int, tolerance float64) ([]float64, error) {
 	search := eigenSearch{job: j, count: k, passes: 100}
-	search.apply = func(x *tall.Matrix) (*tall.Matrix, error) {
+	search.apply = func(x *pass.Tall) (*pass.Tall, error) {
 		return j.multiplyShifted(ctx, (*pass.Engine).Run, "K·X", x, 0)
 	}
 	search.converged = func(now, before float64) bool {
@@ -80,19 +80,19 @@ type eigenSearch struct {
 	*job
 	count, passes int
 	byMagnitude   bool
-	apply         func(x *tall.Matrix) (*tall.Matrix, error)
+	apply         func(x *pass.Tall) (*pass.Tall, error)
 	converged     func(sum, before float64) bool
 
-	basis, image *tall.Matrix // V and A·V
+	basis, image *pass.Tall // V and A·V
 }
 
 func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool, err error) {
 	p := blockSize(s.count, s.m)
-	next, err := s.keep(s.space.Gaussian(ctx, s.m, p, s.Seed))
+	next, err := s.keep(tall.Gaussian(ctx, s.space, s.m, p, s.Seed))
 	if err == nil {
 		_, err = s.orthonormalise(ctx, next, 0)
 	}
-	defer func() { s.basis.Free(); s.image.Free(); next.Free() }()
+	defer func() { s.basis.Close(); s.image.Close(); next.Close() }()
 	before := math.Inf(-1)
 	for step := 1; err == nil; step++ {
 		var all []float64
@@ -125,7 +125,7 @@ func (s *eigenSearch) choose(values []float64, u linalg.Mat, n int) ([]float64, 
 }
 
 // extend adds x to the basis, in one pass, and returns the Ritz pairs.
-func (s *eigenSearch) extend(ctx context.Context, x *tall.Matrix) (values []float64, u linalg.Mat, err error) {
+func (s *eigenSearch) extend(ctx context.Context, x *pass.Tall) (values []float64, u linalg.Mat, err error) {
 	y, err := s.apply(x)
 	if err == nil {
 		s.basis, err = s.join(ctx, s.basis, x)
@@ -136,7 +136,7 @@ func (s *eigenSearch) extend(ctx context.Context, x *tall.Matrix) (values []floa
 	if err != nil {
 		return nil, u, err
 	}
-	h, err := s.basis.Cross(ctx, s.image)
+	h, err := tall.Cross(ctx, s.basis, s.image)
 	if err != nil {
 		return nil, u, err
 	}
@@ -144,9 +144,9 @@ func (s *eigenSearch) extend(ctx context.Context, x *tall.Matrix) (values []floa
 }
 
 // residuals returns an orthonormal basis of what is new in the residuals of the best p pairs, and restarts if need be.
-func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat, p int) (*tall.Matrix, error) {
+func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat, p int) (*pass.Tall, error) {
 	_, best := s.choose(all, u, p)
-	r, err := s.keep(s.image.Times(ctx, best)) // projecting the basis out of A·x leaves the residual
+	r, err := s.keep(tall.Times(ctx, s.image, best)) // projecting the basis out of A·x leaves the residual
 	if err == nil {
 		err = s.complement(ctx, r, s.basis, 1e-12*floats.Norm(all, math.Inf(1)))
 	}
@@ -154,30 +154,30 @@ func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat
 		return r, err
 	}
 	_, best = s.choose(all, u, (basisBlocks-1)*p)
-	if err := s.basis.Transform(ctx, best); err != nil {
+	if err := tall.Transform(ctx, s.basis, best); err != nil {
 		return r, err
 	}
-	return r, s.image.Transform(ctx, best)
+	return r, tall.Transform(ctx, s.image, best)
 }
 
 // join returns a and b side by side, and frees both. a may be nil.
-func (j *job) join(ctx context.Context, a, b *tall.Matrix) (*tall.Matrix, error) {
+func (j *job) join(ctx context.Context, a, b *pass.Tall) (*pass.Tall, error) {
 	if a == nil {
 		return b, nil
 	}
-	defer a.Free()
-	defer b.Free()
+	defer a.Close()
+	defer b.Close()
 	return j.keep(tall.Join(ctx, a, b))
 }
 
 // complement replaces x by an orthonormal basis of its directions above floor that are orthogonal to q, which may be
 // nil. There may be none. Normalising magnifies what the first projection left of q, so there are two.
-func (j *job) complement(ctx context.Context, x, q *tall.Matrix, floor float64) error {
+func (j *job) complement(ctx context.Context, x, q *pass.Tall, floor float64) error {
 	for _, floor := range []float64{floor, 0.5} {
 		if q != nil {
-			overlap, err := q.Cross(ctx, x)
+			overlap, err := tall.Cross(ctx, q, x)
 			if err == nil {
-				err = x.AddProduct(ctx, 1, -1, q, overlap)
+				err = tall.AddProduct(ctx, x, 1, -1, q, overlap)
 			}
 			if err != nil {
 				return err
@@ -185,7 +185,7 @@ func (j *job) complement(ctx context.Context, x, q *tall.Matrix, floor float64) 
 		}
 		qr, err := tall.Factor(ctx, x, floor, 1e-12)
 		if err == nil {
-			err = x.Transform(ctx, qr.Pending)
+			err = tall.Transform(ctx, x, qr.Pending)
 		}
 		if err != nil || x.Cols() == 0 || q == nil {
 			return err

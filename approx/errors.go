@@ -63,7 +63,7 @@ func (j *job) measure(ctx context.Context, d *draft) (e Errors, err error) {
 		e.Frobenius, e.StandardError, err = j.estimateError(ctx, d)
 		return e, err
 	}
-	residual := pass.NewResidual("residual", (*pass.Tall)(d.vectors), shifted(d.values, -d.delta), d.delta)
+	residual := pass.NewResidual("residual", d.vectors, shifted(d.values, -d.delta), d.delta)
 	if err := j.run(ctx, (*pass.Engine).Evaluate, residual); err != nil {
 		return e, err
 	}
@@ -109,8 +109,8 @@ func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardEr
 	if err != nil {
 		return 0, 0, err
 	}
-	defer c.Free()
-	right, err := d.vectors.Gather(index)
+	defer c.Close()
+	right, err := tall.Gather(d.vectors, index)
 	if err != nil {
 		return 0, 0, err
 	}
@@ -154,7 +154,7 @@ func (j *job) spectralError(ctx context.Context, d *draft) (*float64, error) {
 			own := &job{subject: j.subject, Options: j.Options, engine: e, owned: j.owned}
 			search := eigenSearch{job: own, count: 1, byMagnitude: true, passes: 15}
 			search.converged = func(now, before float64) bool { return now-before <= 1e-3*now }
-			search.apply = func(x *tall.Matrix) (*tall.Matrix, error) {
+			search.apply = func(x *pass.Tall) (*pass.Tall, error) {
 				if i == 1 {
 					return own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
 				}
@@ -164,7 +164,7 @@ func (j *job) spectralError(ctx context.Context, d *draft) (*float64, error) {
 				}
 				weights := shifted(d.values, -d.delta)
 				floats.Scale(-1, weights)
-				return y, d.vectors.AddSpectral(ctx, y, 1, weights, x)
+				return y, tall.AddSpectral(ctx, d.vectors, y, 1, weights, x)
 			}
 			values, _, err := search.run(ctx)
 			if err == nil {

@@ -40,12 +40,12 @@ func (m *Model) Save(ctx context.Context, dir string) error {
 	}
 	h.Size, h.Rank = m.Dims()
 	return folder.Model.Save(ctx, dir, h, func(w *folder.Writer) {
-		w.Matrix(vectorsFile, (*tall.Matrix)(m.Vectors))
+		w.Matrix(vectorsFile, m.Vectors)
 		w.Vector(valuesFile, m.Values)
 		if x := m.Extension; x != nil {
 			h.Shift = x.Shift
 			w.File(kernelgen.PointsFile, x.Points.Encode)
-			w.Matrix(weightsFile, (*tall.Matrix)(x.Weights))
+			w.Matrix(weightsFile, x.Weights)
 			w.File(labelsFile, m.Training.Encode)
 		}
 	})
@@ -53,23 +53,21 @@ func (m *Model) Save(ctx context.Context, dir string) error {
 
 // Load checks every file of the model in dir and opens it. The vectors stay on disk. The caller closes the model.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Model, error) {
-	if w == nil {
-		w = pass.NewWorkspace(pass.Resources{})
-	}
+	w = tall.OrDefault(w)
 	var h manifest
 	r, err := folder.Model.Open(dir, &h)
 	if err != nil {
 		return nil, err
 	}
-	vectors, err := r.Matrix(ctx, (*tall.Space)(w), vectorsFile, h.Size, h.Rank)
+	vectors, err := r.Matrix(ctx, w, vectorsFile, h.Size, h.Rank)
 	if err != nil {
 		return nil, err
 	}
 	m := &Model{
-		Vectors: (*pass.Tall)(vectors), Delta: h.Delta, Method: h.Method, Sampler: h.Sampler, Columns: h.Columns,
+		Vectors: vectors, Delta: h.Delta, Method: h.Method, Sampler: h.Sampler, Columns: h.Columns,
 		Landmarks: h.Landmarks, Errors: h.Errors, SourceID: h.SourceID,
 	}
-	if m.Values, err = r.Vector(ctx, (*tall.Space)(w), valuesFile, h.Rank); err == nil && r.Has(kernelgen.PointsFile) {
+	if m.Values, err = r.Vector(ctx, w, valuesFile, h.Rank); err == nil && r.Has(kernelgen.PointsFile) {
 		m.Extension = &Extension{Shift: h.Shift}
 		err = m.loadExtension(ctx, w, r)
 	}
@@ -97,7 +95,7 @@ func (m *Model) loadExtension(ctx context.Context, w *pass.Workspace, r *folder.
 	if m.Extension.Points, err = points(kernelgen.PointsFile); err != nil {
 		return err
 	}
-	weights, err := r.Matrix(ctx, (*tall.Space)(w), weightsFile, m.Extension.Points.Len(), rank)
-	m.Extension.Weights = (*pass.Tall)(weights)
+	weights, err := r.Matrix(ctx, w, weightsFile, m.Extension.Points.Len(), rank)
+	m.Extension.Weights = weights
 	return err
 }

@@ -13,7 +13,7 @@ import (
 
 // subject is what all jobs on one matrix know of it.
 type subject struct {
-	space    *tall.Space
+	space    *pass.Workspace
 	info     pass.Info // SquaredNorm is filled in by the first pass that sees every tile
 	m        int
 	diagonal []float64
@@ -35,13 +35,13 @@ type job struct {
 
 // owned is what must be given back however a job ends, unless a model takes it.
 type owned struct {
-	matrices []*tall.Matrix
+	matrices []*pass.Tall
 	points   []*kernelgen.Points
 }
 
 func (o *owned) free() {
 	for _, m := range o.matrices {
-		m.Free()
+		m.Close()
 	}
 	for _, p := range o.points {
 		_ = p.Close() // only scratch files, which nobody reads again
@@ -50,15 +50,15 @@ func (o *owned) free() {
 }
 
 // keep makes the job the owner of a new matrix.
-func (j *job) keep(m *tall.Matrix, err error) (*tall.Matrix, error) {
+func (j *job) keep(m *pass.Tall, err error) (*pass.Tall, error) {
 	if err == nil {
 		j.owned.matrices = append(j.owned.matrices, m)
 	}
 	return m, err
 }
 
-func (j *job) result(t *pass.Tall, err error) (*tall.Matrix, error) {
-	return j.keep((*tall.Matrix)(t), err)
+func (j *job) result(t *pass.Tall, err error) (*pass.Tall, error) {
+	return j.keep(t, err)
 }
 
 type passFunc func(*pass.Engine, context.Context, ...pass.Accumulator) error
@@ -74,8 +74,8 @@ func (j *job) run(ctx context.Context, how passFunc, accumulators ...pass.Accumu
 }
 
 // multiply returns K·x, in a pass.
-func (j *job) multiply(ctx context.Context, name string, x *tall.Matrix) (*tall.Matrix, error) {
-	product := pass.NewProduct(name, (*pass.Tall)(x))
+func (j *job) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Tall, error) {
+	product := pass.NewProduct(name, x)
 	err := j.run(ctx, (*pass.Engine).Run, product)
 	return j.result(product.Result(), err)
 }
@@ -85,36 +85,36 @@ func (j *job) multiply(ctx context.Context, name string, x *tall.Matrix) (*tall.
 func (s *subject) sparseSketch(l int) bool { return l >= 128 && s.m >= 4*l }
 
 // sketch returns K·Ω for a random Ω of l columns, in a pass.
-func (j *job) sketch(ctx context.Context, name string, l int) (*tall.Matrix, error) {
+func (j *job) sketch(ctx context.Context, name string, l int) (*pass.Tall, error) {
 	if j.sparseSketch(l) {
 		sketch := pass.NewSketch(name, l, j.Seed)
 		err := j.run(ctx, (*pass.Engine).Run, sketch)
 		return j.result(sketch.Result(), err)
 	}
-	omega, err := j.keep(j.space.Gaussian(ctx, j.m, l, j.Seed))
+	omega, err := j.keep(tall.Gaussian(ctx, j.space, j.m, l, j.Seed))
 	if err != nil {
 		return nil, err
 	}
-	defer omega.Free()
+	defer omega.Close()
 	return j.multiply(ctx, name, omega)
 }
 
 // multiplyShifted returns (K − shift·I)·x in float64, in a pass that also feeds the others.
-func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x *tall.Matrix, shift float64,
+func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x *pass.Tall, shift float64,
 	others ...pass.Accumulator,
-) (*tall.Matrix, error) {
-	product := pass.NewProduct(name, (*pass.Tall)(x)).InFloat64()
+) (*pass.Tall, error) {
+	product := pass.NewProduct(name, x).InFloat64()
 	err := j.run(ctx, how, append([]pass.Accumulator{product}, others...)...)
 	y, err := j.result(product.Result(), err)
 	if err == nil && shift != 0 {
-		err = y.Add(ctx, -shift, x)
+		err = tall.Add(ctx, y, -shift, x)
 	}
 	return y, err
 }
 
 // core returns qᵀ·K·q, in a pass that also finds ‖K‖ if the error will need it.
-func (j *job) core(ctx context.Context, name string, q *tall.Matrix) (linalg.Mat, error) {
-	core, norm := pass.NewCore(name, (*pass.Tall)(q)), pass.NewNorm()
+func (j *job) core(ctx context.Context, name string, q *pass.Tall) (linalg.Mat, error) {
+	core, norm := pass.NewCore(name, q), pass.NewNorm()
 	accumulators := []pass.Accumulator{core}
 	if j.info.SquaredNorm == 0 && j.Error != ErrorNone {
 		accumulators = append(accumulators, norm)
@@ -129,12 +129,12 @@ func (j *job) core(ctx context.Context, name string, q *tall.Matrix) (linalg.Mat
 }
 
 // gather returns the listed columns of K − shift·I, in a pass.
-func (j *job) gather(ctx context.Context, how passFunc, name string, index []int, shift float64) (*tall.Matrix, error) {
+func (j *job) gather(ctx context.Context, how passFunc, name string, index []int, shift float64) (*pass.Tall, error) {
 	columns := pass.NewColumns(name, index)
 	err := j.run(ctx, how, columns)
 	c, err := j.result(columns.Result(), err)
 	if err == nil && shift != 0 {
-		err = c.AddAt(index, -shift)
+		err = tall.AddAt(c, index, -shift)
 	}
 	return c, err
 }
@@ -148,7 +148,7 @@ type landmarks struct {
 // columns is C: the kernel between all points and the landmarks, less shift where they are the same.
 type columns struct {
 	landmarks
-	matrix *tall.Matrix
+	matrix *pass.Tall
 	shift  float64
 }
 
@@ -176,13 +176,13 @@ func (j *job) columns(ctx context.Context, shift float64) (*columns, error) {
 // draft is a model that may yet lose to another draw.
 type draft struct {
 	landmarks
-	vectors *tall.Matrix
+	vectors *pass.Tall
 	values  []float64
 	delta   float64
 	// vectors = (C − shift·S)·weights, or K·through·weights after refinement.
 	weights   linalg.Mat
 	shift     float64
-	through   *tall.Matrix
+	through   *pass.Tall
 	projected bool // whether values are those of VᵀKV, which gives the error for free
 
 	errors Errors

@@ -7,6 +7,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/tall"
 )
 
 // approximate runs the job's method.
@@ -42,12 +43,12 @@ func (j *job) spectralShift(ctx context.Context) (*draft, error) {
 	if err != nil {
 		return nil, err
 	}
-	q.Free()
+	q.Close()
 	sigma, err := singularValues(ctx, a)
 	if err != nil {
 		return nil, err
 	}
-	a.Free()
+	a.Close()
 	s := floats.Sum(sigma[:min(k, len(sigma))]) // line 5
 	delta, err := j.tailMean(s, k)              // line 6
 	if err != nil {
@@ -62,7 +63,7 @@ func (j *job) modified(ctx context.Context, c *columns) (*draft, error) {
 	q, d := c.matrix, &draft{landmarks: c.landmarks, delta: c.shift, shift: c.shift, projected: true}
 	toBasis, err := j.orthonormalise(ctx, q, j.noiseFloor(0))
 	for i := 0; i < j.Refine && err == nil; i++ {
-		d.through.Free()
+		d.through.Close()
 		d.through = q
 		if q, err = j.multiply(ctx, "K·Q", q); err == nil { // a pass each
 			toBasis, err = j.orthonormalise(ctx, q, 0)
@@ -89,7 +90,7 @@ func (j *job) modified(ctx context.Context, c *columns) (*draft, error) {
 		d.delta = j.jointShift(d.values)
 	}
 	d.vectors, d.weights = q, j.product(toBasis, u)
-	return d, q.Transform(ctx, u)
+	return d, tall.Transform(ctx, q, u)
 }
 
 // standard builds C·W⁺·Cᵀ (Williams and Seeger, NIPS 2000) and finds its eigenvectors through a thin QR factorisation.
@@ -122,5 +123,5 @@ func (j *job) standard(ctx context.Context, c *columns) (*draft, error) {
 	d := &draft{landmarks: c.landmarks, vectors: c.matrix}
 	d.values, u = largest(values, u, j.Rank)
 	d.weights = j.product(qr.Map, u)
-	return d, c.matrix.Transform(ctx, j.product(qr.Pending, u))
+	return d, tall.Transform(ctx, c.matrix, j.product(qr.Pending, u))
 }

@@ -47,10 +47,10 @@ type Extension struct {
 // newModel takes what it needs from the draft.
 func (j *job) newModel(ctx context.Context, d *draft) (*Model, error) {
 	m := &Model{
-		Vectors: (*pass.Tall)(d.vectors), Values: d.values, Delta: d.delta, Method: j.Method, Sampler: j.Sampler,
+		Vectors: d.vectors, Values: d.values, Delta: d.delta, Method: j.Method, Sampler: j.Sampler,
 		Columns: j.Columns, Landmarks: d.index, Errors: d.errors, SourceID: j.info.ID,
 	}
-	d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *tall.Matrix) bool { return t == d.vectors })
+	d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *pass.Tall) bool { return t == d.vectors })
 	if j.Landmarks != nil {
 		m.Sampler = ""
 	}
@@ -81,7 +81,7 @@ func (j *job) extend(ctx context.Context, x *Extension, d *draft) (err error) {
 	}
 	if d.shift != 0 && len(d.index) == j.m {
 		// With every column there, K·V = V·Λ is the true extension, which the shifted columns are not.
-		if d.weights, err = d.vectors.Gather(d.index); err != nil {
+		if d.weights, err = tall.Gather(d.vectors, d.index); err != nil {
 			return err
 		}
 		inverse, floor := make([]float64, len(d.values)), j.noiseFloor(d.values[0])
@@ -93,13 +93,13 @@ func (j *job) extend(ctx context.Context, x *Extension, d *draft) (err error) {
 		d.weights.ScaleColumns(inverse)
 		x.Shift = 0
 	}
-	var weights *tall.Matrix
+	var weights *pass.Tall
 	if d.through != nil {
-		weights, err = d.through.Times(ctx, d.weights)
+		weights, err = tall.Times(ctx, d.through, d.weights)
 	} else {
-		weights, err = tall.Join(ctx, j.space.Wrap(d.weights))
+		weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
 	}
-	x.Weights = (*pass.Tall)(weights)
+	x.Weights = weights
 	return err
 }
 
@@ -130,7 +130,7 @@ func (m *Model) Eigenpairs(ctx context.Context, n int) ([]float64, *mat.Dense, e
 	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		vectors.RowRange(lo, lo+p[0].Rows).CopyFrom(p[0])
 		return nil
-	}, tall.In((*tall.Matrix)(m.Vectors)))
+	}, tall.In(m.Vectors))
 	return slices.Clone(m.Values[:n]), linalg.ToGonum(vectors), err
 }
 
@@ -159,7 +159,7 @@ func (m *Model) Solve(ctx context.Context, y mat.Matrix, ridge float64) (*mat.De
 
 // function multiplies x by the matrix that has the model's eigenvectors and these eigenvalues.
 func (m *Model) function(ctx context.Context, x mat.Matrix, values []float64, outside float64) (*mat.Dense, error) {
-	v := (*tall.Matrix)(m.Vectors)
+	v := m.Vectors
 	if rows, cols := x.Dims(); rows != v.Rows() || cols < 1 {
 		return nil, fmt.Errorf("the operand is %d×%d, and the model needs %d rows", rows, cols, v.Rows())
 	}
@@ -167,8 +167,8 @@ func (m *Model) function(ctx context.Context, x mat.Matrix, values []float64, ou
 	if !linalg.Finite(linalg.FromGonum(out)) {
 		return nil, errors.New("the operand holds NaN or an infinity")
 	}
-	y := v.Space().Wrap(linalg.FromGonum(out))
-	if err := v.AddSpectral(ctx, y, outside, shifted(values, -outside), y); err != nil {
+	y := tall.Wrap(v.Workspace(), linalg.FromGonum(out))
+	if err := tall.AddSpectral(ctx, v, y, outside, shifted(values, -outside), y); err != nil {
 		return nil, err
 	}
 	return out, nil

@@ -22,10 +22,10 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 	const patientRounds = 12 // later ones take every independent column, which bounds the passes
 	residual, largest := slices.Clone(j.diagonal), slices.Max(j.diagonal)
 	floor := max(100*j.info.Noise, 1e-11*largest)
-	var factors []*tall.Matrix // side by side, F with K ≈ F·Fᵀ
+	var factors []*pass.Tall // side by side, F with K ≈ F·Fᵀ
 	defer func() {
 		for _, f := range factors {
-			f.Free()
+			f.Close()
 		}
 	}()
 	for round := 1; ; round++ {
@@ -63,14 +63,14 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 			index = append(index, proposed[s])
 		}
 		if len(index) == j.Columns || len(accepted) == 0 {
-			g.Free()
+			g.Close()
 			return index, nil
 		}
 		f, err := j.nextFactor(ctx, g, factors, rows, toFactor, residual)
 		if err != nil {
 			return nil, err
 		}
-		g.Free()
+		g.Close()
 		factors = append(factors, f)
 		for _, i := range index {
 			residual[i] = 0
@@ -79,11 +79,11 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 }
 
 // residualBlock returns K − F·Fᵀ among the proposed columns g, and their rows of each factor.
-func (j *job) residualBlock(g *tall.Matrix, factors []*tall.Matrix, proposed []int) (linalg.Mat, []linalg.Mat, error) {
-	h, err := g.Gather(proposed)
+func (j *job) residualBlock(g *pass.Tall, factors []*pass.Tall, proposed []int) (linalg.Mat, []linalg.Mat, error) {
+	h, err := tall.Gather(g, proposed)
 	rows := make([]linalg.Mat, len(factors))
 	for i := 0; i < len(factors) && err == nil; i++ {
-		rows[i], err = factors[i].Gather(proposed)
+		rows[i], err = tall.Gather(factors[i], proposed)
 		linalg.Gemm(j.space.Threads(), h, -1, rows[i], linalg.N, rows[i], linalg.T, 1)
 	}
 	return h, rows, err
@@ -119,14 +119,14 @@ func thin(h linalg.Mat, limit int, accept func(s int, pivot float64) bool) (acce
 }
 
 // nextFactor returns (g − F·rowsᵀ)·toFactor, and takes its rows' squared norms off the residual diagonal.
-func (j *job) nextFactor(ctx context.Context, g *tall.Matrix, factors []*tall.Matrix, rows []linalg.Mat,
+func (j *job) nextFactor(ctx context.Context, g *pass.Tall, factors []*pass.Tall, rows []linalg.Mat,
 	toFactor linalg.Mat, residual []float64,
-) (*tall.Matrix, error) {
+) (*pass.Tall, error) {
 	threads := j.space.Threads()
 	for i := range rows {
 		rows[i] = linalg.Product(threads, rows[i], linalg.T, toFactor, linalg.N)
 	}
-	return j.keep(j.space.Generate(ctx, j.m, toFactor.Cols, func(lo int, p []linalg.Mat) error {
+	return j.keep(tall.Generate(ctx, j.space, j.m, toFactor.Cols, func(lo int, p []linalg.Mat) error {
 		linalg.Gemm(threads, p[0], 1, p[1], linalg.N, toFactor, linalg.N, 0)
 		for i, f := range p[2:] {
 			linalg.Gemm(threads, p[0], -1, f, linalg.N, rows[i], linalg.N, 1)
@@ -135,5 +135,5 @@ func (j *job) nextFactor(ctx context.Context, g *tall.Matrix, factors []*tall.Ma
 			residual[lo+i] -= linalg.Dot(p[0].Row(i), p[0].Row(i))
 		}
 		return nil
-	}, append([]*tall.Matrix{g}, factors...)...))
+	}, append([]*pass.Tall{g}, factors...)...))
 }

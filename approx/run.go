@@ -9,7 +9,6 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -76,7 +75,7 @@ func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result,
 }
 
 func newSubject(ctx context.Context, e *pass.Engine) (s *subject, release func(), err error) {
-	s = &subject{space: (*tall.Space)(e.Workspace()), info: e.Source().Info()}
+	s = &subject{space: e.Workspace(), info: e.Source().Info()}
 	if s.m = s.info.Size; s.m < 1 {
 		return nil, nil, errors.New("the matrix is empty")
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/pass"
 )
 
 const roundoff = 0x1p-53
@@ -40,34 +41,34 @@ func (j *job) noiseFloor(largest float64) float64 {
 
 // factor is tall.Factor, except that a matrix of rank 0 gets the first unit vector for its basis. So every model has
 // a vector, and nothing else needs a case for none.
-func (j *job) factor(ctx context.Context, a *tall.Matrix, floor float64) (*tall.QR, error) {
+func (j *job) factor(ctx context.Context, a *pass.Tall, floor float64) (*tall.QR, error) {
 	n := a.Cols()
 	qr, err := tall.Factor(ctx, a, floor, j.loss())
 	if err != nil || qr.Rank() > 0 {
 		return qr, err
 	}
-	if err := a.Transform(ctx, linalg.New(a.Cols(), 1)); err != nil {
+	if err := tall.Transform(ctx, a, linalg.New(a.Cols(), 1)); err != nil {
 		return nil, err
 	}
-	return &tall.QR{Pending: linalg.Identity(1), Map: linalg.New(n, 1), R: linalg.New(1, n)}, a.AddAt([]int{0}, 1)
+	return &tall.QR{Pending: linalg.Identity(1), Map: linalg.New(n, 1), R: linalg.New(1, n)}, tall.AddAt(a, []int{0}, 1)
 }
 
 // orthonormalise replaces a by an orthonormal basis of its directions above floor, and returns the map from the one
 // to the other.
-func (j *job) orthonormalise(ctx context.Context, a *tall.Matrix, floor float64) (linalg.Mat, error) {
+func (j *job) orthonormalise(ctx context.Context, a *pass.Tall, floor float64) (linalg.Mat, error) {
 	qr, err := j.factor(ctx, a, floor)
 	if err != nil {
 		return linalg.Mat{}, err
 	}
-	return qr.Map, a.Transform(ctx, qr.Pending)
+	return qr.Map, tall.Transform(ctx, a, qr.Pending)
 }
 
 // factorProduct factors c·root, with Map starting from c. Unless W is so well conditioned that c will take a single
 // round, forming the product first is both cheaper and more accurate.
-func (j *job) factorProduct(ctx context.Context, c *tall.Matrix, root linalg.Mat, condition float64) (*tall.QR, error) {
+func (j *job) factorProduct(ctx context.Context, c *pass.Tall, root linalg.Mat, condition float64) (*tall.QR, error) {
 	direct := root.Cols == root.Rows && 10*condition*condition*roundoff <= j.loss()
 	if !direct {
-		if err := c.Transform(ctx, root); err != nil {
+		if err := tall.Transform(ctx, c, root); err != nil {
 			return nil, err
 		}
 	}
@@ -86,7 +87,7 @@ func (j *job) factorProduct(ctx context.Context, c *tall.Matrix, root linalg.Mat
 // intersection returns W, the kernel among the landmarks.
 func (j *job) intersection(ctx context.Context, c *columns) (linalg.Mat, error) {
 	if c.centroids == nil {
-		w, err := c.matrix.Gather(c.index)
+		w, err := tall.Gather(c.matrix, c.index)
 		w.MirrorLower()
 		return w, err
 	}
@@ -151,12 +152,12 @@ func (j *job) needSemidefinite(what string, value, size float64) error {
 		ErrIndefinite, what, value, j.Method, j.Sampler)
 }
 
-func singularValues(ctx context.Context, a *tall.Matrix) ([]float64, error) {
-	gram, err := a.Gram(ctx)
+func singularValues(ctx context.Context, a *pass.Tall) ([]float64, error) {
+	gram, err := tall.Gram(ctx, a)
 	if err != nil {
 		return nil, err
 	}
-	values, err := factor.Values(ctx, a.Space().Threads(), gram)
+	values, err := factor.Values(ctx, a.Workspace().Threads(), gram)
 	linalg.AffineAbove(values, 1, 0, 0)
 	linalg.Sqrt(values)
 	return values, err

@@ -11,6 +11,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -61,9 +62,9 @@ type Computed struct {
 
 // ReadFile is Read for the file at path, or for standard input if path is "-".
 func ReadFile(ctx context.Context, w *pass.Workspace, path string, format dataset.Options, o Options) (*Computed, error) {
-	s := spaceOf(w)
+	s := tall.OrDefault(w)
 	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
-	format.Scratch = cmp.Or(format.Scratch, s.ScratchDir())
+	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
 	if err := o.Validate(); err != nil {
 		return nil, err
 	}
@@ -71,7 +72,7 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	if err != nil {
 		return nil, err
 	}
-	c, err := Read(ctx, (*pass.Workspace)(s), in, o)
+	c, err := Read(ctx, s, in, o)
 	if closeErr := in.Close(); err == nil && closeErr != nil {
 		return nil, closing(closeErr, c)
 	}
@@ -84,7 +85,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	if err := o.Validate(); err != nil {
 		return nil, err
 	}
-	l := newLoader(spaceOf(w), in, o)
+	l := newLoader(tall.OrDefault(w), in, o)
 	if o.Kernel.Name == Precomputed {
 		return readPrecomputed(ctx, l, in, o)
 	}

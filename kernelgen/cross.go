@@ -42,7 +42,7 @@ type Mapped struct {
 //
 // shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
 func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
-	w := (*tall.Matrix)(weights)
+	w := weights
 	if w.Rows() != p.Len() {
 		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows(), p.Len())
 	}
@@ -83,7 +83,7 @@ const chunkEntries = 1 << 17
 type mapper struct {
 	points  *Points
 	name    string
-	weights *tall.Matrix
+	weights *pass.Tall
 	shift   float64
 	emit    func(Mapped) error
 	chunk   int
@@ -179,7 +179,7 @@ func (m *mapper) compute(ctx context.Context, h *mapHand) error {
 	}
 	for s := range tiling.Count(m.points.Len(), tiling.Side) {
 		span := tiling.Span{Hi: m.points.Len()}.Piece(s, tiling.Side)
-		weights, err := m.weights.Read(span.Lo, span.Hi, &h.buffer)
+		weights, err := tall.Read(m.weights, span.Lo, span.Hi, &h.buffer)
 		if err = errors.Join(err, ctx.Err(), h.seek(m.points, span)); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Rows is a stream of data. *dataset.Reader is one.
@@ -100,7 +101,7 @@ type loader struct {
 	buffer          rows
 }
 
-func newLoader(s *tall.Space, in Rows, o Options) *loader {
+func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 	a := about{File: in.Name(), Function: o.Kernel, Scaling: cmp.Or(o.Scale, dataset.ScaleNone)}
 	return &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 }

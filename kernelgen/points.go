@@ -12,6 +12,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Points are rows of data together with their scaling and kernel: all that is needed to evaluate k between them and
@@ -19,7 +20,7 @@ import (
 type Points struct {
 	about about
 	*features
-	space *tall.Space
+	space *pass.Workspace
 
 	starts      []int64 // entries before each row, and in all
 	ids, values spool   // of the entries: int32 and float64
@@ -225,7 +226,7 @@ func (p *Points) each(ctx context.Context, f func(lo int, r *rows) error) error 
 	return nil
 }
 
-func newPoints(s *tall.Space, a about, f *features) *Points {
+func newPoints(s *pass.Workspace, a about, f *features) *Points {
 	return &Points{about: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}
 }
 

@@ -57,7 +57,7 @@ func (p *Points) tables() [][]byte {
 
 // DecodePoints returns the points in f. It reads their entries from f as they are needed, and owns f from now on.
 func DecodePoints(ctx context.Context, w *pass.Workspace, f *os.File) (*Points, error) {
-	p := newPoints(spaceOf(w), about{}, new(features))
+	p := newPoints(tall.OrDefault(w), about{}, new(features))
 	p.file = f
 	if err := p.decode(ctx); err != nil {
 		if _, short := errors.AsType[*pass.MemoryError](err); !short {
@@ -114,11 +114,4 @@ func (p *Points) decode(ctx context.Context) error {
 	p.ids = spool{file: p.file, offset: size - 12*h.Entries, size: 4 * h.Entries}
 	p.values = spool{file: p.file, offset: size - 8*h.Entries, size: 8 * h.Entries}
 	return nil
-}
-
-func spaceOf(w *pass.Workspace) *tall.Space {
-	if w == nil {
-		w = pass.NewWorkspace(pass.Resources{})
-	}
-	return (*tall.Space)(w)
 }

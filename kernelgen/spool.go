@@ -8,6 +8,7 @@ import (
 	"os"
 
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 const spoolPage = 1 << 20
@@ -15,7 +16,7 @@ const spoolPage = 1 << 20
 // spool is bytes that are appended once and then read at random: in memory up to a share of the budget, and in a file
 // beyond it.
 type spool struct {
-	space    *tall.Space
+	space    *pass.Workspace
 	size     int64
 	pages    [][]byte
 	releases []func()
@@ -65,7 +66,7 @@ func (s *spool) addPage(ctx context.Context) error {
 }
 
 func (s *spool) spill(ctx context.Context) (err error) {
-	if s.file, err = s.space.Scratch(ctx); err != nil {
+	if s.file, err = tall.Scratch(ctx, s.space); err != nil {
 		return err
 	}
 	s.scratch = true

@@ -10,6 +10,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -31,7 +32,7 @@ func NewOuterColumns(name string, n int, open OpenFunc) *Columns {
 }
 
 // Result returns C after the pass. The caller closes it.
-func (c *Columns) Result() *Tall { return (*Tall)(c.t.sum) }
+func (c *Columns) Result() *Tall { return c.t.sum }
 
 func (t *task) checkIndex(m int) error {
 	if t.Width < 1 || t.open == nil && t.Width != len(t.Index) {
@@ -87,7 +88,7 @@ func (f *columnFeeder) begin(b tiling.Block) error {
 func (f *columnFeeder) add(worker int, t *Tile) (err error) {
 	touched := len(f.within(f.cols.Lo, f.cols.Hi)) > 0
 	if t.first && touched {
-		if f.strips[worker], err = f.sum.Read(t.Row, t.Row+t.Rows, &f.buffers[worker]); err != nil {
+		if f.strips[worker], err = tall.Read(f.sum, t.Row, t.Row+t.Rows, &f.buffers[worker]); err != nil {
 			return err
 		}
 	}
@@ -95,7 +96,7 @@ func (f *columnFeeder) add(worker int, t *Tile) (err error) {
 		return err
 	}
 	if t.last && touched {
-		return f.sum.Write(t.Row, f.strips[worker])
+		return tall.Write(f.sum, t.Row, f.strips[worker])
 	}
 	return nil
 }
@@ -126,7 +127,7 @@ func (f *columnFeeder) copyFrom(t *Tile, strip linalg.Mat) error {
 }
 
 func (f *columnFeeder) end(b tiling.Block) error {
-	return f.sum.Accumulate(b.Cols.Lo, f.mirror.RowRange(0, b.Cols.Len()), &f.buffers[0])
+	return tall.Accumulate(f.sum, b.Cols.Lo, f.mirror.RowRange(0, b.Cols.Len()), &f.buffers[0])
 }
 
 // directColumns computes the rows of C that belong to each block, and nothing else of K.
@@ -144,7 +145,7 @@ func newDirectColumns(t *task, b Block, workers int) *directColumns {
 func (d *directColumns) fill(ctx context.Context, all tiling.Span) error {
 	return parallel.Each(ctx, len(d.buffers), tiling.Count(all.Len(), tiling.Side), func(worker, s int) error {
 		rows := all.Piece(s, tiling.Side)
-		strip := d.sum.View(rows.Lo, rows.Hi, &d.buffers[worker])
+		strip := tall.View(d.sum, rows.Lo, rows.Hi, &d.buffers[worker])
 		for col := 0; col < d.Width; col += tiling.Side {
 			tile := strip.ColRange(col, min(col+tiling.Side, d.Width))
 			linalg.Alias(&d.views[worker], tile)
@@ -155,6 +156,6 @@ func (d *directColumns) fill(ctx context.Context, all tiling.Span) error {
 				return fmt.Errorf("%s: %w", d.Label, err)
 			}
 		}
-		return d.sum.Write(rows.Lo, strip)
+		return tall.Write(d.sum, rows.Lo, strip)
 	})
 }

@@ -48,7 +48,7 @@ type Engine struct {
 	Executor Executor
 
 	source Source
-	space  *tall.Space
+	space  *Workspace
 	ledger []Entry
 
 	start  time.Time
@@ -58,17 +58,15 @@ type Engine struct {
 
 // NewEngine returns an engine with an empty ledger. A nil workspace means the zero Resources.
 func NewEngine(source Source, w *Workspace) *Engine {
-	if w == nil {
-		w = NewWorkspace(Resources{})
-	}
-	return &Engine{source: source, space: (*tall.Space)(w), start: time.Now()}
+	w = tall.OrDefault(w)
+	return &Engine{source: source, space: w, start: time.Now()}
 }
 
 // Source returns the matrix that the engine reads.
 func (e *Engine) Source() Source { return e.source }
 
 // Workspace returns the engine's workspace.
-func (e *Engine) Workspace() *Workspace { return (*Workspace)(e.space) }
+func (e *Engine) Workspace() *Workspace { return e.space }
 
 // Workers returns the number of goroutines that feed the accumulators.
 func (e *Engine) Workers() int { return e.space.Threads() }

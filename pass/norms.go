@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -39,7 +40,7 @@ func (t *task) addShares(shares []float64, n int) error {
 	defer clear(shares)
 	var buf []float64
 	for share := range slices.Chunk(shares, n) {
-		if err := t.sum.Accumulate(0, linalg.Shape(share, 1, n), &buf); err != nil {
+		if err := tall.Accumulate(t.sum, 0, linalg.Shape(share, 1, n), &buf); err != nil {
 			return err
 		}
 	}
@@ -55,7 +56,7 @@ func NewColumnNorms() *ColumnNorms {
 }
 
 // Result returns the squared norms after the pass, as one column. The caller closes it.
-func (c *ColumnNorms) Result() *Tall { return (*Tall)(c.t.sum) }
+func (c *ColumnNorms) Result() *Tall { return c.t.sum }
 
 type columnNormFeeder struct {
 	*task
@@ -95,12 +96,12 @@ func (f *columnNormFeeder) add(worker int, t *Tile) error {
 			linalg.Axpy(1, squares, f.mirror.Row(worker)[t.Col-f.cols.Lo:])
 		}
 	}
-	return f.sum.Accumulate(t.Row, linalg.Shape(rows, t.Rows, 1), &f.buffers[worker])
+	return tall.Accumulate(f.sum, t.Row, linalg.Shape(rows, t.Rows, 1), &f.buffers[worker])
 }
 
 func (f *columnNormFeeder) end(b tiling.Block) error {
 	for w := range f.mirror.Rows {
-		if err := f.sum.Accumulate(b.Cols.Lo, linalg.Shape(f.mirror.Row(w), b.Cols.Len(), 1), &f.buffers[0]); err != nil {
+		if err := tall.Accumulate(f.sum, b.Cols.Lo, linalg.Shape(f.mirror.Row(w), b.Cols.Len(), 1), &f.buffers[0]); err != nil {
 			return err
 		}
 	}
@@ -146,7 +147,7 @@ func newResidualFeeder(t *task, s shape) *residualFeeder {
 func (f *residualFeeder) begin(b tiling.Block) error {
 	f.cols = b.Cols
 	for i := range b.TileColumns() {
-		v, err := f.operand.Read(b.Columns(i).Lo, b.Columns(i).Hi, &f.workers[0].buffer)
+		v, err := tall.Read(f.operand, b.Columns(i).Lo, b.Columns(i).Hi, &f.workers[0].buffer)
 		if err != nil {
 			return err
 		}
@@ -161,7 +162,7 @@ func (f *residualFeeder) begin(b tiling.Block) error {
 func (f *residualFeeder) add(worker int, t *Tile) (err error) {
 	w := &f.workers[worker]
 	if t.first {
-		if w.strip, err = f.operand.Read(t.Row, t.Row+t.Rows, &w.buffer); err != nil {
+		if w.strip, err = tall.Read(f.operand, t.Row, t.Row+t.Rows, &w.buffer); err != nil {
 			return err
 		}
 	}

@@ -17,14 +17,14 @@ import (
 type Plan struct {
 	name   string
 	source Source
-	space  *tall.Space
+	space  *Workspace
 	grid   tiling.Grid
 	tasks  []*task
 	custom []Accumulator
 	key    string // once computed
 }
 
-func newPlan(ctx context.Context, source Source, s *tall.Space, name string, all []Accumulator) (*Plan, error) {
+func newPlan(ctx context.Context, source Source, s *Workspace, name string, all []Accumulator) (*Plan, error) {
 	if m := source.Info().Size; m < 1 {
 		return nil, fmt.Errorf("the source has size %d: it needs at least one row", m)
 	}
@@ -83,10 +83,10 @@ func (p *Plan) finish(ctx context.Context) (err error) {
 		if t.tallResult() {
 			continue
 		}
-		if t.small, err = t.sum.Dense(ctx); err != nil {
+		if t.small, err = tall.Dense(ctx, t.sum); err != nil {
 			return err
 		}
-		t.sum.Free()
+		t.sum.Close()
 		if !linalg.Finite(t.small) {
 			return fmt.Errorf("%s overflowed: scale the data or the kernel down", t.Label)
 		}
@@ -96,7 +96,7 @@ func (p *Plan) finish(ctx context.Context) (err error) {
 
 func (p *Plan) discard() {
 	for _, t := range p.tasks {
-		t.sum.Free()
+		t.sum.Close()
 		t.sum = nil
 	}
 }
@@ -159,7 +159,7 @@ func (r *runner) open(ctx context.Context) error {
 	s := shape{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
 	var need int64
-	var matrices []*tall.Matrix
+	var matrices []*Tall
 	for _, t := range r.tasks {
 		bytes, flops := t.cost(s)
 		need, r.flops = need+bytes, r.flops+flops

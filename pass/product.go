@@ -6,6 +6,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -22,7 +23,7 @@ func (p *Product) InFloat64() *Product {
 }
 
 // Result returns K·X after the pass. The caller closes it.
-func (p *Product) Result() *Tall { return (*Tall)(p.t.sum) }
+func (p *Product) Result() *Tall { return p.t.sum }
 
 // Core gathers XᵀKX, in half the arithmetic of K·X.
 type Core struct{ accumulator }
@@ -100,7 +101,7 @@ func (m *multiplying) multiply(h *hand, c linalg.Mat, alpha float64, t *Tile, op
 
 func (m *multiplying) addMirror(h *hand, alpha float64, t *Tile) error {
 	if !h.ready {
-		x, err := m.operand.Read(t.Row, t.Row+t.Rows, &h.buffer)
+		x, err := tall.Read(m.operand, t.Row, t.Row+t.Rows, &h.buffer)
 		if err != nil {
 			return err
 		}
@@ -139,7 +140,7 @@ func newProductFeeder(t *task, s shape) *productFeeder {
 func (f *productFeeder) begin(b tiling.Block) error {
 	f.cols = b.Cols
 	for i := range b.TileColumns() {
-		x, err := f.operand.Read(b.Columns(i).Lo, b.Columns(i).Hi, &f.buffer)
+		x, err := tall.Read(f.operand, b.Columns(i).Lo, b.Columns(i).Hi, &f.buffer)
 		if err != nil {
 			return err
 		}
@@ -166,13 +167,13 @@ func (f *productFeeder) add(worker int, t *Tile) error {
 	}
 	if t.last && (h.ready || t.onDiagonal()) { // otherwise the whole strip was zero
 		defer own.Zero()
-		return f.sum.Accumulate(t.Row, own, &h.buffer)
+		return tall.Accumulate(f.sum, t.Row, own, &h.buffer)
 	}
 	return nil
 }
 
 func (f *productFeeder) end(b tiling.Block) error {
-	return f.drain(func(sum linalg.Mat) error { return f.sum.Accumulate(b.Cols.Lo, sum, &f.buffer) })
+	return f.drain(func(sum linalg.Mat) error { return tall.Accumulate(f.sum, b.Cols.Lo, sum, &f.buffer) })
 }
 
 // coreFeeder splits K into L + Lᵀ, L being the tiles below the diagonal and half of those on it, and forms only LᵀX.
@@ -203,7 +204,7 @@ func (f *coreFeeder) add(worker int, t *Tile) error {
 
 func (f *coreFeeder) end(b tiling.Block) error {
 	return f.drain(func(z linalg.Mat) error {
-		x, err := f.operand.Read(b.Cols.Lo, b.Cols.Hi, &f.buffer)
+		x, err := tall.Read(f.operand, b.Cols.Lo, b.Cols.Hi, &f.buffer)
 		if err != nil {
 			return err
 		}
@@ -214,6 +215,6 @@ func (f *coreFeeder) end(b tiling.Block) error {
 			}
 		}
 		f.half.MirrorLower()
-		return f.sum.Accumulate(0, f.half, &f.buffer)
+		return tall.Accumulate(f.sum, 0, f.half, &f.buffer)
 	})
 }

@@ -2,6 +2,7 @@ package pass
 
 import (
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -15,7 +16,7 @@ func NewSketch(name string, columns int, seed uint64) *Sketch {
 }
 
 // Result returns K·Ω after the pass. The caller closes it.
-func (s *Sketch) Result() *Tall { return (*Tall)(s.t.sum) }
+func (s *Sketch) Result() *Tall { return s.t.sum }
 
 // sketchFeeder works on (K·Ω)ᵀ, in which each entry of Ω adds a whole row of a tile.
 type sketchFeeder struct {
@@ -90,7 +91,7 @@ func (f *sketchFeeder) flush(h *sketchHand, part linalg.Mat, rows tiling.Span) e
 	const band = 32 // rows turned at a time, so that they are still in the cache when they are added
 	h.upright = linalg.Grow(h.upright, band*f.Width)
 	defer clear(part.Data)
-	sum, err := f.sum.Read(rows.Lo, rows.Hi, &h.buffer)
+	sum, err := tall.Read(f.sum, rows.Lo, rows.Hi, &h.buffer)
 	if err != nil {
 		return err
 	}
@@ -100,7 +101,7 @@ func (f *sketchFeeder) flush(h *sketchHand, part linalg.Mat, rows tiling.Span) e
 		part.ColRange(lo, hi).TransposeTo(upright)
 		linalg.Add(sum.RowRange(lo, hi), 1, upright)
 	}
-	return f.sum.Write(rows.Lo, sum)
+	return tall.Write(f.sum, rows.Lo, sum)
 }
 
 func (f *sketchFeeder) end(b tiling.Block) error {

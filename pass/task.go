@@ -38,9 +38,9 @@ type spec struct {
 // That is what lets a pass be written to a file, split and added up again.
 type task struct {
 	spec
-	operand *tall.Matrix
+	operand *Tall
 	open    OpenFunc // for columns that are no part of K
-	sum     *tall.Matrix
+	sum     *Tall
 	small   linalg.Mat // sum, once the pass is over, unless it is tall
 	feed    feeder     // while a pass runs
 }
@@ -77,7 +77,7 @@ func (a *accumulator) Add(worker int, tile *Tile) error { return a.t.Add(worker,
 func (a *accumulator) builtin() *task { return &a.t }
 
 func withOperand(k kind, name string, x *Tall) accumulator {
-	t := task{spec: spec{Kind: k, Label: name}, operand: (*tall.Matrix)(x)}
+	t := task{spec: spec{Kind: k, Label: name}, operand: x}
 	if x != nil {
 		t.Width = t.operand.Cols()
 	}
@@ -95,7 +95,7 @@ func (t *task) tallResult() bool {
 }
 
 // prepare checks the task against an m×m matrix and gives it a zero sum.
-func (t *task) prepare(ctx context.Context, s *tall.Space, m int) (err error) {
+func (t *task) prepare(ctx context.Context, s *Workspace, m int) (err error) {
 	if t.hasOperand() {
 		if err := checkRows(t.Label, t.operand, m); err != nil {
 			return err
@@ -126,7 +126,7 @@ func (t *task) prepare(ctx context.Context, s *tall.Space, m int) (err error) {
 	if err != nil {
 		return err
 	}
-	t.sum, err = s.New(ctx, rows, cols)
+	t.sum, err = tall.New(ctx, s, rows, cols)
 	return err
 }
 

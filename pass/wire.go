@@ -34,7 +34,7 @@ func (p *Plan) header() (header, error) {
 func (p *Plan) encodeOperands(ctx context.Context, w io.Writer) error {
 	for _, t := range p.tasks {
 		if t.hasOperand() {
-			if err := t.operand.Encode(ctx, w); err != nil {
+			if err := tall.Encode(ctx, t.operand, w); err != nil {
 				return err
 			}
 		}
@@ -77,7 +77,7 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 	if err != nil {
 		return nil, err
 	}
-	s := (*tall.Space)(w)
+	s := w
 	var tasks []*task
 	file, err := f.Stat()
 	if err == nil {
@@ -101,7 +101,7 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 }
 
 // decodeTasks reads the operands from body. size, that of the whole file, bounds what they may claim.
-func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body io.Reader, size int64,
+func decodeTasks(ctx context.Context, s *Workspace, h header, info Info, body io.Reader, size int64,
 ) (tasks []*task, err error) {
 	if len(h.Tasks) == 0 || h.Source != info.ID || info.Size < 1 {
 		return nil, errors.New("it is no plan for this matrix: was the store rebuilt while the job ran?")
@@ -117,7 +117,7 @@ func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body i
 				disk.ErrDamaged, t.Width, t.Label)
 		}
 		if t.hasOperand() {
-			if t.operand, err = s.Decode(ctx, body, info.Size, t.Width); err != nil {
+			if t.operand, err = tall.Decode(ctx, s, body, info.Size, t.Width); err != nil {
 				return tasks, err
 			}
 		}
@@ -130,7 +130,7 @@ func decodeTasks(ctx context.Context, s *tall.Space, h header, info Info, body i
 func (p *Plan) Close() {
 	p.discard()
 	for _, t := range p.tasks {
-		t.operand.Free()
+		t.operand.Close()
 	}
 }
 
@@ -160,7 +160,7 @@ func (p *Plan) SaveResult(ctx context.Context, path string, blocks []int, e Entr
 	})
 }
 
-func (p *Plan) eachPiece(ctx context.Context, use func(*tall.Matrix) tall.Use, f func(linalg.Mat) error) error {
+func (p *Plan) eachPiece(ctx context.Context, use func(*Tall) tall.Use, f func(linalg.Mat) error) error {
 	for _, t := range p.tasks {
 		err := tall.Sweep(ctx, func(_ int, panels []linalg.Mat) error {
 			for lo, a := 0, panels[0]; lo < a.Rows; lo += resultRows {

@@ -1,12 +1,8 @@
 package pass
 
 import (
-	"context"
 	"fmt"
 
-	"gonum.org/v1/gonum/mat"
-
-	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
@@ -33,58 +29,38 @@ type Progress struct {
 // MemoryError says that work does not fit Resources.Memory. Its fields are What, the work, and Need and Limit, in bytes.
 type MemoryError = tall.MemoryError
 
-// Workspace shares Resources among all the steps of a job. Make one with NewWorkspace. Functions that take one
-// also take nil, for the zero Resources.
-type Workspace tall.Space
+// Workspace shares Resources among all the steps of a job. A nil or zero one has the zero Resources. Its methods are:
+//
+//	Threads() int                     how many goroutines compute at once
+//	Tall(a mat.Matrix) *Tall          a as an operand; a *mat.Dense is not copied
+//	Limit() int64                     Resources.Memory
+//	Fits(bytes int64) bool            whether Reserve would succeed
+//	Reserve(ctx, what, bytes)         sets memory aside, until the function that it returns is called
+//	Report(name, done, total)         tells Resources.Progress
+//	Warn(message string)              tells Resources.Warn
+type Workspace = tall.Workspace
 
 // NewWorkspace returns a workspace within r.
 func NewWorkspace(r Resources) *Workspace {
-	s := tall.NewSpace(r.Threads, r.Memory, r.Scratch)
+	w := tall.NewWorkspace(r.Threads, r.Memory, r.Scratch)
 	var report func(name string, done, total int64)
 	if r.Progress != nil {
 		report = func(name string, done, total int64) { r.Progress(Progress{name, done, total}) }
 	}
-	s.Listen(report, r.Warn)
-	return (*Workspace)(s)
+	tall.Listen(w, report, r.Warn)
+	return w
 }
 
-// Threads returns how many goroutines compute at once.
-func (w *Workspace) Threads() int { return (*tall.Space)(w).Threads() }
+// Tall is a matrix with many rows and few columns, in memory or on disk. Its methods are:
+//
+//	Dims() (rows, cols int)           its shape, which Rows and Cols give too
+//	Dense(ctx) (*mat.Dense, error)    a copy of it all, outside the memory budget
+//	Each(ctx, f) error                shows f(row, panel) the rows in order; f must not change or keep the panel
+//	Workspace() *Workspace            what it counts against
+//	Close()                           gives its memory or disk back
+type Tall = tall.Tall
 
-// Tall is a matrix with many rows and few columns, in memory or on disk.
-type Tall tall.Matrix
-
-// Tall views a as a Tall matrix. A *mat.Dense is not copied.
-func (w *Workspace) Tall(a mat.Matrix) *Tall {
-	if w == nil {
-		w = NewWorkspace(Resources{})
-	}
-	return (*Tall)((*tall.Space)(w).Wrap(linalg.FromGonum(a)))
-}
-
-// Dims returns the numbers of rows and columns.
-func (t *Tall) Dims() (rows, cols int) { return (*tall.Matrix)(t).Rows(), (*tall.Matrix)(t).Cols() }
-
-// Dense returns a copy of the whole matrix, outside the memory budget.
-func (t *Tall) Dense(ctx context.Context) (*mat.Dense, error) {
-	a, err := (*tall.Matrix)(t).Dense(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return linalg.ToGonum(a), nil
-}
-
-// Each shows f the rows in order, a panel at a time. f must not change or keep the panel.
-func (t *Tall) Each(ctx context.Context, f func(row int, panel *mat.Dense) error) error {
-	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-		return f(lo, linalg.ToGonum(p[0]))
-	}, tall.In((*tall.Matrix)(t)))
-}
-
-// Close gives the matrix's memory or disk back to the workspace.
-func (t *Tall) Close() { (*tall.Matrix)(t).Free() }
-
-func checkRows(name string, x *tall.Matrix, m int) error {
+func checkRows(name string, x *Tall, m int) error {
 	if x == nil || x.Cols() == 0 {
 		return fmt.Errorf("%s: the operand has no columns", name)
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // DefaultRestarts is the default of ClusterOptions.Restarts.
@@ -53,7 +54,7 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 	}
 	features, shift, rank := s.features, 0.0, 4*o.Clusters
 	if o.Spectral { // δ·I is no affinity between rows
-		features = func(ctx context.Context, roots []float64) (*tall.Matrix, error) {
+		features = func(ctx context.Context, roots []float64) (*pass.Tall, error) {
 			return s.spectralFeatures(ctx, roots, o.Clusters)
 		}
 		shift, rank = max(0, s.delta), len(s.values)
@@ -66,21 +67,21 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 	if err != nil {
 		return nil, err
 	}
-	defer x.Free()
+	defer x.Close()
 	c, err := kMeans(ctx, x, o.Clusters, cmp.Or(o.Restarts, DefaultRestarts), rand.New(rand.NewPCG(o.Seed, 0)))
 	if err != nil {
 		return nil, err
 	}
 	if c.Rank = len(roots); len(c.Sizes) < o.Clusters {
-		x.Space().Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
+		x.Workspace().Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
 			len(c.Sizes), o.Clusters))
 	}
 	return c, nil
 }
 
 // features returns the first columns of V, times roots.
-func (s spectrum) features(ctx context.Context, roots []float64) (*tall.Matrix, error) {
-	return s.v.Space().Generate(ctx, s.v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
+func (s spectrum) features(ctx context.Context, roots []float64) (*pass.Tall, error) {
+	return tall.Generate(ctx, s.v.Workspace(), s.v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
 		p[0].CopyFrom(p[1].ColRange(0, len(roots)))
 		p[0].ScaleColumns(roots)
 		return nil
@@ -89,8 +90,8 @@ func (s spectrum) features(ctx context.Context, roots []float64) (*tall.Matrix, 
 
 // spectralFeatures is the embedding of Ng, Jordan and Weiss for the affinities F·Fᵀ, F being the features. Their
 // normalised form is G·Gᵀ with G = D^−½·F, so its eigenvectors come from the small GᵀG. It takes three sweeps over V.
-func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) (*tall.Matrix, error) {
-	space, r := s.v.Space(), len(roots)
+func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) (*pass.Tall, error) {
+	space, r := s.v.Workspace(), len(roots)
 	release, err := space.Reserve(ctx, fmt.Sprintf("spectral clustering at rank %d", r), 4*8*int64(r)*int64(r))
 	if err != nil {
 		return nil, err
@@ -113,7 +114,7 @@ func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) 
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
 	scaleRows(u, roots)
-	return space.Generate(ctx, s.v.Rows(), k, func(_ int, p []linalg.Mat) error {
+	return tall.Generate(ctx, space, s.v.Rows(), k, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
 		for i := range p[0].Rows { // unit length makes the row's own degree cancel
 			if norm := floats.Norm(p[0].Row(i), 2); norm > 1e-300 {
@@ -147,11 +148,11 @@ func (s spectrum) normalisedGram(ctx context.Context, roots []float64) (linalg.M
 			// A true degree is at least the row's own affinity. An approximate one near 0 would swamp all others.
 			floats.Scale(1/math.Sqrt(max(degree, own, 1e-300)), row)
 		}
-		linalg.GemmLower(s.v.Space().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
+		linalg.GemmLower(s.v.Workspace().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
 		return nil
 	}, tall.In(s.v))
 	if negative > s.v.Rows()/20 {
-		s.v.Space().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
+		s.v.Workspace().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
 			"clustering is unreliable: use a kernel without negative values, a wider one, or more --columns",
 			negative, s.v.Rows()))
 	}

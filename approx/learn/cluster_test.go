@@ -71,7 +71,7 @@ func TestKMeansOnASampleLabelsEveryRow(t *testing.T) {
 		want[i] = i % 3
 		x.Set(i, 0, x.At(i, 0)+30*float64(want[i]))
 	}
-	c := oracle.Must(kMeans(t.Context(), tall.NewSpace(2, 0, "").Wrap(linalg.FromGonum(x)), 3, 2, rng))
+	c := oracle.Must(kMeans(t.Context(), tall.Wrap(tall.NewWorkspace(2, 0, ""), linalg.FromGonum(x)), 3, 2, rng))
 	if !slices.Equal(c.Assignment, want) {
 		t.Errorf("clusters of %v", c.Sizes)
 	}

@@ -14,7 +14,6 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 // Embedding gives a row x the coordinates v(x)·rotation − origin. It is good while its model is open.
@@ -75,8 +74,8 @@ func positiveRoots(values []float64, shift float64) (roots []float64, err error)
 
 // findComponents needs only the features' mean μ, for V is orthonormal: their scatter is diag(values) − m·μ·μᵀ.
 func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
-	v, r, n := (*tall.Matrix)(e.model.Vectors), len(roots), len(e.origin)
-	release, err := v.Space().Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
+	v, r, n := e.model.Vectors, len(roots), len(e.origin)
+	release, err := v.Workspace().Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
 	if err != nil {
 		return err
 	}
@@ -92,7 +91,7 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 		scatter.Set(i, i, root*root)
 		linalg.Axpy(-float64(v.Rows())*mean[i], mean, scatter.Row(i))
 	}
-	values, u, err := factor.Eigen(ctx, v.Space().Threads(), scatter)
+	values, u, err := factor.Eigen(ctx, v.Workspace().Threads(), scatter)
 	if err != nil {
 		return err
 	}
@@ -107,11 +106,11 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 
 // Training shows emit the coordinates of the model's own rows in order, a panel at a time. It must not keep the panel.
 func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
-	v := (*tall.Matrix)(e.model.Vectors)
+	v := e.model.Vectors
 	var buf []float64
 	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		out := scratch(&buf, p[0].Rows, e.rotation.Cols)
-		linalg.Gemm(v.Space().Threads(), out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
+		linalg.Gemm(v.Workspace().Threads(), out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
 		addToRows(out, -1, e.origin)
 		return emit(lo, linalg.ToGonum(out))
 	}, tall.In(v))
@@ -123,12 +122,12 @@ func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(ke
 	if x == nil {
 		return approx.ErrNoPoints
 	}
-	weights, err := (*tall.Matrix)(x.Weights).Times(ctx, e.rotation)
+	weights, err := tall.Times(ctx, x.Weights, e.rotation)
 	if err != nil {
 		return err
 	}
-	defer weights.Free()
-	return x.Points.Map(ctx, in, (*pass.Tall)(weights), x.Shift, func(m kernelgen.Mapped) error {
+	defer weights.Close()
+	return x.Points.Map(ctx, in, weights, x.Shift, func(m kernelgen.Mapped) error {
 		addToRows(linalg.FromGonum(m.Values), -1, e.origin)
 		return emit(m)
 	})

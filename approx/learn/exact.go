@@ -10,7 +10,6 @@ import (
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -59,7 +58,7 @@ func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, 
 	if err != nil {
 		return nil, err
 	}
-	space, info, s := (*tall.Space)(e.Workspace()), e.Source().Info(), spectrumOf(m)
+	space, info, s := e.Workspace(), e.Source().Info(), spectrumOf(m)
 	// What the model misses of K's trace, spread over the directions that it lacks.
 	missed := max(0, floats.Sum(diagonal)-s.trace()) / max(1, s.outside())
 	noise := info.Noise * math.Sqrt(float64(info.Size)) // about the spectral norm of the entries' errors
@@ -112,7 +111,7 @@ func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 		return nil, fmt.Errorf("the model (%s) is not of this matrix (%s): approximate this one", has, want)
 	}
 	if m.SourceID != e.Source().Info().ID {
-		(*tall.Space)(e.Workspace()).Warn("the model was made from other data, blocks or tolerance than this matrix; " +
+		e.Workspace().Warn("the model was made from other data, blocks or tolerance than this matrix; " +
 			"if the rows differ, so that it is no approximation of it, a chosen ridge and the variances are wrong")
 	}
 	return points, nil
@@ -127,7 +126,7 @@ func (s spectrum) definite(shift float64) spectrum {
 	return spectrum{s.v, values, max(s.delta, 0) + shift}
 }
 
-func warnUnconverged(space *tall.Space, c *Convergence, maxPasses int) {
+func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int) {
 	cure := "rounding allows no less, so raise --residual or --ridge"
 	if c.Iterations == maxPasses {
 		cure = "raise --max-passes, or use more --columns or a larger --ridge"
@@ -141,7 +140,7 @@ func warnUnconverged(space *tall.Space, c *Convergence, maxPasses int) {
 // Preconditioner returns options for a model that suits FitExact: standard Nyström, which takes one pass, with 10·√m
 // columns, but at most 2,000 and as many as the engine's memory allows. Those cost about as much as the iteration.
 func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error) {
-	info, limit := e.Source().Info(), (*tall.Space)(e.Workspace()).Limit()
+	info, limit := e.Source().Info(), e.Workspace().Limit()
 	o := approx.Options{Method: approx.Standard, Error: approx.ErrorNone}
 	if info.Indefinite {
 		o.Method = approx.Modified

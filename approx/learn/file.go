@@ -44,9 +44,7 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 
 // Load checks every file of the predictor in dir and opens it. w may be nil. The caller closes the predictor.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error) {
-	if w == nil {
-		w = pass.NewWorkspace(pass.Resources{})
-	}
+	w = tall.OrDefault(w)
 	var h manifest
 	r, err := folder.Predictor.Open(dir, &h)
 	if err != nil {
@@ -74,7 +72,7 @@ func (p *Predictor) load(ctx context.Context, w *pass.Workspace, r *folder.Reade
 		}
 		return kernelgen.DecodePoints(ctx, w, f)
 	}
-	space, v := (*tall.Space)(w), p.variance
+	space, v := w, p.variance
 	if p.points, err = points(kernelgen.PointsFile); err != nil {
 		return err
 	}

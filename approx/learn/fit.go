@@ -8,6 +8,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Options define a fit.
@@ -33,7 +34,7 @@ func Fit(ctx context.Context, m *approx.Model, t *Targets, o Options) (*Predicto
 	p := &Predictor{Summary: f.Summary, shift: m.Extension.Shift, offsets: inv.offsets(f.projection)}
 	c := f.scaled(p.offsets, func(i int) float64 { return (f.values[i] - f.delta) * inv.inner[i] })
 	if p.points, err = m.Extension.Points.Select(ctx, nil); err == nil {
-		p.weights, err = (*tall.Matrix)(m.Extension.Weights).Times(ctx, c)
+		p.weights, err = tall.Times(ctx, m.Extension.Weights, c)
 	}
 	if err == nil {
 		err = p.addVariance(ctx, m, p.points)
@@ -49,7 +50,7 @@ type fitting struct {
 	Summary
 	spectrum
 	projection
-	y       *tall.Matrix
+	y       *pass.Tall
 	release func()
 }
 
@@ -69,13 +70,13 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, o Options, flo
 		Task: t.Task, Classes: t.Classes, Size: size, Ridge: o.Ridge, Bias: o.Bias,
 		Method: m.Method, Columns: m.Columns, Rank: rank,
 	}}
-	k, space := outputs(t.Classes), f.v.Space()
+	k, space := outputs(t.Classes), f.v.Workspace()
 	var err error
 	what := fmt.Sprintf("fitting %d outputs at rank %d", k, rank)
 	if f.release, err = space.Reserve(ctx, what, 8*int64(k)*int64(3*rank+8*k)); err != nil {
 		return nil, err
 	}
-	f.y, err = space.Generate(ctx, size, k, func(lo int, p []linalg.Mat) error {
+	f.y, err = tall.Generate(ctx, space, size, k, func(lo int, p []linalg.Mat) error {
 		t.fill(lo, p[0])
 		return nil
 	})
@@ -93,6 +94,6 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, o Options, flo
 }
 
 func (f *fitting) free() {
-	f.y.Free()
+	f.y.Close()
 	f.release()
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 func TestAllColumnsGiveTheGaussianProcess(t *testing.T) {
@@ -111,7 +110,7 @@ func TestExactFitReportsTheTrueResidual(t *testing.T) {
 	} {
 		o.Ridge, p.warnings = 0.1, nil
 		fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, m, Numbers(p.y), *o)))
-		b := oracle.Must((*pass.Tall)(fitted.weights).Dense(t.Context()))
+		b := oracle.Must(fitted.weights.Dense(t.Context()))
 		want := oracle.Error(column(p.y), oracle.Mul(oracle.Shift(p.k, 0.1), b))
 		oracle.Near(t, "the residual", fitted.Residual, want, 1e-9)
 		if fitted.Converged != (cure == "") || !strings.Contains(strings.Join(p.warnings, ""), cure) {

@@ -22,21 +22,21 @@ type conjugateGradients struct {
 	preconditioner inverse
 	double         bool // whether passes must be float64
 
-	x, r    *tall.Matrix // the solution and its residual
-	p, q    *tall.Matrix // the last directions and A·p, with pᵀq = I
-	norms   []float64    // of Y's columns
+	x, r    *pass.Tall // the solution and its residual
+	p, q    *pass.Tall // the last directions and A·p, with pᵀq = I
+	norms   []float64  // of Y's columns
 	offsets []float64
 }
 
 func (c *conjugateGradients) free() {
-	c.x.Free()
-	c.r.Free()
+	c.x.Close()
+	c.r.Close()
 	c.forgetDirections()
 }
 
 func (c *conjugateGradients) forgetDirections() {
-	c.p.Free()
-	c.q.Free()
+	c.p.Close()
+	c.q.Close()
 	c.p, c.q = nil, nil
 }
 
@@ -66,7 +66,7 @@ func (c *conjugateGradients) solve(ctx context.Context) (*Convergence, error) {
 }
 
 func (c *conjugateGradients) start(ctx context.Context) (residual float64, err error) {
-	if c.x, err = c.y.Space().New(ctx, c.y.Rows(), c.y.Cols()); err != nil {
+	if c.x, err = tall.New(ctx, c.y.Workspace(), c.y.Rows(), c.y.Cols()); err != nil {
 		return 0, err
 	}
 	if c.r, err = tall.Join(ctx, c.y); err != nil {
@@ -88,28 +88,28 @@ func (c *conjugateGradients) step(ctx context.Context) (residual float64, err er
 	if c.p = p; err != nil {
 		return 0, err
 	}
-	product := pass.NewProduct("K·P", (*pass.Tall)(c.p))
+	product := pass.NewProduct("K·P", c.p)
 	if c.double {
 		product.InFloat64()
 	}
 	if err := c.engine.Run(ctx, product); err != nil { // the pass
 		return 0, err
 	}
-	c.q = (*tall.Matrix)(product.Result())
-	if err := c.q.Add(ctx, c.Ridge, c.p); err != nil {
+	c.q = product.Result()
+	if err := tall.Add(ctx, c.q, c.Ridge, c.p); err != nil {
 		return 0, err
 	}
 	if err := c.normalise(ctx); err != nil {
 		return 0, err
 	}
-	lengths, err := c.p.Cross(ctx, c.r)
+	lengths, err := tall.Cross(ctx, c.p, c.r)
 	if err != nil {
 		return 0, err
 	}
-	if err := c.x.AddProduct(ctx, 1, 1, c.p, lengths); err != nil {
+	if err := tall.AddProduct(ctx, c.x, 1, 1, c.p, lengths); err != nil {
 		return 0, err
 	}
-	if err := c.r.AddProduct(ctx, 1, -1, c.q, lengths); err != nil {
+	if err := tall.AddProduct(ctx, c.r, 1, -1, c.q, lengths); err != nil {
 		return 0, err
 	}
 	return c.residual(ctx)
@@ -117,20 +117,20 @@ func (c *conjugateGradients) step(ctx context.Context) (residual float64, err er
 
 // directions returns an orthonormal basis of the preconditioned residuals, made conjugate to the last directions.
 // The caller frees it, also after an error.
-func (c *conjugateGradients) directions(ctx context.Context) (*tall.Matrix, error) {
+func (c *conjugateGradients) directions(ctx context.Context) (*pass.Tall, error) {
 	projected, err := c.project(ctx, c.r, c.ones)
 	if err != nil {
 		return nil, err
 	}
 	solve := c.preconditioner.solver(projected)
-	z, err := c.r.Space().Generate(ctx, c.r.Rows(), c.r.Cols(), func(_ int, p []linalg.Mat) error {
+	z, err := tall.Generate(ctx, c.r.Workspace(), c.r.Rows(), c.r.Cols(), func(_ int, p []linalg.Mat) error {
 		solve(p[0], p[1], p[2])
 		return nil
 	}, c.v, c.r)
 	if err == nil && c.p != nil {
 		var overlap linalg.Mat
-		if overlap, err = c.q.Cross(ctx, z); err == nil {
-			err = z.AddProduct(ctx, 1, -1, c.p, overlap)
+		if overlap, err = tall.Cross(ctx, c.q, z); err == nil {
+			err = tall.AddProduct(ctx, z, 1, -1, c.p, overlap)
 		}
 	}
 	if err == nil {
@@ -144,8 +144,8 @@ func (c *conjugateGradients) directions(ctx context.Context) (*tall.Matrix, erro
 
 // orthonormalise drops the directions in which z's columns depend on each other, as those of classes do once centred.
 // Columns count alike whatever their length.
-func orthonormalise(ctx context.Context, z *tall.Matrix) error {
-	gram, err := z.Gram(ctx)
+func orthonormalise(ctx context.Context, z *pass.Tall) error {
+	gram, err := tall.Gram(ctx, z)
 	if err != nil {
 		return err
 	}
@@ -157,7 +157,7 @@ func orthonormalise(ctx context.Context, z *tall.Matrix) error {
 	}
 	gram.ScaleColumns(scale)
 	scaleRows(gram, scale)
-	values, u, err := factor.Eigen(ctx, z.Space().Threads(), gram)
+	values, u, err := factor.Eigen(ctx, z.Workspace().Threads(), gram)
 	if err != nil {
 		return err
 	}
@@ -170,7 +170,7 @@ func orthonormalise(ctx context.Context, z *tall.Matrix) error {
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
 	scaleRows(u, scale)
-	return z.Transform(ctx, u)
+	return tall.Transform(ctx, z, u)
 }
 
 func scaleRows(a linalg.Mat, scale []float64) {
@@ -184,7 +184,7 @@ func (c *conjugateGradients) normalise(ctx context.Context) error {
 	if _, err := c.constrain(ctx, c.q); err != nil {
 		return err
 	}
-	l, err := c.p.Cross(ctx, c.q)
+	l, err := tall.Cross(ctx, c.p, c.q)
 	if err != nil {
 		return err
 	}
@@ -193,20 +193,20 @@ func (c *conjugateGradients) normalise(ctx context.Context) error {
 			"or leave out --exact", approx.ErrIndefinite, c.Ridge)
 	}
 	factor.InvertLower(1, l)
-	if err := c.p.Transform(ctx, l.Transposed()); err != nil {
+	if err := tall.Transform(ctx, c.p, l.Transposed()); err != nil {
 		return err
 	}
-	return c.q.Transform(ctx, l.Transposed())
+	return tall.Transform(ctx, c.q, l.Transposed())
 }
 
 // measure replaces the residual by the true one, in an evaluation pass.
 func (c *conjugateGradients) measure(ctx context.Context) (residual float64, err error) {
-	product := pass.NewProduct("K·B", (*pass.Tall)(c.x)).InFloat64()
+	product := pass.NewProduct("K·B", c.x).InFloat64()
 	if err := c.engine.Evaluate(ctx, product); err != nil {
 		return 0, err
 	}
-	kx := (*tall.Matrix)(product.Result())
-	defer kx.Free()
+	kx := product.Result()
+	defer kx.Close()
 	err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		p[0].CopyFrom(p[1])
 		linalg.Add(p[0], -1, p[2])
@@ -223,7 +223,7 @@ func (c *conjugateGradients) measure(ctx context.Context) (residual float64, err
 }
 
 // constrain centres a's columns if there is a bias, and returns what it took off.
-func (c *conjugateGradients) constrain(ctx context.Context, a *tall.Matrix) ([]float64, error) {
+func (c *conjugateGradients) constrain(ctx context.Context, a *pass.Tall) ([]float64, error) {
 	if !c.Bias {
 		return make([]float64, a.Cols()), nil
 	}

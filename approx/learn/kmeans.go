@@ -13,6 +13,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 const (
@@ -25,8 +26,8 @@ const (
 )
 
 // kMeans clusters the rows of x, which it centres so that distances from inner products do not cancel.
-func kMeans(ctx context.Context, x *tall.Matrix, k, restarts int, rng *rand.Rand) (*Clustering, error) {
-	space, sampled := x.Space(), min(x.Rows(), max(restartRows, 10*k))
+func kMeans(ctx context.Context, x *pass.Tall, k, restarts int, rng *rand.Rand) (*Clustering, error) {
+	space, sampled := x.Workspace(), min(x.Rows(), max(restartRows, 10*k))
 	bytes := 8 * (int64(x.Rows()) + int64(candidates(k)+6)*int64(sampled) +
 		int64(space.Threads()+3)*int64(k)*int64(x.Cols()+chunkRows))
 	release, err := space.Reserve(ctx, fmt.Sprintf("k-means with %d clusters", k), bytes)
@@ -42,7 +43,7 @@ func kMeans(ctx context.Context, x *tall.Matrix, k, restarts int, rng *rand.Rand
 		if sample, err = sampleRows(ctx, x, sampled, rng); err != nil {
 			return nil, err
 		}
-		defer sample.Free()
+		defer sample.Close()
 	}
 	c := &Clustering{Assignment: make([]int, x.Rows()), Inertia: math.Inf(1)}
 	var best linalg.Mat
@@ -79,21 +80,21 @@ func (c *Clustering) renumber(k int) {
 	}
 }
 
-func sampleRows(ctx context.Context, x *tall.Matrix, n int, rng *rand.Rand) (*tall.Matrix, error) {
+func sampleRows(ctx context.Context, x *pass.Tall, n int, rng *rand.Rand) (*pass.Tall, error) {
 	index := draw.Uniform(rng, x.Rows(), n)
 	slices.Sort(index)
-	return x.Space().Generate(ctx, n, x.Cols(), func(lo int, p []linalg.Mat) error {
-		rows, err := x.Gather(index[lo : lo+p[0].Rows])
+	return tall.Generate(ctx, x.Workspace(), n, x.Cols(), func(lo int, p []linalg.Mat) error {
+		rows, err := tall.Gather(x, index[lo:lo+p[0].Rows])
 		p[0].CopyFrom(rows)
 		return err
 	})
 }
 
 // eachDistance shows visit every row of x with its squared distances to the centres. Workers call it at the same time.
-func eachDistance(ctx context.Context, x *tall.Matrix, centres linalg.Mat,
+func eachDistance(ctx context.Context, x *pass.Tall, centres linalg.Mat,
 	visit func(worker, i int, row, distances []float64),
 ) error {
-	norms, buffers := make([]float64, centres.Rows), make([][]float64, x.Space().Threads())
+	norms, buffers := make([]float64, centres.Rows), make([][]float64, x.Workspace().Threads())
 	for j := range norms {
 		norms[j] = linalg.Dot(centres.Row(j), centres.Row(j))
 	}
@@ -122,11 +123,11 @@ func candidates(k int) int { return 2 + int(math.Log(float64(k))) }
 
 // seedCentres is greedy k-means++: each centre is the best of a few rows drawn by squared distance to those before.
 // It returns fewer than k if every row is one of them.
-func seedCentres(ctx context.Context, x *tall.Matrix, k int, rng *rand.Rand) (linalg.Mat, error) {
+func seedCentres(ctx context.Context, x *pass.Tall, k int, rng *rand.Rand) (linalg.Mat, error) {
 	centres, found := linalg.New(k, x.Cols()), 0
 	nearest, ifChosen := slices.Repeat([]float64{math.Inf(1)}, x.Rows()), linalg.New(candidates(k), x.Rows())
 	for drawn := []int{rng.IntN(x.Rows())}; found < k && len(drawn) > 0; found++ {
-		rows, err := x.Gather(drawn)
+		rows, err := tall.Gather(x, drawn)
 		if err != nil {
 			return centres, err
 		}
@@ -167,8 +168,8 @@ func (t *tally) merge(other *tally) {
 }
 
 // assign gives each row its nearest centre.
-func assign(ctx context.Context, x *tall.Matrix, centres linalg.Mat, assignment []int) (*tally, error) {
-	tallies := make([]*tally, x.Space().Threads())
+func assign(ctx context.Context, x *pass.Tall, centres linalg.Mat, assignment []int) (*tally, error) {
+	tallies := make([]*tally, x.Workspace().Threads())
 	for w := range tallies {
 		tallies[w] = &tally{sums: linalg.New(centres.Rows, x.Cols()), counts: make([]float64, centres.Rows)}
 	}
@@ -188,7 +189,7 @@ func assign(ctx context.Context, x *tall.Matrix, centres linalg.Mat, assignment 
 }
 
 // lloyd moves the centres to their rows' means until that no longer helps, and returns the inertia.
-func lloyd(ctx context.Context, x *tall.Matrix, centres linalg.Mat, assignment []int) (float64, error) {
+func lloyd(ctx context.Context, x *pass.Tall, centres linalg.Mat, assignment []int) (float64, error) {
 	for i, before := 1, math.Inf(1); ; i++ {
 		t, err := assign(ctx, x, centres, assignment)
 		if err != nil || i == maxIterations || t.inertia >= (1-leastGain)*before {

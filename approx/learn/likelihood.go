@@ -7,6 +7,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 )
 
 // LogDet returns the logarithm of the determinant of model + ridge·I, which must be positive definite.
@@ -36,7 +37,7 @@ func LogMarginalLikelihood(ctx context.Context, m *approx.Model, y []float64, ri
 	if err != nil {
 		return 0, err
 	}
-	c, err := s.v.Cross(ctx, s.v.Space().Wrap(linalg.Shape(y, len(y), 1)))
+	c, err := tall.Cross(ctx, s.v, tall.Wrap(s.v.Workspace(), linalg.Shape(y, len(y), 1)))
 	if err != nil {
 		return 0, err
 	}

@@ -10,7 +10,6 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -37,7 +36,7 @@ type Predictor struct {
 	Summary
 
 	points   *kernelgen.Points
-	weights  *tall.Matrix
+	weights  *pass.Tall
 	shift    float64
 	offsets  []float64
 	variance *variance // nil if there is none to give
@@ -57,11 +56,11 @@ func (p *Predictor) UseFunc(f func(x, y []float64) float64) {
 // Close gives back the predictor's memory and files.
 func (p *Predictor) Close() (err error) {
 	if v := p.variance; v != nil {
-		if v.weights.Free(); v.points != nil && v.points != p.points {
+		if v.weights.Close(); v.points != nil && v.points != p.points {
 			err = v.points.Close()
 		}
 	}
-	if p.weights.Free(); p.points != nil {
+	if p.weights.Close(); p.points != nil {
 		err = errors.Join(err, p.points.Close())
 	}
 	return err
@@ -85,7 +84,7 @@ type Predictions struct {
 func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error) (Score, error) {
 	s := newScorer(p.Classes, in.Name())
 	var classes []string
-	err := p.points.Map(ctx, in, (*pass.Tall)(p.weights), p.shift, func(m kernelgen.Mapped) error {
+	err := p.points.Map(ctx, in, p.weights, p.shift, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		addToRows(values, 1, p.offsets)
 		classes = classes[:0]
@@ -105,7 +104,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
-	return s.finish(p.weights.Space().Warn), nil
+	return s.finish(p.weights.Workspace().Warn), nil
 }
 
 func winner(scores []float64) int {

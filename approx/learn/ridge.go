@@ -61,9 +61,9 @@ func grid(lo, hi float64) (ridges []float64) {
 // leaveOneOut tries all the ridges in one sweep. If B = G·Y solves the system, then row i's residual in a fit without
 // it is B[i]/G[i,i].
 func (f *fitting) leaveOneOut(ctx context.Context, ridges []float64) ([]Trial, error) {
-	space, n, k := f.v.Space(), len(ridges), f.y.Cols()
+	space, n, k := f.v.Workspace(), len(ridges), f.y.Cols()
 	release, err := space.Reserve(ctx, "choosing the ridge",
-		8*int64(f.Rank)*int64(n)*int64(k+2)+space.SweepBytes(f.Size, f.Rank+k+2*n))
+		8*int64(f.Rank)*int64(n)*int64(k+2)+tall.SweepBytes(space, f.Size, f.Rank+k+2*n))
 	if err != nil {
 		return nil, err
 	}

@@ -10,17 +10,18 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // spectrum is a model as the mathematics sees it.
 type spectrum struct {
-	v      *tall.Matrix
+	v      *pass.Tall
 	values []float64
 	delta  float64 // 0 when V is square, for then nothing lies outside it
 }
 
 func spectrumOf(m *approx.Model) spectrum {
-	s := spectrum{(*tall.Matrix)(m.Vectors), m.Values, m.Delta}
+	s := spectrum{m.Vectors, m.Values, m.Delta}
 	if s.outside() == 0 {
 		s.delta = 0
 	}
@@ -57,13 +58,13 @@ type projection struct {
 }
 
 // project takes one sweep over V. ones is Vᵀ1 if that is known.
-func (s spectrum) project(ctx context.Context, y *tall.Matrix, ones []float64) (projection, error) {
+func (s spectrum) project(ctx context.Context, y *pass.Tall, ones []float64) (projection, error) {
 	p := projection{linalg.New(s.v.Cols(), y.Cols()), make([]float64, y.Cols()), ones}
 	if ones == nil {
 		p.ones = make([]float64, s.v.Cols())
 	}
 	return p, tall.Sweep(ctx, func(_ int, panels []linalg.Mat) error {
-		linalg.Gemm(s.v.Space().Threads(), p.cross, 1, panels[0], linalg.T, panels[1], linalg.N, 1)
+		linalg.Gemm(s.v.Workspace().Threads(), p.cross, 1, panels[0], linalg.T, panels[1], linalg.N, 1)
 		if addRows(p.sums, panels[1]); ones == nil {
 			addRows(p.ones, panels[0])
 		}
@@ -135,7 +136,7 @@ func (inv inverse) solver(p projection) func(b, v, y linalg.Mat) {
 	return func(b, v, y linalg.Mat) {
 		b.CopyFrom(y)
 		addToRows(b, -1, offsets)
-		linalg.Gemm(inv.v.Space().Threads(), b, 1, v, linalg.N, c, linalg.N, inv.outer)
+		linalg.Gemm(inv.v.Workspace().Threads(), b, 1, v, linalg.N, c, linalg.N, inv.outer)
 	}
 }
 
@@ -153,7 +154,7 @@ func addToRows(a linalg.Mat, alpha float64, x []float64) {
 	}
 }
 
-func columnMeans(ctx context.Context, a *tall.Matrix) ([]float64, error) {
+func columnMeans(ctx context.Context, a *pass.Tall) ([]float64, error) {
 	means := make([]float64, a.Cols())
 	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		addRows(means, p[0])
@@ -164,7 +165,7 @@ func columnMeans(ctx context.Context, a *tall.Matrix) ([]float64, error) {
 }
 
 // centre takes the mean off each column of a, and returns the means.
-func centre(ctx context.Context, a *tall.Matrix) ([]float64, error) {
+func centre(ctx context.Context, a *pass.Tall) ([]float64, error) {
 	means, err := columnMeans(ctx, a)
 	if err != nil {
 		return nil, err
@@ -175,7 +176,7 @@ func centre(ctx context.Context, a *tall.Matrix) ([]float64, error) {
 	}, tall.InOut(a))
 }
 
-func columnNorms(ctx context.Context, a *tall.Matrix) ([]float64, error) {
+func columnNorms(ctx context.Context, a *pass.Tall) ([]float64, error) {
 	norms := make([]float64, a.Cols())
 	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		for i := range p[0].Rows {

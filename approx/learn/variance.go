@@ -16,7 +16,7 @@ import (
 // variance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², with v(x) from a copy of the model's Extension.
 type variance struct {
 	points  *kernelgen.Points
-	weights *tall.Matrix
+	weights *pass.Tall
 	shift   float64
 	gains   []float64
 }
@@ -40,7 +40,7 @@ func (p *Predictor) addVariance(ctx context.Context, m *approx.Model, landmarks 
 			return err
 		}
 	}
-	v.weights, err = tall.Join(ctx, (*tall.Matrix)(x.Weights))
+	v.weights, err = tall.Join(ctx, x.Weights)
 	return err
 }
 
@@ -56,7 +56,7 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 	var waiting []float64
 	tapped := tap{in, func(b *dataset.Batch) error {
 		v := p.variance
-		return v.points.Map(ctx, &oneBatch{in, b}, (*pass.Tall)(v.weights), v.shift, func(m kernelgen.Mapped) error {
+		return v.points.Map(ctx, &oneBatch{in, b}, v.weights, v.shift, func(m kernelgen.Mapped) error {
 			values := linalg.FromGonum(m.Values)
 			for i, self := range m.Self {
 				linalg.Times(values.Row(i), values.Row(i))

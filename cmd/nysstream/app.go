@@ -101,8 +101,8 @@ func defaultMemory() int64 {
 // note tells the user what is going on, unless they asked for quiet.
 func (a *app) note(message string) {
 	if !a.quiet {
-		a.progress.println(message)
+		a.progress.println(withFlags(message))
 	}
 }
 
-func (a *app) warn(message string) { a.progress.println("warning: " + message) }
+func (a *app) warn(message string) { a.progress.println("warning: " + withFlags(message)) }

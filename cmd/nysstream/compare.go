@@ -228,7 +228,7 @@ func (c *comparison) skip(o approx.Options, err error) error {
 	if c.indefinite = c.indefinite || indefinite; c.firstSkip == nil {
 		c.firstSkip = err
 	}
-	c.Skipped = append(c.Skipped, skippedReport{o.Method, o.Sampler, o.Columns, err.Error()})
+	c.Skipped = append(c.Skipped, skippedReport{o.Method, o.Sampler, o.Columns, withFlags(err.Error())})
 	return nil
 }
 

@@ -50,7 +50,7 @@ func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank i
 		var err error
 		best, err = c.bestErrors(ctx, from, most)
 		if _, tooLarge := errors.AsType[*pass.MemoryError](err); tooLarge || errors.Is(err, errIndefiniteReference) {
-			c.Reference.Omitted = err.Error()
+			c.Reference.Omitted = withFlags(err.Error())
 			return nil
 		} else if err != nil {
 			return err

@@ -61,10 +61,10 @@ func (a *app) run(ctx context.Context, args []string) int {
 		fmt.Fprintln(a.stderr, "nysstream: interrupted"+a.resumeHint)
 		return exitInterrupted
 	case misused || errors.Is(err, approx.ErrOptions) || a.workspace == nil:
-		fmt.Fprintf(a.stderr, "nysstream: %v\nSee '%s --help'.\n", err, cmd.CommandPath())
+		fmt.Fprintf(a.stderr, "nysstream: %s\nSee '%s --help'.\n", withFlags(err.Error()), cmd.CommandPath())
 		return exitUsage
 	}
-	fmt.Fprintf(a.stderr, "nysstream: %v\n", err)
+	fmt.Fprintf(a.stderr, "nysstream: %s\n", withFlags(err.Error()))
 	return exitFailed
 }
 

@@ -11,7 +11,6 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/folder"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -70,15 +69,13 @@ func (a *app) openModelSource(cmd *cobra.Command, f *modelFlags, path string, ow
 	}
 	if err == nil {
 		// The labels are in memory twice at most: as text, and as numbers or clusters.
-		s.release, err = a.space().Reserve(cmd.Context(), "the labels", 32*int64(s.size()))
+		s.release, err = a.workspace.Reserve(cmd.Context(), "the labels", 32*int64(s.size()))
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
 }
-
-func (a *app) space() *tall.Space { return (*tall.Space)(a.workspace) }
 
 func (a *app) openForModel(cmd *cobra.Command, s *modelSource, path string) error {
 	all, err := s.flags.method.options(cmd)

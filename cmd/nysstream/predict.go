@@ -18,6 +18,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func init() { subcommands = append(subcommands, predictCommand) }
@@ -79,7 +80,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	}
 	defer closeInto(&err, rows)
 
-	out := &predictionWriter{json: a.json, lines: spool{space: a.space()}, variances: spool{space: a.space()}}
+	out := &predictionWriter{json: a.json, lines: spool{space: a.workspace}, variances: spool{space: a.workspace}}
 	defer closeInto(&err, out)
 	predict := p.Predict
 	if f.variance {
@@ -174,7 +175,7 @@ func (w *predictionWriter) Close() error { return errors.Join(w.lines.close(), w
 
 // spool is text that goes to a scratch file when it is long.
 type spool struct {
-	space *tall.Space
+	space *pass.Workspace
 	file  *os.File
 	tail  []byte
 }
@@ -184,7 +185,7 @@ func (s *spool) write(ctx context.Context, text []byte) (err error) {
 		return nil
 	}
 	if s.file == nil {
-		if s.file, err = s.space.Scratch(ctx); err != nil {
+		if s.file, err = tall.Scratch(ctx, s.space); err != nil {
 			return err
 		}
 	}

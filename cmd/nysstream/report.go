@@ -92,7 +92,7 @@ func newApproximateReport(s *source, e *pass.Engine, options []approx.Options, r
 	for i, result := range results {
 		one := resultReport{
 			modelReport: describeModel(result.Model, dirs[i]), Repeats: options[i].Repeats, Seconds: result.Seconds,
-			Passes: len(result.Ledger), EvaluationPasses: len(result.Evaluation), Limit: result.Limit,
+			Passes: len(result.Ledger), EvaluationPasses: len(result.Evaluation), Limit: withFlags(result.Limit),
 			Ledger: result.Ledger, Evaluation: append([]pass.Entry{}, result.Evaluation...),
 		}
 		if options[i].TargetError > 0 {

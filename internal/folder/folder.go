@@ -110,12 +110,12 @@ func (w *Writer) File(name string, write func(context.Context, io.Writer) error)
 }
 
 // Matrix writes a float64 .npy file.
-func (w *Writer) Matrix(name string, a *tall.Matrix) {
+func (w *Writer) Matrix(name string, a *tall.Tall) {
 	w.File(name, func(ctx context.Context, out io.Writer) error {
 		if _, err := out.Write(npy.Header(a.Rows(), a.Cols())); err != nil {
 			return err
 		}
-		return a.Encode(ctx, out)
+		return tall.Encode(ctx, a, out)
 	})
 }
 
@@ -186,7 +186,7 @@ func (r *Reader) File(ctx context.Context, name string) (*os.File, error) {
 	return f, r.cure(err)
 }
 
-func (r *Reader) array(ctx context.Context, s *tall.Space, name string, shape ...int) (*tall.Matrix, error) {
+func (r *Reader) array(ctx context.Context, s *tall.Workspace, name string, shape ...int) (*tall.Tall, error) {
 	f, err := r.File(ctx, name)
 	if err != nil {
 		return nil, err
@@ -200,22 +200,22 @@ func (r *Reader) array(ctx context.Context, s *tall.Space, name string, shape ..
 		float64(info.Offset)+8*float64(rows)*float64(cols) != float64(r.files[name].Bytes) {
 		return nil, errors.Join(r.Damaged(name), f.Close())
 	}
-	return s.FromFile(f, info.Offset, rows, cols), nil
+	return tall.FromFile(s, f, info.Offset, rows, cols), nil
 }
 
 // Matrix opens a .npy file of the given shape. Its rows are read as they are needed.
-func (r *Reader) Matrix(ctx context.Context, s *tall.Space, name string, rows, cols int) (*tall.Matrix, error) {
+func (r *Reader) Matrix(ctx context.Context, s *tall.Workspace, name string, rows, cols int) (*tall.Tall, error) {
 	return r.array(ctx, s, name, rows, cols)
 }
 
 // Vector reads a .npy file of n finite numbers.
-func (r *Reader) Vector(ctx context.Context, s *tall.Space, name string, n int) ([]float64, error) {
+func (r *Reader) Vector(ctx context.Context, s *tall.Workspace, name string, n int) ([]float64, error) {
 	m, err := r.array(ctx, s, name, n)
 	if err != nil {
 		return nil, err
 	}
-	defer m.Free()
-	x, err := m.Dense(ctx)
+	defer m.Close()
+	x, err := tall.Dense(ctx, m)
 	if err == nil && !linalg.Finite(x) {
 		err = r.Damaged(name)
 	}

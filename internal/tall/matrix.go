@@ -8,24 +8,26 @@ import (
 	"os"
 	"unsafe"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// Matrix is a row-major float64 matrix in memory or in a file.
-type Matrix struct {
-	space      *Space
+// Tall is a row-major float64 matrix in memory or in a file.
+type Tall struct {
+	space      *Workspace
 	rows, cols int
 
 	stride int // cols, unless a transform has dropped columns
 	memory []float64
 	file   *os.File
 	offset int64 // of row 0 in file
-	pins   int   // users who hold views of memory; guarded by Space.mu
+	pins   int   // users who hold views of memory; guarded by Workspace.mu
 }
 
 // New returns a zero matrix, in memory if there is room.
-func (s *Space) New(ctx context.Context, rows, cols int) (*Matrix, error) {
-	m := &Matrix{space: s, rows: rows, cols: cols, stride: cols}
+func New(ctx context.Context, s *Workspace, rows, cols int) (*Tall, error) {
+	m := &Tall{space: s, rows: rows, cols: cols, stride: cols}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// The margin keeps a matrix from going to memory only to be moved out by the next sweep.
@@ -40,34 +42,70 @@ func (s *Space) New(ctx context.Context, rows, cols int) (*Matrix, error) {
 }
 
 // Wrap views the caller's matrix, which counts against no budget and never moves.
-func (s *Space) Wrap(a linalg.Mat) *Matrix {
-	return &Matrix{space: s, rows: a.Rows, cols: a.Cols, stride: a.Stride, memory: a.Data}
+func Wrap(s *Workspace, a linalg.Mat) *Tall {
+	return &Tall{space: s, rows: a.Rows, cols: a.Cols, stride: a.Stride, memory: a.Data}
 }
 
-// FromFile reads rows from f as they are needed. Free closes f.
-func (s *Space) FromFile(f *os.File, offset int64, rows, cols int) *Matrix {
-	return &Matrix{space: s, rows: rows, cols: cols, stride: cols, file: f, offset: offset}
+// Tall is Wrap for a gonum matrix. A *mat.Dense is not copied.
+func (s *Workspace) Tall(a mat.Matrix) *Tall {
+	if a == nil {
+		return nil
+	}
+	return Wrap(OrDefault(s), linalg.FromGonum(a))
 }
 
-// Space returns the space that m counts against.
-func (m *Matrix) Space() *Space { return m.space }
+// FromFile reads rows from f as they are needed. Closing it closes f.
+func FromFile(s *Workspace, f *os.File, offset int64, rows, cols int) *Tall {
+	return &Tall{space: s, rows: rows, cols: cols, stride: cols, file: f, offset: offset}
+}
+
+// Workspace returns the space that m counts against.
+func (m *Tall) Workspace() *Workspace { return m.orEmpty().space }
 
 // Rows returns the number of rows.
-func (m *Matrix) Rows() int { return m.rows }
+func (m *Tall) Rows() int { return m.orEmpty().rows }
+
+// Dims returns the numbers of rows and columns.
+func (m *Tall) Dims() (rows, cols int) { return m.Rows(), m.Cols() }
 
 // Cols returns the number of columns.
-func (m *Matrix) Cols() int { return m.cols }
+func (m *Tall) Cols() int { return m.orEmpty().cols }
 
-func (m *Matrix) bytes() int64 { return 8 * int64(m.rows) * int64(m.stride) }
+// orEmpty stands in for the nil that an accumulator returns before its pass.
+func (m *Tall) orEmpty() *Tall {
+	if m == nil {
+		return new(Tall)
+	}
+	return m
+}
+
+// Dense returns a copy of the whole matrix, outside the memory budget.
+func (m *Tall) Dense(ctx context.Context) (*mat.Dense, error) {
+	a, err := Dense(ctx, m)
+	if err != nil {
+		return nil, err
+	}
+	return linalg.ToGonum(a), nil
+}
+
+// Each shows f the rows in order, a panel at a time. f must not change or keep the panel.
+func (m *Tall) Each(ctx context.Context, f func(row int, panel *mat.Dense) error) error {
+	if f == nil {
+		return errors.New("there is no function to show the rows to")
+	}
+	return Sweep(ctx, func(lo int, p []linalg.Mat) error { return f(lo, linalg.ToGonum(p[0])) }, In(m))
+}
+
+func (m *Tall) bytes() int64 { return 8 * int64(m.rows) * int64(m.stride) }
 
 // OnDisk reports whether the rows are in a file.
-func (m *Matrix) OnDisk() bool { return m.file != nil }
+func OnDisk(m *Tall) bool { return m.file != nil }
 
-func (m *Matrix) createFile(ctx context.Context) error {
-	if err := m.space.CheckScratch(fmt.Sprintf("a %d×%d matrix", m.rows, m.cols), m.bytes()); err != nil {
+func (m *Tall) createFile(ctx context.Context) error {
+	if err := CheckScratch(m.space, fmt.Sprintf("a %d×%d matrix", m.rows, m.cols), m.bytes()); err != nil {
 		return err
 	}
-	f, err := m.space.Scratch(ctx)
+	f, err := Scratch(ctx, m.space)
 	if err != nil {
 		return err
 	}
@@ -79,7 +117,7 @@ func (m *Matrix) createFile(ctx context.Context) error {
 }
 
 // evict moves m to disk. The caller holds the space's lock.
-func (m *Matrix) evict(ctx context.Context) error {
+func (m *Tall) evict(ctx context.Context) error {
 	if err := m.createFile(ctx); err != nil {
 		return err
 	}
@@ -100,9 +138,9 @@ func (m *Matrix) evict(ctx context.Context) error {
 	return nil
 }
 
-// Free gives back m's memory or file. It does nothing for nil, or a second time.
-func (m *Matrix) Free() {
-	if m == nil {
+// Close gives back m's memory or file. It does nothing for nil, or a second time.
+func (m *Tall) Close() {
+	if m == nil || m.space == nil {
 		return
 	}
 	m.space.mu.Lock()
@@ -115,7 +153,7 @@ func (m *Matrix) Free() {
 }
 
 // Pin keeps the matrices where they are until unpin is called. Views from Read are good only that long.
-func Pin(matrices ...*Matrix) (unpin func()) {
+func Pin(matrices ...*Tall) (unpin func()) {
 	add := func(n int) {
 		for _, m := range matrices {
 			m.space.mu.Lock()
@@ -130,7 +168,7 @@ func Pin(matrices ...*Matrix) (unpin func()) {
 var errFreed = errors.New("a matrix is used after it, or its model or predictor, was closed")
 
 // View returns room for rows [lo, hi): the rows themselves when m is in memory, or else a part of *buf.
-func (m *Matrix) View(lo, hi int, buf *[]float64) linalg.Mat {
+func View(m *Tall, lo, hi int, buf *[]float64) linalg.Mat {
 	if m.memory != nil {
 		return linalg.Mat{Rows: m.rows, Cols: m.cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
 	}
@@ -139,12 +177,12 @@ func (m *Matrix) View(lo, hi int, buf *[]float64) linalg.Mat {
 }
 
 // Read is View with the rows' content.
-func (m *Matrix) Read(lo, hi int, buf *[]float64) (linalg.Mat, error) {
-	panel := m.View(lo, hi, buf)
+func Read(m *Tall, lo, hi int, buf *[]float64) (linalg.Mat, error) {
+	panel := View(m, lo, hi, buf)
 	return panel, m.load(lo, panel)
 }
 
-func (m *Matrix) load(lo int, panel linalg.Mat) error {
+func (m *Tall) load(lo int, panel linalg.Mat) error {
 	if m.memory != nil || len(panel.Data) == 0 {
 		return nil
 	}
@@ -159,7 +197,7 @@ func (m *Matrix) load(lo int, panel linalg.Mat) error {
 }
 
 // Write makes changes to a panel from View or Read last.
-func (m *Matrix) Write(lo int, panel linalg.Mat) error {
+func Write(m *Tall, lo int, panel linalg.Mat) error {
 	if m.memory != nil || len(panel.Data) == 0 {
 		return nil
 	}
@@ -170,16 +208,16 @@ func (m *Matrix) Write(lo int, panel linalg.Mat) error {
 	return ScratchError(err)
 }
 
-func (m *Matrix) position(row int) int64 { return m.offset + 8*int64(row)*int64(m.stride) }
+func (m *Tall) position(row int) int64 { return m.offset + 8*int64(row)*int64(m.stride) }
 
 // Accumulate adds the first m.Cols columns of a to the rows from lo on.
-func (m *Matrix) Accumulate(lo int, a linalg.Mat, buf *[]float64) error {
-	panel, err := m.Read(lo, lo+a.Rows, buf)
+func Accumulate(m *Tall, lo int, a linalg.Mat, buf *[]float64) error {
+	panel, err := Read(m, lo, lo+a.Rows, buf)
 	if err != nil {
 		return err
 	}
 	linalg.Add(panel, 1, a)
-	return m.Write(lo, panel)
+	return Write(m, lo, panel)
 }
 
 // Bytes views numbers as bytes, little-endian on every machine that the project builds for.

@@ -10,10 +10,10 @@ import (
 )
 
 // Generate returns a new matrix whose panels f writes. f gets that panel first, then those of the inputs.
-func (s *Space) Generate(ctx context.Context, rows, cols int, f func(lo int, panels []linalg.Mat) error,
-	inputs ...*Matrix,
-) (*Matrix, error) {
-	m, err := s.New(ctx, rows, cols)
+func Generate(ctx context.Context, s *Workspace, rows, cols int, f func(lo int, panels []linalg.Mat) error,
+	inputs ...*Tall,
+) (*Tall, error) {
+	m, err := New(ctx, s, rows, cols)
 	if err != nil {
 		return nil, err
 	}
@@ -22,17 +22,17 @@ func (s *Space) Generate(ctx context.Context, rows, cols int, f func(lo int, pan
 		uses = append(uses, In(in))
 	}
 	if err := Sweep(ctx, f, uses...); err != nil {
-		m.Free()
+		m.Close()
 		return nil, err
 	}
 	return m, nil
 }
 
 // Gaussian returns standard normal numbers that depend on the seed and the shape alone.
-func (s *Space) Gaussian(ctx context.Context, rows, cols int, seed uint64) (*Matrix, error) {
+func Gaussian(ctx context.Context, s *Workspace, rows, cols int, seed uint64) (*Tall, error) {
 	const chunk = 256 // rows to a generator; divides every panel
-	return s.Generate(ctx, rows, cols, func(lo int, p []linalg.Mat) error {
-		return parallel.Each(ctx, s.threads, (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
+	return Generate(ctx, s, rows, cols, func(lo int, p []linalg.Mat) error {
+		return parallel.Each(ctx, s.Threads(), (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
 			rng := rand.New(rand.NewPCG(seed, rand.NewPCG(uint64(lo/chunk+c), seed).Uint64()))
 			for i := c * chunk; i < min((c+1)*chunk, p[0].Rows); i++ {
 				row := p[0].Row(i)
@@ -46,12 +46,12 @@ func (s *Space) Gaussian(ctx context.Context, rows, cols int, seed uint64) (*Mat
 }
 
 // Join returns the matrices side by side. With one, it is a copy.
-func Join(ctx context.Context, parts ...*Matrix) (*Matrix, error) {
+func Join(ctx context.Context, parts ...*Tall) (*Tall, error) {
 	cols := 0
 	for _, p := range parts {
 		cols += p.cols
 	}
-	return parts[0].space.Generate(ctx, parts[0].rows, cols, func(_ int, p []linalg.Mat) error {
+	return Generate(ctx, parts[0].space, parts[0].rows, cols, func(_ int, p []linalg.Mat) error {
 		j := 0
 		for _, part := range p[1:] {
 			p[0].ColRange(j, j+part.Cols).CopyFrom(part)
@@ -62,10 +62,10 @@ func Join(ctx context.Context, parts ...*Matrix) (*Matrix, error) {
 }
 
 // Gram returns mᵀ·m.
-func (m *Matrix) Gram(ctx context.Context) (linalg.Mat, error) {
+func Gram(ctx context.Context, m *Tall) (linalg.Mat, error) {
 	g := linalg.New(m.cols, m.cols)
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.GemmLower(m.space.threads, g, 1, p[0], linalg.T, p[0], linalg.N, 1)
+		linalg.GemmLower(m.space.Threads(), g, 1, p[0], linalg.T, p[0], linalg.N, 1)
 		return nil
 	}, In(m))
 	g.MirrorLower()
@@ -73,29 +73,29 @@ func (m *Matrix) Gram(ctx context.Context) (linalg.Mat, error) {
 }
 
 // Cross returns mᵀ·b.
-func (m *Matrix) Cross(ctx context.Context, b *Matrix) (linalg.Mat, error) {
+func Cross(ctx context.Context, m *Tall, b *Tall) (linalg.Mat, error) {
 	c := linalg.New(m.cols, b.cols)
 	return c, Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.threads, c, 1, p[0], linalg.T, p[1], linalg.N, 1)
+		linalg.Gemm(m.space.Threads(), c, 1, p[0], linalg.T, p[1], linalg.N, 1)
 		return nil
 	}, In(m), In(b))
 }
 
 // Times returns m·b.
-func (m *Matrix) Times(ctx context.Context, b linalg.Mat) (*Matrix, error) {
-	return m.space.Generate(ctx, m.rows, b.Cols, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.threads, p[0], 1, p[1], linalg.N, b, linalg.N, 0)
+func Times(ctx context.Context, m *Tall, b linalg.Mat) (*Tall, error) {
+	return Generate(ctx, m.space, m.rows, b.Cols, func(_ int, p []linalg.Mat) error {
+		linalg.Gemm(m.space.Threads(), p[0], 1, p[1], linalg.N, b, linalg.N, 0)
 		return nil
 	}, m)
 }
 
 // Transform replaces m by m·b, which has no more columns, in place.
-func (m *Matrix) Transform(ctx context.Context, b linalg.Mat) error {
+func Transform(ctx context.Context, m *Tall, b linalg.Mat) error {
 	var buf []float64
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		buf = linalg.Grow(buf, p[0].Rows*b.Cols)
 		out := linalg.Shape(buf, p[0].Rows, b.Cols)
-		parts := min(m.space.threads, (out.Rows+63)/64)
+		parts := min(m.space.Threads(), (out.Rows+63)/64)
 		return parallel.Each(ctx, parts, parts, func(_, i int) error {
 			lo, hi := out.Rows*i/parts, out.Rows*(i+1)/parts
 			linalg.Gemm(1, out.RowRange(lo, hi), 1, p[0].RowRange(lo, hi), linalg.N, b, linalg.N, 0)
@@ -108,27 +108,27 @@ func (m *Matrix) Transform(ctx context.Context, b linalg.Mat) error {
 }
 
 // AddSpectral sets y to scale·y + V·diag(weights)·Vᵀ·x, V being m. x may be y.
-func (m *Matrix) AddSpectral(ctx context.Context, y *Matrix, scale float64, weights []float64, x *Matrix) error {
-	c, err := m.Cross(ctx, x)
+func AddSpectral(ctx context.Context, m *Tall, y *Tall, scale float64, weights []float64, x *Tall) error {
+	c, err := Cross(ctx, m, x)
 	if err != nil {
 		return err
 	}
 	for i, w := range weights {
 		linalg.Affine(c.Row(i), w, 0)
 	}
-	return y.AddProduct(ctx, scale, 1, m, c)
+	return AddProduct(ctx, y, scale, 1, m, c)
 }
 
 // AddProduct sets m to scale·m + alpha·a·b.
-func (m *Matrix) AddProduct(ctx context.Context, scale, alpha float64, a *Matrix, b linalg.Mat) error {
+func AddProduct(ctx context.Context, m *Tall, scale, alpha float64, a *Tall, b linalg.Mat) error {
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.threads, p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
+		linalg.Gemm(m.space.Threads(), p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
 		return nil
 	}, InOut(m), In(a))
 }
 
 // Add adds alpha·b to m.
-func (m *Matrix) Add(ctx context.Context, alpha float64, b *Matrix) error {
+func Add(ctx context.Context, m *Tall, alpha float64, b *Tall) error {
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		linalg.Add(p[0], alpha, p[1])
 		return nil
@@ -136,12 +136,12 @@ func (m *Matrix) Add(ctx context.Context, alpha float64, b *Matrix) error {
 }
 
 // Gather returns a copy of the listed rows.
-func (m *Matrix) Gather(index []int) (linalg.Mat, error) {
+func Gather(m *Tall, index []int) (linalg.Mat, error) {
 	defer Pin(m)()
 	out := linalg.New(len(index), m.cols)
 	var buf []float64
 	for i, row := range index {
-		panel, err := m.Read(row, row+1, &buf)
+		panel, err := Read(m, row, row+1, &buf)
 		if err != nil {
 			return out, err
 		}
@@ -151,16 +151,16 @@ func (m *Matrix) Gather(index []int) (linalg.Mat, error) {
 }
 
 // AddAt adds v to the entries (index[j], j).
-func (m *Matrix) AddAt(index []int, v float64) error {
+func AddAt(m *Tall, index []int, v float64) error {
 	defer Pin(m)()
 	var buf []float64
 	for j, row := range index {
-		panel, err := m.Read(row, row+1, &buf)
+		panel, err := Read(m, row, row+1, &buf)
 		if err != nil {
 			return err
 		}
 		panel.Data[j] += v
-		if err := m.Write(row, panel); err != nil {
+		if err := Write(m, row, panel); err != nil {
 			return err
 		}
 	}
@@ -168,8 +168,8 @@ func (m *Matrix) AddAt(index []int, v float64) error {
 }
 
 // Dense returns a copy of all of m in memory.
-func (m *Matrix) Dense(ctx context.Context) (linalg.Mat, error) {
-	out := linalg.New(m.rows, m.cols)
+func Dense(ctx context.Context, m *Tall) (linalg.Mat, error) {
+	out := linalg.New(m.Dims())
 	return out, Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		out.RowRange(lo, lo+p[0].Rows).CopyFrom(p[0])
 		return nil
@@ -177,7 +177,7 @@ func (m *Matrix) Dense(ctx context.Context) (linalg.Mat, error) {
 }
 
 // Encode writes the rows one after another, as little-endian float64.
-func (m *Matrix) Encode(ctx context.Context, w io.Writer) error {
+func Encode(ctx context.Context, m *Tall, w io.Writer) error {
 	var buf []float64
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		_, err := w.Write(Bytes(Compact(p[0], &buf)))
@@ -186,8 +186,8 @@ func (m *Matrix) Encode(ctx context.Context, w io.Writer) error {
 }
 
 // Decode reads what Encode wrote into a new matrix.
-func (s *Space) Decode(ctx context.Context, r io.Reader, rows, cols int) (*Matrix, error) {
-	return s.Generate(ctx, rows, cols, func(_ int, p []linalg.Mat) error {
+func Decode(ctx context.Context, s *Workspace, r io.Reader, rows, cols int) (*Tall, error) {
+	return Generate(ctx, s, rows, cols, func(_ int, p []linalg.Mat) error {
 		_, err := io.ReadFull(r, Bytes(p[0].Data))
 		return err
 	})

@@ -35,17 +35,17 @@ const (
 // Otherwise a round takes the eigenvectors (SVQB: Stathopoulos and Wu, 2002). Eigenvalues lost in the Gram matrix's
 // rounding are lifted by the same factor, so that the next round sees them and can tell which singular values of the
 // original a are below floor. Those directions are dropped. QᵀQ is within about loss of I.
-func Factor(ctx context.Context, a *Matrix, floor, loss float64) (*QR, error) {
+func Factor(ctx context.Context, a *Tall, floor, loss float64) (*QR, error) {
 	var f *QR
 	for range 8 {
-		gram, err := a.Gram(ctx)
+		gram, err := Gram(ctx, a)
 		if err != nil {
 			return nil, err
 		}
 		if !linalg.Finite(gram) {
 			return nil, errors.New("the matrix has entries too large to square: scale the data or the kernel down")
 		}
-		threads, largest := a.space.threads, math.Sqrt(linalg.SpectralNorm(gram))
+		threads, largest := a.space.Threads(), math.Sqrt(linalg.SpectralNorm(gram))
 		if f == nil {
 			floor = max(floor, rankFloor*largest)
 		}
@@ -65,7 +65,7 @@ func Factor(ctx context.Context, a *Matrix, floor, loss float64) (*QR, error) {
 		if floor = r.floor; floor == 0 && r.condition*r.condition*roundoff <= loss {
 			return f, nil
 		}
-		if err := a.Transform(ctx, r.whiten); err != nil {
+		if err := Transform(ctx, a, r.whiten); err != nil {
 			return nil, err
 		}
 	}

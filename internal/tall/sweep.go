@@ -2,6 +2,7 @@ package tall
 
 import (
 	"context"
+	"errors"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
@@ -9,22 +10,22 @@ import (
 
 // Use is a matrix and what a sweep does with it.
 type Use struct {
-	m           *Matrix
+	m           *Tall
 	read, write bool
 }
 
 // In is read.
-func In(m *Matrix) Use { return Use{m, true, false} }
+func In(m *Tall) Use { return Use{m, true, false} }
 
 // Out is overwritten.
-func Out(m *Matrix) Use { return Use{m, false, true} }
+func Out(m *Tall) Use { return Use{m, false, true} }
 
 // InOut is changed.
-func InOut(m *Matrix) Use { return Use{m, true, true} }
+func InOut(m *Tall) Use { return Use{m, true, true} }
 
 // PanelRows returns how many rows of that many columns, summed over its matrices, a sweep takes at a time. It is a
 // multiple of the products' slab, so that sums do not depend on it.
-func (s *Space) PanelRows(cols int) int {
+func PanelRows(s *Workspace, cols int) int {
 	const slab, most = 256, 4096
 	bytes := int64(32 << 20)
 	if s.memory > 0 {
@@ -34,34 +35,37 @@ func (s *Space) PanelRows(cols int) int {
 }
 
 // SweepBytes bounds the working memory of a sweep over matrices with that many rows and, together, columns.
-func (s *Space) SweepBytes(rows, cols int) int64 {
-	return 2 * 8 * int64(min(rows, s.PanelRows(cols))) * int64(cols)
+func SweepBytes(s *Workspace, rows, cols int) int64 {
+	return 2 * 8 * int64(min(rows, PanelRows(s, cols))) * int64(cols)
 }
 
 // Sweep calls f on the same rows of each matrix, panel after panel from the top. The budget covers scratch in f as
 // large as the panels.
 func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses ...Use) error {
+	if uses[0].m.Workspace() == nil {
+		return errors.New("the matrix is empty: an accumulator has a result only after its pass")
+	}
 	s, rows, cols := uses[0].m.space, uses[0].m.rows, 0
-	matrices := make([]*Matrix, len(uses))
+	matrices := make([]*Tall, len(uses))
 	for i, u := range uses {
 		matrices[i] = u.m
 		cols += u.m.stride
 	}
-	release, err := s.Reserve(ctx, "a panel of rows", s.SweepBytes(rows, cols))
+	release, err := s.Reserve(ctx, "a panel of rows", SweepBytes(s, rows, cols))
 	if err != nil {
 		return err
 	}
 	defer release()
 	defer Pin(matrices...)()
 
-	step := s.PanelRows(cols)
+	step := PanelRows(s, cols)
 	buffers, panels := make([][]float64, len(uses)), make([]linalg.Mat, len(uses))
 	for lo := 0; lo < rows; lo += step {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 		for i, u := range uses {
-			panels[i] = u.m.View(lo, min(lo+step, rows), &buffers[i])
+			panels[i] = View(u.m, lo, min(lo+step, rows), &buffers[i])
 			if u.read {
 				if err := u.m.loadParallel(ctx, lo, panels[i]); err != nil {
 					return err
@@ -73,7 +77,7 @@ func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses 
 		}
 		for i, u := range uses {
 			if u.write {
-				if err := u.m.Write(lo, panels[i]); err != nil {
+				if err := Write(u.m, lo, panels[i]); err != nil {
 					return err
 				}
 			}
@@ -83,11 +87,11 @@ func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses 
 }
 
 // loadParallel shares the copying out of the page cache among the threads.
-func (m *Matrix) loadParallel(ctx context.Context, lo int, panel linalg.Mat) error {
+func (m *Tall) loadParallel(ctx context.Context, lo int, panel linalg.Mat) error {
 	if m.memory != nil {
 		return nil
 	}
-	parts := max(1, min(m.space.threads, len(panel.Data)>>17))
+	parts := max(1, min(m.space.Threads(), len(panel.Data)>>17))
 	return parallel.Each(ctx, parts, parts, func(_, p int) error {
 		i0, i1 := panel.Rows*p/parts, panel.Rows*(p+1)/parts
 		return m.load(lo+i0, panel.RowRange(i0, i1))

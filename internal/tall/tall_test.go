@@ -13,15 +13,15 @@ import (
 	"github.com/nysstream/nysstream/internal/oracle"
 )
 
-func dense(t *testing.T, m *Matrix) *mat.Dense {
-	return linalg.ToGonum(oracle.Must(m.Dense(t.Context())))
+func dense(t *testing.T, m *Tall) *mat.Dense {
+	return linalg.ToGonum(oracle.Must(Dense(t.Context(), m)))
 }
 
 // place copies a into memory or onto disk.
-func place(t *testing.T, a *mat.Dense, onDisk bool) *Matrix {
-	s := NewSpace(2, 0, t.TempDir())
-	m := oracle.Must(Join(t.Context(), s.Wrap(linalg.FromGonum(a))))
-	t.Cleanup(m.Free)
+func place(t *testing.T, a *mat.Dense, onDisk bool) *Tall {
+	s := NewWorkspace(2, 0, t.TempDir())
+	m := oracle.Must(Join(t.Context(), Wrap(s, linalg.FromGonum(a))))
+	t.Cleanup(m.Close)
 	if onDisk {
 		if err := m.evict(t.Context()); err != nil {
 			t.Fatal(err)
@@ -67,34 +67,34 @@ func TestOperationsAgreeInMemoryAndOnDisk(t *testing.T) {
 	a, b, small := oracle.Gaussian(rng, 5000, 7), oracle.Gaussian(rng, 5000, 3), oracle.Gaussian(rng, 7, 3)
 	for _, onDisk := range []bool{false, true} {
 		x, y := place(t, a, onDisk), place(t, b, onDisk)
-		oracle.Agree(t, "Gram", linalg.ToGonum(oracle.Must(x.Gram(ctx))), oracle.Mul(a.T(), a), 1e-9)
-		oracle.Agree(t, "Cross", linalg.ToGonum(oracle.Must(x.Cross(ctx, y))), oracle.Mul(a.T(), b), 1e-9)
+		oracle.Agree(t, "Gram", linalg.ToGonum(oracle.Must(Gram(ctx, x))), oracle.Mul(a.T(), a), 1e-9)
+		oracle.Agree(t, "Cross", linalg.ToGonum(oracle.Must(Cross(ctx, x, y))), oracle.Mul(a.T(), b), 1e-9)
 		want := oracle.Mul(a, small)
-		oracle.Agree(t, "Times", dense(t, oracle.Must(x.Times(ctx, linalg.FromGonum(small)))), want, 1e-13)
-		if err := errors.Join(x.Transform(ctx, linalg.FromGonum(small)), x.AddAt([]int{4999, 0}, 2), x.Add(ctx, -1, y)); err != nil {
+		oracle.Agree(t, "Times", dense(t, oracle.Must(Times(ctx, x, linalg.FromGonum(small)))), want, 1e-13)
+		if err := errors.Join(Transform(ctx, x, linalg.FromGonum(small)), AddAt(x, []int{4999, 0}, 2), Add(ctx, x, -1, y)); err != nil {
 			t.Fatal(err)
 		}
 		want.Set(4999, 0, want.At(4999, 0)+2)
 		want.Set(0, 1, want.At(0, 1)+2)
 		want = oracle.Sub(want, b)
 		oracle.Agree(t, "the changed matrix", dense(t, x), want, 1e-13)
-		oracle.Agree(t, "Gather", linalg.ToGonum(oracle.Must(x.Gather([]int{4100, 3}))), oracle.Pick(want, []int{4100, 3}, nil), 1e-13)
+		oracle.Agree(t, "Gather", linalg.ToGonum(oracle.Must(Gather(x, []int{4100, 3}))), oracle.Pick(want, []int{4100, 3}, nil), 1e-13)
 	}
 }
 
 func TestSpaceMovesMatricesToDiskAndLeavesNoFiles(t *testing.T) {
 	ctx, dir := t.Context(), t.TempDir()
-	s := NewSpace(1, 80<<20, dir)
-	first := oracle.Must(s.Gaussian(ctx, 20000, 100, 1))
-	second := oracle.Must(s.Gaussian(ctx, 20000, 100, 1))
-	defer first.Free()
-	defer second.Free()
-	if first.OnDisk() || !second.OnDisk() {
-		t.Fatalf("on disk: %v and %v, want only the second", first.OnDisk(), second.OnDisk())
+	s := NewWorkspace(1, 80<<20, dir)
+	first := oracle.Must(Gaussian(ctx, s, 20000, 100, 1))
+	second := oracle.Must(Gaussian(ctx, s, 20000, 100, 1))
+	defer first.Close()
+	defer second.Close()
+	if OnDisk(first) || !OnDisk(second) {
+		t.Fatalf("on disk: %v and %v, want only the second", OnDisk(first), OnDisk(second))
 	}
 	release := oracle.Must(s.Reserve(ctx, "work", 20<<20))
 	release()
-	if !first.OnDisk() {
+	if !OnDisk(first) {
 		t.Error("the first matrix did not make room")
 	}
 	oracle.Agree(t, "the moved matrix", dense(t, first), dense(t, second), 0)

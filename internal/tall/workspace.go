@@ -1,5 +1,8 @@
 // Package tall holds m×n matrices with n ≪ m within a memory budget, in memory while they fit and on disk beyond.
 // All work on them goes by panels of rows, so the methods never know which.
+//
+// Package pass exports Workspace and Tall as they are, so their methods are public for good. Whatever is to stay
+// internal is a function.
 package tall
 
 import (
@@ -23,9 +26,8 @@ const (
 	threadBytes = 14 << 20
 )
 
-// Space is a memory budget, and a place on disk for what exceeds it. Package pass defines its public types on Space
-// and Matrix, which hides their methods and would not hide an exported field.
-type Space struct {
+// Workspace is a memory budget, and a place on disk for what exceeds it. The zero value has no limit.
+type Workspace struct {
 	threads int
 	report  func(name string, done, total int64)
 	warn    func(message string)
@@ -35,30 +37,38 @@ type Space struct {
 	scratch string
 
 	mu       sync.Mutex
-	reserved int64     // working memory, which cannot move to disk
-	resident []*Matrix // in memory
-	garbage  int64     // given back, but perhaps not yet collected
+	reserved int64   // working memory, which cannot move to disk
+	resident []*Tall // in memory
+	garbage  int64   // given back, but perhaps not yet collected
 }
 
-// NewSpace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows.
-func NewSpace(threads int, memory int64, scratch string) *Space {
+// NewWorkspace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows.
+func NewWorkspace(threads int, memory int64, scratch string) *Workspace {
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
 	}
-	return &Space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch}
+	return &Workspace{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch}
+}
+
+// OrDefault returns s, or a workspace without limits for nil.
+func OrDefault(s *Workspace) *Workspace {
+	if s == nil {
+		return new(Workspace)
+	}
+	return s
 }
 
 // Threads returns how many goroutines may compute at once.
-func (s *Space) Threads() int { return s.threads }
+func (s *Workspace) Threads() int { return parallel.Threads(OrDefault(s).threads) }
 
 // Listen sends progress and warnings to those of the functions that are not nil, one call at a time.
-func (s *Space) Listen(report func(name string, done, total int64), warn func(message string)) {
+func Listen(s *Workspace, report func(name string, done, total int64), warn func(message string)) {
 	s.report, s.warn = report, warn
 }
 
 // Report tells the listener how far the named work has come.
-func (s *Space) Report(name string, done, total int64) {
-	if s.report != nil {
+func (s *Workspace) Report(name string, done, total int64) {
+	if s != nil && s.report != nil {
 		s.telling.Lock()
 		defer s.telling.Unlock()
 		s.report(name, done, total)
@@ -66,8 +76,8 @@ func (s *Space) Report(name string, done, total int64) {
 }
 
 // Warn tells the listener something that a user should know.
-func (s *Space) Warn(message string) {
-	if s.warn != nil {
+func (s *Workspace) Warn(message string) {
+	if s != nil && s.warn != nil {
 		s.telling.Lock()
 		defer s.telling.Unlock()
 		s.warn(message)
@@ -83,44 +93,45 @@ type MemoryError struct {
 func (e *MemoryError) Error() string {
 	// Buffers grow with the limit, and later steps may need more than this one, so the advice has room to spare.
 	const step = 64 << 20
-	return fmt.Sprintf("%s needs at least %s of memory and the limit is %s: use --memory %dMiB, "+
-		"or fewer --threads, --columns or --block-columns",
+	return fmt.Sprintf("%s needs at least %s of memory and the limit is %s: use Resources.Memory=%dMiB, "+
+		"or fewer Resources.Threads, Options.Columns or Options.BlockColumns",
 		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)), (e.Need*3/2/step+1)*step>>20)
 }
 
 // Total returns the budget that leaves room for the given bytes beside what is reserved now.
-func (s *Space) Total(bytes int64) int64 {
+func Total(s *Workspace, bytes int64) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.total(bytes)
 }
 
-func (s *Space) total(bytes int64) int64 {
-	sum := processBytes + int64(s.threads)*threadBytes + s.reserved + bytes
+func (s *Workspace) total(bytes int64) int64 {
+	sum := processBytes + int64(s.Threads())*threadBytes + s.reserved + bytes
 	return sum + sum/32 // the collector's own tables, and rounding to pages
 }
 
 // Limit returns the budget, or 0 when there is none.
-func (s *Space) Limit() int64 { return s.memory }
+func (s *Workspace) Limit() int64 { return OrDefault(s).memory }
 
 // Fits reports whether the given bytes could be reserved, if need be by moving matrices to disk.
-func (s *Space) Fits(bytes int64) bool { return s.memory == 0 || s.Total(bytes) <= s.memory }
+func (s *Workspace) Fits(bytes int64) bool { return s.Limit() == 0 || Total(s, bytes) <= s.memory }
 
 // Check returns a MemoryError unless the given bytes fit.
-func (s *Space) Check(what string, bytes int64) error {
+func Check(s *Workspace, what string, bytes int64) error {
 	if s.Fits(bytes) {
 		return nil
 	}
-	return &MemoryError{What: what, Need: s.Total(bytes), Limit: s.memory}
+	return &MemoryError{What: what, Need: Total(s, bytes), Limit: s.memory}
 }
 
 // Reserve sets aside working memory until release is called, moving matrices to disk to make room.
-func (s *Space) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
-	if err := s.Check(what, bytes); err != nil {
-		return nil, err
-	}
+func (s *Workspace) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
+	s, bytes = OrDefault(s), max(bytes, 0)
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if need := s.total(bytes); s.memory > 0 && need > s.memory {
+		return nil, &MemoryError{What: what, Need: need, Limit: s.memory}
+	}
 	for i := 0; i < len(s.resident) && !s.room(bytes); {
 		if m := s.resident[i]; m.pins > 0 {
 			i++
@@ -139,7 +150,7 @@ func (s *Space) Reserve(ctx context.Context, what string, bytes int64) (release 
 }
 
 // room reports whether bytes fit beside all that is in memory.
-func (s *Space) room(bytes int64) bool {
+func (s *Workspace) room(bytes int64) bool {
 	for _, m := range s.resident {
 		bytes += m.bytes()
 	}
@@ -148,14 +159,14 @@ func (s *Space) room(bytes int64) bool {
 
 // collect returns garbage to the system when it would not fit beside a new allocation. The collector's own pace
 // would let the old and the new overlap.
-func (s *Space) collect(bytes int64) {
+func (s *Workspace) collect(bytes int64) {
 	if s.garbage > 0 && !s.room(bytes+s.garbage) {
 		debug.FreeOSMemory()
 		s.garbage = 0
 	}
 }
 
-func (s *Space) forget(m *Matrix) {
+func (s *Workspace) forget(m *Tall) {
 	if i := slices.Index(s.resident, m); i >= 0 {
 		s.resident = slices.Delete(s.resident, i, i+1)
 		s.garbage += m.bytes()
@@ -164,7 +175,7 @@ func (s *Space) forget(m *Matrix) {
 }
 
 // ScratchDir returns the folder for scratch files.
-func (s *Space) ScratchDir() string {
+func ScratchDir(s *Workspace) string {
 	if s.scratch == "" {
 		return os.TempDir()
 	}
@@ -172,19 +183,19 @@ func (s *Space) ScratchDir() string {
 }
 
 // CheckScratch returns an error unless the scratch folder has the given bytes free.
-func (s *Space) CheckScratch(what string, bytes int64) error {
-	dir := s.ScratchDir()
+func CheckScratch(s *Workspace, what string, bytes int64) error {
+	dir := ScratchDir(s)
 	if free, err := disk.Free(dir); err == nil && free < bytes {
 		return fmt.Errorf("%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
-			"raise --memory or name a larger disk with --scratch",
+			"raise Resources.Memory or name a larger disk with Resources.Scratch",
 			what, humanize.Bytes(uint64(bytes)), dir, humanize.Bytes(uint64(free)))
 	}
 	return nil
 }
 
 // Scratch returns a file that vanishes when it is closed or the process dies.
-func (s *Space) Scratch(ctx context.Context) (*os.File, error) {
-	dir := s.ScratchDir()
+func Scratch(ctx context.Context, s *Workspace) (*os.File, error) {
+	dir := ScratchDir(s)
 	if err := disk.MkdirAll(ctx, dir); err != nil {
 		return nil, ScratchError(err)
 	}
@@ -197,5 +208,5 @@ func ScratchError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("scratch space: %w; free some disk, raise --memory or name another folder with --scratch", err)
+	return fmt.Errorf("scratch space: %w; free some disk, raise Resources.Memory or name another folder with Resources.Scratch", err)
 }
