@@ -67,17 +67,17 @@ func (p *Points) advice() string {
 	var advice string
 	switch k := p.about.Function; k.family() {
 	case ofDistance:
-		advice = fmt.Sprintf("try --alpha %.3g", p.spread/2)
+		advice = fmt.Sprintf("try Kernel.Alpha=%.3g", p.spread/2)
 		if k.Name == SparseRBF {
-			advice += fmt.Sprintf(" --cutoff %.3g", k.Nu*math.Sqrt(p.spread))
+			advice += fmt.Sprintf(" Kernel.Cutoff=%.3g", k.Nu*math.Sqrt(p.spread))
 		}
 	case ofManhattan:
-		advice = fmt.Sprintf("try --gamma %.3g", 1/math.Sqrt(p.spread*float64(min(p.geometry.entries, int64(len(p.index))))))
+		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/math.Sqrt(p.spread*float64(min(p.geometry.entries, int64(len(p.index))))))
 	default:
-		advice = fmt.Sprintf("try --gamma %.3g", 1/p.spread)
+		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/p.spread)
 	}
 	if p.about.Scaling == dataset.ScaleNone {
-		advice += ", or scale the features with --scale unit or --scale standard"
+		advice += ", or scale the features with Options.Scale=unit or Options.Scale=standard"
 	}
 	return advice
 }

@@ -116,8 +116,8 @@ func (c *Computed) checkDisk(ctx context.Context, dir string, blocks []int) erro
 	bytes, err := c.StoreBytes(ctx)
 	m := float64(c.info.Size)
 	if need := float64(bytes) * float64(entries) / (m * (m + 1) / 2); err == nil && need > float64(free) {
-		return fmt.Errorf("%s needs about %s of disk and %s is free: choose another disk with --out or --store, "+
-			"raise --tolerance, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)))
+		return fmt.Errorf("%s needs about %s of disk and %s is free: choose a folder on another disk, "+
+			"raise Options.Tolerance, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)))
 	}
 	return err
 }
@@ -153,7 +153,7 @@ func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) err
 func recompute(ctx context.Context, ws *pass.Workspace, w *block.Writer) (*Computed, error) {
 	f, err := w.OpenAttachment(ctx, PointsFile)
 	if err != nil {
-		return nil, fmt.Errorf("%w; without its points a store must be built again, with build-kernel --force", err)
+		return nil, fmt.Errorf("%w; without its points a store must be built again, with `nysstream build-kernel --force`", err)
 	}
 	p, err := DecodePoints(ctx, ws, f)
 	if err != nil {

@@ -141,7 +141,7 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	for i, v := range c.diagonal {
 		if c.info.Scale = max(c.info.Scale, math.Abs(v)); !(c.info.Scale <= largestEntry) {
 			return nil, fmt.Errorf("%s: the kernel of this row with itself is %g, too large to work with: "+
-				"scale the features with --scale, or lower gamma", p.Where(i), v)
+				"scale the features with Options.Scale, or lower Kernel.Gamma", p.Where(i), v)
 		}
 	}
 	return c, c.checkTiny()

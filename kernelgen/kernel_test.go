@@ -249,7 +249,7 @@ func TestBandwidthWarnings(t *testing.T) {
 		var got string
 		w := pass.NewWorkspace(pass.Resources{Warn: func(m string) { got = m }})
 		oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}}))
-		if (got == "") != (want == "") || !strings.Contains(got, want) || want != "" && !strings.Contains(got, "--scale") {
+		if (got == "") != (want == "") || !strings.Contains(got, want) || want != "" && !strings.Contains(got, "Options.Scale") {
 			t.Errorf("alpha %g: warned %q, want %q", alpha, got, want)
 		}
 	}

@@ -61,7 +61,7 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 	case s.plain != nil && s.plain.Size()-m.Offset > size:
 		return nil, m.errLong()
 	case int64(m.cols)*columnBytes > in.Memory:
-		return nil, fmt.Errorf("a row of %d columns is too long for the memory allowed; raise --memory", m.cols)
+		return nil, fmt.Errorf("a row of %d columns is too long for the memory allowed; raise Options.Memory", m.cols)
 	}
 	if m.Fortran && m.rows > 1 && m.cols > 1 {
 		if m.src, err = newTransposer(in, s, m); err != nil {
@@ -146,7 +146,7 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 	}
 	if format == formatIDX && len(m.Shape) == 1 && in.Format == "" {
 		return nil, Schema{}, errors.New("this IDX file holds one number a row, as labels do; give the images as " +
-			"the data and this file with --labels, or give --format idx")
+			"the data and this file with Options.LabelsFile, or give Options.Format=idx")
 	}
 	c, err := assignColumns(in.settings, m.cols, nil, nil)
 	if err != nil {

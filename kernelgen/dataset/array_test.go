@@ -68,9 +68,9 @@ var arrayErrors = []example{
 	{name: "too tall", content: npyFile("<f8", false, "9999999999, 2", []float64{}), want: "limit"},
 	{name: "too wide", content: "\x00\x00\x08\x04" + strings.Repeat("\xff", 16), want: "limit"},
 	{name: "IDX header", content: idxImages[:9], want: "cut short"},
-	{name: "labels for data", content: idxLabels, want: "--labels"},
+	{name: "labels for data", content: idxLabels, want: "Options.LabelsFile"},
 	{name: "not IDX", content: "1,2\n", opt: Options{Format: "idx"}, want: "not an IDX file"},
-	{name: "not text", content: idxImages, opt: Options{Format: "csv"}, want: "leave out --format"},
+	{name: "not text", content: idxImages, opt: Options{Format: "csv"}, want: "leave out Options.Format"},
 }
 
 func TestArray(t *testing.T) {
@@ -107,8 +107,8 @@ func TestLabelsFile(t *testing.T) {
 	checkErrors(t, []example{
 		{"too few", idxImages, with("1\n"), "more rows than these 1 label"},
 		{"too many", idxImages, with("1\n2\n3\n"), "more labels than the 2 rows"},
-		{"NaN", idxImages, with("1\nnan\n"), `--labels …line 2: the label "nan"`},
+		{"NaN", idxImages, with("1\nnan\n"), `Options.LabelsFile …line 2: the label "nan"`},
 		{"a matrix", idxImages, with(idxImages), "swapped"},
-		{"absent", idxImages, Options{LabelsFile: "absent.txt"}, "--labels…absent.txt"},
+		{"absent", idxImages, Options{LabelsFile: "absent.txt"}, "Options.LabelsFile…absent.txt"},
 	})
 }

@@ -59,7 +59,7 @@ func unmarkedUTF16(head string) encoding.Encoding {
 }
 
 const guessedCharset = "the text is not UTF-8, so names and labels are read as windows-1252; " +
-	"--encoding names another code page"
+	"Options.Encoding names another code page"
 
 // toUTF8 returns text as it is if it is UTF-8. Otherwise it reads it as Windows-1252, and sets *guessed.
 func toUTF8(text []byte, guessed *bool) string {

@@ -28,13 +28,13 @@ func isLabelName(name string) bool {
 	return strings.EqualFold(name, "label") || strings.EqualFold(name, "class") || strings.EqualFold(name, "target")
 }
 
-// assignColumns gives each column its role. The unnamed ones are ignored unless a flag asks for them.
+// assignColumns gives each column its role. The unnamed ones are ignored unless an option asks for them.
 func assignColumns(set settings, width int, names []string, unnamed []int) (*columns, error) {
 	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width)}
 	for _, j := range unnamed {
 		c.roles[j] = ignored
 	}
-	if err := c.applyFlags(set); err != nil {
+	if err := c.applyOptions(set); err != nil {
 		return nil, err
 	}
 	trained := set.Schema
@@ -58,14 +58,14 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		}
 	}
 	if c.features == 0 {
-		return nil, errors.New("no column is left as a feature; see --label-column, --ignore-columns and --delimiter")
+		return nil, errors.New("no column is left as a feature; see Options.LabelColumn, Options.IgnoreColumns and Options.Delimiter")
 	}
 	return c, nil
 }
 
 var errNoColumn = errors.New("no such column")
 
-func (c *columns) applyFlags(set settings) error {
+func (c *columns) applyOptions(set settings) error {
 	// New points may lack the columns that were no features in training.
 	optional := func(err error) bool { return set.Schema != nil && errors.Is(err, errNoColumn) }
 	for _, spec := range set.IgnoreColumns {
@@ -74,7 +74,7 @@ func (c *columns) applyFlags(set settings) error {
 			continue
 		}
 		if err != nil {
-			return fmt.Errorf("--ignore-columns %q: %w", spec, err)
+			return fmt.Errorf("Options.IgnoreColumns %q: %w", spec, err)
 		}
 		for j := first; j <= last; j++ {
 			c.roles[j] = ignored
@@ -85,7 +85,7 @@ func (c *columns) applyFlags(set settings) error {
 		if err == nil {
 			c.roles[j] = label
 		} else if !optional(err) {
-			return fmt.Errorf("--label-column %q: %w", spec, err)
+			return fmt.Errorf("Options.LabelColumn %q: %w", spec, err)
 		}
 	}
 	return nil
@@ -157,7 +157,7 @@ func (c *columns) findLabel() error {
 		found = slices.DeleteFunc(c.named(is("y")), taken)
 	}
 	if len(found) > 1 {
-		return fmt.Errorf("%s could each hold the labels; choose with --label-column", c.list(found))
+		return fmt.Errorf("%s could each hold the labels; choose with Options.LabelColumn", c.list(found))
 	}
 	if len(found) == 1 {
 		c.roles[found[0]] = label
@@ -197,7 +197,7 @@ func (c *columns) matchNames(trained *Schema) error {
 	for _, j := range c.having(undecided) {
 		if slices.Contains(trained.FeatureNames, c.names[j]) {
 			return fmt.Errorf("more columns are named %s than in the training file; drop one by number with "+
-				"--ignore-columns", quote(c.names[j]))
+				"Options.IgnoreColumns", quote(c.names[j]))
 		}
 		c.roles[j] = ignored
 	}
@@ -224,10 +224,10 @@ func (c *columns) matchPlaces(trained *Schema) error {
 	case width == trained.Columns-1 && trained.LabelColumn > 0 && left == width:
 		// All but the labels, or all but one ignored column? Only the user knows.
 		return fmt.Errorf("the file has %s, one fewer than the training file; say which are no features with "+
-			"--ignore-columns or --label-column", counted(width, "column"))
+			"Options.IgnoreColumns or Options.LabelColumn", counted(width, "column"))
 	}
 	if n := len(c.having(undecided)); n != trained.Features {
-		return fmt.Errorf("the file has %s but the training file had %d; see --label-column and --ignore-columns",
+		return fmt.Errorf("the file has %s but the training file had %d; see Options.LabelColumn and Options.IgnoreColumns",
 			counted(n, "feature column"), trained.Features)
 	}
 	return nil

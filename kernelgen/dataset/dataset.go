@@ -4,8 +4,8 @@
 // hands out their rows a [Batch] at a time. The same numbers give the same rows in every form: LIBSVM indices are kept
 // as written, and the j-th feature column of the other formats, counted from 1, has index j.
 //
-// A file that could be read in two ways is refused, and the error names the command-line flag that settles it. Each
-// such flag is a field of [Options]. To read new points as the training file was read, pass its [Schema].
+// A file that could be read in two ways is refused, and the error names the field of [Options] that settles it.
+// To read new points as the training file was read, pass its [Schema].
 package dataset
 
 import (
@@ -80,7 +80,7 @@ type Reader struct {
 func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
 	if path == "-" {
 		if opt.LabelsFile == "-" {
-			return nil, errors.New("the data and --labels cannot both come from standard input")
+			return nil, errors.New("the data and Options.LabelsFile cannot both come from standard input")
 		}
 		return NewReader(ctx, os.Stdin, stdinName, opt)
 	}

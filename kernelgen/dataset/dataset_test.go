@@ -65,8 +65,8 @@ func TestCompression(t *testing.T) {
 func TestDecoderWindowsAreCapped(t *testing.T) {
 	content, opt := strings.Repeat(twoLines, 60_000), Options{Memory: 512 << 10}
 	checkErrors(t, []example{
-		{"zstd", compressed(t, content, newZstd), opt, "zstd window…--memory"},
-		{"xz", compressed(t, twoLines, newXZ), opt, "xz window…--memory"},
+		{"zstd", compressed(t, content, newZstd), opt, "zstd window…raise"},
+		{"xz", compressed(t, twoLines, newXZ), opt, "xz window…raise"},
 	})
 }
 
@@ -102,11 +102,11 @@ func TestRefusals(t *testing.T) {
 		{name: "zip", content: "PK\x03\x04\x14\x00", want: "zip archive"},
 		{name: "web page", content: "\n<!DOCTYPE html>\n", want: "web page"},
 		{name: "binary", content: "\x01\x02\x00\x00\x00\x07\n", want: "not text"},
-		{name: "format", opt: Options{Format: "xls"}, want: `--format "xls"`},
-		{name: "delimiter", opt: Options{Delimiter: "."}, want: `--delimiter "."`},
-		{name: "decimal", opt: Options{Decimal: ";"}, want: `--decimal ";"`},
-		{name: "header", opt: Options{Header: "2"}, want: `--header "2"`},
-		{name: "encoding", opt: Options{Encoding: "morse"}, want: `--encoding "morse"`},
+		{name: "format", opt: Options{Format: "xls"}, want: `Options.Format "xls"`},
+		{name: "delimiter", opt: Options{Delimiter: "."}, want: `Options.Delimiter "."`},
+		{name: "decimal", opt: Options{Decimal: ";"}, want: `Options.Decimal ";"`},
+		{name: "header", opt: Options{Header: "2"}, want: `Options.Header "2"`},
+		{name: "encoding", opt: Options{Encoding: "morse"}, want: `Options.Encoding "morse"`},
 	})
 	_, err := Open(t.Context(), t.TempDir(), Options{})
 	wantError(t, err, "folder")

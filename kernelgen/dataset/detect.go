@@ -29,7 +29,7 @@ func openRows(in *input, s *stream) (batcher, Schema, error) {
 		return nil, Schema{}, fmt.Errorf("this is %s, which cannot be read; %s", kind, cure)
 	}
 	if found := arrayFormat(head); found != "" {
-		return nil, Schema{}, fmt.Errorf("the file is %s, not text; leave out --format", found)
+		return nil, Schema{}, fmt.Errorf("the file is %s, not text; leave out Options.Format", found)
 	}
 	split, err := in.newSplitter(s)
 	if err != nil {

@@ -25,7 +25,7 @@ func withLabels(in *input, rows batcher) (batcher, error) {
 	if in.LabelsFile == "-" {
 		l.file.name = stdinName
 	} else if src, err = l.file.openFile(in.LabelsFile); err != nil {
-		return nil, fmt.Errorf("--labels: %w", err)
+		return nil, fmt.Errorf("Options.LabelsFile: %w", err)
 	}
 	if l.nextLabel, err = openLabels(l.file, src); err != nil {
 		return nil, l.explain(err)
@@ -34,7 +34,7 @@ func withLabels(in *input, rows batcher) (batcher, error) {
 	return l, nil
 }
 
-func (l *labelled) explain(err error) error { return fmt.Errorf("--labels %w", l.file.explain(err)) }
+func (l *labelled) explain(err error) error { return fmt.Errorf("Options.LabelsFile %w", l.file.explain(err)) }
 
 func (l *labelled) next() (*Batch, error) {
 	b, err := l.rows.next()

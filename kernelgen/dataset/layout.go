@@ -131,8 +131,8 @@ func (l *layout) checkDecimalCommas(records []record, first int) error {
 	if !likely || slices.ContainsFunc(records[:first], func(r record) bool { return len(r.cells) == 2 }) {
 		return nil
 	}
-	return &lineError{records[first].line, fmt.Errorf("%s can be one number or two; give --decimal comma or "+
-		"--delimiter comma", quote(l.text(records[first])))}
+	return &lineError{records[first].line, fmt.Errorf("%s can be one number or two; give Options.Decimal=comma or "+
+		"Options.Delimiter=comma", quote(l.text(records[first])))}
 }
 
 // findHeader returns the header's place among the records, or -1. The first that looks like data is given.
@@ -157,15 +157,15 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 		case l.in.Header == "yes" && l.remarkNames(r) == nil, l.namesColumns(r, records[first+1:]):
 			return first, nil
 		case countsColumns(r.cells) >= 3 && hasFraction(records[first+1:]):
-			return 0, &lineError{r.line, fmt.Errorf("%s can be a row or the numbers of the columns; give --header "+
-				"yes or --header no", quote(l.text(r)))}
+			return 0, &lineError{r.line, fmt.Errorf("%s can be a row or the numbers of the columns; give "+
+				"Options.Header=yes or Options.Header=no", quote(l.text(r)))}
 		}
 		return -1, nil
 	}
 	if r := records[header]; r.hasNumber() && l.in.Header == "" && !l.namesColumns(r, records[header+1:]) {
 		word := slices.IndexFunc(r.cells, func(cell []byte) bool { return !isNumber(cell) })
 		return 0, &lineError{r.line, fmt.Errorf("%s is not a number, but others in %s are; correct it, or give "+
-			"--header yes if the line names the columns", quote(r.cells[max(word, 0)]), quote(l.text(r)))}
+			"Options.Header=yes if the line names the columns", quote(r.cells[max(word, 0)]), quote(l.text(r)))}
 	}
 	return header, nil
 }
@@ -234,7 +234,7 @@ func (l *layout) takeHeader(header record) error {
 		l.names = []string{""}
 	} else if header.width < l.width || len(header.cells) > l.rows[0].width {
 		return &lineError{header.line, fmt.Errorf("the header %s has %s but line %d has %s, split at each %s; "+
-			"correct it, or give --delimiter, or --header no if it is a title", quote(l.text(header)),
+			"correct it, or give Options.Delimiter, or Options.Header=no if it is a title", quote(l.text(header)),
 			counted(len(header.cells), "name"), l.rows[0].line, counted(l.rows[0].width, "cell"), l.delimiter)}
 	}
 	header.cells[0] = bytes.TrimPrefix(header.cells[0], []byte{'#'})

@@ -18,12 +18,12 @@ type libsvm struct {
 
 func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
 	if in.LabelColumn != "" || len(in.IgnoreColumns) > 0 {
-		return nil, errors.New("the file is read as LIBSVM, which has no columns for --label-column or " +
-			"--ignore-columns; leave them out, or give --format table")
+		return nil, errors.New("the file is read as LIBSVM, which has no columns for Options.LabelColumn or " +
+			"Options.IgnoreColumns; leave them out, or give Options.Format=table")
 	}
 	if in.decimal == ',' {
-		return nil, errors.New("the file is read as LIBSVM, which has no decimal commas; leave out --decimal, " +
-			"or give --format table")
+		return nil, errors.New("the file is read as LIBSVM, which has no decimal commas; leave out Options.Decimal, " +
+			"or give Options.Format=table")
 	}
 	rows := newPipeline(in, split, libsvm{textLabels: surveyLines(sample).textLabelled > 0})
 	promised, end := countsHeader(sample)
@@ -201,7 +201,7 @@ func parseEntry(text []byte) (e entry, rest []byte, err error) {
 	}
 	key, value, found := bytes.Cut(word, []byte{':'})
 	if !found {
-		return e, nil, fmt.Errorf("%s is not index:value; if the file is a table, give --format table", quote(word))
+		return e, nil, fmt.Errorf("%s is not index:value; if the file is a table, give Options.Format=table", quote(word))
 	}
 	if len(value) == 0 { // "5: .25"
 		if next, after := nextWord(rest); len(next) > 0 && bytes.IndexByte(next, ':') < 0 {
@@ -227,7 +227,7 @@ func parseEntry(text []byte) (e entry, rest []byte, err error) {
 		err = errNonFinite("the value in " + quote(word))
 	case !ok && bytes.IndexByte(value, ',') >= 0:
 		err = fmt.Errorf("the value in %s is not a number: LIBSVM has decimal points, and spaces between entries; "+
-			"if the file is a table, give --format table", quote(word))
+			"if the file is a table, give Options.Format=table", quote(word))
 	case !ok:
 		err = fmt.Errorf("the value in %s is not a number; correct it or remove the row", quote(word))
 	case !inRange(e.value):

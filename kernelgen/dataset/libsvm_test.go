@@ -36,14 +36,14 @@ var libsvmErrors = []example{
 	{name: "run together", content: "1 3:1.5e-014:0.8\n", want: `"3:1.5e-014:0.8"…run together`},
 	{name: "no value", content: "1 1:1 3:", want: `"3:" has no value`},
 	{name: "no value inside", content: "1 1: 3:4\n", want: `"1:" has no value`},
-	{name: "no index", content: "1 1:1 7\n", want: `"7" is not index:value…--format`},
+	{name: "no index", content: "1 1:1 7\n", want: `"7" is not index:value…Options.Format`},
 	{name: "negative index", content: "1 -1:1\n", want: `index in "-1:1"`},
 	{name: "huge index", content: "1 9223372036854775809:1\n", want: "2^63"},
 	{name: "hexadecimal", content: "1 1:0x10\n", want: `"1:0x10" is not a number`},
 	{name: "decimal comma", content: "1 1:0,5\n", want: `"1:0,5"…decimal points`},
 	{name: "stray word", content: "1 1:1\nEnd\n", want: `line 2: the label "End"`},
 	{name: "only comments", content: "# nothing\n\n", want: "no rows"},
-	{name: "columns", content: "1 1:1\n", opt: Options{LabelColumn: "1"}, want: "--label-column"},
+	{name: "columns", content: "1 1:1\n", opt: Options{LabelColumn: "1"}, want: "Options.LabelColumn"},
 }
 
 func TestLIBSVM(t *testing.T) {
@@ -73,5 +73,5 @@ func TestLongLine(t *testing.T) {
 	}
 	content := "2 1:1\n" + string(line) + "\n3 1:1\n"
 	checkRows(t, []example{{"enough memory", content, Options{Memory: 16 << 20}, "2 1:1|" + string(line) + "|3 1:1"}})
-	checkErrors(t, []example{{"too little", content, Options{Memory: 2 << 20}, `line 2: "1 0:7…--memory`}})
+	checkErrors(t, []example{{"too little", content, Options{Memory: 2 << 20}, `line 2: "1 0:7…Options.Memory`}})
 }

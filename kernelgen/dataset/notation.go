@@ -81,7 +81,7 @@ func findNotation(l *layout, roles []role, given byte) (notation, error) {
 					return point.other(), nil
 				case doubt == nil && (byComma || l.delimiter == ';'): // semicolons are the sign of a comma locale
 					doubt = &lineError{r.line, fmt.Errorf("%s can be a fraction or a number of thousands; give "+
-						"--decimal point or --decimal comma", quote(cell))}
+						"Options.Decimal=point or Options.Decimal=comma", quote(cell))}
 				}
 			}
 		}

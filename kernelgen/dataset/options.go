@@ -85,7 +85,7 @@ func (o Options) check() (settings, error) {
 	case "tsv":
 		s.Format, s.delimiter = formatTable, '\t'
 	default:
-		return s, fmt.Errorf("--format %q is unknown: use libsvm, table, csv, tsv, npy or idx", o.Format)
+		return s, fmt.Errorf("Options.Format %q is unknown: use libsvm, table, csv, tsv, npy or idx", o.Format)
 	}
 	switch strings.ToLower(o.Decimal) {
 	case "":
@@ -94,7 +94,7 @@ func (o Options) check() (settings, error) {
 	case "comma", ",":
 		s.decimal = ','
 	default:
-		return s, fmt.Errorf("--decimal %q is unknown: use point or comma", o.Decimal)
+		return s, fmt.Errorf("Options.Decimal %q is unknown: use point or comma", o.Decimal)
 	}
 	switch strings.ToLower(o.Header) {
 	case "", "auto":
@@ -104,10 +104,10 @@ func (o Options) check() (settings, error) {
 	case "no", "false":
 		s.Header = "no"
 	default:
-		return s, fmt.Errorf("--header %q is unknown: use yes or no", o.Header)
+		return s, fmt.Errorf("Options.Header %q is unknown: use yes or no", o.Header)
 	}
 	if o.LabelsFile != "" && o.LabelColumn != "" && o.LabelColumn != "none" {
-		return s, errors.New("--labels and --label-column both say where the labels are: give one")
+		return s, errors.New("Options.LabelsFile and Options.LabelColumn both say where the labels are: give one")
 	}
 	var err error
 	if o.Delimiter != "" {
@@ -133,7 +133,7 @@ func parseDelimiter(name string) (byte, error) {
 	if len(name) == 1 && name[0] < 0x80 && !strings.ContainsAny(name, "0123456789+-.eE\"#\r\n\x00") {
 		return name[0], nil
 	}
-	return 0, fmt.Errorf("--delimiter %q is unknown: use comma, semicolon, tab, pipe, space or one character "+
+	return 0, fmt.Errorf("Options.Delimiter %q is unknown: use comma, semicolon, tab, pipe, space or one character "+
 		"that is no part of a number", name)
 }
 
@@ -148,5 +148,5 @@ func parseEncoding(name string) (encoding.Encoding, error) {
 	if e, err := ianaindex.IANA.Encoding(name); err == nil && e != nil {
 		return e, nil
 	}
-	return nil, fmt.Errorf("--encoding %q is unknown: use a name such as utf-8, windows-1252 or shift_jis", name)
+	return nil, fmt.Errorf("Options.Encoding %q is unknown: use a name such as utf-8, windows-1252 or shift_jis", name)
 }

@@ -73,7 +73,7 @@ func (s *splitter) fill(text []byte, want int) []byte {
 	return text
 }
 
-var errBinary = errors.New("the file is not text, .npy or IDX: it has zero bytes; if it is text, give --encoding")
+var errBinary = errors.New("the file is not text, .npy or IDX: it has zero bytes; if it is text, give Options.Encoding")
 
 // stuck says why a record that has not ended yet cannot be read further, if so.
 func (s *splitter) stuck(record []byte) error {
@@ -94,7 +94,7 @@ func (s *splitter) stuck(record []byte) error {
 }
 
 func errLongLine(text []byte) error {
-	return fmt.Errorf("%s is too long for the memory allowed; raise --memory", quote(text))
+	return fmt.Errorf("%s is too long for the memory allowed; raise Options.Memory", quote(text))
 }
 
 // sample returns the first lines, enough to tell the layout, and leaves them to be read again.

@@ -31,7 +31,7 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 		return nil, Schema{}, err
 	}
 	if t.firstRow = l.rows[0].line; l.names == nil && in.Header == "" {
-		t.firstHint = "; if the line names the columns, give --header yes"
+		t.firstHint = "; if the line names the columns, give Options.Header=yes"
 	} else if l.names != nil && !l.rows[0].hasNumber() {
 		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
 	}
@@ -165,11 +165,11 @@ func (t *table) diagnose(text []byte, line int, cause error) (int, error) {
 	case filled == 0 && (len(t.roles) > 1 || text[0] != '"'): // "" is pandas's missing value in a single column
 		return n, nil
 	case len(cells) < len(t.roles) || filled > len(t.roles):
-		cure := "correct the row, or give --delimiter"
+		cure := "correct the row, or give Options.Delimiter"
 		if surveyLines(text[:n]).labelled > 0 {
-			cure = "if the file is LIBSVM, give --format libsvm"
+			cure = "if the file is LIBSVM, give Options.Format=libsvm"
 		} else if t.delimiter == ',' && len(t.roles) <= 2 {
-			cure = "correct the row, or give --decimal comma if the file is one column"
+			cure = "correct the row, or give Options.Decimal=comma if the file is one column"
 		}
 		return 0, fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", row, counted(len(cells), "cell"),
 			counted(len(t.roles), "column"), t.delimiter, cure)
@@ -185,7 +185,7 @@ func (t *table) feature(cell []byte, j int) (float64, error) {
 		return v, nil
 	}
 	if len(cell) == 0 {
-		return 0, fmt.Errorf("%s is empty; fill in the value, or drop the column with --ignore-columns %d",
+		return 0, fmt.Errorf("%s is empty; fill in the value, or drop the column with Options.IgnoreColumns=%d",
 			t.title(j), j+1)
 	}
 	what := quote(toUTF8(cell, new(bool))) + " in " + t.title(j)
@@ -195,16 +195,16 @@ func (t *table) feature(cell []byte, j int) (float64, error) {
 	case isNonFinite(cell):
 		return 0, errNonFinite(what)
 	case isMissing(cell):
-		return 0, fmt.Errorf("%s is not a number; fill in the value, or drop the column with --ignore-columns %d",
+		return 0, fmt.Errorf("%s is not a number; fill in the value, or drop the column with Options.IgnoreColumns=%d",
 			what, j+1)
 	case twoFaced.Match(cell) && !t.notation.given:
-		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give --decimal point or --decimal comma",
+		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give Options.Decimal=point or Options.Decimal=comma",
 			what)
 	case isNumber(cell):
-		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give --decimal point "+
-			"or --decimal comma", what, t.notation.mark)
+		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give Options.Decimal=point "+
+			"or Options.Decimal=comma", what, t.notation.mark)
 	}
-	return 0, fmt.Errorf("%s is not a number; correct it, or give --label-column %d or --ignore-columns %[2]d",
+	return 0, fmt.Errorf("%s is not a number; correct it, or give Options.LabelColumn=%d or Options.IgnoreColumns=%[2]d",
 		what, j+1)
 }
 

@@ -60,9 +60,9 @@ var tableRows = []example{
 }
 
 var tableErrors = []example{
-	{name: "empty cell", content: "a,b\n1,2\n,4\n", want: `line 3: column 1 ("a") is empty…--ignore-columns 1`},
+	{name: "empty cell", content: "a,b\n1,2\n,4\n", want: `line 3: column 1 ("a") is empty…Options.IgnoreColumns=1`},
 	{name: "empty last cell", content: "1,2,\n3,4,5\n6,7,\n", want: "line 1: column 3 is empty"},
-	{name: "text", content: "1,cat\n2,dog\n", want: `line 1: "cat" in column 2…--label-column 2`},
+	{name: "text", content: "1,cat\n2,dog\n", want: `line 1: "cat" in column 2…Options.LabelColumn=2`},
 	{name: "NaN", content: "NaN,nan\n1,2\n", want: `line 1: "NaN"…finite`},
 	{name: "empty label", content: "a,y\n1,2\n3,\n", want: "line 3: the label"},
 	{name: "huge", content: "1,2\n3,-2e160\n", want: `line 2: "-2e160"…overflow`},
@@ -73,19 +73,19 @@ var tableErrors = []example{
 	{name: "another dialect", content: "3;4;5\n1,2,3\n6,7,8\n", want: `line 1: "3;4;5"`},
 	{name: "short header", content: "a,b\n5,2,3\n4,5,6\n", want: "line 1: the header…2 names"},
 	{name: "long header", content: "a,b,c\n1,2\n", want: "line 1: the header…3 names"},
-	{name: "damaged first row", content: "1,x\n2,3\n4,5\n", want: `line 1: "x"…--header yes`},
+	{name: "damaged first row", content: "1,x\n2,3\n4,5\n", want: `line 1: "x"…Options.Header=yes`},
 	{name: "units", content: "a,b\nm,kg\n1,2\n", want: `line 2: "m"…units`},
 	{name: "missing values for names", content: ",NaN\n1,2\n", want: "line 1: column 1 is empty"},
 	{name: "text in one column", content: "x\nabc\n1\n", want: `line 2: "abc"`},
 	{name: "gap in one column", content: "x\n1\n\"\"\n2\n", want: "line 3: …empty"},
 	{name: "no numbers", content: "cat,,\ndog,1,2\n", opt: Options{LabelColumn: "1"}, want: "line 1: column 2 is empty"},
-	{name: "column numbers", content: "0,1,2\n0.5,1,2\n", want: "line 1: …--header yes or --header no"},
+	{name: "column numbers", content: "0,1,2\n0.5,1,2\n", want: "line 1: …Options.Header=yes or Options.Header=no"},
 	{name: "not a header", content: "a,b\n1,2\n", opt: Options{Header: "no"}, want: `line 1: "a"`},
-	{name: "thousands", content: "a;b\n1.234;2\n", want: `line 2: "1.234"…--decimal`},
-	{name: "both marks", content: "1,5;2\n2.5;3\n", want: `line 2: "2.5"…--decimal`},
-	{name: "one number or two", content: "mass\n1,5\n2,25\n", want: `line 2: "1,5"…--decimal comma`},
-	{name: "two labels", content: "label,class,a\n1,2,3\n", want: `"label"…"class"…--label-column`},
-	{name: "unknown column", content: "a,b\n1,2\n", opt: Options{LabelColumn: "c"}, want: `--label-column "c"…"b"`},
+	{name: "thousands", content: "a;b\n1.234;2\n", want: `line 2: "1.234"…Options.Decimal`},
+	{name: "both marks", content: "1,5;2\n2.5;3\n", want: `line 2: "2.5"…Options.Decimal`},
+	{name: "one number or two", content: "mass\n1,5\n2,25\n", want: `line 2: "1,5"…Options.Decimal=comma`},
+	{name: "two labels", content: "label,class,a\n1,2,3\n", want: `"label"…"class"…Options.LabelColumn`},
+	{name: "unknown column", content: "a,b\n1,2\n", opt: Options{LabelColumn: "c"}, want: `Options.LabelColumn "c"…"b"`},
 	{name: "column 0", content: "1,2\n", opt: Options{IgnoreColumns: []string{"0"}}, want: "from 1 to 2"},
 	{name: "no features", content: "label\n1\n", want: "no column is left"},
 	{name: "header only", content: "a,b\n", want: "no rows"},
@@ -145,7 +145,7 @@ func TestPredictionFollowsTraining(t *testing.T) {
 	checkErrors(t, []example{
 		{"missing feature", "a,c\n1,2\n", opt, `feature "b"`},
 		{"feature twice", "a,b,b\n1,2,3\n", opt, `named "b"`},
-		{"one fewer", "1,2,3\n", opt, "one fewer…--ignore-columns"},
+		{"one fewer", "1,2,3\n", opt, "one fewer…Options.IgnoreColumns"},
 		{"another width", "1,2,3,4,5\n", opt, "5 feature columns but the training file had 2"},
 	})
 }
