@@ -42,7 +42,8 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		tile := t.workers[0].tile(&t.panels[0])
 		for i := range tile.Rows {
 			for j, v := range tile.Row(i) {
-				if least, most = min(least, v), max(most, v); span.Lo+i != sample[j] {
+				least, most = min(least, v), max(most, v)
+if span.Lo+i != sample[j] {
 					nearest[j] = max(nearest[j], v)
 				}
 			}

@@ -139,7 +139,8 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 		return nil, err
 	}
 	for i, v := range c.diagonal {
-		if c.info.Scale = max(c.info.Scale, math.Abs(v)); !(c.info.Scale <= largestEntry) {
+		c.info.Scale = max(c.info.Scale, math.Abs(v))
+if !(c.info.Scale <= largestEntry) {
 			return nil, fmt.Errorf("%s: the kernel of this row with itself is %g, too large to work with: "+
 				"scale the features with Options.Scale, or lower Kernel.Gamma", p.Where(i), v)
 		}

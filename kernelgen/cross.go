@@ -126,10 +126,12 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		}
 		r.endRow()
 		h.labels, h.lines = append(h.labels, b.Labels[i]), append(h.lines, b.Lines[i])
-		if h.entries += b.Start[i+1] - b.Start[i]; n+1 < m.chunk && h.entries < chunkEntries+m.chunk*int(h.geometry.entries) {
+		h.entries += b.Start[i+1] - b.Start[i]
+if n+1 < m.chunk && h.entries < chunkEntries+m.chunk*int(h.geometry.entries) {
 			continue
 		}
-		if m.filling++; m.filling == len(m.hands) {
+		m.filling++
+if m.filling == len(m.hands) {
 			if err := m.flush(ctx); err != nil {
 				return err
 			}

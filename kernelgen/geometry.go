@@ -203,7 +203,8 @@ func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
 		default:
 			id, d, yi, yv = yi[0], yv[0], yi[1:], yv[1:]
 		}
-		if d *= g.routes[id+1].factor; g.family == ofManhattan {
+		d *= g.routes[id+1].factor
+if g.family == ofManhattan {
 			sum += math.Abs(d)
 		} else {
 			sum += d * d

@@ -115,7 +115,8 @@ func (p *Points) Labels() []string {
 	labels, all := make([]string, p.Len()), string(p.labels)
 	for i, at := 0, 0; i < len(labels) && at < len(all); i++ {
 		n, width := binary.Uvarint(p.labels[at:])
-		if at += width; width <= 0 || n > uint64(len(all)-at) {
+		at += width
+if width <= 0 || n > uint64(len(all)-at) {
 			break
 		}
 		labels[i], at = all[at:at+int(n)], at+int(n)
@@ -138,7 +139,8 @@ func (p *Points) Close() error {
 		release()
 	}
 	f := p.file
-	if p.file, p.releases = nil, nil; f == nil {
+	p.file, p.releases = nil, nil
+if f == nil {
 		return nil
 	}
 	return f.Close()

@@ -86,11 +86,13 @@ func (r *precomputedReader) addRow(ctx context.Context, index []uint64, values [
 	}
 	for e, v := range values {
 		r.row[index[e]-1] = v
-		if r.info.Scale = max(r.info.Scale, math.Abs(v)); r.info.Scale > largestEntry {
+		r.info.Scale = max(r.info.Scale, math.Abs(v))
+if r.info.Scale > largestEntry {
 			return fmt.Errorf("the entry %g is too large to work with: divide the kernel by a constant", v)
 		}
 	}
-	if r.diagonal = append(r.diagonal, 0); i < len(r.row) {
+	r.diagonal = append(r.diagonal, 0)
+if i < len(r.row) {
 		r.diagonal[i] = r.row[i]
 	}
 	r.widest = max(r.widest, len(r.row))

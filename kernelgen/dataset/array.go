@@ -40,7 +40,8 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 		return nil, errors.New("the array is a single number; save a matrix with a row for each point")
 	}
 	for _, n := range m.Shape[1:] {
-		if m.cols *= min(n, maxColumns+1); m.cols > maxColumns {
+		m.cols *= min(n, maxColumns+1)
+if m.cols > maxColumns {
 			return nil, fmt.Errorf("the array of shape %v has more than the limit of %d columns", m.Shape, maxColumns)
 		}
 	}

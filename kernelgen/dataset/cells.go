@@ -47,7 +47,8 @@ func (d delimiter) cell(text []byte, i int) (cell []byte, end int, err error) {
 			return nil, len(text), errOpenQuote
 		}
 		cell = text[start+1 : end]
-		if end++; d != ' ' {
+		end++
+if d != ' ' {
 			end = d.skipBlanks(text, end)
 		}
 		if d.endsCell(text[end]) {

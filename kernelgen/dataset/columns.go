@@ -243,7 +243,8 @@ func (c *columns) schema(format string) Schema {
 		case r == ignored:
 			s.IgnoredColumns = append(s.IgnoredColumns, j+1)
 		case r == label:
-			if s.LabelColumn = j + 1; c.names != nil {
+			s.LabelColumn = j + 1
+if c.names != nil {
 				s.LabelName = c.names[j]
 			}
 		case c.names != nil:

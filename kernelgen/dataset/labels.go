@@ -134,7 +134,8 @@ func (l *labelLines) next() (string, error) {
 		}
 		known, first := l.guessed, !l.started
 		name := toUTF8(text, &l.guessed)
-		if l.started = true; l.guessed && !known {
+		l.started = true
+if l.guessed && !known {
 			in.notice(guessedCharset)
 		}
 		if !first || !isLabelName(name) && !strings.EqualFold(name, "y") {

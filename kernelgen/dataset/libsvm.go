@@ -169,7 +169,8 @@ func parseEntries(b *Batch, line []byte) error {
 			if rest == nil {
 				break
 			}
-			if i = len(line) - len(rest); e.query {
+			i = len(line) - len(rest)
+if e.query {
 				continue
 			}
 			index, value = e.index, e.value

@@ -34,7 +34,8 @@ func sampleRecords(sample []byte, start int, d delimiter) (records []record) {
 				break // the parser will tell, unless it is the sample that ends here
 			}
 			r.cells, r.width, r.end = dropEmptyTail(cells), len(cells), r.start+n
-			if next.afterGap = len(r.cells) == 0; !next.afterGap {
+			next.afterGap = len(r.cells) == 0
+if !next.afterGap {
 				records, total = append(records, r), total+len(cells)
 			}
 		}
@@ -59,7 +60,8 @@ func usualWidth(records []record) (width int) {
 	count := map[int]int{}
 	for _, r := range records {
 		if n := len(r.cells); r.hasNumber() {
-			if count[n]++; count[n] > count[width] || count[n] == count[width] && n > width {
+			count[n]++
+if count[n] > count[width] || count[n] == count[width] && n > width {
 				width = n
 			}
 		}

@@ -30,7 +30,8 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 	if t.notation, err = findNotation(l, t.roles, in.decimal); err != nil {
 		return nil, Schema{}, err
 	}
-	if t.firstRow = l.rows[0].line; l.names == nil && in.Header == "" {
+	t.firstRow = l.rows[0].line
+if l.names == nil && in.Header == "" {
 		t.firstHint = "; if the line names the columns, give Options.Header=yes"
 	} else if l.names != nil && !l.rows[0].hasNumber() {
 		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
@@ -39,7 +40,8 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 	split.skip(l.start)
 	split.cut = l.delimiter.wholeRecords
 	rows := newPipeline(in, split, t)
-	if rows.guessed = l.guessed; l.guessed {
+	rows.guessed = l.guessed
+if l.guessed {
 		in.notice(guessedCharset)
 	}
 	return rows, t.schema(formatTable), nil
