@@ -15,7 +15,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		columns, strips = 64, 32
 		negligible      = 1e-3
 	)
-	k, m := p.about.Function, p.Len()
+	k, m := p.metadata.Kernel, p.Len()
 	if !k.hasBandwidth() || p.spread == 0 || m < 8 {
 		return nil
 	}
@@ -26,11 +26,11 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
 		return nil
 	}
-	t, err := p.against(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error { return p.gather(r, sample) })
+	t, err := p.openTiles(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error { return p.gather(r, sample) })
 	if err != nil {
 		return err
 	}
-	defer t.done()
+	defer t.release()
 
 	nearest, least, most := make([]float64, len(sample)), math.Inf(1), math.Inf(-1)
 	all := tiling.Count(m, tiling.Side)
@@ -49,14 +49,14 @@ if span.Lo+i != sample[j] {
 			}
 		}
 	}
-	lonely := 0
+	isolated := 0
 	for _, v := range nearest {
 		if v < negligible {
-			lonely++
+			isolated++
 		}
 	}
 	switch {
-	case k.family() != ofProduct && 10*lonely >= 9*len(sample):
+	case k.family() != ofProduct && 10*isolated >= 9*len(sample):
 		p.space.Warn(fmt.Sprintf("with %s, K is almost the identity, which no approximation captures: %s", k, p.advice()))
 	case most-least < negligible*math.Abs(most):
 		p.space.Warn(fmt.Sprintf("with %s, K is almost constant, and tells the points hardly apart: %s", k, p.advice()))
@@ -66,7 +66,7 @@ if span.Lo+i != sample[j] {
 
 func (p *Points) advice() string {
 	var advice string
-	switch k := p.about.Function; k.family() {
+	switch k := p.metadata.Kernel; k.family() {
 	case ofDistance:
 		advice = fmt.Sprintf("try Kernel.Alpha=%.3g", p.spread/2)
 		if k.Name == SparseRBF {
@@ -77,7 +77,7 @@ func (p *Points) advice() string {
 	default:
 		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/p.spread)
 	}
-	if p.about.Scaling == dataset.ScaleNone {
+	if p.metadata.Scale == dataset.ScaleNone {
 		advice += ", or scale the features with Options.Scale=unit or Options.Scale=standard"
 	}
 	return advice

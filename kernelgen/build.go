@@ -35,9 +35,9 @@ type MissingFunc = func(ctx context.Context) ([]int, error)
 // is there already, and refuses to start if the disk is too small.
 func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry pass.Entry, err error) {
 	start := time.Now()
-	if o.Remote != nil && (k.matrix != nil || k.points.about.Function.Func != nil) {
+	if o.Remote != nil && (k.matrix != nil || k.points.metadata.Kernel.Func != nil) {
 		return entry, fmt.Errorf("other machines cannot compute the %s kernel: build this store locally",
-			k.points.about.Function.Name)
+			k.points.metadata.Kernel.Name)
 	}
 	w, err := block.Create(ctx, dir, k.spec(), o.Force)
 	if err != nil {

@@ -111,15 +111,15 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	if err := (Options{BlockColumns: blockColumns, Tolerance: tolerance}).Validate(); err != nil {
 		return nil, err
 	}
-	if p.about.Function.Name == Precomputed {
-		return nil, fmt.Errorf("a precomputed kernel cannot be computed again: read it from %s", p.about.File)
+	if p.metadata.Kernel.Name == Precomputed {
+		return nil, fmt.Errorf("a precomputed kernel cannot be computed again: read it from %s", p.metadata.File)
 	}
-	g, err := p.shape(ctx)
+	g, err := p.loadGeometry(ctx)
 	if err != nil {
 		return nil, err
 	}
 	c, threads := newComputed(p, blockColumns, tolerance), p.space.Threads()
-	what := fmt.Sprintf("computing the kernel of %s in blocks of %d columns", p.about.File, c.info.BlockColumns)
+	what := fmt.Sprintf("computing the kernel of %s in blocks of %d columns", p.metadata.File, c.info.BlockColumns)
 	need := g.panelBytes(c.info.BlockColumns) + g.stripBytes(threads) + 8*int64(p.Len())
 	if err := p.reserve(ctx, what, need); err != nil {
 		return nil, err
@@ -127,7 +127,7 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())
 	err = parallel.Each(ctx, threads, tiling.Count(p.Len(), tiling.Side), func(worker, i int) error {
 		e, span := c.block.workers[worker], tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
-		if g.family == ofProduct || g.family == ofRows { // a point's distance to itself needs no look at it
+		if g.family == ofProduct || g.family == ofVectors { // a point's distance to itself needs no look at it
 			if err := e.seek(p, span); err != nil {
 				return err
 			}
@@ -154,7 +154,7 @@ const largestEntry, smallestEntry = 1e100, 1e-100
 func (c *Computed) checkTiny() error {
 	if s := c.info.Scale; s > 0 && s < smallestEntry {
 		return fmt.Errorf("%s: the kernel's largest entry is %g, too small to work with: scale the data up",
-			c.points.about.File, s)
+			c.points.metadata.File, s)
 	}
 	return nil
 }
@@ -168,7 +168,7 @@ func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
 	return c
 }
 
-func (p *Points) indefinite() bool { return p.about.Function.indefinite(float64(p.about.Dimension)) }
+func (p *Points) indefinite() bool { return p.metadata.Kernel.indefinite(float64(p.metadata.Dimension)) }
 
 // Meta is what a store's manifest says about where its matrix came from.
 type Meta struct {
@@ -179,7 +179,7 @@ type Meta struct {
 }
 
 func (p *Points) meta() []byte {
-	meta, _ := json.Marshal(Meta{p.about.Function, p.about.Scaling, p.about.Dimension, p.about.Hash}) // all finite
+	meta, _ := json.Marshal(Meta{p.metadata.Kernel, p.metadata.Scale, p.metadata.Dimension, p.metadata.Hash}) // all finite
 	return meta
 }
 
@@ -211,7 +211,7 @@ func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (p
 	if c.matrix != nil {
 		return c.matrix.columns(index), nil
 	}
-	return c.points.against(ctx, c.block.workers[0].geometry, workers, len(index), func(r *rows, span tiling.Span) error {
+	return c.points.openTiles(ctx, c.block.workers[0].geometry, workers, len(index), func(r *rows, span tiling.Span) error {
 		return c.points.gather(r, index[span.Lo:span.Hi])
 	})
 }

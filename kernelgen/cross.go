@@ -22,11 +22,11 @@ func (p *Points) Against(z *Points) pass.OpenFunc {
 		if z.features != p.features {
 			return nil, errors.New("the landmarks were not drawn from these points")
 		}
-		g, err := p.shape(ctx)
+		g, err := p.loadGeometry(ctx)
 		if err != nil {
 			return nil, err
 		}
-		return p.againstOthers(ctx, g, workers, z)
+		return p.openCrossTiles(ctx, g, workers, z)
 	}
 }
 
@@ -38,26 +38,25 @@ type Mapped struct {
 	Lines  []int
 }
 
-// Map streams new rows x, scales them as the points were, and hands emit k(x, points)·weights, in order.
+// Map streams new rows x, scales them as the points were, and passes to emit k(x, points)·weights, in order.
 //
 // shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
 func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
-	w := weights
-	if w.Rows() != p.Len() {
-		return fmt.Errorf("there are %d rows of weights for %d points", w.Rows(), p.Len())
+	if weights.Rows() != p.Len() {
+		return fmt.Errorf("there are %d rows of weights for %d points", weights.Rows(), p.Len())
 	}
-	if got, want := in.Schema().Features, p.about.Layout.Features; got != 0 && want != 0 && got != want {
-		return fmt.Errorf("%s has %d features and %s had %d: give the same columns", in.Name(), got, p.about.File, want)
+	if got, want := in.Schema().Features, p.metadata.Schema.Features; got != 0 && want != 0 && got != want {
+		return fmt.Errorf("%s has %d features and %s had %d: give the same columns", in.Name(), got, p.metadata.File, want)
 	}
-	g, err := p.shape(ctx)
+	g, err := p.loadGeometry(ctx)
 	if err != nil {
 		return err
 	}
-	m := &mapper{points: p, name: in.Name(), weights: w, shift: shift, emit: emit, chunk: 4 * tiling.Side}
+	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: 4 * tiling.Side}
 	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
 	need := func() int64 {
 		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes(1) + 48*chunkEntries +
-			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(w.Cols())))
+			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(weights.Cols())))
 	}
 	for m.chunk > 8 && !p.space.Fits(2*need()) {
 		m.chunk /= 2
@@ -67,9 +66,9 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 		return err
 	}
 	defer release()
-	defer tall.Pin(w)()
+	defer tall.Pin(weights)()
 	for range p.space.Threads() {
-		m.hands = append(m.hands, &mapHand{evaluator: newEvaluator(g, 0)})
+		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
 	}
 	if err := eachBatch(ctx, in, func(b *dataset.Batch) error { return m.add(ctx, b) }); err != nil {
 		return err
@@ -79,7 +78,7 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 
 const chunkEntries = 1 << 17
 
-// mapper deals new rows out in chunks, one for each worker, and computes them when all are full.
+// mapper divides new rows into chunks, one for each worker, and computes them when all are full.
 type mapper struct {
 	points  *Points
 	name    string
@@ -87,11 +86,11 @@ type mapper struct {
 	shift   float64
 	emit    func(Mapped) error
 	chunk   int
-	hands   []*mapHand
+	workers   []*mapWorker
 	filling int
 }
 
-type mapHand struct {
+type mapWorker struct {
 	*evaluator
 	panels  []panel
 	labels  []string
@@ -105,14 +104,14 @@ type mapHand struct {
 }
 
 func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
-	precomputed := m.points.about.Function.Name == Precomputed
+	precomputed := m.points.metadata.Kernel.Name == Precomputed
 	for i := range b.Rows() {
-		h := m.hands[m.filling]
-		n := len(h.lines)
-		if n/tiling.Side == len(h.panels) {
-			h.panels = append(h.panels, panel{})
+		w := m.workers[m.filling]
+		n := len(w.lines)
+		if n/tiling.Side == len(w.panels) {
+			w.panels = append(w.panels, panel{})
 		}
-		r := &h.panels[n/tiling.Side].raw
+		r := &w.panels[n/tiling.Side].raw
 		if n%tiling.Side == 0 {
 			r.reset()
 		}
@@ -125,13 +124,13 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 			r.add(id, b.Value[e])
 		}
 		r.endRow()
-		h.labels, h.lines = append(h.labels, b.Labels[i]), append(h.lines, b.Lines[i])
-		h.entries += b.Start[i+1] - b.Start[i]
-if n+1 < m.chunk && h.entries < chunkEntries+m.chunk*int(h.geometry.entries) {
+		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
+		w.entries += b.Start[i+1] - b.Start[i]
+if n+1 < m.chunk && w.entries < chunkEntries+m.chunk*int(w.geometry.entries) {
 			continue
 		}
 		m.filling++
-if m.filling == len(m.hands) {
+if m.filling == len(m.workers) {
 			if err := m.flush(ctx); err != nil {
 				return err
 			}
@@ -141,69 +140,69 @@ if m.filling == len(m.hands) {
 }
 
 func (m *mapper) flush(ctx context.Context) error {
-	err := parallel.Each(ctx, len(m.hands), len(m.hands), func(_, i int) error { return m.compute(ctx, m.hands[i]) })
-	for _, h := range m.hands {
-		if err == nil && len(h.lines) > 0 {
-			err = m.hand(h)
+	err := parallel.Each(ctx, len(m.workers), len(m.workers), func(_, i int) error { return m.compute(ctx, m.workers[i]) })
+	for _, w := range m.workers {
+		if err == nil && len(w.lines) > 0 {
+			err = m.emitChunk(w)
 		}
-		h.labels, h.lines, h.entries = h.labels[:0], h.lines[:0], 0
+		w.labels, w.lines, w.entries = w.labels[:0], w.lines[:0], 0
 	}
 	m.filling = 0
 	return err
 }
 
-func (m *mapper) hand(h *mapHand) error {
-	values := h.out.ColRange(0, m.weights.Cols())
+func (m *mapper) emitChunk(w *mapWorker) error {
+	values := w.out.ColRange(0, m.weights.Cols())
 	for i := range values.Rows {
-		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(h.self[i]) <= math.MaxFloat64) {
+		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(w.self[i]) <= math.MaxFloat64) {
 			return fmt.Errorf("%s:%d: the kernel overflows on this row: its values are far beyond the training data's",
-				m.name, h.lines[i])
+				m.name, w.lines[i])
 		}
 	}
-	mapped := Mapped{Values: linalg.ToGonum(values), Self: h.self, Labels: h.labels, Lines: h.lines}
-	if h.kernel.Name == Precomputed {
+	mapped := Mapped{Values: linalg.ToGonum(values), Self: w.self, Labels: w.labels, Lines: w.lines}
+	if w.kernel.Name == Precomputed {
 		mapped.Self = nil
 	}
 	return m.emit(mapped)
 }
 
-func (m *mapper) compute(ctx context.Context, h *mapHand) error {
-	n, width := len(h.lines), linalg.Padded(m.weights.Cols())
+func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
+	n, width := len(w.lines), linalg.Padded(m.weights.Cols())
 	if n == 0 {
 		return nil
 	}
-	h.out, h.self = linalg.Shape(linalg.Grow(h.out.Data, n*width), n, width), linalg.Grow(h.self, n)
-	h.matched = append(h.matched[:0], make([]bool, n)...)
-	panels := h.panels[:tiling.Count(n, tiling.Side)]
+	w.out, w.self = linalg.Shape(linalg.Grow(w.out.Data, n*width), n, width), linalg.Grow(w.self, n)
+	w.matched = append(w.matched[:0], make([]bool, n)...)
+	panels := w.panels[:tiling.Count(n, tiling.Side)]
 	for t := range panels {
-		panels[t].prepare(h.geometry)
-		h.diagonal(h.self[t*tiling.Side:][:panels[t].raw.len()], &panels[t].split)
+		panels[t].prepare(w.geometry)
+		w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.len()], &panels[t].split)
 	}
 	for s := range tiling.Count(m.points.Len(), tiling.Side) {
 		span := tiling.Span{Hi: m.points.Len()}.Piece(s, tiling.Side)
-		weights, err := tall.Read(m.weights, span.Lo, span.Hi, &h.buffer)
-		if err = errors.Join(err, ctx.Err(), h.seek(m.points, span)); err != nil {
+		weights, err := tall.Read(m.weights, span.Lo, span.Hi, &w.buffer)
+		if err = errors.Join(err, ctx.Err(), w.seek(m.points, span)); err != nil {
 			return err
 		}
-		h.packed.Pack(weights, linalg.N)
+		w.packed.Pack(weights, linalg.N)
 		for t := range panels {
-			tile, lo := h.tile(&panels[t]), t*tiling.Side
+			tile, lo := w.tile(&panels[t]), t*tiling.Side
 			if m.shift != 0 {
-				h.shiftEqual(tile, &panels[t], h.matched[lo:], m.shift)
+				w.shiftEqual(tile, &panels[t], w.matched[lo:], m.shift)
 			}
-			linalg.MulDouble(&h.mul, h.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &h.packed, s > 0)
+			linalg.MulDouble(&w.mul, w.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &w.packed, s > 0)
 		}
 	}
 	return nil
 }
 
 // shiftEqual takes shift off the entries whose two rows are the same.
-func (h *mapHand) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) {
-	h.own = linalg.Grow(h.own, tile.Rows)
-	h.diagonal(h.own, &h.strip.split)
-	for i, own := range h.own {
+func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) {
+	w.own = linalg.Grow(w.own, tile.Rows)
+	w.diagonal(w.own, &w.strip.split)
+	for i, own := range w.own {
 		for j, v := range tile.Row(i) {
-			if math.Abs(v-own) <= 1e-9*math.Abs(own) && !matched[j] && h.distance(&h.strip.raw, i, &p.raw, j) == 0 {
+			if math.Abs(v-own) <= 1e-9*math.Abs(own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
 				tile.Set(i, j, v-shift)
 				matched[j] = true
 			}
@@ -211,20 +210,20 @@ func (h *mapHand) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift fl
 	}
 }
 
-// againstOthers is against for other points, whose rows may be much longer.
-func (p *Points) againstOthers(ctx context.Context, g *geometry, workers int, z *Points) (*tiles, error) {
+// openCrossTiles is openTiles for other points, whose rows may be much longer.
+func (p *Points) openCrossTiles(ctx context.Context, g *geometry, workers int, z *Points) (*tiles, error) {
 	longer := max(0, z.starts[z.Len()]-int64(z.Len())*g.entries)
 	release, err := p.space.Reserve(ctx, "the kernel at the centroids", 65*longer)
 	if err != nil {
 		return nil, err
 	}
-	t, err := p.against(ctx, g, workers, z.Len(), z.read)
+	t, err := p.openTiles(ctx, g, workers, z.Len(), z.read)
 	if err != nil {
 		release()
 		return nil, err
 	}
-	done := t.done
-	t.done = func() { done(); release() }
+	releaseTiles := t.release
+	t.release = func() { releaseTiles(); release() }
 	return t, nil
 }
 

@@ -62,7 +62,7 @@ func (e *evaluator) fill(dst linalg.Mat, p *panel) {
 func (e *evaluator) compute(out linalg.Mat, p *panel) {
 	s, n := &e.strip, p.raw.len()
 	switch dense := s.dense.ColRange(0, e.dense); {
-	case e.family == ofRows:
+	case e.family == ofVectors:
 		for i := range out.Rows {
 			for j := range n {
 				out.Set(i, j, e.kernel.Func(s.dense.Row(i), p.dense.Row(j)))
@@ -84,14 +84,14 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 		if e.family == ofProduct {
 			e.finishProducts(row, i, p)
 		} else if linalg.Distances(row, p.norms, s.norms[i], e.share) {
-			e.mend(row, i, p)
+			e.recomputeCancelled(row, i, p)
 		}
 		e.kernel.apply(row, &e.scratch)
 	}
 }
 
 func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
-	if e.pull != nil {
+	if e.originWeights != nil {
 		linalg.Affine(row, 1, e.strip.shifts[i])
 		linalg.Axpy(1, p.shifts, row)
 	}
@@ -101,8 +101,8 @@ func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
 	}
 }
 
-// mend recomputes the distances that lost too many digits.
-func (e *evaluator) mend(row []float64, i int, p *panel) {
+// recomputeCancelled recomputes the distances that lost too many digits.
+func (e *evaluator) recomputeCancelled(row []float64, i int, p *panel) {
 	norm := e.strip.norms[i]
 	for j, d := range row {
 		if d < e.share*(norm+p.norms[j]) {
@@ -115,7 +115,7 @@ func (e *evaluator) mend(row []float64, i int, p *panel) {
 func (e *evaluator) diagonal(dst []float64, s *split) {
 	for i := range dst {
 		switch {
-		case e.family == ofRows:
+		case e.family == ofVectors:
 			dst[i] = e.kernel.Func(s.dense.Row(i), s.dense.Row(i))
 		case e.family != ofProduct:
 			dst[i] = 0
@@ -134,11 +134,11 @@ type tiles struct {
 	first   int // the number of the first column
 	panels  []panel
 	workers []*evaluator
-	done    func()
+	release    func()
 }
 
 func newTiles(p *Points, g *geometry, tolerance float64, workers int) *tiles {
-	t := &tiles{points: p, done: func() {}}
+	t := &tiles{points: p, release: func() {}}
 	for range workers {
 		t.workers = append(t.workers, newEvaluator(g, tolerance))
 	}
@@ -170,19 +170,19 @@ func (t *tiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 }
 
 func (t *tiles) Close() error {
-	t.done()
+	t.release()
 	return nil
 }
 
-// against returns the tiles of k(p, z) for the n rows that read appends.
-func (p *Points) against(ctx context.Context, g *geometry, workers, n int, read func(*rows, tiling.Span) error,
+// openTiles returns the tiles of k(p, z) for the n rows that read appends.
+func (p *Points) openTiles(ctx context.Context, g *geometry, workers, n int, read func(*rows, tiling.Span) error,
 ) (*tiles, error) {
 	release, err := p.space.Reserve(ctx, "the kernel at the landmarks", g.panelBytes(n)+g.stripBytes(workers))
 	if err != nil {
 		return nil, err
 	}
 	t := newTiles(p, g, 0, workers)
-	t.done = release
+	t.release = release
 	if err := t.load(ctx, n, read); err != nil {
 		return nil, closing(err, t)
 	}

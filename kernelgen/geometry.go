@@ -48,31 +48,31 @@ type geometry struct {
 	family family
 	index  []uint64
 	routes []route // by id+1, so that entry 0 serves features that the points lack
-	// blank is the dense tier, then the constant one, of a row with no entries.
-	blank         []float64
+	// zeroRow is the dense tier, then the constant one, of a row with no entries.
+	zeroRow         []float64
 	dense, sparse int
 	// Inner products of scaled rows must see the origins of features outside the dense tier, which are not subtracted.
-	// A row's share of the correction is half + Σ pull[id]·x.
-	pull []float64
-	half float64
+	// A row's share of the correction is originTerm + Σ originWeights[id]·x.
+	originWeights []float64
+	originTerm float64
 
 	rows int
 	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
 	entries, scattered int64
 }
 
-// shape returns the points' geometry, working it out on first use.
-func (p *Points) shape(ctx context.Context) (*geometry, error) {
+// loadGeometry returns the points' geometry, working it out on first use.
+func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	k := p.about.Function
-	if k.family() == ofRows && k.Func == nil {
+	k := p.metadata.Kernel
+	if k.family() == ofVectors && k.Func == nil {
 		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it again, with the UseFunc "+
 			"of the predictor or of the model's Extension.Points", k.Name)
 	}
-	if k.family() == ofRows && p.about.Dimension > maxRowLength {
+	if k.family() == ofVectors && p.metadata.Dimension > maxRowLength {
 		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
-			p.about.File, p.about.Dimension, k.Name)
+			p.metadata.File, p.metadata.Dimension, k.Name)
 	}
 	if p.geometry == nil {
 		summaries, err := p.summarise(ctx)
@@ -90,7 +90,7 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
-	if g.family == ofRows {
+	if g.family == ofVectors {
 		g.routeInOrder(p)
 		return g
 	}
@@ -147,32 +147,32 @@ func (g *geometry) tierOf(s summary, m int) tier {
 }
 
 func (g *geometry) place(r *route) {
-	r.slot = int32(len(g.blank))
-	g.blank = append(g.blank, -r.factor*r.centre)
+	r.slot = int32(len(g.zeroRow))
+	g.zeroRow = append(g.zeroRow, -r.factor*r.centre)
 }
 
 // routeInOrder lays rows out as the file had them, for a caller's kernel.
 func (g *geometry) routeInOrder(p *Points) {
-	g.dense = int(min(p.about.Dimension, maxRowLength))
-	g.blank = make([]float64, g.dense)
+	g.dense = int(min(p.metadata.Dimension, maxRowLength))
+	g.zeroRow = make([]float64, g.dense)
 	first := uint64(1)
 	if p.find(0) >= 0 {
 		first = 0
 	}
 	for id, index := range p.index {
 		r := route{factor: p.factor[id], centre: p.origin[id], slot: int32(min(index-first, uint64(g.dense-1)))}
-		g.routes[id+1], g.blank[r.slot] = r, -r.factor*r.centre
+		g.routes[id+1], g.zeroRow[r.slot] = r, -r.factor*r.centre
 	}
 }
 
 func (g *geometry) correctOrigins(p *Points) {
 	for id, r := range g.routes[1:] {
 		if shift := r.factor * p.origin[id]; r.tier != denseTier && shift != 0 {
-			if g.pull == nil {
-				g.pull = make([]float64, len(g.routes))
+			if g.originWeights == nil {
+				g.originWeights = make([]float64, len(g.routes))
 			}
-			g.pull[id+1] = -shift * r.factor
-			g.half += shift * shift / 2
+			g.originWeights[id+1] = -shift * r.factor
+			g.originTerm += shift * shift / 2
 		}
 	}
 }
@@ -184,7 +184,7 @@ func (g *geometry) cancellation(tolerance float64) float64 {
 		return 1.0 / 64
 	}
 	// Each kernel changes by less than the relative error of the distance.
-	terms := float64(len(g.blank)) + 4*float64(g.entries) + 8
+	terms := float64(len(g.zeroRow)) + 4*float64(g.entries) + 8
 	return min(2*terms*0x1p-53/(tolerance/100), 0.25)
 }
 
@@ -214,7 +214,7 @@ if g.family == ofManhattan {
 }
 
 // rowBytes estimates the memory of a row once it is split, with a quarter added for uneven rows and spare capacity.
-func (g *geometry) rowBytes() int64 { return 8*int64(len(g.blank)) + 15*g.entries + 50*g.scattered }
+func (g *geometry) rowBytes() int64 { return 8*int64(len(g.zeroRow)) + 15*g.entries + 50*g.scattered }
 
 // stripBytes estimates the strips that so many workers hold at once.
 func (g *geometry) stripBytes(workers int) int64 {
@@ -230,6 +230,6 @@ func (g *geometry) panelBytes(n int) int64 {
 func (g *geometry) ofMeans(k int) *geometry {
 	means, size, d := *g, int64(tiling.Count(g.rows, k)), int64(len(g.index))
 	means.entries = min(d, g.entries*size)
-	means.scattered = min(d-int64(len(g.blank)), g.scattered*size)
+	means.scattered = min(d-int64(len(g.zeroRow)), g.scattered*size)
 	return &means
 }

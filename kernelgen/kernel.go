@@ -55,7 +55,7 @@ const (
 	ofDistance  family = iota // the squared Euclidean distance
 	ofManhattan               // the L1 distance
 	ofProduct                 // the inner product
-	ofRows                    // the two rows, for a caller's kernel
+	ofVectors                    // the two rows, for a caller's kernel
 )
 
 // squaredDistance is no kernel, but k-means needs it from the same machinery.
@@ -70,7 +70,7 @@ func (k Kernel) family() family {
 	case Linear, Cosine, Polynomial, Sigmoid, Precomputed:
 		return ofProduct
 	}
-	return ofRows
+	return ofVectors
 }
 
 func (k Kernel) hasBandwidth() bool {

@@ -26,8 +26,8 @@ type Clustering struct {
 // KMeans clusters the scaled points by Euclidean distance: k-means++ seeding, then Lloyd's iterations until nothing
 // moves or their number is reached. There are fewer than k clusters if there are fewer distinct points.
 func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) (*Clustering, error) {
-	if p.about.Function.Name == Precomputed {
-		return nil, fmt.Errorf("k-means needs points, and %s is a precomputed kernel", p.about.File)
+	if p.metadata.Kernel.Name == Precomputed {
+		return nil, fmt.Errorf("k-means needs points, and %s is a precomputed kernel", p.metadata.File)
 	}
 	if k < 1 || k > p.Len() {
 		return nil, fmt.Errorf("%d clusters of %d points: there must be from 1 to %d", k, p.Len(), p.Len())
@@ -55,7 +55,7 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 		if err != nil {
 			return nil, err
 		}
-		l.forget()
+		l.resetDistances()
 		if err := l.assign(ctx, centroids, 0); err != nil {
 			return nil, closing(err, centroids)
 		}
@@ -79,7 +79,7 @@ type lloyd struct {
 	geometry *geometry
 }
 
-func (l *lloyd) forget() {
+func (l *lloyd) resetDistances() {
 	for i := range l.Distances {
 		l.Distances[i] = math.Inf(1)
 	}
@@ -88,7 +88,7 @@ func (l *lloyd) forget() {
 // seed draws centres by squared distance to those before. Many centres are drawn in batches, to bound the sweeps.
 func (l *lloyd) seed(ctx context.Context, k int, rng *rand.Rand) (int, error) {
 	const rounds = 16
-	l.forget()
+	l.resetDistances()
 	drawn := 0
 	for next := []int{rng.IntN(l.points.Len())}; len(next) > 0; {
 		centres, err := l.points.Select(ctx, next)
@@ -107,11 +107,11 @@ func (l *lloyd) seed(ctx context.Context, k int, rng *rand.Rand) (int, error) {
 // assign moves each point to the nearest of the centres, numbered from first, if that is nearer than its own.
 func (l *lloyd) assign(ctx context.Context, centres *Points, first int) error {
 	p, g := l.points, l.geometry
-	t, err := p.againstOthers(ctx, g, p.space.Threads(), centres)
+	t, err := p.openCrossTiles(ctx, g, p.space.Threads(), centres)
 	if err != nil {
 		return err
 	}
-	defer t.done()
+	defer t.release()
 	for _, e := range t.workers {
 		e.share = g.cancellation(1e-4) // points lie near their centres, and need few digits to choose
 	}
@@ -146,7 +146,7 @@ func (l *lloyd) means(ctx context.Context, k int) (*Points, error) {
 	}
 	slices.SortFunc(order, func(a, b int32) int { return cmp.Compare(p.index[a], p.index[b]) })
 
-	means, group := p.sibling(), min(k, max(1, sumEntries/max(1, len(order))))
+	means, group := p.emptyCopy(), min(k, max(1, sumEntries/max(1, len(order))))
 	sums := linalg.New(group, len(order))
 	var mean rows
 	for first := 0; first < k; first += group {

@@ -102,7 +102,7 @@ type loader struct {
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
-	a := about{File: in.Name(), Function: o.Kernel, Scaling: cmp.Or(o.Scale, dataset.ScaleNone)}
+	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone)}
 	return &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 }
 
@@ -122,10 +122,10 @@ func (l *loader) add(ctx context.Context, b *dataset.Batch) error {
 	}
 	// These tables grow by appending, so for a moment they are there twice.
 	const step = 1 << 20
-	need := 2*int64(8*len(l.starts)+len(l.labels)+16*len(l.about.Jumps)) + featureBytes*int64(len(l.index))
+	need := 2*int64(8*len(l.starts)+len(l.labels)+16*len(l.metadata.LineJumps)) + featureBytes*int64(len(l.index))
 	if more := need - l.reserved; more > 0 {
 		l.reserved += more + step
-		what := fmt.Sprintf("%s, after %d rows and %d features,", l.about.File, l.Len(), len(l.index))
+		what := fmt.Sprintf("%s, after %d rows and %d features,", l.metadata.File, l.Len(), len(l.index))
 		return l.reserve(ctx, what, more+step)
 	}
 	return nil
@@ -135,7 +135,7 @@ func (l *loader) addLabels(b *dataset.Batch) {
 	for i, label := range b.Labels {
 		l.labels = append(binary.AppendUvarint(l.labels, uint64(len(label))), label...)
 		if b.Lines[i] != l.lastLine+1 {
-			l.about.Jumps = append(l.about.Jumps, [2]int{l.Len() + i, b.Lines[i]})
+			l.metadata.LineJumps = append(l.metadata.LineJumps, [2]int{l.Len() + i, b.Lines[i]})
 		}
 		l.lastLine = b.Lines[i]
 	}
@@ -144,18 +144,18 @@ func (l *loader) addLabels(b *dataset.Batch) {
 // finish fits the scaling and the kernel's defaults.
 func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
 	if l.Len() == 0 {
-		return fmt.Errorf("%s has no rows", l.about.File)
+		return fmt.Errorf("%s has no rows", l.metadata.File)
 	}
 	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.starts), l.labels} {
 		_, _ = l.entries.Write(part)
 	}
-	l.about.Hash = fmt.Sprintf("%016x%016x", l.entries.Sum64(), l.values.Sum64())
-	l.about.Layout, l.about.Dimension = schema, uint64(max(schema.Features, 1))
+	l.metadata.Hash = fmt.Sprintf("%016x%016x", l.entries.Sum64(), l.values.Sum64())
+	l.metadata.Schema, l.metadata.Dimension = schema, uint64(max(schema.Features, 1))
 	for _, index := range l.index {
-		l.about.Dimension = max(l.about.Dimension, index)
+		l.metadata.Dimension = max(l.metadata.Dimension, index)
 	}
 	if l.find(0) >= 0 && len(l.index) > 1 {
-		l.about.Dimension++
+		l.metadata.Dimension++
 	}
 
 	summaries, err := l.summarise(ctx)
@@ -167,13 +167,13 @@ func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
 	for id, s := range summaries {
 		if !(s.Variance <= 1e300) {
 			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
-				l.about.File, l.index[id], max(-s.Min, s.Max))
+				l.metadata.File, l.index[id], max(-s.Min, s.Max))
 		}
-		l.factor[id], l.origin[id] = l.about.Scaling.Fit(s.Summary)
+		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
 		spread += s.Variance * l.factor[id] * l.factor[id]
 	}
-	l.about.Function = l.about.Function.withDefaults(float64(l.about.Dimension), spread)
-	l.spread, l.geometry = spread, newGeometry(l.Points, l.about.Function, summaries)
+	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
+	l.spread, l.geometry = spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
 	return nil
 }
 

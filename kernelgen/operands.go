@@ -17,12 +17,12 @@ type split struct {
 	// norms holds what the family needs of each row alone: its squared norm, or for L1 that of the features outside the
 	// dense product.
 	norms  []float64
-	shifts []float64 // see geometry.pull
+	shifts []float64 // see geometry.originWeights
 }
 
 // divide fills s from s.raw.
 func (s *split) divide(g *geometry) {
-	n, width := s.raw.len(), len(g.blank)
+	n, width := s.raw.len(), len(g.zeroRow)
 	s.dense = linalg.Shape(linalg.Grow(s.dense.Data, n*width), n, width)
 	s.norms, s.shifts = linalg.Grow(s.norms, n), linalg.Grow(s.shifts, n)
 	s.sparse.reset()
@@ -38,7 +38,7 @@ func (s *split) divide(g *geometry) {
 
 func (s *split) divideRow(g *geometry, i int) {
 	dense := s.dense.Row(i)
-	copy(dense, g.blank)
+	copy(dense, g.zeroRow)
 	ids, values := s.raw.row(i)
 	slots, scaled, k := s.sparse.id[:cap(s.sparse.id)], s.sparse.value[:cap(s.sparse.value)], len(s.sparse.id)
 	for e, id := range ids {
@@ -69,11 +69,11 @@ func (s *split) measure(g *geometry, i int) (norm, shift float64) {
 		}
 		return norm, 0
 	}
-	if g.pull != nil {
+	if g.originWeights != nil {
 		ids, values := s.raw.row(i)
-		shift = g.half
+		shift = g.originTerm
 		for e, id := range ids {
-			shift += g.pull[id+1] * values[e]
+			shift += g.originWeights[id+1] * values[e]
 		}
 	}
 	return linalg.Dot(dense, dense) + linalg.Dot(sparse, sparse) + linalg.Dot(rare, rare) + 2*shift, shift
@@ -103,7 +103,7 @@ type panel struct {
 
 func (p *panel) prepare(g *geometry) {
 	p.divide(g)
-	if g.family == ofRows {
+	if g.family == ofVectors {
 		return
 	}
 	n := p.raw.len()

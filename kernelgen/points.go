@@ -18,7 +18,7 @@ import (
 // Points are rows of data together with their scaling and kernel: all that is needed to evaluate k between them and
 // any other row. They are kept sparse and unscaled, on disk if they are many.
 type Points struct {
-	about about
+	metadata metadata
 	*features
 	space *pass.Workspace
 
@@ -33,15 +33,15 @@ type Points struct {
 	geometry *geometry // made on first use
 }
 
-// about is what Points know of themselves beside their numbers.
-type about struct {
+// metadata describes points, and heads their file.
+type metadata struct {
 	File      string         `json:"file"`
-	Layout    dataset.Schema `json:"schema"`
-	Function  Kernel         `json:"kernel"`
-	Scaling   dataset.Scale  `json:"scale"`
+	Schema    dataset.Schema `json:"schema"`
+	Kernel  Kernel         `json:"kernel"`
+	Scale   dataset.Scale  `json:"scale"`
 	Dimension uint64         `json:"dimension"`
 	Hash      string         `json:"hash"`
-	Jumps     [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
+	LineJumps     [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
 }
 
 // features maps the file's indices, which may be huge, to dense ids in order of first sight.
@@ -85,29 +85,29 @@ const featureBytes = 160
 func (p *Points) Len() int { return len(p.starts) - 1 }
 
 // Features returns the number of features: a table's columns, or a LIBSVM file's largest index.
-func (p *Points) Features() uint64 { return p.about.Dimension }
+func (p *Points) Features() uint64 { return p.metadata.Dimension }
 
 // Kernel returns the kernel, with its defaults filled in.
-func (p *Points) Kernel() Kernel { return p.about.Function }
+func (p *Points) Kernel() Kernel { return p.metadata.Kernel }
 
 // Scale returns how the features are scaled.
-func (p *Points) Scale() dataset.Scale { return p.about.Scaling }
+func (p *Points) Scale() dataset.Scale { return p.metadata.Scale }
 
 // Schema returns the layout of the file that the points came from, for reading new rows alike.
-func (p *Points) Schema() dataset.Schema { return p.about.Layout }
+func (p *Points) Schema() dataset.Schema { return p.metadata.Schema }
 
 // Name returns the name of the file that the points came from.
-func (p *Points) Name() string { return p.about.File }
+func (p *Points) Name() string { return p.metadata.File }
 
 // Where returns "file:line" for a row, to begin a message about it.
-func (p *Points) Where(row int) string { return fmt.Sprintf("%s:%d", p.about.File, p.line(row)) }
+func (p *Points) Where(row int) string { return fmt.Sprintf("%s:%d", p.metadata.File, p.line(row)) }
 
 func (p *Points) line(row int) int {
-	i := sort.Search(len(p.about.Jumps), func(i int) bool { return p.about.Jumps[i][0] > row })
+	i := sort.Search(len(p.metadata.LineJumps), func(i int) bool { return p.metadata.LineJumps[i][0] > row })
 	if i == 0 {
 		return row + 1
 	}
-	return p.about.Jumps[i-1][1] + row - p.about.Jumps[i-1][0]
+	return p.metadata.LineJumps[i-1][1] + row - p.metadata.LineJumps[i-1][0]
 }
 
 // Labels returns each row's label as it was written, "" for none.
@@ -128,7 +128,7 @@ if width <= 0 || n > uint64(len(all)-at) {
 func (p *Points) UseFunc(f func(x, y []float64) float64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.about.Function.Func, p.geometry = f, nil
+	p.metadata.Kernel.Func, p.geometry = f, nil
 }
 
 // Close gives back the points' memory and files.
@@ -228,14 +228,14 @@ func (p *Points) each(ctx context.Context, f func(lo int, r *rows) error) error 
 	return nil
 }
 
-func newPoints(s *pass.Workspace, a about, f *features) *Points {
-	return &Points{about: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}
+func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
+	return &Points{metadata: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}
 }
 
-// sibling returns no rows, with p's features, scaling and kernel.
-func (p *Points) sibling() *Points {
-	a := p.about
-	a.Hash, a.Jumps = "", nil
+// emptyCopy returns no rows, with p's features, scaling and kernel.
+func (p *Points) emptyCopy() *Points {
+	a := p.metadata
+	a.Hash, a.LineJumps = "", nil
 	return newPoints(p.space, a, p.features)
 }
 
@@ -252,7 +252,7 @@ func (p *Points) appendRows(ctx context.Context, r *rows) error {
 
 // Select returns a copy of the listed rows, or of all for nil, without labels. The caller closes it.
 func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
-	q := p.sibling()
+	q := p.emptyCopy()
 	var err error
 	if index == nil {
 		if err = q.reserve(ctx, "a copy of the points", 8*int64(p.Len())); err == nil {
@@ -277,7 +277,7 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 
 // LabelsOnly returns points with p's labels and lines but no entries, which stay good when p is closed.
 func (p *Points) LabelsOnly() *Points {
-	q := newPoints(p.space, p.about, new(features))
+	q := newPoints(p.space, p.metadata, new(features))
 	q.starts, q.labels = make([]int64, len(p.starts)), p.labels
 	return q
 }

@@ -28,13 +28,13 @@ type pointsHeader struct {
 	Features      int64 `json:"features"`
 	Entries       int64 `json:"entries"`
 	LabelBytes    int64 `json:"label_bytes"`
-	about
+	metadata
 }
 
 // Encode writes the points for DecodePoints. It adds no checksum: that is for the folder that holds the file.
 func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 	h := pointsHeader{
-		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.about,
+		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
@@ -57,7 +57,7 @@ func (p *Points) tables() [][]byte {
 
 // DecodePoints returns the points in f. It reads their entries from f as they are needed, and owns f from now on.
 func DecodePoints(ctx context.Context, w *pass.Workspace, f *os.File) (*Points, error) {
-	p := newPoints(tall.OrDefault(w), about{}, new(features))
+	p := newPoints(tall.OrDefault(w), metadata{}, new(features))
 	p.file = f
 	if err := p.decode(ctx); err != nil {
 		if _, short := errors.AsType[*pass.MemoryError](err); !short {
@@ -94,7 +94,7 @@ func (p *Points) decode(ctx context.Context) error {
 	if err := p.reserve(ctx, p.file.Name(), tables+featureBytes*h.Features); err != nil {
 		return err
 	}
-	p.about, p.starts, p.labels = h.about, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
+	p.metadata, p.starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
 	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
 	for _, table := range p.tables() {
 		if _, err := io.ReadFull(r, table); err != nil {
