@@ -1,8 +1,13 @@
 // Package kernelgen turns data into a kernel matrix that package pass can read.
 //
-// [ReadFile] and [Read] take in the points and return a [Computed] source, which evaluates the kernel tile by tile as
-// a pass asks for it. [Build] writes such a source to a store, and [Open] returns the [Stored] source that reads it
-// back. Either carries its [Points], which let a model reach new rows.
+// One call reads a file, or the rows of a gonum matrix x. The zero options give an RBF kernel that suits the data:
+//
+//	k, err := kernelgen.ReadFile(ctx, nil, "train.csv", dataset.Options{}, kernelgen.Options{})
+//	k, err := kernelgen.Read(ctx, nil, kernelgen.MatrixRows(x, nil), kernelgen.Options{})
+//
+// The result is a [Computed] source, which the caller closes. It evaluates the kernel tile by tile as a pass asks for
+// it. [Build] writes such a source to a store, and [Open] returns the [Stored] source that reads it back. Either
+// carries its [Points], which let a model reach new rows.
 //
 // All kernel arithmetic is float64. Each feature takes the cheapest of three routes for its density: a dense product,
 // a sparse product against a dense panel, or an inverted index. So sparse data is never made dense. Distances come

@@ -1,4 +1,7 @@
-// Package dataset streams data files as sparse rows, and scales their features.
+// Package dataset streams data files as sparse rows, and scales their features. The zero options read most files:
+//
+//	r, err := dataset.Open(ctx, "train.csv.gz", dataset.Options{})
+//	batch, err := r.Next() // until io.EOF; then r.Close()
 //
 // [Open] tells LIBSVM text, tables, NumPy arrays and IDX files apart by content, plain or compressed, and [Reader.Next]
 // hands out their rows a [Batch] at a time. The same numbers give the same rows in every form: LIBSVM indices are kept
