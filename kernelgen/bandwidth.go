@@ -26,7 +26,9 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
 		return nil
 	}
-	t, err := p.openTiles(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error { return p.gather(r, sample) })
+	t, err := p.openTiles(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error {
+		return p.gather(r, sample)
+	})
 	if err != nil {
 		return err
 	}
@@ -43,7 +45,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		for i := range tile.Rows {
 			for j, v := range tile.Row(i) {
 				least, most = min(least, v), max(most, v)
-if span.Lo+i != sample[j] {
+				if span.Lo+i != sample[j] {
 					nearest[j] = max(nearest[j], v)
 				}
 			}
@@ -73,7 +75,8 @@ func (p *Points) advice() string {
 			advice += fmt.Sprintf(" Kernel.Cutoff=%.3g", k.Nu*math.Sqrt(p.spread))
 		}
 	case ofManhattan:
-		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/math.Sqrt(p.spread*float64(min(p.geometry.entries, int64(len(p.index))))))
+		entries := min(p.geometry.entries, int64(len(p.index)))
+		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/math.Sqrt(p.spread*float64(entries)))
 	default:
 		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/p.spread)
 	}

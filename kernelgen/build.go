@@ -153,7 +153,7 @@ func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) err
 func recompute(ctx context.Context, ws *pass.Workspace, w *block.Writer) (*Computed, error) {
 	f, err := w.OpenAttachment(ctx, PointsFile)
 	if err != nil {
-		return nil, fmt.Errorf("%w; without its points a store must be built again, with `nysstream build-kernel --force`", err)
+		return nil, fmt.Errorf("%w; without its points, build the store again with `nysstream build-kernel --force`", err)
 	}
 	p, err := DecodePoints(ctx, ws, f)
 	if err != nil {

@@ -140,7 +140,7 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	}
 	for i, v := range c.diagonal {
 		c.info.Scale = max(c.info.Scale, math.Abs(v))
-if !(c.info.Scale <= largestEntry) {
+		if !(c.info.Scale <= largestEntry) {
 			return nil, fmt.Errorf("%s: the kernel of this row with itself is %g, too large to work with: "+
 				"scale the features with Options.Scale, or lower Kernel.Gamma", p.Where(i), v)
 		}
@@ -168,7 +168,9 @@ func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
 	return c
 }
 
-func (p *Points) indefinite() bool { return p.metadata.Kernel.indefinite(float64(p.metadata.Dimension)) }
+func (p *Points) indefinite() bool {
+	return p.metadata.Kernel.indefinite(float64(p.metadata.Dimension))
+}
 
 // Meta is what a store's manifest says about where its matrix came from.
 type Meta struct {
@@ -198,7 +200,7 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 		return pass.FillFunc(c.matrix.fill), nil
 	}
 	for len(c.block.workers) < workers {
-		c.block.workers = append(c.block.workers, newEvaluator(c.block.workers[0].geometry, c.info.Tolerance))
+		c.block.workers = append(c.block.workers, newEvaluator(c.block.geometry, c.info.Tolerance))
 	}
 	c.block.first = lo
 	return c.block, c.block.load(ctx, hi-lo, func(r *rows, span tiling.Span) error {
@@ -211,7 +213,7 @@ func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (p
 	if c.matrix != nil {
 		return c.matrix.columns(index), nil
 	}
-	return c.points.openTiles(ctx, c.block.workers[0].geometry, workers, len(index), func(r *rows, span tiling.Span) error {
+	return c.points.openTiles(ctx, c.block.geometry, workers, len(index), func(r *rows, span tiling.Span) error {
 		return c.points.gather(r, index[span.Lo:span.Hi])
 	})
 }

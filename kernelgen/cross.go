@@ -86,7 +86,7 @@ type mapper struct {
 	shift   float64
 	emit    func(Mapped) error
 	chunk   int
-	workers   []*mapWorker
+	workers []*mapWorker
 	filling int
 }
 
@@ -126,11 +126,11 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		r.endRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
 		w.entries += b.Start[i+1] - b.Start[i]
-if n+1 < m.chunk && w.entries < chunkEntries+m.chunk*int(w.geometry.entries) {
+		if n+1 < m.chunk && w.entries < chunkEntries+m.chunk*int(w.geometry.entries) {
 			continue
 		}
 		m.filling++
-if m.filling == len(m.workers) {
+		if m.filling == len(m.workers) {
 			if err := m.flush(ctx); err != nil {
 				return err
 			}

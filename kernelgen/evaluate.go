@@ -130,15 +130,16 @@ func (e *evaluator) diagonal(dst []float64, s *split) {
 
 // tiles is a pass.Block: the kernel between all the points and the columns in its panels.
 type tiles struct {
-	points  *Points
-	first   int // the number of the first column
-	panels  []panel
-	workers []*evaluator
-	release    func()
+	points   *Points
+	geometry *geometry
+	first    int // the number of the first column
+	panels   []panel
+	workers  []*evaluator
+	release  func()
 }
 
 func newTiles(p *Points, g *geometry, tolerance float64, workers int) *tiles {
-	t := &tiles{points: p, release: func() {}}
+	t := &tiles{points: p, geometry: g, release: func() {}}
 	for range workers {
 		t.workers = append(t.workers, newEvaluator(g, tolerance))
 	}
@@ -155,7 +156,7 @@ func (t *tiles) load(ctx context.Context, n int, read func(r *rows, span tiling.
 		if err := read(&p.raw, tiling.Span{Hi: n}.Piece(i, tiling.Side)); err != nil {
 			return err
 		}
-		p.prepare(t.workers[0].geometry)
+		p.prepare(t.geometry)
 		return nil
 	})
 }

@@ -49,12 +49,12 @@ type geometry struct {
 	index  []uint64
 	routes []route // by id+1, so that entry 0 serves features that the points lack
 	// zeroRow is the dense tier, then the constant one, of a row with no entries.
-	zeroRow         []float64
+	zeroRow       []float64
 	dense, sparse int
 	// Inner products of scaled rows must see the origins of features outside the dense tier, which are not subtracted.
 	// A row's share of the correction is originTerm + Σ originWeights[id]·x.
 	originWeights []float64
-	originTerm float64
+	originTerm    float64
 
 	rows int
 	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
@@ -204,7 +204,7 @@ func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
 			id, d, yi, yv = yi[0], yv[0], yi[1:], yv[1:]
 		}
 		d *= g.routes[id+1].factor
-if g.family == ofManhattan {
+		if g.family == ofManhattan {
 			sum += math.Abs(d)
 		} else {
 			sum += d * d

@@ -55,7 +55,7 @@ const (
 	ofDistance  family = iota // the squared Euclidean distance
 	ofManhattan               // the L1 distance
 	ofProduct                 // the inner product
-	ofVectors                    // the two rows, for a caller's kernel
+	ofVectors                 // the two rows, for a caller's kernel
 )
 
 // squaredDistance is no kernel, but k-means needs it from the same machinery.

@@ -37,11 +37,11 @@ type Points struct {
 type metadata struct {
 	File      string         `json:"file"`
 	Schema    dataset.Schema `json:"schema"`
-	Kernel  Kernel         `json:"kernel"`
-	Scale   dataset.Scale  `json:"scale"`
+	Kernel    Kernel         `json:"kernel"`
+	Scale     dataset.Scale  `json:"scale"`
 	Dimension uint64         `json:"dimension"`
 	Hash      string         `json:"hash"`
-	LineJumps     [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
+	LineJumps [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
 }
 
 // features maps the file's indices, which may be huge, to dense ids in order of first sight.
@@ -116,7 +116,7 @@ func (p *Points) Labels() []string {
 	for i, at := 0, 0; i < len(labels) && at < len(all); i++ {
 		n, width := binary.Uvarint(p.labels[at:])
 		at += width
-if width <= 0 || n > uint64(len(all)-at) {
+		if width <= 0 || n > uint64(len(all)-at) {
 			break
 		}
 		labels[i], at = all[at:at+int(n)], at+int(n)
@@ -140,7 +140,7 @@ func (p *Points) Close() error {
 	}
 	f := p.file
 	p.file, p.releases = nil, nil
-if f == nil {
+	if f == nil {
 		return nil
 	}
 	return f.Close()

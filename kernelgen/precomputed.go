@@ -87,12 +87,12 @@ func (r *precomputedReader) addRow(ctx context.Context, index []uint64, values [
 	for e, v := range values {
 		r.row[index[e]-1] = v
 		r.info.Scale = max(r.info.Scale, math.Abs(v))
-if r.info.Scale > largestEntry {
+		if r.info.Scale > largestEntry {
 			return fmt.Errorf("the entry %g is too large to work with: divide the kernel by a constant", v)
 		}
 	}
 	r.diagonal = append(r.diagonal, 0)
-if i < len(r.row) {
+	if i < len(r.row) {
 		r.diagonal[i] = r.row[i]
 	}
 	r.widest = max(r.widest, len(r.row))

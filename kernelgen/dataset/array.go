@@ -41,7 +41,7 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 	}
 	for _, n := range m.Shape[1:] {
 		m.cols *= min(n, maxColumns+1)
-if m.cols > maxColumns {
+		if m.cols > maxColumns {
 			return nil, fmt.Errorf("the array of shape %v has more than the limit of %d columns", m.Shape, maxColumns)
 		}
 	}

@@ -48,7 +48,7 @@ func (d delimiter) cell(text []byte, i int) (cell []byte, end int, err error) {
 		}
 		cell = text[start+1 : end]
 		end++
-if d != ' ' {
+		if d != ' ' {
 			end = d.skipBlanks(text, end)
 		}
 		if d.endsCell(text[end]) {

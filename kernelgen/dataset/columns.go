@@ -58,7 +58,8 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		}
 	}
 	if c.features == 0 {
-		return nil, errors.New("no column is left as a feature; see Options.LabelColumn, Options.IgnoreColumns and Options.Delimiter")
+		return nil, errors.New("no column is left as a feature; see Options.LabelColumn, " +
+			"Options.IgnoreColumns and Options.Delimiter")
 	}
 	return c, nil
 }
@@ -244,7 +245,7 @@ func (c *columns) schema(format string) Schema {
 			s.IgnoredColumns = append(s.IgnoredColumns, j+1)
 		case r == label:
 			s.LabelColumn = j + 1
-if c.names != nil {
+			if c.names != nil {
 				s.LabelName = c.names[j]
 			}
 		case c.names != nil:

@@ -34,7 +34,9 @@ func withLabels(in *input, rows batcher) (batcher, error) {
 	return l, nil
 }
 
-func (l *labelled) explain(err error) error { return fmt.Errorf("Options.LabelsFile %w", l.file.explain(err)) }
+func (l *labelled) explain(err error) error {
+	return fmt.Errorf("Options.LabelsFile %w", l.file.explain(err))
+}
 
 func (l *labelled) next() (*Batch, error) {
 	b, err := l.rows.next()
@@ -135,7 +137,7 @@ func (l *labelLines) next() (string, error) {
 		known, first := l.guessed, !l.started
 		name := toUTF8(text, &l.guessed)
 		l.started = true
-if l.guessed && !known {
+		if l.guessed && !known {
 			in.notice(guessedCharset)
 		}
 		if !first || !isLabelName(name) && !strings.EqualFold(name, "y") {

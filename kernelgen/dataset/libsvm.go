@@ -170,7 +170,7 @@ func parseEntries(b *Batch, line []byte) error {
 				break
 			}
 			i = len(line) - len(rest)
-if e.query {
+			if e.query {
 				continue
 			}
 			index, value = e.index, e.value

@@ -81,7 +81,7 @@ func (p *pipeline) fill() {
 	for p.err == nil && len(p.queue) < depth && p.queued < 2*depth*chunkBytes {
 		c := p.spare
 		p.spare = nil
-if c == nil || cap(c.text) > 4*max(len(c.text), chunkBytes) { // let a long line's buffers go
+		if c == nil || cap(c.text) > 4*max(len(c.text), chunkBytes) { // let a long line's buffers go
 			c = &chunk{done: make(chan struct{}, 1)}
 		}
 		if p.err = p.read(c); p.err != nil {

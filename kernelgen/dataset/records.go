@@ -35,7 +35,7 @@ func sampleRecords(sample []byte, start int, d delimiter) (records []record) {
 			}
 			r.cells, r.width, r.end = dropEmptyTail(cells), len(cells), r.start+n
 			next.afterGap = len(r.cells) == 0
-if !next.afterGap {
+			if !next.afterGap {
 				records, total = append(records, r), total+len(cells)
 			}
 		}
@@ -61,7 +61,7 @@ func usualWidth(records []record) (width int) {
 	for _, r := range records {
 		if n := len(r.cells); r.hasNumber() {
 			count[n]++
-if count[n] > count[width] || count[n] == count[width] && n > width {
+			if count[n] > count[width] || count[n] == count[width] && n > width {
 				width = n
 			}
 		}

@@ -31,7 +31,7 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 		return nil, Schema{}, err
 	}
 	t.firstRow = l.rows[0].line
-if l.names == nil && in.Header == "" {
+	if l.names == nil && in.Header == "" {
 		t.firstHint = "; if the line names the columns, give Options.Header=yes"
 	} else if l.names != nil && !l.rows[0].hasNumber() {
 		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
@@ -41,7 +41,7 @@ if l.names == nil && in.Header == "" {
 	split.cut = l.delimiter.wholeRecords
 	rows := newPipeline(in, split, t)
 	rows.guessed = l.guessed
-if l.guessed {
+	if l.guessed {
 		in.notice(guessedCharset)
 	}
 	return rows, t.schema(formatTable), nil
@@ -200,8 +200,8 @@ func (t *table) feature(cell []byte, j int) (float64, error) {
 		return 0, fmt.Errorf("%s is not a number; fill in the value, or drop the column with Options.IgnoreColumns=%d",
 			what, j+1)
 	case twoFaced.Match(cell) && !t.notation.given:
-		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give Options.Decimal=point or Options.Decimal=comma",
-			what)
+		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give Options.Decimal=point "+
+			"or Options.Decimal=comma", what)
 	case isNumber(cell):
 		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give Options.Decimal=point "+
 			"or Options.Decimal=comma", what, t.notation.mark)
