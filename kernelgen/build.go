@@ -35,6 +35,9 @@ type MissingFunc = func(ctx context.Context) ([]int, error)
 // is there already, and refuses to start if the disk is too small.
 func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry pass.Entry, err error) {
 	start := time.Now()
+	if err := k.Points().check(); err != nil {
+		return entry, err
+	}
 	if o.Remote != nil && (k.matrix != nil || k.points.metadata.Kernel.Func != nil) {
 		return entry, fmt.Errorf("other machines cannot compute the %s kernel: build this store locally",
 			k.points.metadata.Kernel.Name)
@@ -70,6 +73,9 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 
 // StoreBytes estimates the size of k's store from a sample of its tiles.
 func (c *Computed) StoreBytes(ctx context.Context) (int64, error) {
+	if err := c.Points().check(); err != nil {
+		return 0, err
+	}
 	bytes, err := block.Estimate(c.spec(), func(dst *mat.Dense, row, col int) error {
 		_, cols := dst.Dims()
 		b, err := c.Open(ctx, col, col+cols, 1)

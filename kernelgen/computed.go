@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/zeebo/xxh3"
 
@@ -80,10 +81,13 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 }
 
 // Read takes in all the rows, fits the scaling and the kernel's defaults to them, and returns their kernel matrix.
-// It warns if the bandwidth makes the matrix useless. The caller closes the result.
+// It warns if the bandwidth or a single feature makes the matrix useless. The caller closes the result.
 func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed, error) {
 	if err := o.Validate(); err != nil {
 		return nil, err
+	}
+	if isNil(in) {
+		return nil, errNilRows
 	}
 	l := newLoader(tall.OrDefault(w), in, o)
 	if o.Kernel.Name == Precomputed {
@@ -98,6 +102,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	}
 	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
 	if err == nil {
+		l.checkDominance()
 		err = l.checkBandwidth(ctx)
 	}
 	if err != nil {
@@ -108,7 +113,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 
 // New returns the kernel matrix of points that are already there. Closing it closes them.
 func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*Computed, error) {
-	if err := (Options{BlockColumns: blockColumns, Tolerance: tolerance}).Validate(); err != nil {
+	if err := cmp.Or(p.check(), Options{BlockColumns: blockColumns, Tolerance: tolerance}.Validate()); err != nil {
 		return nil, err
 	}
 	if p.metadata.Kernel.Name == Precomputed {
@@ -185,17 +190,46 @@ func (p *Points) meta() []byte {
 	return meta
 }
 
+// orZero lets a nil matrix answer as the zero one does.
+func (c *Computed) orZero() *Computed {
+	if c == nil {
+		return new(Computed)
+	}
+	return c
+}
+
 // Info describes the matrix.
-func (c *Computed) Info() pass.Info { return c.info }
+func (c *Computed) Info() pass.Info { return c.orZero().info }
 
 // Points returns the points, which c owns.
-func (c *Computed) Points() *Points { return c.points }
+func (c *Computed) Points() *Points { return c.orZero().points }
 
 // Diagonal returns k(x, x) for each point.
-func (c *Computed) Diagonal(context.Context) ([]float64, error) { return c.diagonal, nil }
+func (c *Computed) Diagonal(context.Context) ([]float64, error) {
+	if c.Points() == nil {
+		return nil, errNoPoints
+	}
+	return c.diagonal, nil
+}
+
+// checkOpen returns an error unless so many workers can read the columns [lo, hi) of the points' kernel.
+func (p *Points) checkOpen(lo, hi, workers int) error {
+	switch {
+	case p.Len() == 0:
+		return errNoPoints
+	case lo < 0 || hi < lo || hi > p.Len():
+		return fmt.Errorf("a matrix of %d columns has no columns [%d, %d)", p.Len(), lo, hi)
+	case workers < 1:
+		return fmt.Errorf("a block needs at least 1 worker, not %d", workers)
+	}
+	return p.unusable
+}
 
 // Open prepares the columns [lo, hi).
 func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, error) {
+	if err := c.Points().checkOpen(lo, hi, workers); err != nil {
+		return nil, err
+	}
 	if c.matrix != nil {
 		return pass.FillFunc(c.matrix.fill), nil
 	}
@@ -210,6 +244,13 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 
 // OpenColumns prepares the listed columns.
 func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (pass.Block, error) {
+	lo, hi := 0, 0
+	if len(index) > 0 {
+		lo, hi = slices.Min(index), slices.Max(index)+1
+	}
+	if err := c.Points().checkOpen(lo, hi, workers); err != nil {
+		return nil, err
+	}
 	if c.matrix != nil {
 		return c.matrix.columns(index), nil
 	}
@@ -220,6 +261,7 @@ func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (p
 
 // Close closes the points.
 func (c *Computed) Close() error {
+	c = c.orZero()
 	if c.matrix != nil {
 		c.matrix.values.close()
 	}

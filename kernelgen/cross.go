@@ -1,6 +1,7 @@
 package kernelgen
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,6 +20,9 @@ import (
 // Against returns the way to open the matrix k(p, z), for pass.NewOuterColumns. z comes from p.Select or p.KMeans.
 func (p *Points) Against(z *Points) pass.OpenFunc {
 	return func(ctx context.Context, workers int) (pass.Block, error) {
+		if err := cmp.Or(p.checkOpen(0, 0, workers), z.check()); err != nil {
+			return nil, err
+		}
 		if z.features != p.features {
 			return nil, errors.New("the landmarks were not drawn from these points")
 		}
@@ -39,14 +43,25 @@ type Mapped struct {
 }
 
 // Map streams new rows x, scales them as the points were, and passes to emit k(x, points)·weights, in order.
+// It warns if their indices seem shifted by one. Rows that are empty or used up are an error.
 //
 // shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
 func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
-	if weights.Rows() != p.Len() {
+	switch err := p.check(); {
+	case err != nil:
+		return err
+	case isNil(in):
+		return errNilRows
+	case weights.Rows() != p.Len():
 		return fmt.Errorf("there are %d rows of weights for %d points", weights.Rows(), p.Len())
+	case math.IsNaN(shift) || math.IsInf(shift, 0):
+		return fmt.Errorf("the shift is %g: it must be a finite number", shift)
 	}
 	if got, want := in.Schema().Features, p.metadata.Schema.Features; got != 0 && want != 0 && got != want {
 		return fmt.Errorf("%s has %d features and %s had %d: give the same columns", in.Name(), got, p.metadata.File, want)
+	}
+	if emit == nil {
+		return errors.New("emit is nil: give a function to receive the results")
 	}
 	g, err := p.loadGeometry(ctx)
 	if err != nil {
@@ -70,8 +85,18 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	for range p.space.Threads() {
 		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
 	}
-	if err := eachBatch(ctx, in, func(b *dataset.Batch) error { return m.add(ctx, b) }); err != nil {
+	var seen indexCounts
+	err = eachBatch(ctx, in, func(b *dataset.Batch) error {
+		seen.add(b)
+		return m.add(ctx, b)
+	})
+	if err != nil {
 		return err
+	}
+	seen.warnOfShift(p, g, in)
+	if m.dropped {
+		p.space.Warn(fmt.Sprintf("%s has features beyond the %d of %s, and kernel %q cannot see them: remove them, "+
+			"or train on rows that have them", in.Name(), g.dense, p.Name(), g.kernel.Name))
 	}
 	return m.flush(ctx)
 }
@@ -88,6 +113,7 @@ type mapper struct {
 	chunk   int
 	workers []*mapWorker
 	filling int
+	dropped bool // whether a feature had no place in the rows of a caller's kernel
 }
 
 type mapWorker struct {
@@ -121,6 +147,9 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 				return fmt.Errorf("%s:%d: there is a column %d, but a precomputed kernel needs one for each of the %d "+
 					"training rows and no more", m.name, b.Lines[i], b.Index[e], len(m.points.index))
 			}
+			if id < 0 && w.family == ofVectors {
+				id = m.slotID(w.geometry, b.Index[e])
+			}
 			r.add(id, b.Value[e])
 		}
 		r.endRow()
@@ -137,6 +166,15 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		}
 	}
 	return nil
+}
+
+// slotID returns the id by which a caller's kernel sees a feature that the points lack, or −1.
+func (m *mapper) slotID(g *geometry, index uint64) int32 {
+	if index < g.firstIndex || index-g.firstIndex >= uint64(len(g.slotIDs)) {
+		m.dropped = true
+		return -1
+	}
+	return g.slotIDs[index-g.firstIndex]
 }
 
 func (m *mapper) flush(ctx context.Context) error {
@@ -230,6 +268,9 @@ func (p *Points) openCrossTiles(ctx context.Context, g *geometry, workers int, z
 // WorkingBytes estimates the memory for evaluating the kernel between the points and n of them or, with centroids set,
 // for KMeans with n clusters and the kernel at those.
 func (p *Points) WorkingBytes(n int, centroids bool) int64 {
+	if p.Len() == 0 || n < 0 || centroids && n == 0 {
+		return 0
+	}
 	p.mu.Lock()
 	g := p.geometry
 	p.mu.Unlock()

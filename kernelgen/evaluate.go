@@ -2,6 +2,8 @@ package kernelgen
 
 import (
 	"context"
+	"errors"
+	"fmt"
 
 	"gonum.org/v1/gonum/mat"
 
@@ -133,6 +135,7 @@ type tiles struct {
 	points   *Points
 	geometry *geometry
 	first    int // the number of the first column
+	columns  int
 	panels   []panel
 	workers  []*evaluator
 	release  func()
@@ -149,6 +152,7 @@ func newTiles(p *Points, g *geometry, tolerance float64, workers int) *tiles {
 // load prepares n columns, whose rows read appends a span at a time.
 func (t *tiles) load(ctx context.Context, n int, read func(r *rows, span tiling.Span) error) error {
 	count := tiling.Count(n, tiling.Side)
+	t.columns = n
 	t.panels = append(t.panels, make([]panel, max(0, count-len(t.panels)))...)
 	return parallel.Each(ctx, len(t.workers), count, func(_, i int) error {
 		p := &t.panels[i]
@@ -161,7 +165,28 @@ func (t *tiles) load(ctx context.Context, n int, read func(r *rows, span tiling.
 	})
 }
 
+// checkTile returns an error unless dst, with its first entry at (row, col), is a tile of a block of the given size.
+func checkTile(dst *mat.Dense, row, col, rows, cols int) error {
+	if dst == nil || dst.IsEmpty() {
+		return errors.New("the tile to fill is nil or empty")
+	}
+	r, c := dst.Dims()
+	if min(row, col) < 0 || row > rows-r || col > cols-c {
+		return fmt.Errorf("a %d×%d tile at (%d, %d) is outside the block of %d×%d", r, c, row, col, rows, cols)
+	}
+	return nil
+}
+
 func (t *tiles) Fill(worker int, dst *mat.Dense, row, col int) error {
+	if err := checkTile(dst, row, col-t.first, t.points.Len(), t.columns); err != nil {
+		return err
+	}
+	if r, c := dst.Dims(); max(r, c) > tiling.Side || (col-t.first)%tiling.Side != 0 {
+		return fmt.Errorf("tiles are at most %[1]d×%[1]d, and start a multiple of %[1]d columns into the block", tiling.Side)
+	}
+	if worker < 0 || worker >= len(t.workers) {
+		return fmt.Errorf("the block was opened for %d workers, and has no worker %d", len(t.workers), worker)
+	}
 	out, e := linalg.FromGonum(dst), t.workers[worker]
 	if err := e.seek(t.points, tiling.Span{Lo: row, Hi: row + out.Rows}); err != nil {
 		return err

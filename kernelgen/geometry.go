@@ -56,7 +56,13 @@ type geometry struct {
 	originWeights []float64
 	originTerm    float64
 
-	rows int
+	// For a caller's kernel, firstIndex is the index of slot 0, and slotIDs the id of each slot. A feature that is 0 in
+	// all the points has an id here too, after those of the points' own.
+	firstIndex uint64
+	slotIDs    []int32
+
+	density []float32 // by id: the share of the points in which a feature is not 0
+	rows    int
 	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
 	entries, scattered int64
 }
@@ -88,6 +94,10 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 	g := &geometry{
 		kernel: k, family: k.family(), index: p.index, routes: make([]route, len(summaries)+1),
 		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
+	}
+	g.density = make([]float32, len(summaries))
+	for id, s := range summaries {
+		g.density[id] = float32(s.count) / float32(g.rows)
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
 	if g.family == ofVectors {
@@ -155,13 +165,21 @@ func (g *geometry) place(r *route) {
 func (g *geometry) routeInOrder(p *Points) {
 	g.dense = int(min(p.metadata.Dimension, maxRowLength))
 	g.zeroRow = make([]float64, g.dense)
-	first := uint64(1)
-	if p.find(0) >= 0 {
-		first = 0
+	g.slotIDs = slices.Repeat([]int32{-1}, g.dense)
+	if p.find(0) < 0 {
+		g.firstIndex = 1
 	}
 	for id, index := range p.index {
-		r := route{factor: p.factor[id], centre: p.origin[id], slot: int32(min(index-first, uint64(g.dense-1)))}
-		g.routes[id+1], g.zeroRow[r.slot] = r, -r.factor*r.centre
+		r := route{factor: p.factor[id], centre: p.origin[id], slot: int32(min(index-g.firstIndex, uint64(g.dense-1)))}
+		g.routes[id+1], g.zeroRow[r.slot], g.slotIDs[r.slot] = r, -r.factor*r.centre, int32(id)
+	}
+	g.index = slices.Clone(g.index)
+	for slot, id := range g.slotIDs {
+		if id < 0 {
+			g.slotIDs[slot] = int32(len(g.index))
+			g.index = append(g.index, g.firstIndex+uint64(slot))
+			g.routes = append(g.routes, route{factor: 1, slot: int32(slot)})
+		}
 	}
 }
 

@@ -3,6 +3,7 @@ package kernelgen
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -26,6 +27,12 @@ type Clustering struct {
 // KMeans clusters the scaled points by Euclidean distance: k-means++ seeding, then Lloyd's iterations until nothing
 // moves or their number is reached. There are fewer than k clusters if there are fewer distinct points.
 func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) (*Clustering, error) {
+	if err := p.check(); err != nil {
+		return nil, err
+	}
+	if rng == nil {
+		return nil, errors.New("k-means needs a source of random numbers, and rng is nil")
+	}
 	if p.metadata.Kernel.Name == Precomputed {
 		return nil, fmt.Errorf("k-means needs points, and %s is a precomputed kernel", p.metadata.File)
 	}

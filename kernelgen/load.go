@@ -7,90 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"slices"
 
 	"github.com/zeebo/xxh3"
-	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
-
-// Rows is a stream of data. *dataset.Reader is one.
-type Rows interface {
-	// Next returns the next rows, or io.EOF after the last.
-	Next() (*dataset.Batch, error)
-	Name() string
-	Schema() dataset.Schema
-}
-
-type matrixRows struct {
-	x      mat.Matrix
-	labels []string
-	next   int
-	batch  dataset.Batch
-}
-
-// MatrixRows streams the rows of x, once. labels is nil, or has one for each row.
-func MatrixRows(x mat.Matrix, labels []string) Rows { return &matrixRows{x: x, labels: labels} }
-
-func (*matrixRows) Name() string { return "the matrix" }
-
-func (m *matrixRows) Schema() dataset.Schema {
-	_, d := m.x.Dims()
-	return dataset.Schema{Format: "npy", Columns: d, Features: d}
-}
-
-func (m *matrixRows) Next() (*dataset.Batch, error) {
-	n, d := m.x.Dims()
-	if m.labels != nil && len(m.labels) != n {
-		return nil, fmt.Errorf("the matrix has %d rows and %d labels", n, len(m.labels))
-	}
-	if m.next == n {
-		return nil, io.EOF
-	}
-	b := &m.batch
-	*b = dataset.Batch{
-		Start: append(b.Start[:0], 0), Index: b.Index[:0], Value: b.Value[:0], Labels: b.Labels[:0], Lines: b.Lines[:0],
-	}
-	for end := min(n, m.next+1+(1<<16)/max(d, 1)); m.next < end; m.next++ {
-		for j := range d {
-			v := m.x.At(m.next, j)
-			if !(v*v <= math.MaxFloat64) {
-				return nil, fmt.Errorf("entry (%d, %d) of the matrix is %g: its square must be a finite number", m.next, j, v)
-			}
-			if v != 0 {
-				b.Index, b.Value = append(b.Index, uint64(j+1)), append(b.Value, v)
-			}
-		}
-		b.Start, b.Lines, b.Labels = append(b.Start, len(b.Index)), append(b.Lines, m.next+1), append(b.Labels, "")
-		if m.labels != nil {
-			b.Labels[len(b.Labels)-1] = m.labels[m.next]
-		}
-	}
-	return b, nil
-}
-
-// eachBatch calls f until the rows end.
-func eachBatch(ctx context.Context, in Rows, f func(*dataset.Batch) error) error {
-	for {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		b, err := in.Next()
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err == nil {
-			err = f(b)
-		}
-		if err != nil {
-			return err
-		}
-	}
-}
 
 // loader takes rows into Points, and hashes their numbers and labels, not the form they came in.
 type loader struct {
@@ -99,6 +23,7 @@ type loader struct {
 	reserved        int64
 	lastLine        int
 	buffer          rows
+	summaries       []summary // by id, once finished
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
@@ -143,9 +68,6 @@ func (l *loader) addLabels(b *dataset.Batch) {
 
 // finish fits the scaling and the kernel's defaults.
 func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
-	if l.Len() == 0 {
-		return fmt.Errorf("%s has no rows", l.metadata.File)
-	}
 	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.starts), l.labels} {
 		_, _ = l.entries.Write(part)
 	}
@@ -172,8 +94,11 @@ func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
 		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
 		spread += s.Variance * l.factor[id] * l.factor[id]
 	}
+	if !slices.ContainsFunc(summaries, func(s summary) bool { return !s.Constant() }) {
+		spread = 0 // a bandwidth must not be fitted to rounding
+	}
 	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
-	l.spread, l.geometry = spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
+	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
 	return nil
 }
 

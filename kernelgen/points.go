@@ -3,6 +3,7 @@ package kernelgen
 import (
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -26,6 +27,7 @@ type Points struct {
 	ids, values spool   // of the entries: int32 and float64
 	labels      []byte  // each with its length in front
 	file        *os.File
+	unusable    error // why the entries cannot be read, if they cannot
 	releases    []func()
 	spread      float64 // the mean squared distance to the mean, once scaled; known only after loading
 
@@ -81,26 +83,47 @@ func (f *features) add(index uint64) int32 {
 // featureBytes bounds the memory for each feature: its table entries, its summary and its place in the geometry.
 const featureBytes = 160
 
+var (
+	errNoPoints   = errors.New("there are no points: get them from Read, ReadFile, Open or DecodePoints")
+	errLabelsOnly = errors.New("these points hold only labels")
+)
+
+// check returns an error unless a kernel can be evaluated at the points.
+func (p *Points) check() error {
+	if p.Len() == 0 {
+		return errNoPoints
+	}
+	return p.unusable
+}
+
+// orZero lets nil points answer as the zero Points do.
+func (p *Points) orZero() *Points {
+	if p == nil {
+		return new(Points)
+	}
+	return p
+}
+
 // Len returns the number of rows.
-func (p *Points) Len() int { return len(p.starts) - 1 }
+func (p *Points) Len() int { return max(len(p.orZero().starts)-1, 0) }
 
 // Features returns the number of features: a table's columns, or a LIBSVM file's largest index.
-func (p *Points) Features() uint64 { return p.metadata.Dimension }
+func (p *Points) Features() uint64 { return p.orZero().metadata.Dimension }
 
 // Kernel returns the kernel, with its defaults filled in.
-func (p *Points) Kernel() Kernel { return p.metadata.Kernel }
+func (p *Points) Kernel() Kernel { return p.orZero().metadata.Kernel }
 
 // Scale returns how the features are scaled.
-func (p *Points) Scale() dataset.Scale { return p.metadata.Scale }
+func (p *Points) Scale() dataset.Scale { return p.orZero().metadata.Scale }
 
 // Schema returns the layout of the file that the points came from, for reading new rows alike.
-func (p *Points) Schema() dataset.Schema { return p.metadata.Schema }
+func (p *Points) Schema() dataset.Schema { return p.orZero().metadata.Schema }
 
 // Name returns the name of the file that the points came from.
-func (p *Points) Name() string { return p.metadata.File }
+func (p *Points) Name() string { return p.orZero().metadata.File }
 
 // Where returns "file:line" for a row, to begin a message about it.
-func (p *Points) Where(row int) string { return fmt.Sprintf("%s:%d", p.metadata.File, p.line(row)) }
+func (p *Points) Where(row int) string { return fmt.Sprintf("%s:%d", p.Name(), p.orZero().line(row)) }
 
 func (p *Points) line(row int) int {
 	i := sort.Search(len(p.metadata.LineJumps), func(i int) bool { return p.metadata.LineJumps[i][0] > row })
@@ -112,7 +135,7 @@ func (p *Points) line(row int) int {
 
 // Labels returns each row's label as it was written, "" for none.
 func (p *Points) Labels() []string {
-	labels, all := make([]string, p.Len()), string(p.labels)
+	labels, all := make([]string, p.Len()), string(p.orZero().labels)
 	for i, at := 0, 0; i < len(labels) && at < len(all); i++ {
 		n, width := binary.Uvarint(p.labels[at:])
 		at += width
@@ -126,6 +149,7 @@ func (p *Points) Labels() []string {
 
 // UseFunc gives points that were read from a file their caller's kernel again. Files record only its name.
 func (p *Points) UseFunc(f func(x, y []float64) float64) {
+	p = p.orZero()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.metadata.Kernel.Func, p.geometry = f, nil
@@ -133,13 +157,14 @@ func (p *Points) UseFunc(f func(x, y []float64) float64) {
 
 // Close gives back the points' memory and files.
 func (p *Points) Close() error {
+	p = p.orZero()
 	p.ids.close()
 	p.values.close()
 	for _, release := range p.releases {
 		release()
 	}
 	f := p.file
-	p.file, p.releases = nil, nil
+	p.file, p.releases, p.unusable = nil, nil, errClosed
 	if f == nil {
 		return nil
 	}
@@ -252,6 +277,9 @@ func (p *Points) appendRows(ctx context.Context, r *rows) error {
 
 // Select returns a copy of the listed rows, or of all for nil, without labels. The caller closes it.
 func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
+	if err := p.check(); err != nil {
+		return nil, err
+	}
 	q := p.emptyCopy()
 	var err error
 	if index == nil {
@@ -277,7 +305,8 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 
 // LabelsOnly returns points with p's labels and lines but no entries, which stay good when p is closed.
 func (p *Points) LabelsOnly() *Points {
+	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
-	q.starts, q.labels = make([]int64, len(p.starts)), p.labels
+	q.starts, q.labels, q.unusable = make([]int64, len(p.starts)), p.labels, errLabelsOnly
 	return q
 }

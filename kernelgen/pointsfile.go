@@ -33,6 +33,12 @@ type pointsHeader struct {
 
 // Encode writes the points for DecodePoints. It adds no checksum: that is for the folder that holds the file.
 func (p *Points) Encode(ctx context.Context, w io.Writer) error {
+	if err := p.check(); err != nil && !errors.Is(err, errLabelsOnly) {
+		return err
+	}
+	if isNil(w) {
+		return errors.New("the writer for the points is nil")
+	}
 	h := pointsHeader{
 		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.metadata,
 	}
@@ -57,6 +63,9 @@ func (p *Points) tables() [][]byte {
 
 // DecodePoints returns the points in f. It reads their entries from f as they are needed, and owns f from now on.
 func DecodePoints(ctx context.Context, w *pass.Workspace, f *os.File) (*Points, error) {
+	if f == nil {
+		return nil, errors.New("the file of points is nil")
+	}
 	p := newPoints(tall.OrDefault(w), metadata{}, new(features))
 	p.file = f
 	if err := p.decode(ctx); err != nil {

@@ -42,6 +42,9 @@ func readPrecomputed(ctx context.Context, l *loader, in Rows, o Options) (*Compu
 		c.info.Scale, c.info.Noise = scale, o.Tolerance*scale
 		err = r.check(ctx, in.Schema())
 	}
+	if err == nil {
+		err = c.checkDistances()
+	}
 	if err != nil {
 		return nil, closing(err, c)
 	}
@@ -151,12 +154,18 @@ func (k *matrix) read(dst linalg.Mat, row, col int) error {
 }
 
 func (k *matrix) fill(dst *mat.Dense, row, col int) error {
+	if err := checkTile(dst, row, col, len(k.starts)-1, len(k.starts)-1); err != nil {
+		return err
+	}
 	return k.read(linalg.FromGonum(dst), row, col)
 }
 
 // columns reads each wanted column as the row of the same number.
 func (k *matrix) columns(index []int) pass.FillFunc {
 	return func(dst *mat.Dense, row, col int) error {
+		if err := checkTile(dst, row, col, len(k.starts)-1, len(index)); err != nil {
+			return err
+		}
 		out := linalg.FromGonum(dst)
 		line := linalg.New(1, out.Rows)
 		for j := range out.Cols {

@@ -40,7 +40,12 @@ type Batch struct {
 }
 
 // Rows returns the number of rows.
-func (b *Batch) Rows() int { return max(len(b.Start)-1, 0) }
+func (b *Batch) Rows() int {
+	if b == nil {
+		return 0
+	}
+	return max(len(b.Start)-1, 0)
+}
 
 func (b *Batch) reset() {
 	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0]}
@@ -92,6 +97,9 @@ func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
 
 // NewReader is like [Open] for the bytes of r, which messages call name. It never closes r.
 func NewReader(ctx context.Context, r io.Reader, name string, opt Options) (*Reader, error) {
+	if r == nil {
+		return nil, fmt.Errorf("%s: the io.Reader is nil", name)
+	}
 	return newReader(ctx, name, opt, func(*input) (io.Reader, error) { return r, nil })
 }
 
@@ -127,6 +135,9 @@ func (r *Reader) start(src io.Reader) error {
 // Next returns the next rows, at least one, or io.EOF after the last. The batch is valid until the next call.
 // A file without rows is an error.
 func (r *Reader) Next() (*Batch, error) {
+	if !r.opened() {
+		return nil, errNotOpened
+	}
 	if r.err != nil {
 		return nil, r.err
 	}
@@ -138,7 +149,10 @@ func (r *Reader) Next() (*Batch, error) {
 	return b, nil
 }
 
+func (r *Reader) opened() bool { return r != nil && r.in != nil }
+
 var (
+	errNotOpened   = errors.New("the Reader is nil or zero: get one from Open or NewReader")
 	errNoRows      = errors.New("the file has no rows of data")
 	errTooManyRows = fmt.Errorf("the file has more than the limit of %d rows", maxRows)
 )
@@ -161,14 +175,27 @@ func (r *Reader) next() (*Batch, error) {
 }
 
 // Schema returns the layout that was found.
-func (r *Reader) Schema() Schema { return r.schema }
+func (r *Reader) Schema() Schema {
+	if r == nil {
+		return Schema{}
+	}
+	return r.schema
+}
 
 // Name returns what messages call the file.
-func (r *Reader) Name() string { return r.in.name }
+func (r *Reader) Name() string {
+	if !r.opened() {
+		return ""
+	}
+	return r.in.name
+}
 
 // Close stops the Reader's goroutines and closes the files that it opened. A goroutine that is blocked on standard
 // input or on the caller's io.Reader ends when that read returns.
 func (r *Reader) Close() error {
+	if !r.opened() {
+		return nil
+	}
 	r.err = fmt.Errorf("%s: %w", r.in.name, os.ErrClosed)
 	return r.in.close()
 }

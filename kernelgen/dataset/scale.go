@@ -3,12 +3,14 @@ package dataset
 import (
 	"fmt"
 	"math"
+	"strconv"
+	"strings"
 )
 
 // Scale names a way to bring features to a common range. The empty Scale is ScaleNone.
 type Scale string
 
-// The scalings. Under all but ScaleNone, a constant feature becomes 0.
+// The scalings. Under all but ScaleNone, a constant feature becomes 0; see [Summary.Constant].
 const (
 	ScaleNone      Scale = "none"
 	ScaleUnit      Scale = "unit"      // to [0, 1]
@@ -28,6 +30,32 @@ func (s Scale) Validate() error {
 // Summary describes one feature over all rows, the zeros included.
 type Summary struct{ Min, Max, Mean, Variance float64 }
 
+// Constant reports whether the feature's values differ by no more than the rounding of float64 or float32.
+func (f Summary) Constant() bool {
+	width, size := f.Max-f.Min, max(-f.Min, f.Max)
+	switch {
+	case f.multiplesOf(1): // counts and timestamps are exact while float64 can hold them
+		return width == 0 || size > 0x1p53 && width <= 0x1p-50*size
+	case size < 0x1p-46 && f.multiplesOf(0x1p-60): // what 0.1 + 0.2 − 0.3 leaves; small measurements have more digits
+		return true
+	case width <= 0x1p-46*size:
+		return true
+	}
+	// Steps of a hundredth or more are likely to be meant, however large the offset.
+	return width <= 0x1p-21*size && width < 0.01 && isFloat32(f.Min) && isFloat32(f.Max)
+}
+
+func (f Summary) multiplesOf(step float64) bool {
+	return math.Mod(f.Min, step) == 0 && math.Mod(f.Max, step) == 0
+}
+
+// isFloat32 reports whether x is a float32, printed to any number of digits.
+func isFloat32(x float64) bool {
+	text := strconv.FormatFloat(math.Abs(x), 'e', -1, 64)
+	decimals := max(0, strings.IndexByte(text, 'e')-len("0."))
+	return text == strconv.FormatFloat(float64(float32(math.Abs(x))), 'e', decimals, 64)
+}
+
 // Fit returns the map x → factor·(x − origin) that scales a feature.
 func (s Scale) Fit(f Summary) (factor, origin float64) {
 	var width float64
@@ -41,8 +69,8 @@ func (s Scale) Fit(f Summary) (factor, origin float64) {
 	default:
 		return 1, 0
 	}
-	if f.Min == f.Max || math.IsInf(1/width, 0) {
-		return 1, f.Min
+	if f.Constant() || math.IsInf(1/width, 0) {
+		return min(1, 1e-6/(f.Max-f.Min)), f.Min // the rounding of a large constant must not count as distance either
 	}
 	return 1 / width, origin
 }

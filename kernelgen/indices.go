@@ -1,0 +1,81 @@
+package kernelgen
+
+import (
+	"fmt"
+
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// indexCounts says how often each index occurs among the first new rows.
+type indexCounts struct {
+	rows, entries int
+	count         map[uint64]int
+}
+
+func (c *indexCounts) add(b *dataset.Batch) {
+	const enough = 1 << 15 // entries
+	if c.count == nil {
+		c.count = map[uint64]int{}
+	}
+	for i := 0; i < b.Rows() && c.entries < enough; i++ {
+		row := b.Index[b.Start[i]:b.Start[i+1]]
+		for _, index := range row[:min(len(row), enough)] {
+			c.count[index]++
+		}
+		c.rows, c.entries = c.rows+1, c.entries+len(row)
+	}
+}
+
+// mismatch is the squared distance between how often the points and the new rows use each feature, once offset is added
+// to the new indices. It also counts the new indices that the points then lack.
+func (c *indexCounts) mismatch(p *Points, g *geometry, offset int) (distance float64, unknown int) {
+	for _, d := range g.density {
+		distance += float64(d) * float64(d)
+	}
+	for index, n := range c.count {
+		d := float64(n) / float64(c.rows)
+		distance += d * d
+		if id := p.find(index + uint64(offset)); id >= 0 {
+			distance -= 2 * d * float64(g.density[id])
+		} else {
+			unknown++
+		}
+	}
+	return distance, unknown
+}
+
+// warnOfShift warns when one side seems to count its features from 0 and the other from 1.
+func (c *indexCounts) warnOfShift(p *Points, g *geometry, in Rows) {
+	if g.kernel.Name == Precomputed || in.Schema().Features != 0 && p.Schema().Features != 0 {
+		return
+	}
+	// zeros is how often one side should have shown the index 0, going by the other.
+	zeros := float64(c.count[0]) / float64(c.rows) * float64(p.Len())
+	offsets := []int{1, -1}
+	switch id := p.find(0); {
+	case id >= 0 && c.count[0] > 0:
+		return
+	case id >= 0:
+		zeros, offsets = float64(g.density[id])*float64(c.rows), []int{-1}
+	case c.count[0] > 0:
+		offsets = []int{1}
+	}
+	asWritten, unknown := c.mismatch(p, g, 0)
+	needed := 0.5
+	if zeros >= 10 {
+		needed = 0.9
+	}
+	for _, offset := range offsets {
+		shifted, stillUnknown := c.mismatch(p, g, offset)
+		enoughRows := min(c.rows, p.Len()) >= 30 // a few sparse rows can fit better by chance
+		if asWritten > 1e-3 && shifted < needed*asWritten && (enoughRows || stillUnknown < unknown) {
+			from, cure := 0, "add 1 to"
+			if offset < 0 {
+				from, cure = 1, "subtract 1 from"
+			}
+			p.space.Warn(fmt.Sprintf("%s: the indices seem shifted by one, as if they count from %d here and from %d "+
+				"in %s: %s each index, or write both files alike", in.Name(), from, 1-from, p.Name(), cure))
+			return
+		}
+	}
+}

@@ -1,0 +1,155 @@
+package kernelgen
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"reflect"
+	"slices"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// Rows is a stream of data. *dataset.Reader is one.
+type Rows interface {
+	// Next returns the next rows, or io.EOF after the last.
+	Next() (*dataset.Batch, error)
+	Name() string
+	Schema() dataset.Schema
+}
+
+type matrixRows struct {
+	x      mat.Matrix
+	labels []string
+	next   int
+	batch  dataset.Batch
+}
+
+// MatrixRows streams the rows of x. labels is nil, or has one for each row. After io.EOF the stream starts again, so
+// it can serve one call after another.
+func MatrixRows(x mat.Matrix, labels []string) Rows {
+	if isNil(x) {
+		x = &mat.Dense{}
+	}
+	return &matrixRows{x: x, labels: labels}
+}
+
+const matrixName = "the matrix"
+
+func (*matrixRows) Name() string { return matrixName }
+
+func (m *matrixRows) Schema() dataset.Schema {
+	_, d := m.x.Dims()
+	return dataset.Schema{Format: "npy", Columns: d, Features: d}
+}
+
+func (m *matrixRows) Next() (*dataset.Batch, error) {
+	n, d := m.x.Dims()
+	if n == 0 {
+		return nil, errors.New("the matrix is nil or has no rows")
+	}
+	if m.labels != nil && len(m.labels) != n {
+		return nil, fmt.Errorf("the matrix has %d rows and %d labels", n, len(m.labels))
+	}
+	if m.next == n {
+		m.next = 0
+		return nil, io.EOF
+	}
+	b := &m.batch
+	*b = dataset.Batch{
+		Start: append(b.Start[:0], 0), Index: b.Index[:0], Value: b.Value[:0], Labels: b.Labels[:0], Lines: b.Lines[:0],
+	}
+	for end := min(n, m.next+1+(1<<16)/max(d, 1)); m.next < end; m.next++ {
+		for j := range d {
+			v := m.x.At(m.next, j)
+			if !(v*v <= math.MaxFloat64) {
+				return nil, fmt.Errorf("entry (%d, %d) of the matrix is %g: its square must be a finite number", m.next, j, v)
+			}
+			if v != 0 {
+				b.Index, b.Value = append(b.Index, uint64(j+1)), append(b.Value, v)
+			}
+		}
+		b.Start, b.Lines, b.Labels = append(b.Start, len(b.Index)), append(b.Lines, m.next+1), append(b.Labels, "")
+		if m.labels != nil {
+			b.Labels[len(b.Labels)-1] = m.labels[m.next]
+		}
+	}
+	return b, nil
+}
+
+var errNilRows = errors.New("the Rows are nil: get them from MatrixRows or dataset.Open")
+
+// isNil also knows a nil pointer inside an interface.
+func isNil(x any) bool {
+	v := reflect.ValueOf(x)
+	return x == nil || v.Kind() == reflect.Pointer && v.IsNil()
+}
+
+// eachBatch calls f until the rows end. It is an error if there are none.
+func eachBatch(ctx context.Context, in Rows, f func(*dataset.Batch) error) error {
+	if m, ok := in.(*matrixRows); ok {
+		defer func() { m.next = 0 }() // after a failure too
+	}
+	_, trusted := in.(*dataset.Reader)
+	for count := 0; ; {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		b, err := in.Next()
+		switch {
+		case errors.Is(err, io.EOF) && count == 0:
+			return fmt.Errorf("%s has no rows: if they have been read already, open it again", in.Name())
+		case errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return err
+		case !trusted:
+			if b, err = checkBatch(b, count); err != nil {
+				return fmt.Errorf("%s: the Batch after %d rows is malformed: %w", in.Name(), count, err)
+			}
+		}
+		count += b.Rows()
+		if err := f(b); err != nil {
+			return err
+		}
+	}
+}
+
+// checkBatch holds a caller's batch to what dataset.Batch promises. It returns a copy with the labels and lines filled
+// in if they were left out. before counts the rows of earlier batches.
+func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
+	if given == nil || len(given.Start) == 0 {
+		return nil, errors.New("it is nil or has no Start; return io.EOF after the last row")
+	}
+	b, n := *given, given.Rows()
+	if len(b.Labels) == 0 {
+		b.Labels = make([]string, n)
+	}
+	if len(b.Lines) == 0 {
+		b.Lines = make([]int, n)
+		for i := range b.Lines {
+			b.Lines[i] = before + i + 1
+		}
+	}
+	if len(b.Labels) != n || len(b.Lines) != n {
+		return nil, fmt.Errorf("it has %d rows, %d Labels and %d Lines", n, len(b.Labels), len(b.Lines))
+	}
+	if b.Start[0] != 0 || !slices.IsSorted(b.Start) || b.Start[n] != len(b.Index) || len(b.Index) != len(b.Value) {
+		return nil, errors.New("its Start must rise from 0 to the length of both Index and Value")
+	}
+	for i := range n {
+		for e := b.Start[i]; e < b.Start[i+1]; e++ {
+			if v := b.Value[e]; !(v*v <= math.MaxFloat64) {
+				return nil, fmt.Errorf("line %d has the value %g, whose square is no finite number", b.Lines[i], v)
+			}
+			if e > b.Start[i] && b.Index[e] <= b.Index[e-1] {
+				return nil, fmt.Errorf("the indices of line %d do not rise", b.Lines[i])
+			}
+		}
+	}
+	return &b, nil
+}
