@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"sync"
 	"time"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
@@ -27,6 +28,7 @@ type app struct {
 	memory     int64
 	workspace  *pass.Workspace // nil until the command line has been accepted
 	progress   *progress
+	warned     sync.Map
 	started    time.Time
 	resumeHint string // follows "interrupted"
 }
@@ -105,4 +107,9 @@ func (a *app) note(message string) {
 	}
 }
 
-func (a *app) warn(message string) { a.progress.println("warning: " + withFlags(message)) }
+// warn says each thing once, however many methods or batches of rows find it.
+func (a *app) warn(message string) {
+	if _, said := a.warned.LoadOrStore(message, true); !said {
+		a.progress.println("warning: " + withFlags(message))
+	}
+}

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 // positive refuses those of the numeric flags that were given as 0 or less, which the library would take for defaults.
@@ -19,6 +21,39 @@ func positive(cmd *cobra.Command, names ...string) error {
 		}
 	}
 	return nil
+}
+
+// singleValue is a flag that refuses a second, different value, where pflag would keep only the last.
+type singleValue struct {
+	pflag.Value
+	flag *pflag.Flag
+}
+
+func (v singleValue) Set(text string) error {
+	before := v.String()
+	if err := v.Value.Set(text); err != nil || !v.flag.Changed || v.String() == before {
+		return err
+	}
+	return usage(fmt.Sprintf("--%s is given twice, as %q and as %q, and takes one value: give it once",
+		v.flag.Name, before, text))
+}
+
+// refuseRepeats keeps every flag of every command from losing a value. Lists accumulate by themselves.
+func refuseRepeats(root *cobra.Command) {
+	wrap := func(f *pflag.Flag) {
+		if _, list := f.Value.(pflag.SliceValue); !list {
+			f.Value = singleValue{f.Value, f}
+		}
+	}
+	for _, cmd := range append([]*cobra.Command{root}, root.Commands()...) {
+		cmd.LocalFlags().VisitAll(wrap)
+	}
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if repeated, ok := errors.AsType[usageError](err); ok {
+			return repeated // without pflag's "invalid argument"
+		}
+		return err
+	})
 }
 
 // firstGiven returns the first of the flags that is on the command line, or "".

@@ -99,6 +99,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 	for _, build := range subcommands {
 		root.AddCommand(build(a))
 	}
+	refuseRepeats(root)
 	return root
 }
 
