@@ -16,21 +16,19 @@ import (
 type inputFlags struct{ dataset.Options }
 
 var inputFlagNames = []string{
-	"format", "labels", "label-column", "ignore-columns", "delimiter", "decimal", "header", "encoding",
+	"label-column", "ignore-columns", "labels", "format", "header", "delimiter", "decimal", "encoding",
 }
 
 func (in *inputFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.StringVar(&in.Format, "format", "", "input: libsvm, table, csv, tsv, npy or idx (default by content)")
-	f.StringVar(&in.LabelsFile, "labels", "", "input: `file` of labels, as IDX, .npy or one a line")
-	f.StringVar(&in.LabelColumn, "label-column", "",
-		"input: the `column` of labels, by name or number from 1, or last or none")
-	f.StringSliceVar(&in.IgnoreColumns, "ignore-columns", nil, "input: `columns` to leave out, by name, number or range")
-	f.StringVar(&in.Delimiter, "delimiter", "",
-		"input: comma, semicolon, tab, pipe, space or a character (default by content)")
-	f.StringVar(&in.Decimal, "decimal", "", "input: the decimal mark, point or comma (default by content)")
-	f.StringVar(&in.Header, "header", "", "input: whether a table has a header, yes or no (default by content)")
-	f.StringVar(&in.Encoding, "encoding", "", "input: the character set of the text, such as windows-1251")
+	f.StringVar(&in.Format, "format", "", "libsvm, table, csv, tsv, npy or idx (default by content)")
+	f.StringVar(&in.LabelsFile, "labels", "", "`file` of labels, as IDX, .npy or one a line")
+	f.StringVar(&in.LabelColumn, "label-column", "", "the `column` of labels, by name or number from 1, or last or none")
+	f.StringSliceVar(&in.IgnoreColumns, "ignore-columns", nil, "`columns` to leave out, by name, number or range")
+	f.StringVar(&in.Delimiter, "delimiter", "", "comma, semicolon, tab, pipe, space or a character (default by content)")
+	f.StringVar(&in.Decimal, "decimal", "", "the decimal mark, point or comma (default by content)")
+	f.StringVar(&in.Header, "header", "", "whether a table has a header, yes or no (default by content)")
+	f.StringVar(&in.Encoding, "encoding", "", "the character set of the text, such as windows-1251")
 	offer(cmd, "format", "libsvm", "table", "csv", "tsv", "npy", "idx")
 	offer(cmd, "delimiter", "comma", "semicolon", "tab", "pipe", "space")
 	offer(cmd, "decimal", "point", "comma")
@@ -54,25 +52,25 @@ type kernelFlags struct {
 }
 
 var kernelFlagNames = []string{
-	"kernel", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "scale", "block-columns", "tolerance",
+	"kernel", "scale", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "tolerance", "block-columns",
 }
 
 func (k *kernelFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.StringVar(&k.Kernel.Name, "kernel", kernelgen.RBF, "kernel: "+strings.Join(kernelgen.Names(), ", "))
+	f.StringVar(&k.Kernel.Name, "kernel", kernelgen.RBF, "one of "+strings.Join(kernelgen.Names(), ", "))
 	f.Float64Var(&k.Kernel.Alpha, "alpha", 0,
-		"kernel: α in exp(−‖x−y‖²/(2α)) (default half the mean squared distance to the mean)")
+		"α in exp(−‖x−y‖²/(2α)) (default half the mean squared distance to the mean)")
 	f.Float64Var(&k.Kernel.Gamma, "gamma", 0,
-		"kernel: γ = 1/(2α), as in scikit-learn (default 1/features for laplacian, polynomial and sigmoid)")
-	f.IntVar(&k.Kernel.Degree, "degree", 0, "kernel: the degree of polynomial (default 3)")
-	f.Float64Var(&k.Kernel.Coef0, "coef0", 0, "kernel: the constant of polynomial and sigmoid (default 1)")
-	f.Float64Var(&k.Kernel.Cutoff, "cutoff", 0, "kernel: the distance beyond which sparse-rbf is 0 (default 3α)")
-	f.Float64Var(&k.Kernel.Nu, "nu", 0, "kernel: the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
+		"γ = 1/(2α), as in scikit-learn (default 1/features for laplacian, polynomial and sigmoid)")
+	f.IntVar(&k.Kernel.Degree, "degree", 0, "the degree of polynomial (default 3)")
+	f.Float64Var(&k.Kernel.Coef0, "coef0", 0, "the constant of polynomial and sigmoid (default 1)")
+	f.Float64Var(&k.Kernel.Cutoff, "cutoff", 0, "the distance beyond which sparse-rbf is 0 (default 3α)")
+	f.Float64Var(&k.Kernel.Nu, "nu", 0, "the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
 	f.StringVar((*string)(&k.Scale), "scale", string(dataset.ScaleNone),
-		"kernel: scale each feature first: none, unit (0 to 1), symmetric (−1 to 1) or standard")
-	f.IntVar(&k.BlockColumns, "block-columns", pass.DefaultBlockColumns, "kernel: columns in a block")
+		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1) or standard")
+	f.IntVar(&k.BlockColumns, "block-columns", pass.DefaultBlockColumns, "columns in a block")
 	f.Float64Var(&k.Tolerance, "tolerance", kernelgen.DefaultTolerance,
-		"kernel: error allowed in each entry, as a share of the largest; 0 is lossless float64")
+		"error allowed in each entry, as a share of the largest; 0 is lossless float64")
 	offer(cmd, "kernel", kernelgen.Names()...)
 	offer(cmd, "scale", dataset.ScaleNone, dataset.ScaleUnit, dataset.ScaleSymmetric, dataset.ScaleStandard)
 	cmd.MarkFlagsMutuallyExclusive("alpha", "gamma")
@@ -105,9 +103,9 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 	has, info := s.Points().Kernel(), s.Info()
 	near := func(a, b float64) bool { return math.Abs(a-b) <= 1e-9*math.Abs(b) }
 	same := map[string]bool{
-		"kernel": k.Kernel.Name == has.Name, "alpha": near(k.Kernel.Alpha, has.Alpha), "gamma": near(k.Kernel.Gamma, has.Gamma),
-		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0, "nu": k.Kernel.Nu == has.Nu,
-		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "scale": k.Scale == s.Points().Scale(),
+		"kernel": k.Kernel.Name == has.Name, "alpha": near(k.Kernel.Alpha, has.Alpha),
+		"gamma": near(k.Kernel.Gamma, has.Gamma), "degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
+		"nu": k.Kernel.Nu == has.Nu, "cutoff": near(k.Kernel.Cutoff, has.Cutoff), "scale": k.Scale == s.Points().Scale(),
 		"block-columns": min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,
 	}
 	for _, name := range kernelFlagNames {

@@ -100,6 +100,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 		root.AddCommand(build(a))
 	}
 	refuseRepeats(root)
+	groupFlagsInHelp(root)
 	return root
 }
 
