@@ -249,8 +249,9 @@ func TestBandwidthWarnings(t *testing.T) {
 		var got string
 		w := pass.NewWorkspace(pass.Resources{Warn: func(m string) { got = m }})
 		oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}}))
-		if (got == "") != (want == "") || !strings.Contains(got, want) || want != "" && !strings.Contains(got, "Options.Scale") {
-			t.Errorf("alpha %g: warned %q, want %q", alpha, got, want)
+		expect(t, fmt.Sprint("alpha ", alpha), got, want)
+		if want != "" {
+			expect(t, "the cure", got, "Options.Scale")
 		}
 	}
 }

@@ -103,9 +103,10 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 	has, info := s.Points().Kernel(), s.Info()
 	near := func(a, b float64) bool { return math.Abs(a-b) <= 1e-9*math.Abs(b) }
 	same := map[string]bool{
-		"kernel": k.Kernel.Name == has.Name, "alpha": near(k.Kernel.Alpha, has.Alpha),
-		"gamma": near(k.Kernel.Gamma, has.Gamma), "degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
-		"nu": k.Kernel.Nu == has.Nu, "cutoff": near(k.Kernel.Cutoff, has.Cutoff), "scale": k.Scale == s.Points().Scale(),
+		"kernel": k.Kernel.Name == has.Name, "scale": k.Scale == s.Points().Scale(),
+		"alpha": near(k.Kernel.Alpha, has.Alpha), "gamma": near(k.Kernel.Gamma, has.Gamma),
+		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
+		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "nu": k.Kernel.Nu == has.Nu,
 		"block-columns": min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,
 	}
 	for _, name := range kernelFlagNames {
