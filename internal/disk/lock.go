@@ -1,11 +1,14 @@
 package disk
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"runtime"
 	"sync"
+	"syscall"
 
 	"github.com/gofrs/flock"
 )
@@ -13,11 +16,36 @@ import (
 // ErrLocked means that another writer holds the lock.
 var ErrLocked = errors.New("locked by another writer")
 
+// errNotSupp is Linux's internal ENOTSUPP, which some network file systems let out.
+const errNotSupp = syscall.Errno(524)
+
+// tryLock is a variable so that a test can stand in for a file system without locks.
+var tryLock = (*flock.Flock).TryLock
+
 // Lock takes the lock file at path, without waiting. Unlocking removes the file; a crash leaves it, but unlocked.
+//
+// Where the file system has no locks, as on Lustre without its flock option, a file in the temporary folder is locked
+// instead, which keeps out the writers on this machine only. If that fails too, the work goes on unguarded.
 func Lock(path string) (unlock func() error, err error) {
+	unlock, err = lockFile(path)
+	if !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, syscall.ENOLCK) && !errors.Is(err, errNotSupp) {
+		return unlock, err
+	}
+	local := filepath.Join(os.TempDir(), fmt.Sprintf("nysstream-%x.lock", sha256.Sum256([]byte(Resolve(path)))))
+	unlockLocal, err := lockFile(local)
+	if errors.Is(err, ErrLocked) {
+		return nil, fmt.Errorf("%s is %w", path, ErrLocked)
+	}
+	if err != nil {
+		unlockLocal = func() error { _ = os.Remove(local); return nil } // it may never have been made
+	}
+	return sync.OnceValue(func() error { return errors.Join(ignoreMissing(os.Remove(path)), unlockLocal()) }), nil
+}
+
+func lockFile(path string) (unlock func() error, err error) {
 	for {
 		lock := flock.New(path, flock.SetPermissions(0o666), flock.SetFlag(os.O_CREATE|os.O_RDWR))
-		locked, err := lock.TryLock()
+		locked, err := tryLock(lock)
 		if err != nil {
 			return nil, err
 		}

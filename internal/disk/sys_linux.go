@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"errors"
 	"os"
 
@@ -22,3 +23,6 @@ func exchange(a, b string) error {
 	}
 	return nil
 }
+
+// blockSize is the unit of the counts in st. Bsize is only the best size for a transfer, often far larger.
+func blockSize(st *unix.Statfs_t) int64 { return int64(cmp.Or(st.Frsize, st.Bsize)) } //nolint:unconvert // 32-bit

@@ -14,7 +14,7 @@ func free(dir string) (int64, error) {
 	if err := unix.Statfs(dir, &st); err != nil {
 		return 0, &os.PathError{Op: "statfs", Path: dir, Err: err}
 	}
-	return int64(st.Bavail) * int64(st.Bsize), nil //nolint:unconvert // the types differ between systems
+	return int64(st.Bavail) * blockSize(&st), nil //nolint:unconvert // the types differ between systems
 }
 
 func scratch(path string) (*os.File, error) {
