@@ -2,9 +2,12 @@
 package cpu
 
 import (
+	"maps"
 	"os"
 	"runtime"
+	"slices"
 
+	"github.com/klauspost/cpuid/v2"
 	"golang.org/x/sys/cpu"
 )
 
@@ -14,10 +17,23 @@ type Level string
 // The instruction sets. Every routine has a Portable twin.
 const (
 	Portable Level = "portable"
-	AVX2     Level = "avx2"   // with FMA and BMI2
+	AVX2     Level = "avx2"   // with FMA, BMI2 and LZCNT
 	AVX512   Level = "avx512" // F, DQ, BW and VL
 	NEON     Level = "neon"
 )
+
+// extensions says what each x86 level needs beyond the one before, by the names in the assembly's "Requires" lines,
+// and whether this processor has it.
+var extensions = map[Level]map[string]bool{
+	AVX2: {
+		"AVX": cpu.X86.HasAVX, "AVX2": cpu.X86.HasAVX2, "FMA3": cpu.X86.HasFMA, "BMI2": cpu.X86.HasBMI2,
+		"LZCNT": cpuid.CPU.Has(cpuid.LZCNT), // without it the instruction runs as BSR, and gives another number
+	},
+	AVX512: {
+		"AVX512F": cpu.X86.HasAVX512F, "AVX512DQ": cpu.X86.HasAVX512DQ, "AVX512BW": cpu.X86.HasAVX512BW,
+		"AVX512VL": cpu.X86.HasAVX512VL,
+	},
+}
 
 // Supported lists the levels that this binary can run here, slowest first.
 func Supported() []Level {
@@ -28,12 +44,11 @@ func Supported() []Level {
 	if runtime.GOARCH == "arm64" {
 		return append(levels, NEON)
 	}
-	x := &cpu.X86
-	if x.HasAVX2 && x.HasFMA && x.HasBMI2 {
-		levels = append(levels, AVX2)
-		if x.HasAVX512F && x.HasAVX512DQ && x.HasAVX512BW && x.HasAVX512VL {
-			levels = append(levels, AVX512)
+	for _, level := range []Level{AVX2, AVX512} {
+		if slices.Contains(slices.Collect(maps.Values(extensions[level])), false) {
+			break
 		}
+		levels = append(levels, level)
 	}
 	return levels
 }
