@@ -58,9 +58,10 @@ func (in *input) decompress(s *stream) (*stream, error) {
 func (in *input) newDecoder(format string, src *bufio.Reader, window int64) (io.Reader, error) {
 	switch format {
 	case "gzip":
-		return gzip.NewReader(src)
+		z, err := gzip.NewReader(src)
+		return paddedGzip{z, src}, err
 	case "bzip2":
-		return bzip2.NewReader(src), nil
+		return bzip2.NewReader(&paddedBzip2{Reader: src}), nil
 	case "xz":
 		return xz.NewReader(src, uint32(window))
 	}
@@ -72,6 +73,59 @@ func (in *input) newDecoder(format string, src *bufio.Reader, window int64) (io.
 	}
 	in.closers = append(in.closers, func() error { d.Close(); return nil })
 	return d, nil
+}
+
+// skipZeros passes over the padding that tapes and block devices leave after a stream.
+func skipZeros(src *bufio.Reader) error {
+	for {
+		b, err := src.ReadByte()
+		if err != nil {
+			return err
+		}
+		if b != 0 {
+			return src.UnreadByte()
+		}
+	}
+}
+
+// paddedGzip decodes gzip members that may be followed by zeros.
+type paddedGzip struct {
+	member *gzip.Reader
+	src    *bufio.Reader
+}
+
+func (g paddedGzip) Read(p []byte) (n int, err error) {
+	for n == 0 && err == nil && len(p) > 0 {
+		g.member.Multistream(false)
+		if n, err = g.member.Read(p); errors.Is(err, io.EOF) {
+			if err = skipZeros(g.src); err == nil {
+				err = g.member.Reset(g.src)
+			}
+		}
+	}
+	return n, err
+}
+
+// paddedBzip2 hides the zeros after each stream from the decoder, which reads by the byte and cannot stop there.
+// A stream ends with a 48-bit mark, a 32-bit checksum and up to 7 bits that fill the byte.
+type paddedBzip2 struct {
+	*bufio.Reader
+	last   uint32 // the latest four bytes
+	before uint64 // the eight before those
+}
+
+func (z *paddedBzip2) ReadByte() (byte, error) {
+	const endMark = 0x177245385090
+	b, err := z.Reader.ReadByte()
+	for fill := 0; fill < 8 && b == 0 && err == nil; fill++ {
+		if z.before>>fill&(1<<48-1) == endMark {
+			if err = skipZeros(z.Reader); err == nil {
+				b, err = z.Reader.ReadByte()
+			}
+		}
+	}
+	z.before, z.last = z.before<<8|uint64(z.last>>24), z.last<<8|uint32(b)
+	return b, err
 }
 
 // An expander bounds a decoder's output and puts its errors in the user's terms.
