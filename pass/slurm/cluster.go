@@ -43,6 +43,16 @@ type Options struct {
 var reservedArgs = []string{
 	"--array", "-a", "--job-name", "-J", "--output", "-o", "--error", "-e", "--input", "-i", "--ntasks", "-n",
 	"--nodes", "-N", "--clusters", "-M", "--wait", "-W", "--wrap", "--test-only", "--quiet", "-Q",
+	"--tasks", "--help", "-h", "--usage", "--version", "-V",
+}
+
+// names reports whether Slurm may take arg for the option. Like all users of getopt, it takes any start of a long name,
+// and finds a short one behind letters that need no value, as in -vN2.
+func names(arg, option string) bool {
+	if name, _, _ := strings.Cut(arg, "="); strings.HasPrefix(name, "--") {
+		return strings.HasPrefix(option, name)
+	}
+	return strings.HasPrefix("-"+strings.TrimLeft(arg[1:], "EHlOsuvXZ"), option)
 }
 
 // Validate returns an error for options that make no sense on any cluster.
@@ -55,12 +65,9 @@ func (o Options) Validate() error {
 		if !strings.HasPrefix(name, "-") || strings.Trim(name, "-") == "" || strings.ContainsAny(name, " \t\n") {
 			return fmt.Errorf("%q is no option for Slurm: give each in one word, such as --partition=short", arg)
 		}
-		if !strings.HasPrefix(name, "--") {
-			name = name[:2]
-		}
-		if slices.Contains(reservedArgs, name) {
+		if i := slices.IndexFunc(reservedArgs, func(option string) bool { return names(arg, option) }); i >= 0 {
 			return fmt.Errorf("%s cannot be passed to Slurm, for the driver decides how shards are named, counted "+
-				"and watched: leave it out", name)
+				"and watched: leave it out", reservedArgs[i])
 		}
 	}
 	return nil
@@ -112,6 +119,7 @@ type Cluster struct {
 	options    Options
 	folder     *workFolder
 	launcher   launcher
+	threads    int // of each shard, where Slurm grants it more than its share
 	pace       pace
 	delivered  map[shardID]bool
 	stopped    bool // nothing was started since the last stop
@@ -153,9 +161,12 @@ func Open(ctx context.Context, o Options) (*Cluster, error) {
 	case o.Submit != nil:
 		c.launcher = external{f, o.Submit}
 	case inAllocation():
-		a := readAllocation()
+		a := askAllocation(ctx, o.Args)
 		o.Shards = cmp.Or(o.Shards, len(a.cpus))
 		c.launcher, o.Memory = newSteps(f, o, a), a.shardMemory(o.Shards, o.Memory)
+		if a.overlap {
+			c.threads = a.shardCPUs(o.Shards)
+		}
 	default:
 		c.launcher = &arrays{folder: f, command: o.Command, args: o.Args}
 	}

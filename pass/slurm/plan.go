@@ -21,10 +21,11 @@ type plan struct {
 	ID   string `json:"id"`
 	Name string `json:"name"`
 	// Key is that of the pass, which is saved beside the plan. A build has none.
-	Key    string          `json:"key,omitempty"`
-	Source json.RawMessage `json:"source"`
-	Data   *dataFile       `json:"data,omitempty"`
-	Memory int64           `json:"memory,omitempty"`
+	Key     string          `json:"key,omitempty"`
+	Source  json.RawMessage `json:"source"`
+	Data    *dataFile       `json:"data,omitempty"`
+	Memory  int64           `json:"memory,omitempty"`
+	Threads int             `json:"threads,omitempty"`
 	// Shards lists the blocks of each shard.
 	Shards [][]int `json:"shards"`
 }
@@ -40,7 +41,7 @@ func (c *Cluster) newPlan(kind, name, key string, source json.RawMessage, work [
 	shards := split(work, c.options.Shards)
 	return &plan{
 		FormatVersion: planVersion, ID: kind + "-" + digest(fmt.Appendf(nil, "%s %s %v", key, source, shards)),
-		Name: name, Key: key, Source: source, Memory: c.options.Memory, Shards: shards,
+		Name: name, Key: key, Source: source, Memory: c.options.Memory, Threads: c.threads, Shards: shards,
 	}
 }
 

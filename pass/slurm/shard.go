@@ -64,7 +64,7 @@ func (w Worker) attempt(ctx context.Context, path string, index int) (Outcome, e
 		return Outcome{}, fmt.Errorf("%w: %s has shards 0 to %d, not %d", ErrNoShard, path, len(p.Shards)-1, index)
 	}
 	threads, memory := granted()
-	resources := pass.Resources{Threads: threads, Memory: lower(p.Memory, memory)}
+	resources := pass.Resources{Threads: lower(p.Threads, threads), Memory: lower(p.Memory, memory)}
 	if w.Adjust != nil {
 		w.Adjust(&resources)
 	}

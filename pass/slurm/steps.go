@@ -17,8 +17,8 @@ import (
 type steps struct {
 	folder        *workFolder
 	command, args []string
-	cpus          int  // for each step
-	overlap       bool // the driver is itself a step, which holds the CPUs
+	allocation    allocation
+	cpus          int // for each step
 	// slots holds a node's number for each step that it has room for. Other shards wait here and not in the controller.
 	slots chan int
 
@@ -34,7 +34,7 @@ type step struct {
 
 func newSteps(f *workFolder, o Options, a allocation) *steps {
 	s := &steps{
-		folder: f, command: o.Command, args: o.Args, cpus: a.shardCPUs(o.Shards), overlap: a.inStep,
+		folder: f, command: o.Command, args: o.Args, allocation: a, cpus: a.shardCPUs(o.Shards),
 		all: map[shardID]*step{},
 	}
 	nodes := a.slots(s.cpus)
@@ -82,10 +82,14 @@ func (s *steps) run(ctx context.Context, id shardID) error {
 	if !slices.ContainsFunc(s.args, func(arg string) bool { return strings.HasPrefix(arg, "--mem-per-") }) {
 		args = append(args, "--mem=0")
 	}
-	if s.overlap {
-		args = append(args, "--overlap", "--relative="+strconv.Itoa(node))
+	args = append(args, s.args...)
+	if s.allocation.overlap {
+		// Slurm gives all overlapping steps the same first cores. So each gets the whole node, and the plan bounds
+		// its threads.
+		args = append(args, "--overlap", "--relative="+strconv.Itoa(node),
+			"--cpus-per-task="+strconv.Itoa(s.allocation.cpus[node]))
 	}
-	args = slices.Concat(args, s.args, []string{
+	args = slices.Concat(args, []string{
 		"--nodes=1", "--ntasks=1", fmt.Sprintf("--job-name=%s%d", s.folder.jobPrefix, id.index),
 	}, s.command, []string{s.folder.path(id.plan + planSuffix), "--index", strconv.Itoa(id.index)})
 

@@ -1,6 +1,7 @@
 package slurm
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -11,20 +12,27 @@ import (
 	"time"
 )
 
-// Slurm's programs read options from the environment. Those that describe the driver's own job would reshape its
-// shards, a user's filters would hide jobs from squeue and scancel, and SBATCH_WAIT would block. Defaults such as
-// SBATCH_ACCOUNT and SBATCH_PARTITION are the user's, and stay.
-var (
-	harmful = regexp.MustCompile(`^(SLURM_|SRUN_|SQUEUE_|SCANCEL_|SBATCH_(WAIT|ARRAY_INX|CLUSTERS|INPUT)=)`)
-	needed  = regexp.MustCompile(`^SLURM_(CONF|CONF_SERVER|JWT|JOB_ID|WORKING_CLUSTER|UMASK)=`)
-)
+// Slurm's programs read options from the environment. These are dropped: what describes the driver's own job would
+// reshape its shards, a user's filters would hide jobs from squeue and scancel, and the others would make the programs
+// wait or redirect their streams. The rest, such as SLURM_CONF, SLURM_HINT and SBATCH_ACCOUNT, are the user's.
+var harmful = regexp.MustCompile(`^(SRUN_|SQUEUE_|SCANCEL_|SCONTROL_|SBATCH_(WAIT|ARRAY_INX|INPUT)=|SLURM_(` +
+	`JOB|STEP|ARRAY_|HET_|PACK_|NODE|NNODES|NTASKS|NPROCS|TASKS_|CPUS_|CPU_BIND|MEM_|GPU|GRES|TRES_|DIST|ARBITRARY_|` +
+	`HOSTFILE|OVER|EXCLUSIVE|EXACT|RESV_PORTS|MPI_|EXPORT_ENV|BCAST|PTY_|STD|LABELIO|IMMEDIATE|WAIT=))`)
 
 func command(ctx context.Context, tool string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, tool, args...)
-	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool {
-		return harmful.MatchString(v) && !needed.MatchString(v)
-	})
-	cmd.SysProcAttr = childAttributes()
+	cmd.Env, cmd.SysProcAttr = slices.DeleteFunc(os.Environ(), harmful.MatchString), childAttributes()
+	// All the programs must ask the cluster that the jobs are on, and only sbatch reads SBATCH_CLUSTERS.
+	clusters := cmp.Or(os.Getenv("SLURM_CLUSTERS"), os.Getenv("SBATCH_CLUSTERS"))
+	if inAllocation() {
+		cmd.Env = append(cmd.Env, "SLURM_JOB_ID="+os.Getenv("SLURM_JOB_ID"))
+		if clusters = os.Getenv("SLURM_CLUSTERS"); clusters != "" {
+			clusters = cmp.Or(os.Getenv("SLURM_CLUSTER_NAME"), clusters)
+		}
+	}
+	if clusters != "" {
+		cmd.Env = append(cmd.Env, "SLURM_CLUSTERS="+clusters, "SBATCH_CLUSTERS="+clusters)
+	}
 	return cmd
 }
 

@@ -5,3 +5,5 @@ package slurm
 import "syscall"
 
 func childAttributes() *syscall.SysProcAttr { return nil }
+
+func machineMemory() int64 { return 0 }

@@ -7,3 +7,10 @@ import "syscall"
 func childAttributes() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGTERM}
 }
+
+// machineMemory returns the bytes that this machine has, or 0.
+func machineMemory() int64 {
+	var info syscall.Sysinfo_t
+	_ = syscall.Sysinfo(&info) // fails only for a bad pointer
+	return int64(info.Totalram) * int64(info.Unit)
+}
