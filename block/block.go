@@ -31,6 +31,9 @@ type tileReader struct {
 
 // Map checks the index of block j and maps it, for workers numbered from 0.
 func (s *Store) Map(j, workers int) (*Block, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
 	f, err := s.openBlock(s.dir, j)
 	if err != nil {
 		return nil, err
@@ -57,6 +60,9 @@ func (s *Store) takeReader() *tileReader {
 
 // locate finds the tile whose top-left entry is (row, col).
 func (b *Block) locate(row, col int) (strip, tile int, ok bool) {
+	if b == nil || b.file == nil {
+		return 0, 0, false
+	}
 	shape := b.file.shape
 	if col < shape.Cols.Lo || col >= shape.Cols.Hi || row < col || row >= shape.Size {
 		return 0, 0, false
@@ -83,6 +89,9 @@ func (b *Block) Read32(worker int, dst []float32, stride, row, col int) error {
 }
 
 func read[T linalg.Float](b *Block, worker int, dst []T, stride, row, col int) (err error) {
+	if b == nil || b.file == nil {
+		return errNotOpened
+	}
 	f := b.file
 	s, t, ok := b.locate(row, col)
 	switch {
@@ -120,7 +129,10 @@ func read[T linalg.Float](b *Block, worker int, dst []T, stride, row, col int) (
 
 // Release says that the strip starting at row is done with, so that its pages need not stay resident.
 func (b *Block) Release(row int) {
-	if s, _, ok := b.locate(row, b.file.shape.Cols.Lo); ok && b.data != nil {
+	if b == nil || b.data == nil {
+		return
+	}
+	if s, _, ok := b.locate(row, b.file.shape.Cols.Lo); ok {
 		b.pager.leave(s)
 	}
 }
@@ -131,7 +143,7 @@ func (b *Block) BytesRead() int64 { return b.read.Load() }
 // Close unmaps the block. It fails if the file shrank meanwhile, for a cut within a page turns the rest of that page
 // to zeros without a fault.
 func (b *Block) Close() error {
-	if b.data == nil {
+	if b == nil || b.data == nil {
 		return nil
 	}
 	b.store.mu.Lock()

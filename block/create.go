@@ -16,6 +16,9 @@ import (
 // either, and a finished store stays whole until Commit. It always refuses a folder that is no store, with
 // ErrNotStore, and never deletes a file that the store does not own.
 func Create(ctx context.Context, dir string, spec Spec, force bool) (*Writer, error) {
+	if dir == "" {
+		return nil, errors.New("a store needs the name of a folder")
+	}
 	m, err := newManifest(spec)
 	if err != nil {
 		return nil, err

@@ -22,6 +22,8 @@ import (
 // Workers are numbered from 0 and run at once. Each gets the tiles of a strip one after another, left to right.
 type Fill func(worker int, dst *mat.Dense, row, col int) error
 
+var errNilFill = errors.New("the function that fills tiles is nil")
+
 var errOverflow = errors.New("the squares of the matrix's entries overflow: scale the data or the kernel down")
 
 // tileEncoder computes and encodes tiles, on one goroutine.

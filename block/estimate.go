@@ -12,6 +12,9 @@ import (
 // fill is as in [Fill].
 func Estimate(spec Spec, fill func(dst *mat.Dense, row, col int) error) (int64, error) {
 	const samples = 32
+	if fill == nil {
+		return 0, errNilFill
+	}
 	m, err := newManifest(spec)
 	if err != nil {
 		return 0, err

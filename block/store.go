@@ -32,6 +32,15 @@ func Open(dir string) (*Store, error) {
 	return &Store{layout: m.layout(), dir: dir, manifest: m}, nil
 }
 
+var errNotOpened = errors.New("this Store, Block or Writer was never opened: use Open, Store.Map or Create")
+
+func (s *Store) check() error {
+	if s == nil || s.grid.Size == 0 {
+		return errNotOpened
+	}
+	return nil
+}
+
 // Manifest returns the store's manifest.
 func (s *Store) Manifest() Manifest { return s.manifest.clone() }
 
@@ -40,6 +49,9 @@ func (s *Store) Dir() string { return s.dir }
 
 // Bytes returns the total size of the store's files.
 func (s *Store) Bytes() (int64, error) {
+	if err := s.check(); err != nil {
+		return 0, err
+	}
 	info, err := os.Stat(filepath.Join(s.dir, manifestName))
 	if err != nil {
 		return 0, err
@@ -63,5 +75,8 @@ func (s *Store) Bytes() (int64, error) {
 // OpenAttachment opens a side file, after checking it. The error is fs.ErrNotExist only if the manifest lists none
 // of that name.
 func (s *Store) OpenAttachment(ctx context.Context, name string) (*os.File, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
 	return openAttachment(ctx, s.dir, s.manifest, name)
 }

@@ -20,6 +20,9 @@ type Damage struct {
 // Verify reads every byte of the store, and lists the damaged side files and then the damaged blocks. progress, if
 // not nil, is told the fraction done, by one goroutine at a time.
 func (s *Store) Verify(ctx context.Context, threads int, progress func(done float64)) ([]Damage, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
 	attachments := verifyAttachments(ctx, s.dir, s.manifest)
 	blocks, err := s.verifyBlocks(ctx, s.dir, threads, progress)
 	if err != nil {

@@ -1,6 +1,7 @@
 package block
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -53,12 +54,17 @@ func (w *Writer) Manifest() Manifest { return w.manifest.clone() }
 
 // OpenAttachment opens a side file, after checking it.
 func (w *Writer) OpenAttachment(ctx context.Context, name string) (*os.File, error) {
+	if w == nil || w.grid.Size == 0 {
+		return nil, errNotOpened
+	}
 	return openAttachment(ctx, w.dir, w.manifest, name)
 }
 
 // ready says why the writer cannot go on, if so.
 func (w *Writer) ready(needsLock bool) error {
 	switch {
+	case w == nil || w.grid.Size == 0:
+		return errNotOpened
 	case w.role == ended:
 		return fmt.Errorf("the writer of %s is committed or closed", w.dir)
 	case w.role == joined && needsLock:
@@ -73,6 +79,9 @@ func (w *Writer) ready(needsLock bool) error {
 func (w *Writer) Attach(ctx context.Context, name string, write func(io.Writer) error) error {
 	if err := errors.Join(w.ready(true), checkAttachmentName(name)); err != nil {
 		return err
+	}
+	if write == nil {
+		return fmt.Errorf("the function that writes %s is nil", name)
 	}
 	sum, err := disk.WriteFile(ctx, filepath.Join(w.dir, name), write)
 	if err != nil {
@@ -104,8 +113,14 @@ func (w *Writer) Missing(ctx context.Context) ([]int, error) {
 //
 // The file is synced and named in the background. A failure there is returned by the next call.
 func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, progress func(entries int64)) error {
-	if err := errors.Join(w.ready(false), w.checkBlock(j), ctx.Err()); err != nil {
+	if err := w.ready(false); err != nil {
 		return err
+	}
+	if err := errors.Join(w.checkBlock(j), ctx.Err()); err != nil {
+		return err
+	}
+	if fill == nil {
+		return errNilFill
 	}
 	shape := w.grid.Block(j)
 	threads = min(parallel.Threads(threads), shape.Strips())
@@ -135,14 +150,16 @@ func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, prog
 
 // Flush waits until the blocks written so far are on the disk.
 func (w *Writer) Flush() error {
+	if w == nil || w.grid.Size == 0 {
+		return errNotOpened
+	}
 	w.wg.Wait()
 	return w.failure
 }
 
 // Commit checks that every block and side file is there, and publishes the store.
 func (w *Writer) Commit(ctx context.Context) error {
-	w.wg.Wait()
-	if err := w.ready(true); err != nil {
+	if err := cmp.Or(w.Flush(), w.ready(true)); err != nil {
 		return err
 	}
 	if err := w.complete(ctx); err != nil {
@@ -201,6 +218,9 @@ func (w *Writer) complete(ctx context.Context) error {
 
 // Close waits for the background and releases the lock. The blocks of an unfinished store stay, for resuming.
 func (w *Writer) Close() error {
+	if w == nil {
+		return nil
+	}
 	err := w.Flush()
 	if w.unlock != nil {
 		err = errors.Join(err, w.unlock())

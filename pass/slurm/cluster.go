@@ -124,6 +124,7 @@ type Cluster struct {
 	delivered  map[shardID]bool
 	stopped    bool // nothing was started since the last stop
 	stopFailed bool
+	open       bool
 }
 
 type shardID struct {
@@ -156,7 +157,7 @@ func Open(ctx context.Context, o Options) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{folder: f, pace: usualPace, delivered: map[shardID]bool{}, stopped: !f.resumed}
+	c := &Cluster{folder: f, pace: usualPace, delivered: map[shardID]bool{}, stopped: !f.resumed, open: true}
 	switch {
 	case o.Submit != nil:
 		c.launcher = external{f, o.Submit}
@@ -173,6 +174,13 @@ func Open(ctx context.Context, o Options) (*Cluster, error) {
 	o.Shards = cmp.Or(o.Shards, defaultShards)
 	c.options = o
 	return c, nil
+}
+
+func (c *Cluster) check() error {
+	if c == nil || !c.open {
+		return errors.New("the cluster is closed, or did not come from Open")
+	}
+	return nil
 }
 
 // stop cancels our jobs, even if ctx is done. It only warns of a failure: there may be no error to add it to.
@@ -192,6 +200,9 @@ func (c *Cluster) stop(ctx context.Context) {
 
 // Clear removes all that was kept for a restart. Call it once the job's results are safe.
 func (c *Cluster) Clear(ctx context.Context) error {
+	if err := c.check(); err != nil {
+		return err
+	}
 	c.stop(ctx)
 	return c.folder.sweep(ctx, "")
 }
@@ -199,6 +210,10 @@ func (c *Cluster) Clear(ctx context.Context) error {
 // Close cancels the jobs that are left and lets go of the work folder. If that holds no results or logs, and was
 // made by a driver, it is removed.
 func (c *Cluster) Close() error {
+	if c == nil || !c.open {
+		return nil // the folder may be another driver's by now
+	}
+	c.open = false
 	c.stop(context.Background())
 	return c.folder.close(c.stopFailed || c.options.Submit != nil)
 }

@@ -3,6 +3,8 @@ package slurm
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -21,6 +23,9 @@ type Source struct {
 // Executor returns what makes the passes over a source on the cluster. Finished passes and finished shards stay in
 // the work folder until Clear, and are not made again.
 func (c *Cluster) Executor(ctx context.Context, s Source) (pass.Executor, error) {
+	if err := c.check(); err != nil {
+		return nil, err
+	}
 	e := &executor{Cluster: c, source: s.Description}
 	if s.Data != nil {
 		name := "source-" + digest(s.Description) + ".data"
@@ -41,6 +46,12 @@ type executor struct {
 
 // Execute keeps the sum of a pass in place of its partials and operands, which are several times as large.
 func (e *executor) Execute(ctx context.Context, p *pass.Plan) (pass.Entry, error) {
+	if err := e.check(); err != nil {
+		return pass.Entry{}, err
+	}
+	if p == nil {
+		return pass.Entry{}, errors.New("the plan of the pass is nil")
+	}
 	key, err := p.Key(ctx)
 	if err != nil {
 		return pass.Entry{}, err
@@ -89,26 +100,40 @@ func (s sharded) Execute(ctx context.Context, p *pass.Plan) (total pass.Entry, e
 func (c *Cluster) Build(ctx context.Context, description json.RawMessage, blocks []int, work []int64,
 	missing func(context.Context) ([]int, error),
 ) error {
+	if err := c.check(); err != nil {
+		return err
+	}
+	if len(work) == 0 || missing == nil {
+		return errors.New("a build needs the work of each block, and a function that lists the missing ones")
+	}
 	// Finished blocks are dealt out too. So a shard keeps its number and its blocks across restarts, and one that is
 	// still running need not be started again.
 	p := c.newPlan("build", "build", "", description, work)
 	r, dealt := c.newRound(p, work), slices.Clone(p.Shards)
-	keepOnly := func(blocks []int) {
+	keepOnly := func(blocks []int) error {
 		wanted := make([]bool, len(work))
 		for _, j := range blocks {
+			if j < 0 || j >= len(work) {
+				return fmt.Errorf("there is no block %d in a store of %d blocks", j, len(work))
+			}
 			wanted[j] = true
 		}
 		for i := range dealt {
 			p.Shards[i] = slices.DeleteFunc(slices.Clone(dealt[i]), func(j int) bool { return !wanted[j] })
 		}
+		return nil
 	}
-	keepOnly(blocks)
+	if err := keepOnly(blocks); err != nil {
+		return err
+	}
 	r.audit = func(ctx context.Context) error {
 		blocks, err := missing(ctx)
+		if err == nil {
+			err = keepOnly(blocks)
+		}
 		if err != nil {
 			return err
 		}
-		keepOnly(blocks)
 		return p.write(ctx, c.folder.dir)
 	}
 	if err := r.run(ctx); err != nil {

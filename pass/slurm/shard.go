@@ -105,6 +105,9 @@ func (s shard) pass(ctx context.Context) (o Outcome, err error) {
 	if err != nil {
 		return o, err
 	}
+	if source == nil {
+		return o, errors.New("no matrix came from Worker.Open")
+	}
 	if closer, ok := source.(io.Closer); ok {
 		defer func() { err = errors.Join(err, closer.Close()) }()
 	}
