@@ -74,7 +74,10 @@ func askAllocation(ctx context.Context, args []string) allocation {
 			a.perCore = max(a.perCore, number(field(node, "CPUTot"))/max(cores, 1))
 		}
 	}
-	if used := threadsPerCore(job, args); used > 0 && used < a.perCore {
+	// The variables count only the hyperthreads that the job asked for, but its steps may ask for fewer still.
+	shape := field(job, "ReqB:S:C:T")
+	a.perCore = lower(a.perCore, number(shape[strings.LastIndex(shape, ":")+1:]))
+	if used := threadsPerCore(args); used > 0 && used < a.perCore {
 		for i, has := range a.cpus {
 			a.cpus[i] = max(has/a.perCore, 1) * used
 		}
@@ -95,11 +98,9 @@ func askAllocation(ctx context.Context, args []string) allocation {
 	return a
 }
 
-// threadsPerCore returns how many hyperthreads of a core the job, the environment and args leave a step, or 0 for all.
-func threadsPerCore(job string, args []string) int {
-	shape := field(job, "ReqB:S:C:T")
-	used := lower(number(shape[strings.LastIndex(shape, ":")+1:]), variable("SLURM_THREADS_PER_CORE"))
-	hint := os.Getenv("SLURM_HINT")
+// threadsPerCore returns how many hyperthreads of a core the environment and args leave a step, or 0 for all.
+func threadsPerCore(args []string) int {
+	used, hint := variable("SLURM_THREADS_PER_CORE"), os.Getenv("SLURM_HINT")
 	for _, arg := range args {
 		switch _, value, _ := strings.Cut(arg, "="); {
 		case names(arg, "--hint"):

@@ -85,7 +85,7 @@ func TestShardsShareANode(t *testing.T) {
 		"stale and too small":      {"SLURM_MEM_PER_NODE=50 SLURM_MEM_PER_CPU=100", "", scontrolSays(perCPU, 12), 2, 150},
 		"stale and no answer":      {"SLURM_MEM_PER_NODE=64000 SLURM_MEM_PER_CPU=100", "", "exit 1", 3, 150},
 		"--mem=0 and no answer":    {"SLURM_MEM_PER_NODE=0", "", "exit 1", 3, machineMemory() / 8 >> 20},
-		"the job's hint":           {"", "", scontrolSays("ReqB:S:C:T=0:0:*:1 "+perCPU, 12), 1, 150},
+		"the job's hint":           {"SLURM_THREADS_PER_CORE=1", "", scontrolSays("ReqB:S:C:T=0:0:*:1 "+perCPU, 12), 3, 150},
 		"the user's hint":          {"SLURM_HINT=nomultithread", "", scontrolSays(whole, 12), 1, 1000},
 		"one thread a core":        {"", "--threads-per=1", scontrolSays(whole, 12), 1, 1000},
 	} {
