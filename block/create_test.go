@@ -101,7 +101,8 @@ func TestUnreadableManifest(t *testing.T) {
 	} {
 		dir := newStore(t, spec, noise).Dir()
 		whole := files(t, dir)
-		if put(t, filepath.Join(dir, manifestName), content); content == "" {
+		put(t, filepath.Join(dir, manifestName), content)
+		if content == "" {
 			must(t, os.Remove(filepath.Join(dir, manifestName)))
 		}
 		_, err := Open(dir)

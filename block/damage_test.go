@@ -67,7 +67,8 @@ func TestDamageAndRepair(t *testing.T) {
 		"another store":     files(t, newStore(t, spec, noise).Dir())[name],
 		"tile at (4, 4)":    "\x55\x55" + whole[name][2:],
 	} {
-		if put(t, path, content); content == "remove" {
+		put(t, path, content)
+		if content == "remove" {
 			must(t, os.Remove(path))
 		}
 		wantError(t, readAll(t, s.Dir()), disk.ErrDamaged, want, path, "nysstream verify --repair")

@@ -83,7 +83,8 @@ func (p *pager) leave(strip int) {
 	p.active[strip] = false
 	lo, hi := p.span(strip)
 	for s := p.segment(lo); s <= p.segment(hi); s++ {
-		if p.users[s]--; p.users[s] > 0 || s == p.spare {
+		p.users[s]--
+		if p.users[s] > 0 || s == p.spare {
 			continue
 		}
 		if p.spare >= 0 && p.users[p.spare] == 0 {

@@ -60,7 +60,8 @@ func (l layout) verifyBlocks(ctx context.Context, dir string, threads int, progr
 		if err != nil {
 			damage = append(damage, Damage{File: blockPath(dir, j), Block: j, Err: err})
 		}
-		if done += l.grid.Block(j).Entries(); progress != nil {
+		done += l.grid.Block(j).Entries()
+		if progress != nil {
 			progress(float64(done) / float64(total))
 		}
 		return ctx.Err()

@@ -24,7 +24,8 @@ func standIns(t *testing.T) (dir string, x *mat.Dense) {
 	var text strings.Builder
 	for i := range 80 {
 		for j := range 3 {
-			if x.Set(i, j, rng.Float64()); i < 2 {
+			x.Set(i, j, rng.Float64())
+			if i < 2 {
 				x.Set(i, j, float64(i))
 			}
 		}

@@ -90,7 +90,8 @@ func (py *interpreter) tune(ctx context.Context, a *app, rows int) (blasProbe, e
 			return blasProbe{}, err
 		}
 		probe, err := askPeer[blasProbe](p, "")
-		if p.stop(); err != nil {
+		p.stop()
+		if err != nil {
 			return blasProbe{}, fmt.Errorf("%w\nThe peers need Debian's python3-sklearn, python3-threadpoolctl and "+
 				"libopenblas0-pthread, or a --python that has them", err)
 		}

@@ -51,7 +51,8 @@ func TestContestVerdicts(t *testing.T) {
 		"peer above limit": {small, timedTrials(1e-7, 1), timedTrials(1e-5, 9), verdictWrong},
 	} {
 		row := contest{AtLeast: 2, Rule: c.rule, Ours: c.ours, Theirs: c.theirs}
-		if row.judge(); row.Verdict != c.want {
+		row.judge()
+		if row.Verdict != c.want {
 			t.Errorf("%s: %s, want %s", name, row.Verdict, c.want)
 		}
 	}

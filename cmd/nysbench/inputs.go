@@ -83,7 +83,8 @@ func (b *bench) inputHead(ctx context.Context, name string, alpha float64, rows 
 		return in, nil
 	}
 	_, err = disk.WriteFile(ctx, in.path, func(w io.Writer) (err error) {
-		if in.rows = rows; source == "" {
+		in.rows = rows
+		if source == "" {
 			return writeStandIn(w, name, rows)
 		}
 		in.rows, err = copyLines(w, source, rows)

@@ -64,7 +64,8 @@ func (b *bench) runJob(ctx context.Context, j jobRow, memory int64, out string, 
 	j.trial, j.Scratch, j.Passes = run.trial, run.scratch, report.Passes
 	if len(report.Results) > 0 {
 		result := report.Results[0]
-		if j.Passes, j.Error = result.Passes, sameError.cell(result.Error); result.Estimated {
+		j.Passes, j.Error = result.Passes, sameError.cell(result.Error)
+		if result.Estimated {
 			j.Error += fmt.Sprintf(" ± %.2g (estimate)", result.StandardError)
 		}
 	}

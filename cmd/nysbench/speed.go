@@ -126,7 +126,8 @@ func (s *speedBench) alternate(ctx context.Context, c *contest, runs int, ours, 
 			return err
 		}
 		s.note(fmt.Sprintf("%s: %s: %s", c.Work, c.Peer, their))
-		if c.add(our, their); ctx.Err() != nil {
+		c.add(our, their)
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}

@@ -42,7 +42,8 @@ func newProgress(out io.Writer, quiet bool) *progress {
 		if p.width, _, _ = term.GetSize(int(f.Fd())); p.width <= 0 {
 			p.width = 80
 		}
-		if p.active = time.Now(); !quiet {
+		p.active = time.Now()
+		if !quiet {
 			time.AfterFunc(time.Second, p.tick)
 		}
 	}
@@ -70,14 +71,16 @@ func (p *progress) report(r pass.Progress) {
 		return
 	}
 	now := time.Now()
-	if p.active = now; r.Name != p.name || r.Done == 0 {
+	p.active = now
+	if r.Name != p.name || r.Done == 0 {
 		p.name, p.start, p.shown = r.Name, now, now
 	}
 	elapsed := now.Sub(p.start)
 	switch {
 	case r.Done >= r.Total:
 		p.erase()
-		if p.finished++; p.finished <= plainLines || elapsed > 5*time.Second {
+		p.finished++
+		if p.finished <= plainLines || elapsed > 5*time.Second {
 			fmt.Fprintf(p.out, "%s: done in %s\n", r.Name, seconds(elapsed.Seconds()))
 		}
 		p.name = ""

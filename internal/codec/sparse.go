@@ -25,7 +25,8 @@ func (e *Encoder) shrink(dst []byte, tile Tile, groups int) (_ Tile, err error) 
 			return Tile{}, err
 		}
 	}
-	if e.frame = e.zstd.EncodeAll(dst[:tile.Size], e.frame[:0]); len(e.frame) < tile.Size {
+	e.frame = e.zstd.EncodeAll(dst[:tile.Size], e.frame[:0])
+	if len(e.frame) < tile.Size {
 		tile.Kind, tile.Size = Sparse, copy(dst, e.frame)
 	}
 	return tile, nil

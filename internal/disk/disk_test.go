@@ -47,7 +47,8 @@ func wantNames(t *testing.T, dir string, want ...string) {
 
 func failAt(ctx context.Context, i int) context.Context {
 	return WithFaults(ctx, func(string, string) error {
-		if i--; i == -1 {
+		i--
+		if i == -1 {
 			return errInjected
 		}
 		return nil
@@ -130,7 +131,8 @@ func TestWriteDirFaults(t *testing.T) {
 					refuse = false
 					return errors.ErrUnsupported
 				}
-				if left--; left == -1 {
+				left--
+				if left == -1 {
 					return errInjected
 				}
 				return nil

@@ -128,7 +128,8 @@ func reciprocalGo(x []float64) {
 func expGo(x []float64, scale float64) {
 	for i, v := range x {
 		x[i] = 0
-		if v *= scale; !(v < -708.7) {
+		v *= scale
+		if !(v < -708.7) {
 			x[i] = math.Exp(min(v, 709))
 		}
 	}

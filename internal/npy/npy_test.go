@@ -84,7 +84,8 @@ func FuzzReadHeader(f *testing.F) {
 		}
 		size := info.Type.Size
 		for _, n := range info.Shape {
-			if size *= n; size < 0 {
+			size *= n
+			if size < 0 {
 				t.Errorf("the shape %v overflows", info.Shape)
 			}
 		}

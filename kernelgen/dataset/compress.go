@@ -138,7 +138,8 @@ type expander struct {
 
 func (e *expander) Read(p []byte) (int, error) {
 	n, err := e.decoder.Read(p)
-	if e.total += int64(n); e.total > maxExpanded {
+	e.total += int64(n)
+	if e.total > maxExpanded {
 		return 0, errors.New("the file expands past the limit of 1 TiB")
 	}
 	if err != nil && !errors.Is(err, io.EOF) {

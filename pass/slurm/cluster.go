@@ -192,7 +192,8 @@ func (c *Cluster) stop(ctx context.Context) {
 	defer cancel()
 	c.stopped = true
 	err := c.launcher.stop(ctx, func(plan string, shard int) bool { return c.delivered[shardID{plan, shard}] })
-	if c.stopFailed = err != nil; c.stopFailed {
+	c.stopFailed = err != nil
+	if c.stopFailed {
 		c.options.Warn(fmt.Sprintf("jobs whose names start with %s may still be running, so cancel them with "+
 			"scancel: %v", c.folder.jobPrefix, err))
 	}

@@ -62,8 +62,10 @@ func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 		return nil, fmt.Errorf("cannot use the work folder %s: %w; name another with --work-dir", dir, err)
 	}
 	marker, err := os.ReadFile(f.path(markerName))
-	if f.resumed = err == nil; errors.Is(err, fs.ErrNotExist) {
-		if marker = []byte(rand.Text()); statErr != nil {
+	f.resumed = err == nil
+	if errors.Is(err, fs.ErrNotExist) {
+		marker = []byte(rand.Text())
+		if statErr != nil {
 			marker = append(marker, madeByDriver...)
 		}
 		err = writeBytes(ctx, f.path(markerName), marker)

@@ -105,7 +105,8 @@ func (r *round) run(ctx context.Context) (err error) {
 		if err := r.step(ctx); err != nil {
 			return err
 		}
-		if r.report(); len(r.unfinished()) == 0 {
+		r.report()
+		if len(r.unfinished()) == 0 {
 			return nil
 		}
 		if err := sleep(ctx, within(time.Since(r.start)/100, r.pace.look)); err != nil {
@@ -209,7 +210,8 @@ func unchanged(old, now fs.FileInfo) bool {
 func (r *round) believeAudit(ctx context.Context, shards []int) error {
 	for _, i := range shards {
 		r.shards[i].rejected = nil
-		if r.setDone(i, len(r.plan.Shards[i]) == 0); !r.shards[i].done {
+		r.setDone(i, len(r.plan.Shards[i]) == 0)
+		if !r.shards[i].done {
 			if err := disk.Remove(ctx, r.partial(i)); err != nil {
 				return err
 			}
@@ -237,7 +239,8 @@ func (r *round) finalAudit(ctx context.Context) error {
 func (r *round) poll(ctx context.Context) error {
 	statuses, err := r.launcher.poll(ctx, r.plan.ID)
 	first := !r.answered.Before(r.polled)
-	if r.polled = time.Now(); err != nil {
+	r.polled = time.Now()
+	if err != nil {
 		if ctx.Err() != nil || time.Since(r.answered) > r.pace.outage {
 			return err
 		}
@@ -246,7 +249,8 @@ func (r *round) poll(ctx context.Context) error {
 		}
 		return nil
 	}
-	if r.answered = r.polled; statuses == nil {
+	r.answered = r.polled
+	if statuses == nil {
 		return nil
 	}
 	waiting, reasons := 0, map[string]bool{}
@@ -329,7 +333,8 @@ func (r *round) failure(shard int) error {
 func (r *round) report() {
 	p := pass.Progress{Name: r.plan.Name}
 	for _, s := range r.shards {
-		if p.Total += s.work; s.done {
+		p.Total += s.work
+		if s.done {
 			p.Done += s.work
 		}
 	}

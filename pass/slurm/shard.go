@@ -120,7 +120,8 @@ func (s shard) pass(ctx context.Context) (o Outcome, err error) {
 	if key, err := p.Key(ctx); err != nil || key != s.plan.Key {
 		return o, errors.Join(err, fmt.Errorf("%s belongs to another pass: run the driver again", path))
 	}
-	if o.Existed = p.CheckResult(ctx, s.partial(), blocks) == nil; o.Existed {
+	o.Existed = p.CheckResult(ctx, s.partial(), blocks) == nil
+	if o.Existed {
 		return o, nil
 	}
 	if o.Entry, err = p.Run(ctx, blocks); err != nil {

@@ -201,7 +201,8 @@ func TestPartialsAreBelievedAndExitCodesAreNot(t *testing.T) {
 		return status{exited, "COMPLETED"}
 	})
 	_, err := d.multiply(t.Context(), t)
-	if must(t, err); fmt.Sprint(s.starts) != "map[0:1 1:2 2:2 3:2 4:2]" {
+	must(t, err)
+	if fmt.Sprint(s.starts) != "map[0:1 1:2 2:2 3:2 4:2]" {
 		t.Errorf("starts: %v", s.starts)
 	}
 	mustSay(t, d.said.String(), "damaged", "other blocks", "no longer knows")
@@ -245,7 +246,8 @@ func TestRetriesAreBoundedAndARestartReusesTheRest(t *testing.T) {
 		return status{phase: exited}
 	})
 	_, err := d.multiply(t.Context(), t)
-	if mustSay(t, fmt.Sprint(err), "shard 1 failed 3 times", "NODE_FAIL", "disk on fire"); s.starts[1] != maxAttempts {
+	mustSay(t, fmt.Sprint(err), "shard 1 failed 3 times", "NODE_FAIL", "disk on fire")
+	if s.starts[1] != maxAttempts {
 		t.Errorf("starts: %v", s.starts)
 	}
 	_, err = Open(t.Context(), o)

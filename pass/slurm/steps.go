@@ -114,7 +114,8 @@ func (s *steps) poll(_ context.Context, plan string) (map[int]status, error) {
 		if id.plan != plan {
 			continue
 		}
-		if statuses[id.index] = st.status; st.status.live() {
+		statuses[id.index] = st.status
+		if st.status.live() {
 			if last := tail(s.log(id), 1); strings.Contains(last, "step creation") {
 				statuses[id.index] = status{pending, last}
 			}

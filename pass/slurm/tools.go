@@ -26,7 +26,8 @@ func command(ctx context.Context, tool string, args ...string) *exec.Cmd {
 	clusters := cmp.Or(os.Getenv("SLURM_CLUSTERS"), os.Getenv("SBATCH_CLUSTERS"))
 	if inAllocation() {
 		cmd.Env = append(cmd.Env, "SLURM_JOB_ID="+os.Getenv("SLURM_JOB_ID"))
-		if clusters = os.Getenv("SLURM_CLUSTERS"); clusters != "" {
+		clusters = os.Getenv("SLURM_CLUSTERS")
+		if clusters != "" {
 			clusters = cmp.Or(os.Getenv("SLURM_CLUSTER_NAME"), clusters)
 		}
 	}

@@ -97,7 +97,8 @@ func (d *driver) waitUntil(t *testing.T, phrase string) {
 	defer cancel()
 	record := d.options.Note
 	d.options.Note = func(message string) {
-		if record(message); strings.Contains(message, phrase) {
+		record(message)
+		if strings.Contains(message, phrase) {
 			cancel()
 		}
 	}
@@ -128,7 +129,8 @@ func TestQueuedJobsAreAdoptedAndOnlyOursCancelled(t *testing.T) {
 	twin := o
 	twin.Dir += " copied"
 	must(t, os.CopyFS(twin.Dir, os.DirFS(o.Dir)))
-	if must(t, openDriver(t, twin).Close()); strings.Count(calls("scancel"), "\n") != 2 {
+	must(t, openDriver(t, twin).Close())
+	if strings.Count(calls("scancel"), "\n") != 2 {
 		t.Error("a copy of the work folder cancelled the original's jobs")
 	}
 }

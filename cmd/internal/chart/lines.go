@@ -83,7 +83,8 @@ func (f Figure) fill(p *plot.Plot, panel int) {
 	var xs, ys []float64
 	for _, s := range f.Series {
 		for _, point := range s.points(panel) {
-			if xs, ys = append(xs, point.X), append(ys, point.Y); point.Low < point.High {
+			xs, ys = append(xs, point.X), append(ys, point.Y)
+			if point.Low < point.High {
 				ys = append(ys, point.Low, point.High)
 			}
 		}
@@ -105,7 +106,8 @@ func (s Series) paint(c draw.Canvas, panel int, at func(x, y float64) vg.Point) 
 	style := s.entry()
 	var line []vg.Point
 	for _, point := range s.points(panel) {
-		if line = append(line, at(point.X, point.Y)); point.Low < point.High {
+		line = append(line, at(point.X, point.Y))
+		if point.Low < point.High {
 			bar := draw.LineStyle{Color: style.line.Color, Width: 0.8}
 			c.StrokeLines(bar, []vg.Point{at(point.X, point.Low), at(point.X, point.High)})
 		}

@@ -31,7 +31,8 @@ func Scatter(ctx context.Context, path, title, xLabel, yLabel string, x, y []flo
 	}
 	xs, ys, names := make([]float64, len(shown)), make([]float64, len(shown)), make([]string, len(shown))
 	for i, row := range shown {
-		if xs[i], ys[i] = x[row], y[row]; groups != nil {
+		xs[i], ys[i] = x[row], y[row]
+		if groups != nil {
 			names[i] = groups[row]
 		}
 	}
@@ -65,7 +66,8 @@ func sample(x, y []float64) (rows []int) {
 		if !drawable(x[i]) || !drawable(y[i]) {
 			continue
 		}
-		if seen++; len(rows) < mostPoints {
+		seen++
+		if len(rows) < mostPoints {
 			rows = append(rows, i)
 		} else if j := rng.IntN(seen); j < mostPoints {
 			rows[j] = i

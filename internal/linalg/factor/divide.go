@@ -102,7 +102,8 @@ func iterateQL(d, offDiagonal []float64, z linalg.Mat, tolerance float64) error 
 			lo++
 			continue
 		}
-		if budget--; budget < 0 {
+		budget--
+		if budget < 0 {
 			return errNoConvergence
 		}
 		g := (d[lo+1] - d[lo]) / (2 * e[lo])

@@ -119,7 +119,8 @@ func scaledCopy(threads int, a linalg.Mat) (work linalg.Mat, scale float64, err 
 		for i := w * n / workers; i < (w+1)*n/workers; i++ {
 			out := work.Row(i)
 			for j, v := range a.Row(i)[:i+1] {
-				if v *= scale; math.Abs(v) < negligible {
+				v *= scale
+				if math.Abs(v) < negligible {
 					v = 0
 				}
 				out[j] = v

@@ -79,7 +79,8 @@ func (r *reduction) reducePanel(ctx context.Context, parts, lo, hi int) error {
 		r.d[i] = row[i]
 		clear(row[i:])
 		var tau float64
-		if r.e[i], tau = householder(row[:i]); tau == 0 {
+		r.e[i], tau = householder(row[:i])
+		if tau == 0 {
 			continue
 		}
 
