@@ -35,7 +35,7 @@ func Create(ctx context.Context, dir string, spec Spec, force bool) (*Writer, er
 		}
 		return nil, err
 	}
-	if err := w.claim(ctx, force); err != nil {
+	if err := w.chooseDir(ctx, force); err != nil {
 		return nil, errors.Join(err, w.Close())
 	}
 	return w, nil
@@ -45,8 +45,8 @@ func errFinished(dir string) error {
 	return fmt.Errorf("%s is %w: use --force to build it again", dir, ErrFinished)
 }
 
-// claim decides where to build.
-func (w *Writer) claim(ctx context.Context, force bool) error {
+// chooseDir decides where to build.
+func (w *Writer) chooseDir(ctx context.Context, force bool) error {
 	f, err := inspect(w.dir)
 	if err != nil {
 		return err

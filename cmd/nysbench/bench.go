@@ -178,7 +178,7 @@ func (b *bench) runSection(ctx context.Context, command string, s benchSection) 
 		result.Notes = append(result.Notes, "Quick size: the targets are meant for `--size full`.")
 	}
 	err = b.publish(ctx, result.table())
-	for _, c := range result.Contests {
+	for _, c := range result.Comparisons {
 		if c.Verdict == verdictWrong {
 			err = errors.Join(err, fmt.Errorf("%s fails its check of the %s", c.Work, c.Rule.Name))
 		}

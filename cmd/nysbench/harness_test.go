@@ -32,7 +32,7 @@ func TestMedianTrial(t *testing.T) {
 	}
 }
 
-func TestContestVerdicts(t *testing.T) {
+func TestComparisonVerdicts(t *testing.T) {
 	near, small := answerRule{Differ: 0.01}, answerRule{Limit: 1e-6}
 	for name, c := range map[string]struct {
 		rule         answerRule
@@ -50,7 +50,7 @@ func TestContestVerdicts(t *testing.T) {
 		"below the limit":  {small, timedTrials(1e-7, 1), timedTrials(1e-9, 9), verdictMet},
 		"peer above limit": {small, timedTrials(1e-7, 1), timedTrials(1e-5, 9), verdictWrong},
 	} {
-		row := contest{AtLeast: 2, Rule: c.rule, Ours: c.ours, Theirs: c.theirs}
+		row := comparison{AtLeast: 2, Rule: c.rule, Ours: c.ours, Theirs: c.theirs}
 		row.judge()
 		if row.Verdict != c.want {
 			t.Errorf("%s: %s, want %s", name, row.Verdict, c.want)

@@ -12,21 +12,21 @@ type jobRow struct {
 	Work string `json:"work"`
 	Rows int    `json:"m"`
 	trial
-	Estimate float64  `json:"estimated_seconds,omitempty"` // by --dry-run
-	Scratch  int64    `json:"scratch_bytes,omitempty"`
-	Passes   int      `json:"passes,omitempty"`
-	Error    string   `json:"error,omitempty"`
-	Limits   []jobCap `json:"limits,omitempty"`
+	Estimate float64    `json:"estimated_seconds,omitempty"` // by --dry-run
+	Scratch  int64      `json:"scratch_bytes,omitempty"`
+	Passes   int        `json:"passes,omitempty"`
+	Error    string     `json:"error,omitempty"`
+	Limits   []jobLimit `json:"limits,omitempty"`
 }
 
-// jobCap is a target that a figure must not exceed.
-type jobCap struct {
+// jobLimit is a target that a figure must not exceed.
+type jobLimit struct {
 	Target  string `json:"target"`
 	Verdict string `json:"verdict"`
 }
 
 func (j *jobRow) limit(target string, value, most float64) {
-	j.Limits = append(j.Limits, jobCap{target, verdictOf(value <= most)})
+	j.Limits = append(j.Limits, jobLimit{target, verdictOf(value <= most)})
 }
 
 // limitMemory gives no verdict on a system that reports no peak.

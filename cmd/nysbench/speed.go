@@ -113,8 +113,8 @@ func (s *speedBench) prepare(ctx context.Context, chosen []benchSection) error {
 	return err
 }
 
-// alternate fills a contest with runs of the two sides in turn.
-func (s *speedBench) alternate(ctx context.Context, c *contest, runs int, ours, theirs func() (trial, error)) error {
+// alternate fills a comparison with runs of the two sides in turn.
+func (s *speedBench) alternate(ctx context.Context, c *comparison, runs int, ours, theirs func() (trial, error)) error {
 	for range runs {
 		our, err := ours()
 		if err != nil {
@@ -135,7 +135,7 @@ func (s *speedBench) alternate(ctx context.Context, c *contest, runs int, ours, 
 }
 
 // againstScript is alternate with a script that stays alive between its runs, of which the fastest way counts.
-func (s *speedBench) againstScript(ctx context.Context, c *contest, runs int, script string, settings peerSettings,
+func (s *speedBench) againstScript(ctx context.Context, c *comparison, runs int, script string, settings peerSettings,
 	ours func() (trial, error),
 ) error {
 	p, err := s.python.start(ctx, script, settings)

@@ -30,7 +30,7 @@ func (s *speedBench) datasets(ctx context.Context) (*sectionResult, error) {
 		inputs = []benchInput{fashion, letter}
 	}
 	for _, in := range inputs {
-		c := &contest{Work: in.String() + ": " + wholeRecipe, Peer: "NumPy, float32", Rule: closeError}
+		c := &comparison{Work: in.String() + ": " + wholeRecipe, Peer: "NumPy, float32", Rule: closeError}
 		err := s.alternate(ctx, c, s.longRuns, s.ourWhole(ctx, in, childOptions{}), func() (trial, error) {
 			run, err := s.numpyRecipe(ctx, in, "float32", len(c.Theirs) == 0, "ss")
 			return run.whole(), err
@@ -38,15 +38,15 @@ func (s *speedBench) datasets(ctx context.Context) (*sectionResult, error) {
 		if err != nil {
 			return nil, err
 		}
-		r.Contests = append(r.Contests, c)
+		r.Comparisons = append(r.Comparisons, c)
 	}
 
 	news, err := s.input(ctx, newsFile, 250)
 	if err != nil {
 		return nil, err
 	}
-	c := &contest{Work: news.String() + ": read + build", Peer: "scikit-learn's rbf_kernel", AtLeast: 1, Rule: sameNorm}
-	r.Contests = append(r.Contests, c)
+	c := &comparison{Work: news.String() + ": read + build", Peer: "scikit-learn's rbf_kernel", AtLeast: 1, Rule: sameNorm}
+	r.Comparisons = append(r.Comparisons, c)
 	r.Notes = append(r.Notes, "rbf_kernel gets sparse rows, is not charged for reading them, and writes nothing.")
 	settings := peerSettings{Data: news.path, Alpha: news.alpha}
 	return r, s.againstScript(ctx, c, s.longRuns, "sparse", settings, func() (trial, error) {
@@ -69,8 +69,8 @@ func (s *speedBench) againstOurselves(ctx context.Context, work, other string, o
 	if err != nil {
 		return nil, err
 	}
-	c := &contest{Work: wholeRecipe + ", " + work, Peer: "nysstream, " + other, Rule: sameError}
-	r := &sectionResult{Contests: []*contest{c}, Notes: []string{s.recipeNote(in)}}
+	c := &comparison{Work: wholeRecipe + ", " + work, Peer: "nysstream, " + other, Rule: sameError}
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{s.recipeNote(in)}}
 	return r, s.alternate(ctx, c, s.longRuns, s.ourWhole(ctx, in, ours), s.ourWhole(ctx, in, theirs))
 }
 
@@ -96,7 +96,7 @@ func (s *speedBench) growth(ctx context.Context) (*sectionResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &contest{Work: wholeRecipe, Peer: "ten times the rows"}
+	c := &comparison{Work: wholeRecipe, Peer: "ten times the rows"}
 	var usual childOptions
 	err = s.alternate(ctx, c, s.longRuns, s.ourWhole(ctx, small, usual), s.ourWhole(ctx, large, usual))
 	if err != nil {

@@ -46,11 +46,11 @@ func (s *speedBench) product(ctx context.Context) (*sectionResult, error) {
 	if err := writeMatrix(settings.Operand, x); err != nil {
 		return nil, err
 	}
-	c := &contest{
+	c := &comparison{
 		Work: "a pass with 10 right-hand sides", Peer: "NumPy, float32 K in memory", AtLeast: 1,
 		Rule: answerRule{Name: "error", Limit: singleRounding},
 	}
-	r := &sectionResult{Contests: []*contest{c}, Notes: []string{in.String() + ". Timed within the process, " +
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{in.String() + ". Timed within the process, " +
 		"with the store in the page cache. The errors are those of 200 rows against float64."}}
 	return r, s.againstScript(ctx, c, s.runs, "product", settings, func() (trial, error) {
 		raw, err := os.ReadFile(settings.Out)
@@ -101,11 +101,11 @@ func (s *speedBench) eigen(ctx context.Context) (*sectionResult, error) {
 	if err := writeMatrix(settings.Data, k); err != nil {
 		return nil, err
 	}
-	c := &contest{
+	c := &comparison{
 		Work: "eigenvalues and vectors, n = " + countCell(n), Peer: "LAPACK", AtLeast: 0.5,
 		Rule: answerRule{Name: "error", Limit: doubleRounding},
 	}
-	r := &sectionResult{Contests: []*contest{c}, Notes: []string{"Timed within the process, on the RBF kernel of " +
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{"Timed within the process, on the RBF kernel of " +
 		"clustered points. The faster of dsyevd and dsyevr counts. The error is ‖V·Λ·Vᵀ − K‖_F / ‖K‖_F."}}
 	return r, s.againstScript(ctx, c, s.runs, "eigen", settings, func() (trial, error) {
 		scratch := k.Clone()
@@ -127,11 +127,11 @@ func (s *speedBench) parse(ctx context.Context) (*sectionResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &contest{
+	c := &comparison{
 		Work: "parsing LIBSVM", Peer: "scikit-learn's load_svmlight_file", AtLeast: 10,
 		Rule: answerRule{Name: "sum", Differ: 1e-9},
 	}
-	r := &sectionResult{Contests: []*contest{c}, Notes: []string{fmt.Sprintf("%s, %s rows of plain text. Timed within "+
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{fmt.Sprintf("%s, %s rows of plain text. Timed within "+
 		"the process. Our reader hands out batches on all cores; the peer fills one matrix on one.",
 		in.name, countCell(in.rows))}}
 	return r, s.againstScript(ctx, c, s.runs, "parse", peerSettings{Data: in.path}, func() (trial, error) {

@@ -136,7 +136,7 @@ func (p precision[E]) compete(ctx context.Context, s *speedBench, r *sectionResu
 	defer script.stop()
 	var rates []string
 	for _, n := range []int{300, 400} {
-		c := &contest{
+		c := &comparison{
 			Work: fmt.Sprintf("%s × %s by %d columns, %s", countCell(a.Rows), countCell(a.Cols), n, p.name),
 			Peer: "OpenBLAS's " + routine, AtLeast: 0.9, Rule: answerRule{Name: "error", Limit: limit},
 		}
@@ -149,7 +149,7 @@ func (p precision[E]) compete(ctx context.Context, s *speedBench, r *sectionResu
 		flops := 2 * float64(a.Rows) * float64(a.Cols*n)
 		rates = append(rates, fmt.Sprintf("%d columns, %s against %s", n,
 			rateCell(flops/medianTrial(c.Ours).Seconds, peak), rateCell(flops/medianTrial(c.Theirs).Seconds, peak)))
-		r.Contests = append(r.Contests, c)
+		r.Comparisons = append(r.Comparisons, c)
 	}
 	r.Notes = append(r.Notes, "In "+p.name+": "+strings.Join(rates, "; ")+".")
 	return nil

@@ -62,7 +62,7 @@ func (s *speedBench) ourRecipe(ctx context.Context, in benchInput, o childOption
 	return r, nil
 }
 
-// ourWhole returns a side of a contest that runs the whole recipe.
+// ourWhole returns a side of a comparison that runs the whole recipe.
 func (s *speedBench) ourWhole(ctx context.Context, in benchInput, o childOptions) func() (trial, error) {
 	return func() (trial, error) {
 		r, err := s.ourRecipe(ctx, in, o, "", "ss")
@@ -104,10 +104,10 @@ func (s *speedBench) againstFloat32(ctx context.Context) (*sectionResult, error)
 		return nil, err
 	}
 	const name = "NumPy, float32"
-	whole := &contest{Work: wholeRecipe, Peer: name, AtLeast: 2, Rule: closeError}
-	build := &contest{Work: "read + build", Peer: name, AtLeast: 3, Rule: sameNorm}
-	modified := &contest{Work: "modified", Peer: name, AtLeast: 2, Rule: sameError}
-	ss := &contest{Work: "ss", Peer: name, AtLeast: 1.3, Rule: closeError}
+	whole := &comparison{Work: wholeRecipe, Peer: name, AtLeast: 2, Rule: closeError}
+	build := &comparison{Work: "read + build", Peer: name, AtLeast: 3, Rule: sameNorm}
+	modified := &comparison{Work: "modified", Peer: name, AtLeast: 2, Rule: sameError}
+	ss := &comparison{Work: "ss", Peer: name, AtLeast: 1.3, Rule: closeError}
 	var ledgers [][]pass.Entry
 	for run := range s.runs {
 		ours, err := s.ourRecipe(ctx, in, childOptions{}, "", "modified", "ss")
@@ -119,14 +119,14 @@ func (s *speedBench) againstFloat32(ctx context.Context) (*sectionResult, error)
 			return nil, err
 		}
 		whole.add(ours.whole(), theirs.whole())
-		for step, c := range map[string]*contest{"build": build, "modified": modified, "ss": ss} {
+		for step, c := range map[string]*comparison{"build": build, "modified": modified, "ss": ss} {
 			c.add(ours.steps[step], theirs.steps[step])
 		}
 		ledgers = append(ledgers, ours.ledger)
 	}
 	return &sectionResult{
-		Contests: []*contest{whole, build, modified, ss},
-		Notes:    []string{s.recipeNote(in) + " " + passRates(ledgers, s.peak.single)},
+		Comparisons: []*comparison{whole, build, modified, ss},
+		Notes:       []string{s.recipeNote(in) + " " + passRates(ledgers, s.peak.single)},
 	}, nil
 }
 
@@ -151,8 +151,8 @@ func (s *speedBench) againstFloat64(ctx context.Context) (*sectionResult, error)
 		return nil, err
 	}
 	const name = "NumPy, float64"
-	usual := &contest{Work: wholeRecipe, Peer: name, AtLeast: 4.5, Rule: closeError}
-	exact := &contest{Work: wholeRecipe + " at `--tolerance 0`", Peer: name, AtLeast: 1.3, Rule: closeError}
+	usual := &comparison{Work: wholeRecipe, Peer: name, AtLeast: 4.5, Rule: closeError}
+	exact := &comparison{Work: wholeRecipe + " at `--tolerance 0`", Peer: name, AtLeast: 1.3, Rule: closeError}
 	for run := range s.longRuns {
 		ours, err := s.ourRecipe(ctx, in, childOptions{}, "", "ss")
 		if err != nil {
@@ -169,7 +169,7 @@ func (s *speedBench) againstFloat64(ctx context.Context) (*sectionResult, error)
 		usual.add(ours.whole(), theirs.whole())
 		exact.add(lossless.whole(), theirs.whole())
 	}
-	return &sectionResult{Contests: []*contest{usual, exact}, Notes: []string{s.recipeNote(in)}}, nil
+	return &sectionResult{Comparisons: []*comparison{usual, exact}, Notes: []string{s.recipeNote(in)}}, nil
 }
 
 func (s *speedBench) standard(ctx context.Context) (*sectionResult, error) {
@@ -189,7 +189,7 @@ func (s *speedBench) standard(ctx context.Context) (*sectionResult, error) {
 		"leaves its features in memory. Both errors are taken on the same 100 exact columns, outside the timing."}}
 	dtypes := []string{"float64", "float32"}
 	for _, dtype := range dtypes {
-		r.Contests = append(r.Contests, &contest{
+		r.Comparisons = append(r.Comparisons, &comparison{
 			Work: "read + standard, c = " + countCell(columns), Peer: "scikit-learn's Nystroem, " + dtype, AtLeast: 2,
 			Rule: answerRule{Name: "sampled error", Differ: 1e-2},
 		})
@@ -212,7 +212,7 @@ func (s *speedBench) standard(ctx context.Context) (*sectionResult, error) {
 				return nil, err
 			}
 			s.note(fmt.Sprintf("  Nystroem %s: %s", dtype, theirs))
-			r.Contests[i].add(ours.trial, theirs)
+			r.Comparisons[i].add(ours.trial, theirs)
 		}
 	}
 	return r, nil

@@ -50,14 +50,14 @@ func WriteDir(ctx context.Context, path string, owned func(name string) bool, fi
 // Replace moves the finished folder fresh to path, which is resolved, locked and recovered. A failure up to and
 // including the swap leaves both folders as they were; a later one says that path was replaced.
 func Replace(ctx context.Context, fresh, path string, owned func(name string) bool) error {
-	calm := WithFaults(ctx, func(string, string) error { return nil }) // for undoing
+	undoCtx := WithFaults(ctx, func(string, string) error { return nil }) // no test fails an undo
 	parent := filepath.Dir(path)
 	if !exists(path) {
 		if err := Rename(ctx, fresh, path); err != nil {
 			return err
 		}
 		if err := SyncDir(ctx, parent); err != nil {
-			return errors.Join(err, Rename(calm, path, fresh))
+			return errors.Join(err, Rename(undoCtx, path, fresh))
 		}
 		return nil
 	}
@@ -66,23 +66,23 @@ func Replace(ctx context.Context, fresh, path string, owned func(name string) bo
 	if err := Rename(ctx, fresh, other); err != nil {
 		return err
 	}
-	if err := swap(ctx, calm, other, path); err != nil {
-		return errors.Join(err, Rename(calm, other, fresh))
+	if err := swap(ctx, undoCtx, other, path); err != nil {
+		return errors.Join(err, Rename(undoCtx, other, fresh))
 	}
 	if err := SyncDir(ctx, parent); err != nil {
-		if undo := swap(calm, calm, other, path); undo != nil {
+		if undo := swap(undoCtx, undoCtx, other, path); undo != nil {
 			return errors.Join(err, undo)
 		}
-		return errors.Join(err, Rename(calm, other, fresh))
+		return errors.Join(err, Rename(undoCtx, other, fresh))
 	}
-	if err := retire(ctx, other, path, owned); err != nil {
+	if err := removeOld(ctx, other, path, owned); err != nil {
 		return fmt.Errorf("%s was replaced, but some old files remain in %s: %w", path, other, err)
 	}
 	return nil
 }
 
 // swap exchanges two folders, atomically where the system can.
-func swap(ctx, calm context.Context, other, path string) error {
+func swap(ctx, undoCtx context.Context, other, path string) error {
 	err := do(ctx, "rename", path, func() error { return exchange(other, path) })
 	if !errors.Is(err, errors.ErrUnsupported) {
 		return err
@@ -92,9 +92,9 @@ func swap(ctx, calm context.Context, other, path string) error {
 		return err
 	}
 	if err := Rename(ctx, other, path); err != nil {
-		return errors.Join(err, Rename(calm, aside, path))
+		return errors.Join(err, Rename(undoCtx, aside, path))
 	}
-	_ = Rename(calm, aside, other) // the swap is done, and Recover finds the old folder under either name
+	_ = Rename(undoCtx, aside, other) // the swap is done, and Recover finds the old folder under either name
 	return nil
 }
 
@@ -107,7 +107,7 @@ func Recover(ctx context.Context, path string, owned func(name string) bool) err
 		case !exists(path):
 			err = Rename(ctx, left, path)
 		default:
-			err = retire(ctx, left, path, owned)
+			err = removeOld(ctx, left, path, owned)
 		}
 		if err != nil {
 			return err
@@ -116,14 +116,14 @@ func Recover(ctx context.Context, path string, owned func(name string) bool) err
 	return nil
 }
 
-// retire deletes the folder old, but moves what is not owned to heir.
-func retire(ctx context.Context, old, heir string, owned func(name string) bool) error {
+// removeOld deletes the folder old, but moves what is not owned to dst.
+func removeOld(ctx context.Context, old, dst string, owned func(name string) bool) error {
 	entries, err := os.ReadDir(old)
 	if err != nil {
 		return ignoreMissing(err)
 	}
 	for _, e := range entries {
-		from, to := filepath.Join(old, e.Name()), filepath.Join(heir, e.Name())
+		from, to := filepath.Join(old, e.Name()), filepath.Join(dst, e.Name())
 		if owned(e.Name()) || IsTemp(e.Name()) {
 			err = RemoveAll(ctx, from)
 		} else {

@@ -39,7 +39,7 @@ func (in *input) decompress(s *stream) (*stream, error) {
 		if err != nil {
 			return nil, err
 		}
-		e := &expander{format: compression(head), window: min(in.Memory, maxWindow)}
+		e := &decompressor{format: compression(head), window: min(in.Memory, maxWindow)}
 		if e.format == "" {
 			return s, nil
 		}
@@ -128,15 +128,15 @@ func (z *paddedBzip2) ReadByte() (byte, error) {
 	return b, err
 }
 
-// An expander bounds a decoder's output and puts its errors in the user's terms.
-type expander struct {
+// A decompressor bounds a decoder's output and puts its errors in the user's terms.
+type decompressor struct {
 	decoder io.Reader
 	format  string
 	window  int64
 	total   int64
 }
 
-func (e *expander) Read(p []byte) (int, error) {
+func (e *decompressor) Read(p []byte) (int, error) {
 	n, err := e.decoder.Read(p)
 	e.total += int64(n)
 	if e.total > maxExpanded {
@@ -149,7 +149,7 @@ func (e *expander) Read(p []byte) (int, error) {
 }
 
 // explain never wraps io.EOF or io.ErrUnexpectedEOF, which the layers above would take for the end of the content.
-func (e *expander) explain(err error) error {
+func (e *decompressor) explain(err error) error {
 	switch {
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, xz.ErrBuf):
 		return fmt.Errorf("the %s data is cut short; copy or download the file again", e.format)

@@ -120,7 +120,7 @@ type Cluster struct {
 	folder     *workFolder
 	launcher   launcher
 	threads    int // of each shard, where Slurm grants it more than its share
-	pace       pace
+	timing     timing
 	delivered  map[shardID]bool
 	stopped    bool // nothing was started since the last stop
 	stopFailed bool
@@ -157,7 +157,7 @@ func Open(ctx context.Context, o Options) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{folder: f, pace: usualPace, delivered: map[shardID]bool{}, stopped: !f.resumed, open: true}
+	c := &Cluster{folder: f, timing: defaultTiming, delivered: map[shardID]bool{}, stopped: !f.resumed, open: true}
 	switch {
 	case o.Submit != nil:
 		c.launcher = external{f, o.Submit}

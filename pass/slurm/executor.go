@@ -126,7 +126,7 @@ func (c *Cluster) Build(ctx context.Context, description json.RawMessage, blocks
 	if err := keepOnly(blocks); err != nil {
 		return err
 	}
-	r.audit = func(ctx context.Context) error {
+	r.rescan = func(ctx context.Context) error {
 		blocks, err := missing(ctx)
 		if err == nil {
 			err = keepOnly(blocks)

@@ -18,8 +18,8 @@ import (
 // maxAttempts bounds how often one driver starts a shard.
 const maxAttempts = 3
 
-// pace holds a driver's waits.
-type pace struct {
+// timing holds a driver's waits.
+type timing struct {
 	// The work folder is cheap to look at and the controller is shared by all users. Both are asked less and less
 	// often as a pass goes on, within these bounds.
 	look, poll [2]time.Duration
@@ -30,13 +30,13 @@ type pace struct {
 	outage            time.Duration // for which the controller may fail to answer
 }
 
-var usualPace = pace{
+var defaultTiming = timing{
 	look:   [2]time.Duration{5 * time.Millisecond, time.Second},
 	poll:   [2]time.Duration{2 * time.Second, 30 * time.Second},
 	settle: 5 * time.Second, lateFiles: 70 * time.Second, pendingNote: 20 * time.Second, outage: 15 * time.Minute,
 }
 
-func within(d time.Duration, bounds [2]time.Duration) time.Duration {
+func clamp(d time.Duration, bounds [2]time.Duration) time.Duration {
 	return min(max(d, bounds[0]), bounds[1])
 }
 
@@ -45,10 +45,10 @@ type round struct {
 	*Cluster
 	plan   *plan
 	shards []shardState
-	// A pass has check, which tells whether a shard's partial is whole. A build has audit, which leaves only the
+	// A pass has check, which tells whether a shard's partial is whole. A build has rescan, which leaves only the
 	// missing blocks in the plan. Its partials just say that a shard thinks it is done.
-	check func(ctx context.Context, shard int) error
-	audit func(ctx context.Context) error
+	check  func(ctx context.Context, shard int) error
+	rescan func(ctx context.Context) error
 
 	start, polled, answered, nextNote time.Time
 	reported                          int64
@@ -97,7 +97,7 @@ func (r *round) run(ctx context.Context) (err error) {
 		}
 	}()
 	r.start = time.Now()
-	r.polled, r.answered, r.nextNote = r.start, r.start, r.start.Add(r.pace.pendingNote)
+	r.polled, r.answered, r.nextNote = r.start, r.start, r.start.Add(r.timing.pendingNote)
 	if err := r.begin(ctx); err != nil {
 		return err
 	}
@@ -109,7 +109,7 @@ func (r *round) run(ctx context.Context) (err error) {
 		if len(r.unfinished()) == 0 {
 			return nil
 		}
-		if err := sleep(ctx, within(time.Since(r.start)/100, r.pace.look)); err != nil {
+		if err := sleep(ctx, clamp(time.Since(r.start)/100, r.timing.look)); err != nil {
 			return err
 		}
 	}
@@ -127,8 +127,8 @@ func (r *round) begin(ctx context.Context) error {
 	if err := r.plan.write(ctx, r.folder.dir); err != nil {
 		return err
 	}
-	if r.audit != nil {
-		if err := r.believeAudit(ctx, r.unfinished()); err != nil {
+	if r.rescan != nil {
+		if err := r.updateDone(ctx, r.unfinished()); err != nil {
 			return err
 		}
 	} else if err := r.collect(ctx); err != nil {
@@ -157,7 +157,7 @@ func (r *round) launch(ctx context.Context, shards []int) error {
 
 func (r *round) step(ctx context.Context) error {
 	// Polling comes first: a shard publishes before it ends, so one that is seen to have ended has nothing more to add.
-	if time.Since(r.polled) >= within(time.Since(r.start)/10, r.pace.poll) {
+	if time.Since(r.polled) >= clamp(time.Since(r.start)/10, r.timing.poll) {
 		if err := r.poll(ctx); err != nil {
 			return err
 		}
@@ -165,8 +165,8 @@ func (r *round) step(ctx context.Context) error {
 	if err := r.collect(ctx); err != nil {
 		return err
 	}
-	if r.audit != nil && len(r.unfinished()) == 0 {
-		return r.finalAudit(ctx)
+	if r.rescan != nil && len(r.unfinished()) == 0 {
+		return r.verifyBuild(ctx)
 	}
 	return r.retry(ctx)
 }
@@ -206,8 +206,8 @@ func unchanged(old, now fs.FileInfo) bool {
 	return old != nil && os.SameFile(old, now) && old.Size() == now.Size() && old.ModTime().Equal(now.ModTime())
 }
 
-// believeAudit marks those of the shards as done that have no blocks left, and withdraws the others' claims to be.
-func (r *round) believeAudit(ctx context.Context, shards []int) error {
+// updateDone marks those of the shards as done that have no blocks left, and withdraws the others' claims to be.
+func (r *round) updateDone(ctx context.Context, shards []int) error {
 	for _, i := range shards {
 		r.shards[i].rejected = nil
 		r.setDone(i, len(r.plan.Shards[i]) == 0)
@@ -220,8 +220,8 @@ func (r *round) believeAudit(ctx context.Context, shards []int) error {
 	return nil
 }
 
-func (r *round) finalAudit(ctx context.Context) error {
-	if err := r.audit(ctx); err != nil {
+func (r *round) verifyBuild(ctx context.Context) error {
+	if err := r.rescan(ctx); err != nil {
 		return err
 	}
 	var short []int
@@ -232,7 +232,7 @@ func (r *round) finalAudit(ctx context.Context) error {
 			s.problem = fmt.Errorf("block %d is missing or damaged", blocks[0])
 		}
 	}
-	return r.believeAudit(ctx, short)
+	return r.updateDone(ctx, short)
 }
 
 // poll notes which shards have ended.
@@ -241,7 +241,7 @@ func (r *round) poll(ctx context.Context) error {
 	first := !r.answered.Before(r.polled)
 	r.polled = time.Now()
 	if err != nil {
-		if ctx.Err() != nil || time.Since(r.answered) > r.pace.outage {
+		if ctx.Err() != nil || time.Since(r.answered) > r.timing.outage {
 			return err
 		}
 		if first {
@@ -279,18 +279,18 @@ func (r *round) overdue(s shardState) bool {
 	case s.status.phase == failed:
 		return true
 	case s.attempts < maxAttempts:
-		return time.Since(s.ended) >= r.pace.settle
+		return time.Since(s.ended) >= r.timing.settle
 	}
-	return time.Since(s.ended) >= r.pace.lateFiles
+	return time.Since(s.ended) >= r.timing.lateFiles
 }
 
 func (r *round) retry(ctx context.Context) error {
 	lost := slices.DeleteFunc(r.unfinished(), func(i int) bool { return !r.overdue(r.shards[i]) })
-	if len(lost) > 0 && r.audit != nil {
-		if err := r.audit(ctx); err != nil {
+	if len(lost) > 0 && r.rescan != nil {
+		if err := r.rescan(ctx); err != nil {
 			return err
 		}
-		if err := r.believeAudit(ctx, lost); err != nil {
+		if err := r.updateDone(ctx, lost); err != nil {
 			return err
 		}
 		lost = slices.DeleteFunc(lost, func(i int) bool { return r.shards[i].done })
@@ -302,12 +302,12 @@ func (r *round) retry(ctx context.Context) error {
 	}
 	for _, i := range lost {
 		r.options.Warn(fmt.Sprintf("%s: shard %d left no result (%s), so it runs again",
-			r.plan.Name, i, r.shards[i].fate()))
+			r.plan.Name, i, r.shards[i].exitReason()))
 	}
 	return r.launch(ctx, lost)
 }
 
-func (s shardState) fate() string {
+func (s shardState) exitReason() string {
 	how := s.status.detail
 	if s.status.phase == vanished {
 		how = "Slurm no longer knows its job"
@@ -319,7 +319,7 @@ func (s shardState) fate() string {
 }
 
 func (r *round) failure(shard int) error {
-	what := fmt.Sprintf("%s: shard %d failed %d times (%s)", r.plan.Name, shard, maxAttempts, r.shards[shard].fate())
+	what := fmt.Sprintf("%s: shard %d failed %d times (%s)", r.plan.Name, shard, maxAttempts, r.shards[shard].exitReason())
 	path := r.folder.path(logName(r.plan.ID, shard))
 	log := tail(path, 20)
 	if log == "" {

@@ -77,7 +77,7 @@ func openDriver(t *testing.T, o Options) *driver {
 	d.Cluster, err = Open(t.Context(), o)
 	must(t, err)
 	quick := [2]time.Duration{time.Millisecond, 10 * time.Millisecond}
-	d.pace = pace{look: quick, poll: quick, outage: time.Minute}
+	d.timing = timing{look: quick, poll: quick, outage: time.Minute}
 	t.Cleanup(func() { _ = d.folder.unlock() })
 	return d
 }
@@ -210,7 +210,7 @@ func TestPartialsAreBelievedAndExitCodesAreNot(t *testing.T) {
 
 func TestLateFilesAreAwaited(t *testing.T) {
 	d := openDriver(t, inProcess(t, 1))
-	d.pace.lateFiles = time.Minute
+	d.timing.lateFiles = time.Minute
 	late := make(chan error, 1)
 	d.script(func(plan string, _, attempt int) status {
 		if attempt == maxAttempts {

@@ -63,7 +63,7 @@ func medianTrial(trials []trial) (m trial) {
 	return m
 }
 
-// answerRule says what the answers of a contest are, and when they are right.
+// answerRule says what the answers of a comparison are, and when they are right.
 type answerRule struct {
 	Name   string  `json:"name"`
 	Limit  float64 `json:"limit,omitempty"`      // on each answer of both sides
@@ -87,8 +87,8 @@ func (r answerRule) holds(ours, theirs []trial) bool {
 	return true
 }
 
-// contest is a row of a table: the same work done by us and by a peer. Its ratio is the peer's time over ours.
-type contest struct {
+// comparison is a row of a table: the same work done by us and by a peer. Its ratio is the peer's time over ours.
+type comparison struct {
 	Work    string     `json:"work"`
 	Peer    string     `json:"peer"`
 	AtLeast float64    `json:"ratio_at_least,omitempty"`
@@ -113,11 +113,11 @@ func verdictOf(met bool) string {
 	return verdictMissed
 }
 
-func (c *contest) add(ours, theirs trial) {
+func (c *comparison) add(ours, theirs trial) {
 	c.Ours, c.Theirs = append(c.Ours, ours), append(c.Theirs, theirs)
 }
 
-func (c *contest) judge() {
+func (c *comparison) judge() {
 	c.Ratio = medianTrial(c.Theirs).Seconds / medianTrial(c.Ours).Seconds
 	switch {
 	case !c.Rule.holds(c.Ours, c.Theirs):
@@ -131,10 +131,10 @@ func (c *contest) judge() {
 
 // sectionResult is a section's table, and the figures behind it for --json.
 type sectionResult struct {
-	Name     string     `json:"name"`
-	Contests []*contest `json:"comparisons,omitempty"`
-	Jobs     []jobRow   `json:"jobs,omitempty"`
-	Notes    []string   `json:"notes,omitempty"`
+	Name        string        `json:"name"`
+	Comparisons []*comparison `json:"comparisons,omitempty"`
+	Jobs        []jobRow      `json:"jobs,omitempty"`
+	Notes       []string      `json:"notes,omitempty"`
 }
 
 func (r *sectionResult) table() *table {
@@ -147,7 +147,7 @@ func (r *sectionResult) table() *table {
 		"Work", "Peer", "Runs", "Ours", "Peer's", "Ratio", "Target", "Verdict", "Memory, ours / peer's",
 		"Disk, ours / peer's", "Check, ours / peer's",
 	}
-	for _, c := range r.Contests {
+	for _, c := range r.Comparisons {
 		c.judge()
 		ours, theirs, name, target := medianTrial(c.Ours), medianTrial(c.Theirs), c.Peer, noFigure
 		if theirs.Way != "" {
