@@ -42,7 +42,7 @@ func Create(ctx context.Context, dir string, spec Spec, force bool) (*Writer, er
 }
 
 func errFinished(dir string) error {
-	return fmt.Errorf("%s is %w: use --force to build it again", dir, ErrFinished)
+	return fmt.Errorf("%s is %w: use BuildOptions.Force to build it again", dir, ErrFinished)
 }
 
 // chooseDir decides where to build.
@@ -75,7 +75,7 @@ func (w *Writer) chooseDir(ctx context.Context, force bool) error {
 	case f.state == unreadable:
 		return f.problem
 	case f.manifest.ID != w.manifest.ID:
-		return fmt.Errorf("%s is %w (%s): use --force to replace it, or name another folder",
+		return fmt.Errorf("%s is %w (%s): use BuildOptions.Force to replace it, or name another folder",
 			w.dir, ErrDiffers, strings.Join(differences(f.manifest.Spec, w.manifest.Spec), "; "))
 	case f.state == finished:
 		return errFinished(w.dir)

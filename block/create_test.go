@@ -19,7 +19,7 @@ func TestCreateOverFinished(t *testing.T) {
 	other := specOf(9, 4, 1e-7)
 	other.Meta = []byte(`{"kernel":{"name":"<test>","alpha":7}}`)
 	wantError(t, build(ctx, dir, other, banded, false), ErrDiffers,
-		"block_columns is 2, not 4; alpha is 5, not 7", "--force")
+		"block_columns is 2, not 4; alpha is 5, not 7", "Options.Force")
 
 	w, err := Create(ctx, dir, other, true)
 	must(t, err)
@@ -66,7 +66,7 @@ func TestCreateOverUnfinished(t *testing.T) {
 	_, err = Reopen(ctx, dir)
 	wantError(t, err, ErrUnfinished)
 	spec := specOf(9, 5, 0)
-	wantError(t, build(ctx, dir, spec, noise, false), ErrDiffers, "--force")
+	wantError(t, build(ctx, dir, spec, noise, false), ErrDiffers, "Options.Force")
 	must(t, build(ctx, dir, spec, noise, true))
 	want := files(t, newStore(t, spec, noise).Dir())
 	want["notes"] = "mine"

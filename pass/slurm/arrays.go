@@ -81,7 +81,7 @@ func (a *arrays) submit(ctx context.Context, plan string, offset int, tasks []st
 		a.command, []string{a.folder.path(plan + planSuffix)})
 	if _, err := call(ctx, "sbatch", args...); err != nil {
 		return fmt.Errorf("the shards could not be submitted: %w; "+
-			"check --slurm-arg and --shards against the cluster's limits", err)
+			"check Options.Args and Options.Shards against the cluster's limits", err)
 	}
 	return nil
 }

@@ -56,10 +56,10 @@ func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 	}
 	if errors.Is(err, disk.ErrLocked) {
 		return nil, fmt.Errorf("another driver is using the work folder %s: "+
-			"wait for it, or name another with --work-dir", dir)
+			"wait for it, or name another with Options.Dir", dir)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot use the work folder %s: %w; name another with --work-dir", dir, err)
+		return nil, fmt.Errorf("cannot use the work folder %s: %w; name another with Options.Dir", dir, err)
 	}
 	marker, err := os.ReadFile(f.path(markerName))
 	f.resumed = err == nil

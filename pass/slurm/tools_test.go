@@ -80,7 +80,7 @@ func TestSlurmMissingOrRefusing(t *testing.T) {
 	o, _ := fakeSlurm(t, 2, map[string]string{"sbatch": "echo 'sbatch: error: invalid partition' >&2; exit 1"})
 	d := openDriver(t, o)
 	_, err := d.multiply(t.Context(), t)
-	mustSay(t, fmt.Sprint(err), "invalid partition", "--slurm-arg")
+	mustSay(t, fmt.Sprint(err), "invalid partition", "Options.Args")
 	must(t, d.Close())
 	if _, err := os.Stat(o.Dir); err == nil {
 		t.Error("a work folder without results was kept")
