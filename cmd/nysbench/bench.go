@@ -175,7 +175,7 @@ func (b *bench) runSection(ctx context.Context, command string, s benchSection) 
 	}
 	result.Name = command + "-" + s.name
 	if !b.full() {
-		result.Notes = append(result.Notes, "Quick size: the targets are meant for `--size full`.")
+		result.Notes = append(result.Notes, "Quick size: only `--size full` gives figures that mean much.")
 	}
 	err = b.publish(ctx, result.table())
 	for _, c := range result.Comparisons {

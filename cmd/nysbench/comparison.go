@@ -99,6 +99,7 @@ type comparison struct {
 	Verdict string     `json:"verdict"`
 }
 
+// Verdicts are for --json. Tables show only a wrong answer.
 const (
 	verdictMet    = "met"
 	verdictMissed = "MISSED"
@@ -144,21 +145,21 @@ func (r *sectionResult) table() *table {
 		return t
 	}
 	t.header = []string{
-		"Work", "Peer", "Runs", "Ours", "Peer's", "Ratio", "Target", "Verdict", "Memory, ours / peer's",
-		"Disk, ours / peer's", "Check, ours / peer's",
+		"Work", "Peer", "Runs", "Ours", "Peer's", "Ratio", "Memory, ours / peer's", "Disk, ours / peer's",
+		"Check, ours / peer's",
 	}
 	for _, c := range r.Comparisons {
 		c.judge()
-		ours, theirs, name, target := medianTrial(c.Ours), medianTrial(c.Theirs), c.Peer, noFigure
+		ours, theirs, name := medianTrial(c.Ours), medianTrial(c.Theirs), c.Peer
 		if theirs.Way != "" {
 			name += " (" + theirs.Way + ")"
 		}
-		if c.AtLeast > 0 {
-			target = fmt.Sprintf("%g×", c.AtLeast)
+		ratio := fmt.Sprintf("%.2f×", c.Ratio)
+		if c.Verdict == verdictWrong {
+			ratio = verdictWrong
 		}
-		t.add(c.Work, name, strconv.Itoa(len(c.Ours)), timeCell(ours.Seconds), timeCell(theirs.Seconds),
-			fmt.Sprintf("%.2f×", c.Ratio), target, c.Verdict, memoryCell(ours.Peak)+" / "+memoryCell(theirs.Peak),
-			diskCell(ours.Disk)+" / "+diskCell(theirs.Disk),
+		t.add(c.Work, name, strconv.Itoa(len(c.Ours)), timeCell(ours.Seconds), timeCell(theirs.Seconds), ratio,
+			memoryCell(ours.Peak)+" / "+memoryCell(theirs.Peak), diskCell(ours.Disk)+" / "+diskCell(theirs.Disk),
 			c.Rule.Name+" "+c.Rule.cell(ours.Answer)+" / "+c.Rule.cell(theirs.Answer))
 	}
 	return t

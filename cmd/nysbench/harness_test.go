@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -63,10 +64,18 @@ func TestJobTable(t *testing.T) {
 	j.limitMemory(1 << 20)
 	j.limitGrowth("time", 1, j.Seconds, 12.5)
 	got := (&sectionResult{Jobs: []jobRow{j}}).table().markdown()
-	for _, want := range []string{`| a\|b | 2,000 | 13.0 s |`, "MiB: met", "13.0× ≤ 12.5×: MISSED"} {
+	for _, want := range []string{`| a\|b | 2,000 | 13.0 s |`, "Memory limit", "| time 13.0× |"} {
 		if !strings.Contains(got, want) || strings.Contains(got, "Scratch") {
 			t.Errorf("want %q and no empty column in\n%s", want, got)
 		}
+	}
+	if j.Limits[0].Verdict != verdictMet || j.Limits[1].Verdict != verdictMissed {
+		t.Errorf("limits for --json: %v", j.Limits)
+	}
+	slow := &comparison{AtLeast: 2, Ours: timedTrials(1, 2), Theirs: timedTrials(1, 1)}
+	got += (&sectionResult{Comparisons: []*comparison{slow}}).table().markdown()
+	if regexp.MustCompile(`Target|Verdict|\bmet\b|MISSED`).MatchString(got) || !strings.Contains(got, "0.50×") {
+		t.Errorf("want ratios and no verdicts in\n%s", got)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // jobRow is a row of a table without a peer: one job of ours, held against limits.
@@ -17,9 +18,12 @@ type jobRow struct {
 	Passes   int        `json:"passes,omitempty"`
 	Error    string     `json:"error,omitempty"`
 	Limits   []jobLimit `json:"limits,omitempty"`
+
+	allowed int64    // the --memory that it ran with
+	growth  []string // ratios to a smaller job
 }
 
-// jobLimit is a target that a figure must not exceed.
+// jobLimit is a target that a figure must not exceed. Only --json shows it.
 type jobLimit struct {
 	Target  string `json:"target"`
 	Verdict string `json:"verdict"`
@@ -31,6 +35,7 @@ func (j *jobRow) limit(target string, value, most float64) {
 
 // limitMemory gives no verdict on a system that reports no peak.
 func (j *jobRow) limitMemory(bytes int64) {
+	j.allowed = bytes
 	if j.Peak > 0 {
 		j.limit("memory ≤ "+memoryCell(bytes), float64(j.Peak), float64(bytes))
 	}
@@ -38,6 +43,7 @@ func (j *jobRow) limitMemory(bytes int64) {
 
 func (j *jobRow) limitGrowth(what string, from, to, most float64) {
 	if from > 0 {
+		j.growth = append(j.growth, fmt.Sprintf("%s %.1f×", what, to/from))
 		j.limit(fmt.Sprintf("%s grew %.1f× ≤ %g×", what, to/from, most), to/from, most)
 	}
 }
@@ -45,23 +51,19 @@ func (j *jobRow) limitGrowth(what string, from, to, most float64) {
 // fillJobs leaves out the columns that no job has a figure for.
 func fillJobs(t *table, jobs []jobRow) {
 	header := []string{
-		"Work", "Rows", "Time", "Dry run's estimate", "Passes", "Memory", "Disk", "Scratch", "Error", "Targets",
+		"Work", "Rows", "Time", "Dry run's estimate", "Passes", "Memory", "Memory limit", "Disk", "Scratch", "Error",
+		"Growth",
 	}
 	var rows [][]string
 	for _, j := range jobs {
-		passes, targets := noFigure, ""
+		passes := noFigure
 		if j.Passes > 0 {
 			passes = strconv.Itoa(j.Passes)
 		}
-		for i, l := range j.Limits {
-			if i > 0 {
-				targets += "; "
-			}
-			targets += l.Target + ": " + l.Verdict
-		}
 		rows = append(rows, []string{
 			j.Work, countCell(j.Rows), timeCell(j.Seconds), timeCell(j.Estimate), passes, memoryCell(j.Peak),
-			diskCell(j.Disk), diskCell(j.Scratch), cmp.Or(j.Error, noFigure), cmp.Or(targets, noFigure),
+			memoryCell(j.allowed), diskCell(j.Disk), diskCell(j.Scratch), cmp.Or(j.Error, noFigure),
+			cmp.Or(strings.Join(j.growth, ", "), noFigure),
 		})
 	}
 	t.rows = make([][]string, len(rows))

@@ -73,7 +73,7 @@ func (a *app) rootCommand() *cobra.Command {
 		Long: `nysbench measures nysstream's speed, scaling and accuracy, and prints the tables of the documentation.
 
 Tables go to standard output, as Markdown; single measurements go to standard error as they come.
-Exit codes: 0 done (a missed target is a result), 1 failed, 2 wrong usage, 130 interrupted.`,
+Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 		Example: `  nysbench speed
   nysbench speed --size full --data data --update docs/performance.md`,
 		SilenceUsage:  true,

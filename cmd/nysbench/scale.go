@@ -104,8 +104,8 @@ func (b *bench) tallFactor(ctx context.Context, sampler string) (*sectionResult,
 	}
 	return &sectionResult{Jobs: append(small, large...), Notes: []string{fmt.Sprintf(
 		"Generated clusters, %d features, the default bandwidth, c = %s. The test error is that of %s other rows. "+
-			"Time counts as linear if ten times the rows take at most %g times as long.",
-		scaleFeatures, countCell(columns), countCell(heldOutRows), linearGrowth)}}, nil
+			"Growth compares a job with the same one on a tenth of the rows.",
+		scaleFeatures, countCell(columns), countCell(heldOutRows))}}, nil
 }
 
 func (b *bench) approximateAndFit(ctx context.Context, sampler string, rows, columns int) (_ []jobRow, err error) {

@@ -26,7 +26,7 @@ func speedCommand(a *app) *cobra.Command {
 		Use:   "speed",
 		Short: "Time nysstream beside NumPy, OpenBLAS, LAPACK and scikit-learn",
 		Long: `Run nysstream and its peers in turn on the same data and landmarks, and print median times, their ratio,
-peak memory and disk, with a check of both sides' answers. A wrong answer fails the command; a missed target does not.
+peak memory and disk, with a check of both sides' answers. A wrong answer fails the command; a slow one does not.
 
 Our times are those of the whole process, with the store and the model synced to disk, unless a table says otherwise.
 The peers are not charged for starting Python or for imports. They run without the variables that hold OpenBLAS back,
