@@ -8,7 +8,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"io"
 	"maps"
 	"math"
 	"slices"
@@ -124,11 +123,7 @@ func (m Manifest) write(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	_, err = disk.WriteFile(ctx, path, func(w io.Writer) error {
-		_, err := w.Write(disk.Seal(data))
-		return err
-	})
-	return err
+	return disk.WriteBytes(ctx, path, disk.Seal(data))
 }
 
 func readManifest(path string) (Manifest, error) {

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
 	"os"
 	"strings"
 	"unicode/utf8"
@@ -101,9 +100,5 @@ func (a *app) publish(ctx context.Context, t *table) error {
 	if err != nil {
 		return fmt.Errorf("--update %s: %w", a.update, err)
 	}
-	_, err = disk.WriteFile(ctx, disk.Resolve(a.update), func(w io.Writer) error {
-		_, err := io.WriteString(w, doc)
-		return err
-	})
-	return err
+	return disk.WriteBytes(ctx, a.update, []byte(doc))
 }

@@ -134,6 +134,15 @@ func WriteFile(ctx context.Context, path string, write func(w io.Writer) error) 
 	return Sum{Bytes: f.written, CRC: crc.Sum32()}, f.Commit()
 }
 
+// WriteBytes is WriteFile for content that is in memory.
+func WriteBytes(ctx context.Context, path string, content []byte) error {
+	_, err := WriteFile(ctx, path, func(w io.Writer) error {
+		_, err := w.Write(content)
+		return err
+	})
+	return err
+}
+
 // ErrDamaged marks a file whose content is not what was written.
 var ErrDamaged = errors.New("damaged")
 

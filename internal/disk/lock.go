@@ -36,10 +36,13 @@ func Lock(path string) (unlock func() error, err error) {
 	if errors.Is(err, ErrLocked) {
 		return nil, fmt.Errorf("%s is %w", path, ErrLocked)
 	}
-	if err != nil {
-		unlockLocal = func() error { _ = os.Remove(local); return nil } // it may never have been made
-	}
-	return sync.OnceValue(func() error { return errors.Join(ignoreMissing(os.Remove(path)), unlockLocal()) }), nil
+	return sync.OnceValue(func() error {
+		if unlockLocal == nil {
+			_ = os.Remove(local) // it may never have been made
+			return ignoreMissing(os.Remove(path))
+		}
+		return errors.Join(ignoreMissing(os.Remove(path)), unlockLocal())
+	}), nil
 }
 
 func lockFile(path string) (unlock func() error, err error) {

@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/disk"
 )
 
 // batchScript takes all that varies as arguments, so no path is ever read as shell text. It opens the log itself:
@@ -51,7 +53,7 @@ func (a *arrays) launch(ctx context.Context, plan string, shards []int) error {
 		a.limit, a.askedLimit = askArrayLimit(ctx), true
 	}
 	if _, err := os.Stat(a.folder.path(scriptName)); err != nil {
-		if err := writeBytes(ctx, a.folder.path(scriptName), []byte(batchScript)); err != nil {
+		if err := disk.WriteBytes(ctx, a.folder.path(scriptName), []byte(batchScript)); err != nil {
 			return err
 		}
 	}

@@ -68,7 +68,7 @@ func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 		if statErr != nil {
 			marker = append(marker, madeByDriver...)
 		}
-		err = writeBytes(ctx, f.path(markerName), marker)
+		err = disk.WriteBytes(ctx, f.path(markerName), marker)
 	}
 	if err != nil {
 		return nil, errors.Join(err, f.unlock())
@@ -118,14 +118,6 @@ func (f *workFolder) close(inUse bool) error {
 	if empty && f.made {
 		_ = os.Remove(f.dir) // fails, as it should, if the user has put something there
 	}
-	return err
-}
-
-func writeBytes(ctx context.Context, path string, content []byte) error {
-	_, err := disk.WriteFile(ctx, path, func(w io.Writer) error {
-		_, err := w.Write(content)
-		return err
-	})
 	return err
 }
 

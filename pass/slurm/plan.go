@@ -69,7 +69,7 @@ func (p *plan) write(ctx context.Context, dir string) error {
 	if err != nil {
 		return err
 	}
-	return writeBytes(ctx, filepath.Join(dir, p.ID+planSuffix), disk.Seal(text))
+	return disk.WriteBytes(ctx, filepath.Join(dir, p.ID+planSuffix), disk.Seal(text))
 }
 
 func readPlan(path string) (*plan, error) {

@@ -75,7 +75,7 @@ func (w Worker) attempt(ctx context.Context, path string, index int) (Outcome, e
 		outcome, err = s.pass(ctx)
 	case p.Key == "" && w.Build != nil:
 		if err = w.Build(ctx, s.workspace, p.Source, p.Shards[index]); err == nil {
-			err = writeBytes(ctx, s.partial(), nil)
+			err = disk.WriteBytes(ctx, s.partial(), nil)
 		}
 	default:
 		err = fmt.Errorf("%s: this program cannot run a shard of %q", path, p.Name)

@@ -9,7 +9,6 @@ import (
 	"context"
 	"fmt"
 	"image/color"
-	"io"
 	"math"
 	"path/filepath"
 	"strings"
@@ -83,11 +82,7 @@ func save(ctx context.Context, path, title string, width, height vg.Length, key 
 		const family = `style="font-family:Liberation Sans`
 		content = bytes.ReplaceAll(content, []byte(family), []byte(family+",Arial,sans-serif"))
 	}
-	_, err := disk.WriteFile(ctx, path, func(w io.Writer) error {
-		_, err := w.Write(content)
-		return err
-	})
-	return err
+	return disk.WriteBytes(ctx, path, content)
 }
 
 func lettering(size vg.Length) text.Style {
