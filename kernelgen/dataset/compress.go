@@ -158,8 +158,8 @@ func (e *decompressor) explain(err error) error {
 		if e.window == maxWindow {
 			return fmt.Errorf("the %s window is past the limit of 1 GiB; decompress the file first", e.format)
 		}
-		return fmt.Errorf("the %s window needs more than the %d bytes allowed; raise --memory, or decompress the "+
-			"file first", e.format, e.window)
+		return fmt.Errorf("the %s window needs more than the %d bytes allowed; raise Options.Memory, or "+
+			"decompress the file first", e.format, e.window)
 	}
 	return fmt.Errorf("the %s data is damaged (%w); copy or download the file again", e.format, err)
 }
