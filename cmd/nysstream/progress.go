@@ -4,10 +4,10 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 	"sync"
 	"time"
 
+	"github.com/cheggaaa/pb/v3"
 	"github.com/dustin/go-humanize"
 	"golang.org/x/term"
 
@@ -102,16 +102,17 @@ func status(r pass.Progress, elapsed time.Duration) string {
 		100*float64(r.Done)/float64(r.Total), value, prefix, left.Round(time.Second))
 }
 
+const barTemplate = `{{string . "name"}} {{bar . "[" "=" ">" " " "]"}} {{string . "status"}}`
+
 // barLine fills exactly width columns.
 func barLine(r pass.Progress, elapsed time.Duration, width int) string {
-	const statusWidth = 36
-	name := []rune(r.Name)
-	name = name[:min(len(name), max(0, width-statusWidth-14))]
-	room := min(40, max(0, width-statusWidth-len(name)-4))
-	full := int(float64(room) * float64(r.Done) / float64(r.Total))
-	line := []rune(fmt.Sprintf("%s [%s%s] %s%*s",
-		string(name), strings.Repeat("=", full), strings.Repeat(" ", room-full), status(r, elapsed), width, ""))
-	return string(line[:width])
+	const statusWidth, leastBar = 36, 14
+	if width <= statusWidth+leastBar {
+		return fmt.Sprintf("%-*.*s", width, width, status(r, elapsed))
+	}
+	return pb.New64(r.Total).SetCurrent(r.Done).SetWidth(width).SetTemplateString(barTemplate).
+		Set("name", pb.StripString(r.Name, width-statusWidth-leastBar)).
+		Set("status", fmt.Sprintf("%-*s", statusWidth, status(r, elapsed))).String()
 }
 
 func (p *progress) erase() {
