@@ -45,7 +45,9 @@ func (s *speedBench) datasets(ctx context.Context) (*sectionResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &comparison{Work: news.String() + ": read + build", Peer: "scikit-learn's rbf_kernel", AtLeast: 1, Rule: sameNorm}
+	c := &comparison{
+		Work: news.String() + ": read + build", Peer: "scikit-learn's rbf_kernel", AtLeast: 1, Rule: sameNorm,
+	}
 	r.Comparisons = append(r.Comparisons, c)
 	r.Notes = append(r.Notes, "rbf_kernel gets sparse rows, is not charged for reading them, and writes nothing.")
 	settings := peerSettings{Data: news.path, Alpha: news.alpha}

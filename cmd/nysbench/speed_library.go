@@ -105,8 +105,8 @@ func (s *speedBench) eigen(ctx context.Context) (*sectionResult, error) {
 		Work: "eigenvalues and vectors, n = " + countCell(n), Peer: "LAPACK", AtLeast: 0.5,
 		Rule: answerRule{Name: "error", Limit: doubleRounding},
 	}
-	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{"Timed within the process, on the RBF kernel of " +
-		"clustered points. The faster of dsyevd and dsyevr counts. The error is ‖V·Λ·Vᵀ − K‖_F / ‖K‖_F."}}
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{"Timed within the process, " +
+		"on the RBF kernel of " + "clustered points. The faster of dsyevd and dsyevr counts. The error is ‖V·Λ·Vᵀ − K‖_F / ‖K‖_F."}}
 	return r, s.againstScript(ctx, c, s.runs, "eigen", settings, func() (trial, error) {
 		scratch := k.Clone()
 		start := time.Now()
@@ -131,8 +131,8 @@ func (s *speedBench) parse(ctx context.Context) (*sectionResult, error) {
 		Work: "parsing LIBSVM", Peer: "scikit-learn's load_svmlight_file", AtLeast: 10,
 		Rule: answerRule{Name: "sum", Differ: 1e-9},
 	}
-	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{fmt.Sprintf("%s, %s rows of plain text. Timed within "+
-		"the process. Our reader hands out batches on all cores; the peer fills one matrix on one.",
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{fmt.Sprintf("%s, %s rows of plain text. "+
+		"Timed within the process. Our reader hands out batches on all cores; the peer fills one matrix on one.",
 		in.name, countCell(in.rows))}}
 	return r, s.againstScript(ctx, c, s.runs, "parse", peerSettings{Data: in.path}, func() (trial, error) {
 		start, sum := time.Now(), 0.0

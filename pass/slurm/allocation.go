@@ -65,7 +65,8 @@ func askAllocation(ctx context.Context, args []string) allocation {
 	a.overlap = a.overlap || slices.ContainsFunc(args, func(arg string) bool { return names(arg, "--overlap") })
 	id := os.Getenv("SLURM_JOB_ID")
 	jobs, _ := call(ctx, "scontrol", "--oneliner", "--details", "show", "job", id) // if it fails, the variables must do
-	_, job, _ := strings.Cut("\n"+jobs, "\nJobId="+id+" ")                         // an array's number lists all its tasks
+	// An array's number lists all its tasks.
+	_, job, _ := strings.Cut("\n"+jobs, "\nJobId="+id+" ")
 	job, _, _ = strings.Cut(job, "\n")
 	if list := field(job, "NodeList"); list != "" {
 		nodes, _ := call(ctx, "scontrol", "--oneliner", "show", "node", list)
@@ -127,7 +128,7 @@ func (a allocation) slots(cpus int) (nodes []int) {
 	return nodes
 }
 
-// shardCPUs returns the most CPUs, in whole cores, that each shard can have while all run side by side, or else one core.
+// shardCPUs returns the CPUs of as many whole cores as let all shards run side by side, or else of one.
 func (a allocation) shardCPUs(shards int) int {
 	cpus := slices.Max(a.cpus)
 	for cpus > a.perCore && len(a.slots(cpus)) < shards {

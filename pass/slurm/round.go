@@ -319,7 +319,8 @@ func (s shardState) exitReason() string {
 }
 
 func (r *round) failure(shard int) error {
-	what := fmt.Sprintf("%s: shard %d failed %d times (%s)", r.plan.Name, shard, maxAttempts, r.shards[shard].exitReason())
+	what := fmt.Sprintf("%s: shard %d failed %d times (%s)",
+		r.plan.Name, shard, maxAttempts, r.shards[shard].exitReason())
 	path := r.folder.path(logName(r.plan.ID, shard))
 	log := tail(path, 20)
 	if log == "" {

@@ -26,8 +26,9 @@ func TestReservedOptionsInEverySpelling(t *testing.T) {
 			t.Errorf("%s is let through", arg)
 		}
 	}
-	must(t, Options{Args: strings.Fields("--cluster-constraint=a --ntasks-per-core=1 --nodelist=n1 --wait-all-nodes=1 " +
-		"--time=5 --mem=0 --verbose --hint=nomultithread --task-prolog=x --qos=a -pNormal -vpNormal -v -H -c4 -wn1"),
+	must(t, Options{Args: strings.Fields("--cluster-constraint=a --ntasks-per-core=1 --nodelist=n1 " +
+		"--wait-all-nodes=1 --time=5 --mem=0 --verbose --hint=nomultithread --task-prolog=x --qos=a " +
+		"-pNormal -vpNormal -v -H -c4 -wn1"),
 	}.Validate())
 }
 
@@ -82,12 +83,16 @@ func TestShardsShareANode(t *testing.T) {
 		"hyperthreads and --mem=0": {"", "", scontrolSays(whole, 12), 2, 1000},
 		"CPUs are cores":           {"", "", scontrolSays(whole, 6), 3, 1000},
 		"stale with --mem=0":       {"SLURM_MEM_PER_NODE=64000", "", scontrolSays(whole, 12), 2, 1000},
-		"stale and too small":      {"SLURM_MEM_PER_NODE=50 SLURM_MEM_PER_CPU=100", "", scontrolSays(perCPU, 12), 2, 150},
-		"stale and no answer":      {"SLURM_MEM_PER_NODE=64000 SLURM_MEM_PER_CPU=100", "", "exit 1", 3, 150},
-		"--mem=0 and no answer":    {"SLURM_MEM_PER_NODE=0", "", "exit 1", 3, machineMemory() / 8 >> 20},
-		"the job's hint":           {"SLURM_THREADS_PER_CORE=1", "", scontrolSays("ReqB:S:C:T=0:0:*:1 "+perCPU, 12), 3, 150},
-		"the user's hint":          {"SLURM_HINT=nomultithread", "", scontrolSays(whole, 12), 1, 1000},
-		"one thread a core":        {"", "--threads-per=1", scontrolSays(whole, 12), 1, 1000},
+		"stale and too small": {
+			"SLURM_MEM_PER_NODE=50 SLURM_MEM_PER_CPU=100", "", scontrolSays(perCPU, 12), 2, 150,
+		},
+		"stale and no answer":   {"SLURM_MEM_PER_NODE=64000 SLURM_MEM_PER_CPU=100", "", "exit 1", 3, 150},
+		"--mem=0 and no answer": {"SLURM_MEM_PER_NODE=0", "", "exit 1", 3, machineMemory() / 8 >> 20},
+		"the job's hint": {
+			"SLURM_THREADS_PER_CORE=1", "", scontrolSays("ReqB:S:C:T=0:0:*:1 "+perCPU, 12), 3, 150,
+		},
+		"the user's hint":   {"SLURM_HINT=nomultithread", "", scontrolSays(whole, 12), 1, 1000},
+		"one thread a core": {"", "--threads-per=1", scontrolSays(whole, 12), 1, 1000},
 	} {
 		t.Run(name, func(t *testing.T) {
 			fakeSlurm(t, 4, map[string]string{"scontrol": c.scontrol})
@@ -113,7 +118,8 @@ exec "$@"`})
 		must(t, d.Close())
 		p, err := readPlan(filepath.Join(os.Getenv("FAKE"), "plan.0"))
 		must(t, err)
-		if got := calls("srun"); strings.Count(got, "--overlap --relative=0 --cpus-per-task=8 ") != 2 || p.Threads != 4 {
+		got := calls("srun")
+		if strings.Count(got, "--overlap --relative=0 --cpus-per-task=8 ") != 2 || p.Threads != 4 {
 			t.Errorf("%d threads, and srun:\n%s", p.Threads, got)
 		}
 	}
