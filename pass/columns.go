@@ -3,6 +3,7 @@ package pass
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -19,7 +20,7 @@ type Columns struct{ accumulator }
 
 // NewColumns returns the accumulator of the listed columns, in that order.
 func NewColumns(name string, index []int) *Columns {
-	return &Columns{withSpec(spec{Kind: columnsKind, Label: name, Index: slices.Clone(index), Width: len(index)})}
+	return &Columns{newAccumulator(columnsKind, spec{Label: name, Index: slices.Clone(index), Width: len(index)}, nil)}
 }
 
 // OpenFunc prepares a matrix for that many workers.
@@ -28,22 +29,29 @@ type OpenFunc func(ctx context.Context, workers int) (Block, error)
 // NewOuterColumns returns the accumulator of n columns that are no part of K but cost as much, such as the kernel's
 // values at landmarks that are not among the points. Computing them counts as a pass.
 func NewOuterColumns(name string, n int, open OpenFunc) *Columns {
-	return &Columns{accumulator{task{spec: spec{Kind: columnsKind, Label: name, Width: n}, open: open}}}
+	c := &Columns{newAccumulator(columnsKind, spec{Label: name, Width: n}, nil)}
+	c.t.open = open
+	return c
 }
 
 // Result returns C after the pass. The caller closes it.
 func (c *Columns) Result() *Tall { return c.t.sum }
 
-func (t *task) checkIndex(m int) error {
+var columnsKind = &kind{
+	name: "columns", tall: true, result: columnsResult, feeder: newColumnFeeder,
+	cost: func(width int, s layout) (int64, float64) { return s.bytes(width, 2, 1), 0 },
+}
+
+func columnsResult(t *task, m int) (rows, cols int, err error) {
 	if t.Width < 1 || t.open == nil && t.Width != len(t.Index) {
-		return fmt.Errorf("%s: no columns are listed", t.Label)
+		return 0, 0, errors.New("no columns are listed")
 	}
 	for _, j := range t.Index {
 		if j < 0 || j >= m {
-			return fmt.Errorf("%s: there is no column %d in a matrix of size %d", t.Label, j, m)
+			return 0, 0, fmt.Errorf("there is no column %d in a matrix of size %d", j, m)
 		}
 	}
-	return nil
+	return m, t.Width, nil
 }
 
 // pick is a column of K and its place in C.
@@ -54,12 +62,12 @@ type columnFeeder struct {
 	*task
 	picks   []pick // by column
 	cols    tiling.Span
-	mirror  linalg.Mat // the block's rows of C, from rows of tiles
-	strips  []linalg.Mat
+	mirror  linalg.Mat   // the block's rows of C, from rows of tiles
+	strips  []linalg.Mat // each worker's rows of C, once it has read them
 	buffers [][]float64
 }
 
-func newColumnFeeder(t *task, s shape) *columnFeeder {
+func newColumnFeeder(t *task, s layout) feeder {
 	f := &columnFeeder{
 		task: t, mirror: linalg.New(s.grid.Width, t.Width),
 		strips: make([]linalg.Mat, s.workers), buffers: make([][]float64, s.workers),
@@ -85,23 +93,7 @@ func (f *columnFeeder) begin(b tiling.Block) error {
 	return nil
 }
 
-func (f *columnFeeder) add(worker int, t *Tile) (err error) {
-	touched := len(f.within(f.cols.Lo, f.cols.Hi)) > 0
-	if t.first && touched {
-		if f.strips[worker], err = tall.Read(f.sum, t.Row, t.Row+t.Rows, &f.buffers[worker]); err != nil {
-			return err
-		}
-	}
-	if err := f.copyFrom(t, f.strips[worker]); err != nil {
-		return err
-	}
-	if t.last && touched {
-		return tall.Write(f.sum, t.Row, f.strips[worker])
-	}
-	return nil
-}
-
-func (f *columnFeeder) copyFrom(t *Tile, strip linalg.Mat) error {
+func (f *columnFeeder) add(worker int, t *Tile) error {
 	down, across := f.within(t.Col, t.Col+t.Cols), f.within(t.Row, t.Row+t.Rows)
 	if t.onDiagonal() {
 		across = nil
@@ -109,7 +101,11 @@ func (f *columnFeeder) copyFrom(t *Tile, strip linalg.Mat) error {
 	if len(down)+len(across) == 0 || t.IsZero() {
 		return nil
 	}
+	strip := &f.strips[worker]
 	a, err := t.double()
+	if err == nil && len(down) > 0 && strip.Rows == 0 {
+		*strip, err = tall.Read(f.sum, t.Row, t.Row+t.Rows, &f.buffers[worker])
+	}
 	if err != nil {
 		return err
 	}
@@ -124,6 +120,12 @@ func (f *columnFeeder) copyFrom(t *Tile, strip linalg.Mat) error {
 		}
 	}
 	return nil
+}
+
+func (f *columnFeeder) endStrip(worker int, rows tiling.Span) error {
+	strip := f.strips[worker]
+	f.strips[worker] = linalg.Mat{}
+	return tall.Write(f.sum, rows.Lo, strip)
 }
 
 func (f *columnFeeder) end(b tiling.Block) error {

@@ -28,6 +28,9 @@ type Entry struct {
 	Seconds   float64 `json:"seconds"`
 	// Flops counts the accumulators' arithmetic, not the work of decoding or computing K.
 	Flops float64 `json:"flops"`
+	// Columns is the width of its widest accumulator, and Single marks a pass that multiplied in float32.
+	Columns int  `json:"columns,omitempty"`
+	Single  bool `json:"float32,omitempty"`
 	// Evaluation marks a pass that only measured an error.
 	Evaluation bool `json:"evaluation,omitempty"`
 	// Shared marks a pass that also served other jobs. The bytes, seconds and flops are then those of the whole pass.
@@ -58,12 +61,16 @@ type Engine struct {
 
 // NewEngine returns an engine with an empty ledger. A nil workspace means the zero Resources.
 func NewEngine(source Source, w *Workspace) *Engine {
-	w = tall.OrDefault(w)
-	return &Engine{source: source, space: w, start: time.Now()}
+	return &Engine{source: source, space: tall.OrDefault(w), start: time.Now()}
 }
 
 // Source returns the matrix that the engine reads.
-func (e *Engine) Source() Source { return e.source }
+func (e *Engine) Source() Source {
+	if e == nil || e.source == nil {
+		return noSource
+	}
+	return e.source
+}
 
 // Workspace returns the engine's workspace.
 func (e *Engine) Workspace() *Workspace { return e.space }
@@ -106,8 +113,11 @@ func (r request) name() string {
 }
 
 func (e *Engine) run(ctx context.Context, r request) (entry Entry, err error) {
-	if len(r.accumulators) == 0 {
-		return entry, errors.New("a pass needs an accumulator")
+	if e.Source().Info().Size < 1 {
+		return entry, errors.New("the source is nil or empty: it needs at least one row")
+	}
+	if len(r.accumulators) == 0 || slices.Contains(r.accumulators, nil) {
+		return entry, errors.New("a pass needs accumulators, and none may be nil")
 	}
 	if e.submit != nil {
 		entry, err = e.submit(r)
@@ -139,6 +149,7 @@ func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error
 	if err != nil {
 		p.discard()
 	}
+	p.describe(&entry)
 	entry.Seconds = time.Since(start).Seconds()
 	return entry, err
 }

@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -12,10 +13,23 @@ import (
 type Norm struct{ accumulator }
 
 // NewNorm returns the accumulator of ‖K‖²_F.
-func NewNorm() *Norm { return &Norm{withSpec(spec{Kind: normKind, Label: "‖K‖"})} }
+func NewNorm() *Norm { return &Norm{newAccumulator(normKind, spec{Label: "‖K‖"}, nil)} }
+
+var normKind = &kind{
+	name: "norm", cost: normCost,
+	result: func(*task, int) (int, int, error) { return 1, 1, nil },
+	feeder: func(t *task, s layout) feeder { return &normFeeder{t, make([]float64, s.workers)} },
+}
+
+func normCost(_ int, s layout) (int64, float64) {
+	return 8 * int64(s.workers+1) * int64(s.grid.Width), 2
+}
+
+// endStrip serves the feeders that keep nothing for a strip.
+func (*task) endStrip(int, tiling.Span) error { return nil }
 
 // Result returns ‖K‖²_F after the pass.
-func (n *Norm) Result() float64 { return n.t.small.At(0, 0) }
+func (n *Norm) Result() float64 { return n.t.scalar(0) }
 
 type normFeeder struct {
 	*task
@@ -52,7 +66,12 @@ type ColumnNorms struct{ accumulator }
 
 // NewColumnNorms returns the accumulator of the columns' squared norms.
 func NewColumnNorms() *ColumnNorms {
-	return &ColumnNorms{withSpec(spec{Kind: columnNormsKind, Label: "column norms"})}
+	return &ColumnNorms{newAccumulator(columnNormsKind, spec{Label: "column norms"}, nil)}
+}
+
+var columnNormsKind = &kind{
+	name: "column_norms", tall: true, cost: normCost, feeder: newColumnNormFeeder,
+	result: func(_ *task, m int) (int, int, error) { return m, 1, nil },
 }
 
 // Result returns the squared norms after the pass, as one column. The caller closes it.
@@ -66,7 +85,7 @@ type columnNormFeeder struct {
 	buffers [][]float64
 }
 
-func newColumnNormFeeder(t *task, s shape) *columnNormFeeder {
+func newColumnNormFeeder(t *task, s layout) feeder {
 	return &columnNormFeeder{
 		task: t, mirror: linalg.New(s.workers, s.grid.Width), scratch: linalg.New(s.workers, 2*tiling.Side),
 		buffers: make([][]float64, s.workers),
@@ -113,13 +132,24 @@ type Residual struct{ accumulator }
 
 // NewResidual returns the accumulator of that squared norm.
 func NewResidual(name string, v *Tall, weights []float64, shift float64) *Residual {
-	r := &Residual{withOperand(residualKind, name, v)}
-	r.t.Weights, r.t.Shift = slices.Clone(weights), shift
-	return r
+	return &Residual{newAccumulator(residualKind, spec{Label: name, Weights: slices.Clone(weights), Shift: shift}, v)}
+}
+
+var residualKind = &kind{
+	name: "residual", operand: true, feeder: newResidualFeeder,
+	result: func(t *task, _ int) (rows, cols int, err error) {
+		if len(t.Weights) != t.Width {
+			err = fmt.Errorf("%d values for %d vectors", len(t.Weights), t.Width)
+		}
+		return 1, 2, err
+	},
+	cost: func(width int, s layout) (int64, float64) {
+		return s.bytes(width, 3, 1) + int64(s.workers)*8*tiling.Side*tiling.Stride, 2 * float64(width)
+	},
 }
 
 // Result returns the squared norms of the residual and of K after the pass.
-func (r *Residual) Result() (residual, k float64) { return r.t.small.At(0, 0), r.t.small.At(0, 1) }
+func (r *Residual) Result() (residual, k float64) { return r.t.scalar(0), r.t.scalar(1) }
 
 type residualFeeder struct {
 	*task
@@ -136,7 +166,7 @@ type residualWorker struct {
 	buffer, difference []float64
 }
 
-func newResidualFeeder(t *task, s shape) *residualFeeder {
+func newResidualFeeder(t *task, s layout) feeder {
 	return &residualFeeder{
 		task: t, block: make([]linalg.Packed[float64], tiling.Count(s.grid.Width, tiling.Side)),
 		workers: make([]residualWorker, s.workers), sums: make([]float64, 2*s.workers),
@@ -161,7 +191,7 @@ func (f *residualFeeder) begin(b tiling.Block) error {
 
 func (f *residualFeeder) add(worker int, t *Tile) (err error) {
 	w := &f.workers[worker]
-	if t.first {
+	if w.strip.Rows == 0 {
 		if w.strip, err = tall.Read(f.operand, t.Row, t.Row+t.Rows, &w.buffer); err != nil {
 			return err
 		}
@@ -179,6 +209,11 @@ func (f *residualFeeder) add(worker int, t *Tile) (err error) {
 	linalg.Add(d, -1, a)
 	f.sums[2*worker] += t.weight() * linalg.Inner(d, d)
 	f.sums[2*worker+1] += t.weight() * linalg.Inner(a, a)
+	return nil
+}
+
+func (f *residualFeeder) endStrip(worker int, _ tiling.Span) error {
+	f.workers[worker].strip = linalg.Mat{}
 	return nil
 }
 

@@ -24,25 +24,23 @@ type Plan struct {
 	key    string // once computed
 }
 
+var errNoPlan = errors.New("a plan comes from the engine, or from LoadPlan")
+
 func newPlan(ctx context.Context, source Source, s *Workspace, name string, all []Accumulator) (*Plan, error) {
-	if m := source.Info().Size; m < 1 {
-		return nil, fmt.Errorf("the source has size %d: it needs at least one row", m)
-	}
 	p := &Plan{name: name, source: source, space: s, grid: source.Info().grid()}
 	for _, a := range all {
-		b, ok := a.(interface{ builtin() *task })
-		if !ok {
+		t, own := taskOf(a)
+		if !own {
 			p.custom = append(p.custom, a)
+		}
+		if t == nil || slices.Contains(p.tasks, t) {
 			continue
 		}
-		if slices.Contains(p.tasks, b.builtin()) {
-			continue
-		}
-		if err := b.builtin().prepare(ctx, s, p.grid.Size); err != nil {
+		if err := t.prepare(ctx, s, p.grid.Size); err != nil {
 			p.discard()
 			return nil, err
 		}
-		p.tasks = append(p.tasks, b.builtin())
+		t.embedded, p.tasks = !own, append(p.tasks, t)
 	}
 	return p, nil
 }
@@ -53,7 +51,7 @@ func (p *Plan) Name() string { return p.name }
 // Work returns a measure of the work in each block.
 func (p *Plan) Work() []int64 {
 	visits := len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return p.direct(t) == nil })
-	work := make([]int64, p.grid.Blocks())
+	work := make([]int64, tiling.Count(p.grid.Size, max(p.grid.Width, 1)))
 	for j := range work {
 		if b := p.grid.Block(j); visits {
 			work[j] = b.Entries()
@@ -70,7 +68,7 @@ func (p *Plan) portable() bool {
 
 // direct returns the way to compute a task's columns without visiting K's tiles, if there is one.
 func (p *Plan) direct(t *task) OpenFunc {
-	if source, ok := p.source.(ColumnSource); ok && t.Kind == columnsKind && t.open == nil {
+	if source, ok := p.source.(ColumnSource); ok && t.kind == columnsKind && t.open == nil && !t.embedded {
 		return func(ctx context.Context, workers int) (Block, error) {
 			return source.OpenColumns(ctx, t.Index, workers)
 		}
@@ -78,9 +76,17 @@ func (p *Plan) direct(t *task) OpenFunc {
 	return t.open
 }
 
+// describe adds to an entry what the pass gathered.
+func (p *Plan) describe(e *Entry) {
+	for _, t := range p.tasks {
+		e.Columns = max(e.Columns, t.Width)
+		e.Single = e.Single || t.kind.single && !t.Exact && p.source.Info().Single()
+	}
+}
+
 func (p *Plan) finish(ctx context.Context) (err error) {
 	for _, t := range p.tasks {
-		if t.tallResult() {
+		if t.kind.tall {
 			continue
 		}
 		if t.small, err = tall.Dense(ctx, t.sum); err != nil {
@@ -103,12 +109,15 @@ func (p *Plan) discard() {
 
 // Run visits the listed blocks on this machine, or all of them for nil, and adds what it finds to the results.
 func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
+	if p.source == nil {
+		return entry, errNoPlan
+	}
 	if blocks == nil {
 		for j := range p.grid.Blocks() {
 			blocks = append(blocks, j)
 		}
 	}
-	r := &runner{Plan: p, accumulators: slices.Clone(p.custom), tiles: make([]Tile, p.space.Threads())}
+	r := &runner{Plan: p, tiles: make([]Tile, p.space.Threads())}
 	work := p.Work()
 	for _, j := range blocks {
 		if j < 0 || j >= len(work) {
@@ -128,7 +137,7 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 				return entry, err
 			}
 		}
-		if len(r.accumulators) == 0 {
+		if len(r.custom)+len(r.feeders) == 0 {
 			r.advance(work[j])
 		} else if err := r.visit(ctx, b); err != nil {
 			return entry, err
@@ -142,28 +151,27 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 // runner is the state of Plan.Run.
 type runner struct {
 	*Plan
-	accumulators []Accumulator // those that take tiles
-	feeders      []feeder
-	directs      []*directColumns
-	tiles        []Tile // one for each worker
-	cleanup      []func()
-	flops        float64 // for each entry
-	mixed        bool    // see Tile.mixed
-	entry        Entry
+	feeders []feeder
+	directs []*directColumns
+	tiles   []Tile // one for each worker
+	cleanup []func()
+	flops   float64 // for each entry
+	mixed   bool    // see Tile.mixed
+	entry   Entry
 
 	mu          sync.Mutex
 	done, total int64
 }
 
 func (r *runner) open(ctx context.Context) error {
-	s := shape{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
+	s := layout{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
 	var need int64
 	var matrices []*Tall
 	for _, t := range r.tasks {
-		bytes, flops := t.cost(s)
-		need, r.flops = need+bytes, r.flops+flops
-		if matrices = append(matrices, t.sum); t.hasOperand() {
+		bytes, flops := t.kind.cost(t.Width, s)
+		need, r.flops, matrices = need+bytes, r.flops+flops, append(matrices, t.sum)
+		if t.kind.operand {
 			matrices = append(matrices, t.operand)
 		}
 	}
@@ -175,9 +183,8 @@ func (r *runner) open(ctx context.Context) error {
 	for _, t := range r.tasks {
 		open := r.direct(t)
 		if open == nil {
-			t.feed = t.newFeeder(s)
-			r.mixed = r.mixed || t.Exact || t.Kind != productKind && t.Kind != coreKind
-			r.feeders, r.accumulators = append(r.feeders, t.feed), append(r.accumulators, t)
+			t.feed = t.kind.feeder(t, s)
+			r.mixed, r.feeders = r.mixed || t.Exact || !t.kind.single, append(r.feeders, t.feed)
 			continue
 		}
 		block, err := open(ctx, s.workers)
@@ -216,7 +223,7 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 	if err != nil {
 		return err
 	}
-	stored, isStored := block.(storeBlock)
+	stored, isStored := block.(*storeBlock)
 	defer func() {
 		if isStored {
 			r.entry.BytesRead += stored.BytesRead()
@@ -229,24 +236,10 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 		}
 	}
 	err = parallel.Each(ctx, len(r.tiles), b.Strips(), func(worker, s int) error {
-		t, rows := &r.tiles[worker], b.Rows(s)
+		t := &r.tiles[worker]
 		t.block, t.worker, t.mixed = block, worker, r.mixed
-		for i, n := 0, b.Tiles(s); i < n; i++ {
-			if err := ctx.Err(); err != nil {
-				return err
-			}
-			t.move(rows, b.Columns(i), i == 0, i == n-1)
-			for _, a := range r.accumulators {
-				if err := a.Add(worker, t); err != nil {
-					return err
-				}
-			}
-		}
-		if isStored {
-			stored.Release(rows.Lo)
-		}
-		r.advance(stripEntries(b, rows))
-		return nil
+		defer r.advance(stripEntries(b, b.Rows(s)))
+		return r.visitStrip(ctx, t, b, s)
 	})
 	for _, f := range r.feeders {
 		if err == nil {
@@ -254,6 +247,32 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 		}
 	}
 	return err
+}
+
+func (r *runner) visitStrip(ctx context.Context, t *Tile, b tiling.Block, s int) error {
+	for i := range b.Tiles(s) {
+		t.move(b.Rows(s), b.Columns(i))
+		err := ctx.Err()
+		for _, a := range r.custom {
+			if err == nil {
+				err = a.Add(t.worker, t)
+			}
+		}
+		for _, task := range r.tasks {
+			if err == nil && task.feed != nil && !task.embedded {
+				err = task.feed.add(t.worker, t)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	for _, f := range r.feeders {
+		if err := f.endStrip(t.worker, b.Rows(s)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // stripEntries counts a strip's entries on and below the diagonal.

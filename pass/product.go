@@ -14,7 +14,15 @@ import (
 type Product struct{ accumulator }
 
 // NewProduct returns the accumulator of K·x.
-func NewProduct(name string, x *Tall) *Product { return &Product{withOperand(productKind, name, x)} }
+func NewProduct(name string, x *Tall) *Product {
+	return &Product{newAccumulator(productKind, spec{Label: name}, x)}
+}
+
+var productKind = &kind{
+	name: "product", operand: true, single: true, tall: true, feeder: newProductFeeder,
+	result: func(t *task, m int) (int, int, error) { return m, t.Width, nil },
+	cost:   func(width int, s layout) (int64, float64) { return s.bytes(width, s.workers+2, 3), 4 * float64(width) },
+}
 
 // InFloat64 makes the product use float64 whatever the source's tolerance, and returns p.
 func (p *Product) InFloat64() *Product {
@@ -29,7 +37,18 @@ func (p *Product) Result() *Tall { return p.t.sum }
 type Core struct{ accumulator }
 
 // NewCore returns the accumulator of xᵀ·K·x.
-func NewCore(name string, x *Tall) *Core { return &Core{withOperand(coreKind, name, x)} }
+func NewCore(name string, x *Tall) *Core {
+	return &Core{newAccumulator(coreKind, spec{Label: name}, x)}
+}
+
+var coreKind = &kind{
+	name: "core", operand: true, single: true, feeder: newCoreFeeder,
+	result: func(t *task, _ int) (int, int, error) { return t.Width, t.Width, nil },
+	cost: func(width int, s layout) (int64, float64) {
+		n := int64(linalg.Padded(width))
+		return s.bytes(width, s.workers+1, 2) + 2*8*n*n, 2 * float64(width)
+	},
+}
 
 // Result returns the exactly symmetric XᵀKX after the pass.
 func (c *Core) Result() *mat.Dense { return linalg.ToGonum(c.t.small) }
@@ -55,70 +74,71 @@ func (p *packed) pack(x linalg.Mat, single bool) {
 	linalg.PackSingle(&p.single, x)
 }
 
-// hand is one worker's state for products with tiles.
-type hand struct {
+// productWorker is one worker's state for products with tiles.
+type productWorker struct {
 	double linalg.Multiplier[float64]
 	single linalg.Multiplier[float32]
 	strip  packed     // the strip's rows of X
 	ready  bool       // whether strip is this strip's
 	mirror linalg.Mat // this worker's share of the block's rows of K·X, from transposed tiles
 	own    linalg.Mat // the strip's rows of K·X
+	added  bool       // whether own holds anything
 	buffer []float64
 }
 
 // multiplying is what Product and Core share: adding transposed tiles times X to the block's rows.
 type multiplying struct {
 	*task
-	single bool
-	cols   tiling.Span
-	hands  []*hand
-	buffer []float64
+	single  bool
+	cols    tiling.Span
+	workers []*productWorker
+	buffer  []float64
 }
 
-func newMultiplying(t *task, s shape) multiplying {
-	m := multiplying{task: t, single: s.single}
+func newMultiplying(t *task, s layout) multiplying {
+	m := multiplying{task: t, single: s.single && !t.Exact}
 	for range s.workers {
-		m.hands = append(m.hands, &hand{mirror: linalg.New(s.grid.Width, linalg.Padded(t.Width))})
+		m.workers = append(m.workers, &productWorker{mirror: linalg.New(s.grid.Width, linalg.Padded(t.Width))})
 	}
 	return m
 }
 
 // multiply adds alpha·op(tile)·x to c.
-func (m *multiplying) multiply(h *hand, c linalg.Mat, alpha float64, t *Tile, op linalg.Trans, x *packed) error {
+func (m *multiplying) multiply(w *productWorker, c linalg.Mat, alpha float64, t *Tile, op linalg.Trans, x *packed) error {
 	if m.single {
 		a, err := t.single()
 		if err == nil {
-			linalg.MulSingle(&h.single, c, alpha*x.scale, a, op, &x.single, true)
+			linalg.MulSingle(&w.single, c, alpha*x.scale, a, op, &x.single, true)
 		}
 		return err
 	}
 	a, err := t.double()
 	if err == nil {
-		linalg.MulDouble(&h.double, c, alpha, a, op, &x.double, true)
+		linalg.MulDouble(&w.double, c, alpha, a, op, &x.double, true)
 	}
 	return err
 }
 
-func (m *multiplying) addMirror(h *hand, alpha float64, t *Tile) error {
-	if !h.ready {
-		x, err := tall.Read(m.operand, t.Row, t.Row+t.Rows, &h.buffer)
+func (m *multiplying) addMirror(w *productWorker, alpha float64, t *Tile) error {
+	if !w.ready {
+		x, err := tall.Read(m.operand, t.Row, t.Row+t.Rows, &w.buffer)
 		if err != nil {
 			return err
 		}
-		h.strip.pack(x, m.single)
-		h.ready = true
+		w.strip.pack(x, m.single)
+		w.ready = true
 	}
 	lo := t.Col - m.cols.Lo
-	return m.multiply(h, h.mirror.RowRange(lo, lo+t.Cols), alpha, t, linalg.T, &h.strip)
+	return m.multiply(w, w.mirror.RowRange(lo, lo+t.Cols), alpha, t, linalg.T, &w.strip)
 }
 
-// drain adds up the workers' shares in a fixed order, hands the sum to use, and clears them for the next block.
+// drain adds up the workers' shares in a fixed order, workers the sum to use, and clears them for the next block.
 func (m *multiplying) drain(use func(sum linalg.Mat) error) error {
-	share := func(h *hand) linalg.Mat { return h.mirror.RowRange(0, m.cols.Len()) }
-	sum := share(m.hands[0])
-	for _, h := range m.hands[1:] {
-		linalg.Add(sum, 1, share(h))
-		share(h).Zero()
+	share := func(w *productWorker) linalg.Mat { return w.mirror.RowRange(0, m.cols.Len()) }
+	sum := share(m.workers[0])
+	for _, w := range m.workers[1:] {
+		linalg.Add(sum, 1, share(w))
+		share(w).Zero()
 	}
 	defer sum.Zero()
 	return use(sum.ColRange(0, m.Width))
@@ -129,10 +149,10 @@ type productFeeder struct {
 	block []packed // the block's rows of X, by tile column
 }
 
-func newProductFeeder(t *task, s shape) *productFeeder {
+func newProductFeeder(t *task, s layout) feeder {
 	f := &productFeeder{newMultiplying(t, s), make([]packed, tiling.Count(s.grid.Width, tiling.Side))}
-	for _, h := range f.hands {
-		h.own = linalg.New(min(tiling.Side, s.grid.Size), linalg.Padded(t.Width))
+	for _, w := range f.workers {
+		w.own = linalg.New(min(tiling.Side, s.grid.Size), linalg.Padded(t.Width))
 	}
 	return f
 }
@@ -150,26 +170,27 @@ func (f *productFeeder) begin(b tiling.Block) error {
 }
 
 func (f *productFeeder) add(worker int, t *Tile) error {
-	h := f.hands[worker]
-	own := h.own.RowRange(0, t.Rows)
-	if t.first {
-		h.ready = false
+	if t.IsZero() {
+		return nil
 	}
-	if !t.IsZero() {
-		if err := f.multiply(h, own, 1, t, linalg.N, &f.block[(t.Col-f.cols.Lo)/tiling.Side]); err != nil {
-			return err
-		}
-		if !t.onDiagonal() {
-			if err := f.addMirror(h, 1, t); err != nil {
-				return err
-			}
-		}
+	w := f.workers[worker]
+	w.added = true
+	err := f.multiply(w, w.own.RowRange(0, t.Rows), 1, t, linalg.N, &f.block[(t.Col-f.cols.Lo)/tiling.Side])
+	if err != nil || t.onDiagonal() {
+		return err
 	}
-	if t.last && (h.ready || t.onDiagonal()) { // otherwise the whole strip was zero
-		defer own.Zero()
-		return tall.Accumulate(f.sum, t.Row, own, &h.buffer)
+	return f.addMirror(w, 1, t)
+}
+
+func (f *productFeeder) endStrip(worker int, rows tiling.Span) error {
+	w := f.workers[worker]
+	if !w.added {
+		return nil
 	}
-	return nil
+	w.ready, w.added = false, false
+	own := w.own.RowRange(0, rows.Len())
+	defer own.Zero()
+	return tall.Accumulate(f.sum, rows.Lo, own, &w.buffer)
 }
 
 func (f *productFeeder) end(b tiling.Block) error {
@@ -182,7 +203,7 @@ type coreFeeder struct {
 	half linalg.Mat
 }
 
-func newCoreFeeder(t *task, s shape) *coreFeeder {
+func newCoreFeeder(t *task, s layout) feeder {
 	return &coreFeeder{newMultiplying(t, s), linalg.New(t.Width, t.Width)}
 }
 
@@ -192,14 +213,15 @@ func (f *coreFeeder) begin(b tiling.Block) error {
 }
 
 func (f *coreFeeder) add(worker int, t *Tile) error {
-	h := f.hands[worker]
-	if t.first {
-		h.ready = false
-	}
 	if t.IsZero() {
 		return nil
 	}
-	return f.addMirror(h, t.weight()/2, t)
+	return f.addMirror(f.workers[worker], t.weight()/2, t)
+}
+
+func (f *coreFeeder) endStrip(worker int, _ tiling.Span) error {
+	f.workers[worker].ready = false
+	return nil
 }
 
 func (f *coreFeeder) end(b tiling.Block) error {
@@ -208,7 +230,7 @@ func (f *coreFeeder) end(b tiling.Block) error {
 		if err != nil {
 			return err
 		}
-		linalg.Gemm(len(f.hands), f.half, 1, x, linalg.T, z, linalg.N, 0)
+		linalg.Gemm(len(f.workers), f.half, 1, x, linalg.T, z, linalg.N, 0)
 		for i := range f.Width {
 			for j := range i + 1 {
 				f.half.Set(i, j, f.half.At(i, j)+f.half.At(j, i))

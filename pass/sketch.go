@@ -1,6 +1,8 @@
 package pass
 
 import (
+	"fmt"
+
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -12,7 +14,21 @@ type Sketch struct{ accumulator }
 
 // NewSketch returns the accumulator of K·Ω. Ω has the given columns, at least eight, and depends only on the seed.
 func NewSketch(name string, columns int, seed uint64) *Sketch {
-	return &Sketch{withSpec(spec{Kind: sketchKind, Label: name, Width: columns, Seed: seed})}
+	return &Sketch{newAccumulator(sketchKind, spec{Label: name, Width: columns, Seed: seed}, nil)}
+}
+
+var sketchKind = &kind{
+	name: "sketch", tall: true, feeder: newSketchFeeder,
+	result: func(t *task, m int) (rows, cols int, err error) {
+		if t.Width < linalg.SketchEntries || t.Width > m {
+			err = fmt.Errorf("a sketch has from %d to %d columns, not %d", linalg.SketchEntries, m, t.Width)
+		}
+		return m, t.Width, err
+	},
+	cost: func(width int, s layout) (int64, float64) {
+		rows := int64(tiling.Count(s.grid.Width, tiling.Side)+3)*int64(linalg.Padded(width)) + tiling.Side
+		return 8 * tiling.Stride * rows * int64(s.workers), 4 * linalg.SketchEntries
+	},
 }
 
 // Result returns K·Ω after the pass. The caller closes it.
@@ -21,12 +37,12 @@ func (s *Sketch) Result() *Tall { return s.t.sum }
 // sketchFeeder works on (K·Ω)ᵀ, in which each entry of Ω adds a whole row of a tile.
 type sketchFeeder struct {
 	*task
-	cols  tiling.Span
-	block []linalg.Signs // the block's rows of Ω, by tile column
-	hands []sketchHand
+	cols    tiling.Span
+	block   []linalg.Signs // the block's rows of Ω, by tile column
+	workers []sketchWorker
 }
 
-type sketchHand struct {
+type sketchWorker struct {
 	strip                    linalg.Signs
 	ready                    bool // whether strip is this strip's
 	own                      linalg.Mat
@@ -34,14 +50,14 @@ type sketchHand struct {
 	flipped, upright, buffer []float64
 }
 
-func newSketchFeeder(t *task, s shape) *sketchFeeder {
+func newSketchFeeder(t *task, s layout) feeder {
 	columns := tiling.Count(s.grid.Width, tiling.Side)
-	f := &sketchFeeder{task: t, block: make([]linalg.Signs, columns), hands: make([]sketchHand, s.workers)}
-	for w := range f.hands {
-		h := &f.hands[w]
-		h.own = linalg.New(t.Width, tiling.Stride)
+	f := &sketchFeeder{task: t, block: make([]linalg.Signs, columns), workers: make([]sketchWorker, s.workers)}
+	for worker := range f.workers {
+		w := &f.workers[worker]
+		w.own = linalg.New(t.Width, tiling.Stride)
 		for range columns {
-			h.mirror = append(h.mirror, linalg.New(t.Width, tiling.Stride))
+			w.mirror = append(w.mirror, linalg.New(t.Width, tiling.Stride))
 		}
 	}
 	return f
@@ -60,44 +76,48 @@ func (f *sketchFeeder) begin(b tiling.Block) error {
 }
 
 func (f *sketchFeeder) add(worker int, t *Tile) error {
-	h, column := &f.hands[worker], (t.Col-f.cols.Lo)/tiling.Side
-	if t.first {
-		h.ready = false
+	if t.IsZero() {
+		return nil
 	}
-	if !t.IsZero() {
-		a, err := t.double()
-		if err != nil {
-			return err
-		}
-		if !h.ready {
-			f.pack(&h.strip, tiling.Span{Lo: t.Row, Hi: t.Row + t.Rows})
-			h.ready = true
-		}
-		h.strip.AddTransposed(h.mirror[column], a)
-		if !t.onDiagonal() {
-			flipped := tileView(&h.flipped, t.Cols, t.Rows)
-			a.TransposeTo(flipped)
-			f.block[column].AddTransposed(h.own, flipped)
-		}
+	a, err := t.double()
+	if err != nil {
+		return err
 	}
-	if t.last && h.ready {
-		return f.flush(h, h.own, tiling.Span{Lo: t.Row, Hi: t.Row + t.Rows})
+	w, column := &f.workers[worker], (t.Col-f.cols.Lo)/tiling.Side
+	if !w.ready {
+		f.pack(&w.strip, tiling.Span{Lo: t.Row, Hi: t.Row + t.Rows})
+		w.ready = true
+	}
+	w.strip.AddTransposed(w.mirror[column], a)
+	if !t.onDiagonal() {
+		flipped := tileView(&w.flipped, t.Cols, t.Rows)
+		a.TransposeTo(flipped)
+		f.block[column].AddTransposed(w.own, flipped)
 	}
 	return nil
 }
 
+func (f *sketchFeeder) endStrip(worker int, rows tiling.Span) error {
+	w := &f.workers[worker]
+	if !w.ready {
+		return nil
+	}
+	w.ready = false
+	return f.flush(w, w.own, rows)
+}
+
 // flush adds a transposed part to those rows of the result, and clears it.
-func (f *sketchFeeder) flush(h *sketchHand, part linalg.Mat, rows tiling.Span) error {
+func (f *sketchFeeder) flush(w *sketchWorker, part linalg.Mat, rows tiling.Span) error {
 	const band = 32 // rows turned at a time, so that they are still in the cache when they are added
-	h.upright = linalg.Grow(h.upright, band*f.Width)
+	w.upright = linalg.Grow(w.upright, band*f.Width)
 	defer clear(part.Data)
-	sum, err := tall.Read(f.sum, rows.Lo, rows.Hi, &h.buffer)
+	sum, err := tall.Read(f.sum, rows.Lo, rows.Hi, &w.buffer)
 	if err != nil {
 		return err
 	}
 	for lo := 0; lo < sum.Rows; lo += band {
 		hi := min(lo+band, sum.Rows)
-		upright := linalg.Shape(h.upright, hi-lo, f.Width)
+		upright := linalg.Shape(w.upright, hi-lo, f.Width)
 		part.ColRange(lo, hi).TransposeTo(upright)
 		linalg.Add(sum.RowRange(lo, hi), 1, upright)
 	}
@@ -105,9 +125,9 @@ func (f *sketchFeeder) flush(h *sketchHand, part linalg.Mat, rows tiling.Span) e
 }
 
 func (f *sketchFeeder) end(b tiling.Block) error {
-	for w := range f.hands {
+	for worker := range f.workers {
 		for i := range b.TileColumns() {
-			if err := f.flush(&f.hands[w], f.hands[w].mirror[i], b.Columns(i)); err != nil {
+			if err := f.flush(&f.workers[worker], f.workers[worker].mirror[i], b.Columns(i)); err != nil {
 				return err
 			}
 		}

@@ -82,12 +82,42 @@ type funcSource struct {
 	fill FillFunc
 }
 
-// FromFunc returns the source whose tiles fill computes.
-func FromFunc(info Info, fill FillFunc) Source { return funcSource{info, fill} }
+// noSource stands in for a nil one, so that a pass refuses it as empty.
+var noSource Source = funcSource{}
+
+// FromFunc returns the source whose tiles fill computes. To gather a few columns, it asks fill for those alone.
+func FromFunc(info Info, fill FillFunc) Source {
+	if fill == nil || info.Size < 1 {
+		return noSource
+	}
+	return funcSource{info, fill}
+}
 
 func (s funcSource) Info() Info { return s.info }
 
 func (s funcSource) Open(context.Context, int, int, int) (Block, error) { return s.fill, nil }
+
+// OpenColumns takes the part of a column above the diagonal from its row, for fill need know only the lower triangle.
+func (s funcSource) OpenColumns(_ context.Context, index []int, _ int) (Block, error) {
+	return FillFunc(func(dst *mat.Dense, row, col int) (err error) {
+		out := linalg.FromGonum(dst)
+		line := make([]float64, out.Rows)
+		for j, column := range index[col : col+out.Cols] {
+			above := min(max(column-row, 0), out.Rows)
+			if above > 0 {
+				err = s.fill(mat.NewDense(1, above, line[:above]), column, row)
+			}
+			if err == nil && above < out.Rows {
+				err = s.fill(mat.NewDense(out.Rows-above, 1, line[above:]), row+above, column)
+			}
+			if err != nil {
+				return err
+			}
+			dst.SetCol(j, line)
+		}
+		return nil
+	}), nil
+}
 
 func (s funcSource) Diagonal(ctx context.Context) ([]float64, error) {
 	diagonal := make([]float64, s.info.Size)
@@ -106,6 +136,9 @@ func (s funcSource) Diagonal(ctx context.Context) ([]float64, error) {
 
 // FromMatrix returns k as a source with float64 arithmetic, in blocks of the given width or, for 0, the default.
 func FromMatrix(k mat.Symmetric, blockColumns int) Source {
+	if k == nil {
+		return noSource
+	}
 	return FromFunc(Info{Size: k.SymmetricDim(), BlockColumns: blockColumns}, func(dst *mat.Dense, row, col int) error {
 		tile := linalg.FromGonum(dst)
 		for i := range tile.Rows {

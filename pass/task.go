@@ -4,27 +4,31 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
-type kind string
+// kind is all that the engine knows of one sort of built-in accumulator.
+type kind struct {
+	name    string // in a saved plan
+	operand bool   // whether it takes a tall operand
+	single  bool   // whether it may multiply in float32
+	tall    bool   // whether its result has a row for each row of K
+	// result checks the task against an m×m matrix, and returns the shape of its result.
+	result func(t *task, m int) (rows, cols int, err error)
+	// cost returns the feeder's working memory, and its arithmetic for each entry visited.
+	cost   func(width int, s layout) (bytes int64, flops float64)
+	feeder func(t *task, s layout) feeder
+}
 
-const (
-	columnsKind     kind = "columns"
-	productKind     kind = "product"
-	sketchKind      kind = "sketch"
-	coreKind        kind = "core"
-	residualKind    kind = "residual"
-	normKind        kind = "norm"
-	columnNormsKind kind = "column_norms"
-)
+var kinds = []*kind{columnsKind, productKind, sketchKind, coreKind, residualKind, normKind, columnNormsKind}
 
-// spec is all that defines a built-in accumulator, beside its tall operand.
+// spec is all that defines a built-in accumulator, beside its tall operand. It is the accumulator's wire form.
 type spec struct {
-	Kind    kind      `json:"kind"`
+	Kind    string    `json:"kind"`
 	Label   string    `json:"name"`
 	Index   []int     `json:"index,omitempty"`
 	Weights []float64 `json:"weights,omitempty"`
@@ -38,153 +42,103 @@ type spec struct {
 // That is what lets a pass be written to a file, split and added up again.
 type task struct {
 	spec
-	operand *Tall
-	open    OpenFunc // for columns that are no part of K
-	sum     *Tall
-	small   linalg.Mat // sum, once the pass is over, unless it is tall
-	feed    feeder     // while a pass runs
+	kind     *kind
+	operand  *Tall
+	open     OpenFunc // for columns that are no part of K
+	embedded bool     // in a caller's accumulator, whose Add decides which tiles it sees
+	sum      *Tall
+	small    linalg.Mat // sum, once the pass is over, unless it is tall
+	feed     feeder     // while a pass runs
 }
 
-// feeder is a task's working state during a pass.
+// feeder is a task's working state during a pass. In each block, a worker adds the tiles of a strip and then ends it.
 type feeder interface {
 	begin(b tiling.Block) error
 	add(worker int, t *Tile) error
+	endStrip(worker int, rows tiling.Span) error
 	end(b tiling.Block) error
 }
-
-// Name returns the name in the ledger.
-func (t *task) Name() string { return t.Label }
-
-// Add is called by the engine.
-func (t *task) Add(worker int, tile *Tile) error {
-	if t.feed == nil {
-		return errors.New("a built-in accumulator must be given to the engine itself, not called from another")
-	}
-	return t.feed.add(worker, tile)
-}
-
-func (t *task) builtin() *task { return t }
 
 // accumulator makes a task an Accumulator without showing its fields to callers.
 type accumulator struct{ t task }
 
-// Name returns the name in the ledger.
-func (a *accumulator) Name() string { return a.t.Name() }
+func newAccumulator(k *kind, s spec, operand *Tall) accumulator {
+	if k.operand {
+		s.Width = operand.Cols()
+	}
+	s.Kind = k.name
+	return accumulator{task{spec: s, kind: k, operand: operand}}
+}
 
-// Add is called by the engine.
-func (a *accumulator) Add(worker int, tile *Tile) error { return a.t.Add(worker, tile) }
+// Name returns the name in the ledger.
+func (a *accumulator) Name() string { return a.t.Label }
+
+// Add is called by the engine, or by the Add of an accumulator that embeds this one.
+func (a *accumulator) Add(worker int, tile *Tile) error {
+	if a.t.feed == nil {
+		return errors.New("a built-in accumulator must be given to the engine, itself or embedded in another")
+	}
+	return a.t.feed.add(worker, tile)
+}
 
 func (a *accumulator) builtin() *task { return &a.t }
 
-func withOperand(k kind, name string, x *Tall) accumulator {
-	t := task{spec: spec{Kind: k, Label: name}, operand: x}
-	if x != nil {
-		t.Width = t.operand.Cols()
+// taskOf returns the task in a, or nil. own is false for a caller's type that embeds a built-in one: its Add may differ.
+func taskOf(a Accumulator) (t *task, own bool) {
+	if b, ok := a.(interface{ builtin() *task }); ok {
+		t = b.builtin()
 	}
-	return accumulator{t}
-}
-
-func withSpec(s spec) accumulator { return accumulator{task{spec: s}} }
-
-func (t *task) hasOperand() bool {
-	return t.Kind == productKind || t.Kind == coreKind || t.Kind == residualKind
-}
-
-func (t *task) tallResult() bool {
-	return t.Kind == columnsKind || t.Kind == productKind || t.Kind == sketchKind || t.Kind == columnNormsKind
+	switch a.(type) {
+	case *accumulator, *Columns, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms:
+		return t, true
+	}
+	return t, false
 }
 
 // prepare checks the task against an m×m matrix and gives it a zero sum.
-func (t *task) prepare(ctx context.Context, s *Workspace, m int) (err error) {
-	if t.hasOperand() {
-		if err := checkRows(t.Label, t.operand, m); err != nil {
-			return err
-		}
+func (t *task) prepare(ctx context.Context, w *Workspace, m int) error {
+	switch {
+	case t.kind == nil:
+		return fmt.Errorf("unknown accumulator %q: make one with its New function", t.Kind)
+	case t.kind.operand && t.Width == 0:
+		return fmt.Errorf("%s: the operand has no columns", t.Label)
+	case t.kind.operand && t.operand.Rows() != m:
+		return fmt.Errorf("%s: the operand has %d rows and K has %d", t.Label, t.operand.Rows(), m)
 	}
-	rows, cols := m, t.Width
-	switch t.Kind {
-	case columnsKind:
-		err = t.checkIndex(m)
-	case productKind:
-	case sketchKind:
-		if t.Width < linalg.SketchEntries || t.Width > m {
-			err = fmt.Errorf("%s: a sketch has from %d to %d columns, not %d", t.Label, linalg.SketchEntries, m, t.Width)
-		}
-	case coreKind:
-		rows = t.Width
-	case residualKind:
-		if rows, cols = 1, 2; len(t.Weights) != t.Width {
-			err = fmt.Errorf("%s: %d values for %d vectors", t.Label, len(t.Weights), t.Width)
-		}
-	case normKind:
-		rows, cols = 1, 1
-	case columnNormsKind:
-		cols = 1
-	default:
-		err = fmt.Errorf("unknown accumulator %q", t.Kind)
-	}
+	rows, cols, err := t.kind.result(t, m)
 	if err != nil {
-		return err
+		return fmt.Errorf("%s: %w", t.Label, err)
 	}
-	t.sum, err = tall.New(ctx, s, rows, cols)
+	t.sum, err = tall.New(ctx, w, rows, cols)
 	return err
 }
 
-// shape is what a feeder must know about its pass.
-type shape struct {
+// scalar returns entry j of a result of one row, or NaN before the pass.
+func (t *task) scalar(j int) float64 {
+	if t.small.Rows == 0 {
+		return math.NaN()
+	}
+	return t.small.At(0, j)
+}
+
+// layout is what a feeder must know about its pass.
+type layout struct {
 	grid    tiling.Grid
 	workers int
 	single  bool
 }
 
-// cost returns the feeder's working memory, and its arithmetic for each entry visited.
-func (t *task) cost(s shape) (bytes int64, flops float64) {
-	n, w := int64(linalg.Padded(t.Width)), int64(s.workers)
-	block, strip := 8*n*int64(s.grid.Width), 8*n*int64(min(tiling.Side, s.grid.Size))
-	switch t.Kind {
-	case columnsKind:
-		return 2*block + w*strip, 0
-	case productKind:
-		return (w+2)*block + 3*w*strip, 4 * float64(t.Width)
-	case sketchKind:
-		parts := int64(tiling.Count(s.grid.Width, tiling.Side) + 3)
-		return w * 8 * tiling.Stride * (parts*n + tiling.Side), 4 * linalg.SketchEntries
-	case coreKind:
-		return (w+1)*block + 2*w*strip + 2*8*n*n, 2 * float64(t.Width)
-	case residualKind:
-		return 3*block + w*(strip+8*tiling.Side*tiling.Stride), 2 * float64(t.Width)
-	default:
-		return (w + 1) * 8 * int64(s.grid.Width), 2
-	}
-}
-
-func (t *task) newFeeder(s shape) feeder {
-	s.single = s.single && !t.Exact
-	switch t.Kind {
-	case columnsKind:
-		return newColumnFeeder(t, s)
-	case productKind:
-		return newProductFeeder(t, s)
-	case sketchKind:
-		return newSketchFeeder(t, s)
-	case coreKind:
-		return newCoreFeeder(t, s)
-	case residualKind:
-		return newResidualFeeder(t, s)
-	case normKind:
-		return &normFeeder{t, make([]float64, s.workers)}
-	default:
-		return newColumnNormFeeder(t, s)
-	}
+// bytes returns the memory of so many blocks' rows of a matrix of that width, and of so many strips for each worker.
+func (s layout) bytes(width, blocks, strips int) int64 {
+	rows := int64(blocks)*int64(s.grid.Width) + int64(strips*s.workers*min(tiling.Side, s.grid.Size))
+	return 8 * rows * int64(linalg.Padded(width))
 }
 
 // WorkingBytes bounds the memory that a pass needs, beside operands and results, for one built-in accumulator of the
 // given width.
-func (e *Engine) WorkingBytes(width int) int64 {
-	most := int64(0)
-	for _, k := range []kind{columnsKind, productKind, sketchKind, coreKind, residualKind} {
-		t := task{spec: spec{Kind: k, Width: width}}
-		bytes, _ := t.cost(shape{grid: e.source.Info().grid(), workers: e.Workers()})
+func (e *Engine) WorkingBytes(width int) (most int64) {
+	for _, k := range kinds {
+		bytes, _ := k.cost(width, layout{grid: e.Source().Info().grid(), workers: e.Workers()})
 		most = max(most, bytes)
 	}
 	return most

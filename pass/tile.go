@@ -1,6 +1,8 @@
 package pass
 
 import (
+	"errors"
+
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -14,10 +16,9 @@ import (
 type Tile struct {
 	Row, Col, Rows, Cols int
 
-	block       Block
-	worker      int
-	first, last bool // of its strip
-	mixed       bool // whether both precisions are likely to be wanted, so that one decoding should serve them
+	block  Block
+	worker int
+	mixed  bool // whether both precisions are likely to be wanted, so that one decoding should serve them
 
 	hasDouble, hasSingle bool
 	doubles              []float64
@@ -27,19 +28,22 @@ type Tile struct {
 
 // Dense returns the entries. They are good until Add returns, and must not be changed.
 func (t *Tile) Dense() (*mat.Dense, error) {
+	if t.block == nil {
+		return nil, errors.New("only the engine makes tiles")
+	}
 	_, err := t.double()
 	return &t.dense, err
 }
 
 // IsZero reports whether the source knows every entry to be 0 without looking at them.
 func (t *Tile) IsZero() bool {
-	stored, ok := t.block.(storeBlock)
+	stored, ok := t.block.(*storeBlock)
 	return ok && stored.IsZero(t.Row, t.Col)
 }
 
-func (t *Tile) move(rows, cols tiling.Span, first, last bool) {
+func (t *Tile) move(rows, cols tiling.Span) {
 	t.Row, t.Rows, t.Col, t.Cols = rows.Lo, rows.Len(), cols.Lo, cols.Len()
-	t.first, t.last, t.hasDouble, t.hasSingle = first, last, false, false
+	t.hasDouble, t.hasSingle = false, false
 }
 
 func (t *Tile) onDiagonal() bool { return t.Row == t.Col }
@@ -64,8 +68,8 @@ func (t *Tile) double() (linalg.Mat, error) {
 	}
 	t.hasDouble = true
 	linalg.Alias(&t.dense, a)
-	if stored, ok := t.block.(storeBlock); ok {
-		return a, stored.Read(t.worker, a.Data, a.Stride, t.Row, t.Col)
+	if stored, ok := t.block.(*storeBlock); ok {
+		return a, stored.enter(t.worker, t.Row).Read(t.worker, a.Data, a.Stride, t.Row, t.Col)
 	}
 	if err := t.block.Fill(t.worker, &t.dense, t.Row, t.Col); err != nil {
 		return a, err
@@ -82,8 +86,8 @@ func (t *Tile) single() (linalg.View[float32], error) {
 		return a, nil
 	}
 	t.hasSingle = true
-	if stored, ok := t.block.(storeBlock); ok && !t.mixed && !t.hasDouble {
-		return a, stored.Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
+	if stored, ok := t.block.(*storeBlock); ok && !t.mixed && !t.hasDouble {
+		return a, stored.enter(t.worker, t.Row).Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
 	}
 	wide, err := t.double()
 	for i := range a.Rows {

@@ -2,7 +2,9 @@ package pass
 
 import (
 	"context"
+	"errors"
 	"iter"
+	"slices"
 	"time"
 )
 
@@ -12,60 +14,64 @@ import (
 //
 // Jobs take turns and never run at the same time. The first error ends them all.
 func (e *Engine) Together(ctx context.Context, jobs ...func(*Engine) error) error {
-	var lanes []*lane
+	if slices.ContainsFunc(jobs, func(job func(*Engine) error) bool { return job == nil }) {
+		return errors.New("a job is nil")
+	}
+	var running []*coroutine
 	for _, job := range jobs {
-		l := e.newLane(job)
-		defer l.stop()
-		lanes = append(lanes, l)
+		c := e.newCoroutine(job)
+		defer c.stop()
+		running = append(running, c)
 	}
 	for {
-		merged, waiting := request{evaluation: true}, lanes[:0]
-		for _, l := range lanes {
-			r, asks := l.next()
-			if l.err != nil {
-				return l.err
+		merged, waiting := request{evaluation: true}, running[:0]
+		for _, c := range running {
+			r, asks := c.next()
+			if c.err != nil {
+				return c.err
 			}
 			if asks {
 				merged.accumulators = append(merged.accumulators, r.accumulators...)
 				merged.evaluation = merged.evaluation && r.evaluation
-				waiting = append(waiting, l)
+				waiting = append(waiting, c)
 			}
 		}
-		if lanes = waiting; len(lanes) == 0 {
+		running = waiting
+		if len(running) == 0 {
 			return nil
 		}
 		entry, err := e.run(ctx, merged)
 		if err != nil {
 			return err
 		}
-		entry.Shared = entry.Shared || len(lanes) > 1
-		for _, l := range lanes {
-			l.answer = entry
+		entry.Shared = entry.Shared || len(running) > 1
+		for _, c := range running {
+			c.answer = entry
 		}
 	}
 }
 
-// lane is a job as a coroutine that yields each time it wants a pass.
-type lane struct {
+// coroutine is a job that yields each time it wants a pass.
+type coroutine struct {
 	next   func() (request, bool)
 	stop   func()
 	answer Entry
 	err    error
 }
 
-func (e *Engine) newLane(job func(*Engine) error) *lane {
-	l := new(lane)
-	l.next, l.stop = iter.Pull(func(yield func(request) bool) {
+func (e *Engine) newCoroutine(job func(*Engine) error) *coroutine {
+	c := new(coroutine)
+	c.next, c.stop = iter.Pull(func(yield func(request) bool) {
 		own := NewEngine(e.source, e.Workspace())
 		own.submit = func(r request) (Entry, error) {
 			asked := time.Now()
 			if !yield(r) {
 				return Entry{}, context.Canceled // another job failed, and its error is the one reported
 			}
-			own.idle += time.Since(asked) - time.Duration(l.answer.Seconds*float64(time.Second))
-			return l.answer, nil
+			own.idle += time.Since(asked) - time.Duration(c.answer.Seconds*float64(time.Second))
+			return c.answer, nil
 		}
-		l.err = job(own)
+		c.err = job(own)
 	})
-	return l
+	return c
 }

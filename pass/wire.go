@@ -21,6 +21,9 @@ import (
 var ErrNoResult = errors.New("no usable result")
 
 func (p *Plan) header() (header, error) {
+	if p.source == nil {
+		return header{}, errNoPlan
+	}
 	h := header{Source: p.source.Info().ID, Name: p.name}
 	if h.Source == "" {
 		return h, errors.New("checkpoints and clusters need a source whose Info has an ID")
@@ -33,7 +36,7 @@ func (p *Plan) header() (header, error) {
 
 func (p *Plan) encodeOperands(ctx context.Context, w io.Writer) error {
 	for _, t := range p.tasks {
-		if t.hasOperand() {
+		if t.kind.operand {
 			if err := tall.Encode(ctx, t.operand, w); err != nil {
 				return err
 			}
@@ -77,23 +80,21 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 	if err != nil {
 		return nil, err
 	}
-	s := w
-	var tasks []*task
+	s, source := tall.OrDefault(w), NewEngine(source, w).Source()
+	var accumulators []Accumulator
 	file, err := f.Stat()
 	if err == nil {
-		tasks, err = decodeTasks(ctx, s, h, source.Info(), body, file.Size())
+		accumulators, err = decodeTasks(ctx, s, h, source.Info(), body, file.Size())
 	}
-	loaded := &Plan{tasks: tasks}
 	var p *Plan
 	if err = errors.Join(err, f.Close()); err == nil {
-		accumulators := make([]Accumulator, len(tasks))
-		for i, t := range tasks {
-			accumulators[i] = t
-		}
 		p, err = newPlan(ctx, source, s, h.Name, accumulators)
 	}
 	if err != nil {
-		loaded.Close()
+		for _, a := range accumulators {
+			t, _ := taskOf(a)
+			t.operand.Close()
+		}
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	p.key = h.Key
@@ -102,26 +103,30 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 
 // decodeTasks reads the operands from body. size, that of the whole file, bounds what they may claim.
 func decodeTasks(ctx context.Context, s *Workspace, h header, info Info, body io.Reader, size int64,
-) (tasks []*task, err error) {
+) (tasks []Accumulator, err error) {
 	if len(h.Tasks) == 0 || h.Source != info.ID || info.Size < 1 {
 		return nil, errors.New("it is no plan for this matrix: was the store rebuilt while the job ran?")
 	}
 	for _, spec := range h.Tasks {
-		t := &task{spec: spec}
+		i := slices.IndexFunc(kinds, func(k *kind) bool { return k.name == spec.Kind })
+		if i < 0 {
+			return tasks, fmt.Errorf("unknown accumulator %q", spec.Kind)
+		}
+		t := task{spec: spec, kind: kinds[i]}
 		least, most := int64(0), size
-		if t.hasOperand() {
+		if t.kind.operand {
 			least, most = 1, size/8/int64(info.Size)
 		}
 		if width := int64(t.Width); width < least || width > most {
 			return tasks, fmt.Errorf("it is %w: it does not hold the %d columns of %s",
 				disk.ErrDamaged, t.Width, t.Label)
 		}
-		if t.hasOperand() {
+		if t.kind.operand {
 			if t.operand, err = tall.Decode(ctx, s, body, info.Size, t.Width); err != nil {
 				return tasks, err
 			}
 		}
-		tasks = append(tasks, t)
+		tasks = append(tasks, &accumulator{t})
 	}
 	return tasks, nil
 }

@@ -1,8 +1,6 @@
 package pass
 
 import (
-	"fmt"
-
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
@@ -59,13 +57,3 @@ func NewWorkspace(r Resources) *Workspace {
 //	Workspace() *Workspace            what it counts against
 //	Close()                           gives its memory or disk back
 type Tall = tall.Tall
-
-func checkRows(name string, x *Tall, m int) error {
-	if x == nil || x.Cols() == 0 {
-		return fmt.Errorf("%s: the operand has no columns", name)
-	}
-	if x.Rows() != m {
-		return fmt.Errorf("%s: the operand has %d rows and K has %d", name, x.Rows(), m)
-	}
-	return nil
-}
