@@ -18,27 +18,33 @@ type residuals struct {
 	basis *pass.Tall
 }
 
-// adaptive takes a third of the columns uniformly, or for NearOptimal by dual-set sparsification, and then two rounds
-// in proportion to their squared residual norms (Wang and Zhang, JMLR 2013). A round costs two passes.
-func (j *job) adaptive(ctx context.Context, shift float64) (index []int, err error) {
+// adaptive takes a third of the columns uniformly, and the rest by their residuals (Wang and Zhang, JMLR 2013).
+func (j *job) adaptive(ctx context.Context, shift float64) (landmarks, error) {
+	return (&residuals{job: j, shift: shift}).complete(ctx, draw.Uniform(j.rng, j.m, (j.Columns+2)/3))
+}
+
+// nearOptimal is adaptive with the first third from dual-set sparsification.
+func (j *job) nearOptimal(ctx context.Context, shift float64) (landmarks, error) {
 	r := &residuals{job: j, shift: shift}
-	defer func() { r.basis.Close() }()
-	if j.Sampler == NearOptimal {
-		if index, err = r.dualSet(ctx); err != nil {
-			return nil, err
-		}
-	} else {
-		index = draw.Uniform(j.rng, j.m, (j.Columns+2)/3)
+	index, err := r.dualSet(ctx)
+	if err != nil {
+		return landmarks{}, err
 	}
+	return r.complete(ctx, index)
+}
+
+// complete adds two rounds of columns, in proportion to their squared residual norms. A round costs two passes.
+func (r *residuals) complete(ctx context.Context, index []int) (landmarks, error) {
+	defer func() { r.basis.Close() }()
 	fresh := index
-	for rounds := 2; rounds > 0 && len(fresh) > 0 && len(index) < j.Columns; rounds-- {
+	for rounds := 2; rounds > 0 && len(fresh) > 0 && len(index) < r.Columns; rounds-- {
 		if err := r.explain(ctx, fresh); err != nil {
-			return nil, err
+			return landmarks{}, err
 		}
-		fresh = draw.Weighted(j.rng, r.norms, (j.Columns-len(index)+rounds-1)/rounds)
+		fresh = draw.Weighted(r.rng, r.norms, (r.Columns-len(index)+rounds-1)/rounds)
 		index = append(index, fresh...)
 	}
-	return index, nil
+	return landmarks{index: index}, nil
 }
 
 // multiply returns (K − shift·I)·x. The first such pass also finds the columns' norms.
@@ -48,7 +54,7 @@ func (r *residuals) multiply(ctx context.Context, name string, x *pass.Tall) (*p
 	}
 	accumulator := pass.NewColumnNorms()
 	y, err := r.multiplyShifted(ctx, (*pass.Engine).Run, name, x, r.shift, accumulator)
-	column, err := r.result(accumulator.Result(), err)
+	column, err := r.keep(accumulator.Result(), err)
 	if err != nil {
 		return nil, err
 	}

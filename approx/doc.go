@@ -1,12 +1,16 @@
-// Package approx approximates a large symmetric matrix K from a few of its columns, in a few passes.
+// Package approx approximates a large kernel matrix K from a few of its columns, in a few passes.
 //
-// [Run] takes an engine of package pass and [Options], and returns a [Result]: the [Model], its measured error, and
-// the ledger of the passes made. [RunAll] does so for several methods at once, in shared passes. Every method returns
-// the same form,
+// For points in memory, one call gives a model, and another solves with it:
+//
+//	model, err := approx.Approximate(ctx, x, approx.MatrixOptions{})
+//	b, err := model.Solve(ctx, y, 0.01)
+//
+// Every method returns the same form, with V orthonormal, so a [Model] multiplies, solves and maps new rows in one way:
 //
 //	K ≈ V·diag(values)·Vᵀ + δ·(I − V·Vᵀ)
 //
-// with V orthonormal, so products, solves and eigenpairs are written once.
+// For a file, a store or a matrix of your own, give an engine of package pass to [Run]. Its [Result] also lists the
+// passes made. [RunAll] runs several methods in shared passes, and [Plan] forecasts what one will cost.
 //
-// methods.go holds the methods, each as short as its paper's algorithm. docs/methods.md says which to choose.
+// docs/methods.md says which method to choose, and docs/architecture.md how to add one.
 package approx

@@ -21,18 +21,19 @@ func poolSize(c, m int) int { return min(m-c, max(c, 256)) }
 // determinantal draws a set J with probability about proportional to det K[J,J], by a chain of swaps from a uniform
 // start (Li, Jegelka and Sra, ICML 2016). A pass gathers the kernel among the set and a uniform pool of candidates, and
 // the chain runs within them, which leaves the distribution the same. A small ridge keeps determinants positive.
-func (j *job) determinantal(ctx context.Context) ([]int, error) {
+func (j *job) determinantal(ctx context.Context, _ float64) (landmarks, error) {
 	c := j.Columns
 	index := draw.Uniform(j.rng, j.m, c)
 	for round := 0; round < chainRounds && c < j.m; round++ {
 		pool := append(index, j.others(index, poolSize(c, j.m))...)
 		columns, err := j.gather(ctx, (*pass.Engine).Run, "candidates", pool, 0)
 		if err != nil {
-			return nil, err
+			return landmarks{}, err
 		}
 		g, err := tall.Gather(columns, pool)
-		if columns.Close(); err != nil {
-			return nil, err
+		columns.Close()
+		if err != nil {
+			return landmarks{}, err
 		}
 		ridge := max(1e-7*slices.Max(j.diagonal), 2*j.info.Noise*math.Sqrt(float64(len(pool))), 1e-150)
 		chain, err := j.newChain(ctx, g, ridge)
@@ -41,7 +42,7 @@ func (j *job) determinantal(ctx context.Context) ([]int, error) {
 			err = ctx.Err()
 		}
 		if err != nil {
-			return nil, err
+			return landmarks{}, err
 		}
 		index = nil
 		for slot, member := range chain.members {
@@ -50,7 +51,12 @@ func (j *job) determinantal(ctx context.Context) ([]int, error) {
 			}
 		}
 	}
-	return index, nil
+	return landmarks{index: index}, nil
+}
+
+func widenForPool(j *job, w *widths) {
+	pool := j.Columns + poolSize(j.Columns, j.m)
+	w.raise(widths{pass: pool, square: pool * 2 / 3, tall: pool})
 }
 
 // chain is a set within a pool, and the inverse of its kernel. One more slot is free, with a zero row and column.

@@ -16,7 +16,12 @@ import (
 // TopEigenvalues returns the k largest eigenvalues of the engine's matrix, in descending order, by a block iteration
 // of one pass a step. It stops when a step moves their sum by less than tolerance times the sum of the others.
 func TopEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance float64) ([]float64, error) {
-	s, release, err := newSubject(ctx, e)
+	return extremeEigenvalues(ctx, e, k, tolerance, 1)
+}
+
+// extremeEigenvalues is TopEigenvalues for sign·K.
+func extremeEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance, sign float64) ([]float64, error) {
+	s, release, err := inspect(ctx, e)
 	if err != nil {
 		return nil, err
 	}
@@ -24,43 +29,28 @@ func TopEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance float6
 	if k < 1 || k > s.m {
 		return nil, optionError{fmt.Errorf("%d eigenvalues are asked for, and the matrix has %d", k, s.m)}
 	}
-	n := int64(min(basisBlocks*blockSize(k, s.m), s.m))
+	n := int64(searchWidths(k, s.m).square)
 	small, err := s.space.Reserve(ctx, fmt.Sprintf("finding %d eigenvalues", k), 6*8*n*n)
 	if err != nil {
 		return nil, err
 	}
 	defer small()
-	j := &job{subject: s, engine: e, owned: new(owned)}
+	j := &job{kernelMatrix: s, engine: e, owned: new(owned)}
 	defer j.owned.free()
-	return j.topEigenvalues(ctx, k, tolerance)
+	return j.topEigenvalues(ctx, k, tolerance, sign)
 }
 
-// BestErrors returns TopEigenvalues, and the least relative Frobenius error of any matrix of each rank from 1 to k,
-// which takes one more pass. That holds if no negative eigenvalue outweighs the top ones, and down to about 1e-5.
-func BestErrors(ctx context.Context, e *pass.Engine, k int, tolerance float64) (values, best []float64, err error) {
-	if values, err = TopEigenvalues(ctx, e, k, tolerance); err != nil {
-		return nil, nil, err
-	}
-	// The subtraction needs the norm of the very entries that were multiplied, which that in Info may not be.
-	norm := pass.NewNorm()
-	if err := e.Evaluate(ctx, norm); err != nil {
-		return nil, nil, err
-	}
-	rest := norm.Result()
-	for _, v := range values {
-		rest -= v * v
-		best = append(best, math.Sqrt(ratio(max(rest, 0), norm.Result())))
-	}
-	return values, best, nil
-}
-
-func (j *job) topEigenvalues(ctx context.Context, k int, tolerance float64) ([]float64, error) {
+func (j *job) topEigenvalues(ctx context.Context, k int, tolerance, sign float64) ([]float64, error) {
 	search := eigenSearch{job: j, count: k, passes: 100}
 	search.apply = func(x *pass.Tall) (*pass.Tall, error) {
-		return j.multiplyShifted(ctx, (*pass.Engine).Run, "K·X", x, 0)
+		y, err := j.multiplyShifted(ctx, (*pass.Engine).Run, "K·X", x, 0)
+		if err == nil && sign != 1 {
+			err = tall.Add(ctx, y, sign-1, y)
+		}
+		return y, err
 	}
 	search.converged = func(now, before float64) bool {
-		return now-before <= max(tolerance*math.Abs(j.trace-now), 1e-13*math.Abs(now))
+		return now-before <= max(tolerance*math.Abs(sign*j.trace-now), 1e-13*math.Abs(now))
 	}
 	values, converged, err := search.run(ctx)
 	if err == nil && !converged {
@@ -73,6 +63,11 @@ func (j *job) topEigenvalues(ctx context.Context, k int, tolerance float64) ([]f
 const basisBlocks = 3
 
 func blockSize(k, m int) int { return min(m, k+max(15, k/4)) }
+
+func searchWidths(k, m int) widths {
+	p := blockSize(k, m)
+	return widths{pass: p, square: min(basisBlocks*p, m), tall: (3*basisBlocks + 2) * p}
+}
 
 // eigenSearch finds extreme eigenvalues of a symmetric operator by block Davidson with thick restarts, which without
 // a preconditioner is block Lanczos: each step adds the residuals of the best vectors so far to the basis.
@@ -105,7 +100,8 @@ func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool
 		if s.byMagnitude {
 			sum = floats.Norm(values, 1)
 		}
-		if converged = s.converged(sum, before) || s.basis.Cols() == s.m; converged || step == s.passes {
+		converged = s.converged(sum, before) || s.basis.Cols() == s.m
+		if converged || step == s.passes {
 			break
 		}
 		before = sum
@@ -118,7 +114,8 @@ func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool
 
 // choose returns the n wanted Ritz pairs, and leaves its arguments alone.
 func (s *eigenSearch) choose(values []float64, u linalg.Mat, n int) ([]float64, linalg.Mat) {
-	if n = min(n, len(values)); s.byMagnitude {
+	n = min(n, len(values))
+	if s.byMagnitude {
 		return largest(values, u.Clone(), n)
 	}
 	return values[:n], u.ColRange(0, n)

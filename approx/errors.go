@@ -36,14 +36,14 @@ const (
 // estimates reports whether an error that needs a pass is to be estimated instead.
 func (j *job) estimates() bool {
 	_, computes := j.engine.Source().(pass.ColumnSource)
-	onlyColumns := (j.Method == Standard || j.Method == QR) && j.Sampler != Adaptive && j.Sampler != NearOptimal
+	onlyColumns := j.method.nystrom && !j.Sampler.entry().readsAll
 	return j.m > sampledColumns &&
 		(j.Error == ErrorEstimate || j.Error == ErrorAuto && computes && onlyColumns && j.m > exactRows)
 }
 
-func (j *job) measure(ctx context.Context, d *draft) (e Errors, err error) {
+func (j *job) measure(ctx context.Context, d *candidate) (e Errors, err error) {
 	if !d.projected && !j.info.Indefinite && j.trace > 0 {
-		missing := j.trace - floats.Sum(d.values)
+		missing := j.trace - floats.Sum(d.Values)
 		// Noise in the entries is amplified by W⁺, so only a clear excess is evidence.
 		if err := j.needSemidefinite("its trace less the model's is", missing, 1000*j.trace); err != nil {
 			return e, err
@@ -59,11 +59,12 @@ func (j *job) measure(ctx context.Context, d *draft) (e Errors, err error) {
 		e.Frobenius = math.Sqrt(squared)
 		return e, nil
 	}
-	if e.Estimated = j.estimates(); e.Estimated {
+	if j.estimates() {
+		e.Estimated = true
 		e.Frobenius, e.StandardError, err = j.estimateError(ctx, d)
 		return e, err
 	}
-	residual := pass.NewResidual("residual", d.vectors, shifted(d.values, -d.delta), d.delta)
+	residual := pass.NewResidual("residual", d.Vectors, d.excess(), d.Delta)
 	if err := j.run(ctx, (*pass.Engine).Evaluate, residual); err != nil {
 		return e, err
 	}
@@ -79,21 +80,14 @@ func ratio(a, b float64) float64 {
 	return a / b
 }
 
-func shifted(values []float64, by float64) []float64 {
-	out := append([]float64(nil), values...)
-	floats.AddConst(by, out)
-	return out
-}
-
 // errorByFormula returns the squared relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B = VᵀKV.
 // The subtraction cancels, so it declines unless the result stands well above the rounding of its terms.
-func (j *job) errorByFormula(d *draft) (float64, bool) {
+func (j *job) errorByFormula(d *candidate) (float64, bool) {
 	norm := j.info.SquaredNorm
 	if !d.projected || norm == 0 {
 		return 0, false
 	}
-	outside := float64(j.m - len(d.values))
-	squared := norm - floats.Dot(d.values, d.values) - 2*d.delta*(j.trace-floats.Sum(d.values)) + outside*d.delta*d.delta
+	squared := norm - floats.Dot(d.Values, d.Values) - d.Delta*(2*(j.trace-floats.Sum(d.Values))-d.outside()*d.Delta)
 	resolution := 1e-6 * norm
 	if j.info.Single() {
 		resolution = 1e-4 * norm
@@ -103,18 +97,18 @@ func (j *job) errorByFormula(d *draft) (float64, bool) {
 
 // estimateError measures the residual on a uniform sample of columns. That is unbiased for the squared norms of both
 // the residual and K; the standard error of their ratio's root comes from its first-order expansion.
-func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardError float64, err error) {
+func (j *job) estimateError(ctx context.Context, d *candidate) (estimate, standardError float64, err error) {
 	index := draw.Uniform(rand.New(rand.NewPCG(j.Seed, math.MaxUint64)), j.m, sampledColumns)
 	c, err := j.gather(ctx, (*pass.Engine).Evaluate, "sampled residual", index, 0)
 	if err != nil {
 		return 0, 0, err
 	}
 	defer c.Close()
-	right, err := tall.Gather(d.vectors, index)
+	right, err := tall.Gather(d.Vectors, index)
 	if err != nil {
 		return 0, 0, err
 	}
-	right.ScaleColumns(shifted(d.values, -d.delta))
+	right.ScaleColumns(d.excess())
 	whole, residual, squares := make([]float64, len(index)), make([]float64, len(index)), make([]float64, len(index))
 	addSquares := func(sums []float64, a linalg.Mat) {
 		for i := range a.Rows {
@@ -127,13 +121,13 @@ func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardEr
 		addSquares(whole, p[0])
 		linalg.Gemm(j.space.Threads(), p[0], -1, p[1], linalg.N, right, linalg.T, 1) // c is not needed again
 		for s, row := range index {
-			if row -= lo; row >= 0 && row < p[0].Rows {
-				p[0].Set(row, s, p[0].At(row, s)-d.delta)
+			if i := row - lo; i >= 0 && i < p[0].Rows {
+				p[0].Set(i, s, p[0].At(i, s)-d.Delta)
 			}
 		}
 		addSquares(residual, p[0])
 		return nil
-	}, tall.In(c), tall.In(d.vectors))
+	}, tall.In(c), tall.In(d.Vectors))
 
 	n, total := float64(len(index)), floats.Sum(whole)
 	squared := ratio(floats.Sum(residual), total)
@@ -146,25 +140,21 @@ func (j *job) estimateError(ctx context.Context, d *draft) (estimate, standardEr
 }
 
 // spectralError estimates ‖K − model‖₂/‖K‖₂, searching for both norms in the same passes.
-func (j *job) spectralError(ctx context.Context, d *draft) (*float64, error) {
+func (j *job) spectralError(ctx context.Context, d *candidate) (*float64, error) {
 	var norms [2]float64
-	lanes := make([]func(*pass.Engine) error, len(norms))
-	for i := range lanes {
-		lanes[i] = func(e *pass.Engine) error {
-			own := &job{subject: j.subject, Options: j.Options, engine: e, owned: j.owned}
+	jobs := make([]func(*pass.Engine) error, len(norms))
+	for i := range jobs {
+		jobs[i] = func(e *pass.Engine) error {
+			own := j.fork(e)
+			defer own.owned.free()
 			search := eigenSearch{job: own, count: 1, byMagnitude: true, passes: 15}
 			search.converged = func(now, before float64) bool { return now-before <= 1e-3*now }
 			search.apply = func(x *pass.Tall) (*pass.Tall, error) {
-				if i == 1 {
-					return own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
+				y, err := own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
+				if err == nil && i == 0 {
+					err = d.mulAdd(ctx, y, -1, x)
 				}
-				y, err := own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, d.delta)
-				if err != nil {
-					return nil, err
-				}
-				weights := shifted(d.values, -d.delta)
-				floats.Scale(-1, weights)
-				return y, tall.AddSpectral(ctx, d.vectors, y, 1, weights, x)
+				return y, err
 			}
 			values, _, err := search.run(ctx)
 			if err == nil {
@@ -174,7 +164,7 @@ func (j *job) spectralError(ctx context.Context, d *draft) (*float64, error) {
 		}
 	}
 	before := len(j.engine.Ledger())
-	if err := j.engine.Together(ctx, lanes...); err != nil {
+	if err := j.engine.Together(ctx, jobs...); err != nil {
 		return nil, err
 	}
 	j.ledger = append(j.ledger, j.engine.Ledger()[before:]...)

@@ -5,7 +5,6 @@ import (
 	"errors"
 
 	"github.com/nysstream/nysstream/internal/folder"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -22,6 +21,7 @@ type manifest struct {
 	Errors    Errors  `json:"errors"`
 	SourceID  string  `json:"source_id,omitempty"`
 	Shift     float64 `json:"landmark_shift,omitempty"`
+	Noise     float64 `json:"noise,omitempty"`
 	Landmarks []int   `json:"landmarks,omitempty"`
 }
 
@@ -34,9 +34,12 @@ const (
 
 // Save writes the model to the folder dir, whole or not at all. It replaces an older model there, and nothing else.
 func (m *Model) Save(ctx context.Context, dir string) error {
+	if err := m.check(); err != nil {
+		return err
+	}
 	h := &manifest{
 		Delta: m.Delta, Method: m.Method, Sampler: m.Sampler, Columns: m.Columns, Errors: m.Errors,
-		SourceID: m.SourceID, Landmarks: m.Landmarks,
+		SourceID: m.SourceID, Landmarks: m.Landmarks, Noise: m.noise,
 	}
 	h.Size, h.Rank = m.Dims()
 	return folder.Model.Save(ctx, dir, h, func(w *folder.Writer) {
@@ -53,49 +56,26 @@ func (m *Model) Save(ctx context.Context, dir string) error {
 
 // Load checks every file of the model in dir and opens it. The vectors stay on disk. The caller closes the model.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Model, error) {
-	w = tall.OrDefault(w)
 	var h manifest
-	r, err := folder.Model.Open(dir, &h)
-	if err != nil {
-		return nil, err
-	}
-	vectors, err := r.Matrix(ctx, w, vectorsFile, h.Size, h.Rank)
+	l, err := folder.Model.Load(ctx, w, dir, &h)
 	if err != nil {
 		return nil, err
 	}
 	m := &Model{
-		Vectors: vectors, Delta: h.Delta, Method: h.Method, Sampler: h.Sampler, Columns: h.Columns,
-		Landmarks: h.Landmarks, Errors: h.Errors, SourceID: h.SourceID,
+		Vectors: l.Array(vectorsFile, h.Size, h.Rank), Values: l.Vector(valuesFile, h.Rank), Delta: h.Delta,
+		Method: h.Method, Sampler: h.Sampler, Columns: h.Columns, Landmarks: h.Landmarks, Errors: h.Errors,
+		SourceID: h.SourceID, noise: h.Noise,
 	}
-	if m.Values, err = r.Vector(ctx, w, valuesFile, h.Rank); err == nil && r.Has(kernelgen.PointsFile) {
-		m.Extension = &Extension{Shift: h.Shift}
-		err = m.loadExtension(ctx, w, r)
+	if l.Has(kernelgen.PointsFile) {
+		m.Training = folder.Decode(l, labelsFile, kernelgen.DecodePoints)
+		m.Extension = &Extension{Points: folder.Decode(l, kernelgen.PointsFile, kernelgen.DecodePoints), Shift: h.Shift}
+		if l.Err == nil {
+			l.Require(labelsFile, m.Training.Len() == h.Size)
+			m.Extension.Weights = l.Array(weightsFile, m.Extension.Points.Len(), h.Rank)
+		}
 	}
-	if err != nil {
-		return nil, errors.Join(err, m.Close())
+	if l.Err != nil {
+		return nil, errors.Join(l.Err, m.Close())
 	}
 	return m, nil
-}
-
-func (m *Model) loadExtension(ctx context.Context, w *pass.Workspace, r *folder.Reader) (err error) {
-	points := func(name string) (*kernelgen.Points, error) {
-		f, err := r.File(ctx, name)
-		if err != nil {
-			return nil, err
-		}
-		return kernelgen.DecodePoints(ctx, w, f)
-	}
-	size, rank := m.Dims()
-	if m.Training, err = points(labelsFile); err != nil {
-		return err
-	}
-	if m.Training.Len() != size {
-		return r.Damaged(labelsFile)
-	}
-	if m.Extension.Points, err = points(kernelgen.PointsFile); err != nil {
-		return err
-	}
-	weights, err := r.Matrix(ctx, w, weightsFile, m.Extension.Points.Len(), rank)
-	m.Extension.Weights = weights
-	return err
 }

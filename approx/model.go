@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -34,28 +35,24 @@ type Model struct {
 	Extension *Extension
 	// Training has the labels of the m rows and where they stood, and none of their features. It is nil when Extension is.
 	Training *kernelgen.Points
+
+	noise   float64 // bounds the error of the entries that it was made from
+	release func()  // in place of Close, for a model that shares parts with another
 }
 
-// Extension gives a new row x the row of V that it would have had: k(x, Points)·Weights, through Points.Map with Shift.
-// Points are the landmarks or, after refinement, all the points.
-type Extension struct {
-	Points  *kernelgen.Points
-	Weights *pass.Tall
-	Shift   float64
-}
-
-// newModel takes what it needs from the draft.
-func (j *job) newModel(ctx context.Context, d *draft) (*Model, error) {
-	m := &Model{
-		Vectors: d.vectors, Values: d.values, Delta: d.delta, Method: j.Method, Sampler: j.Sampler,
-		Columns: j.Columns, Landmarks: d.index, Errors: d.errors, SourceID: j.info.ID,
-	}
-	d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *pass.Tall) bool { return t == d.vectors })
+// newModel takes what it needs from the candidate.
+func (j *job) newModel(ctx context.Context, d *candidate) (*Model, error) {
+	m := new(d.Model)
+	m.Method, m.Sampler, m.Columns, m.SourceID, m.noise = j.Method, j.Sampler, j.Columns, j.info.ID, j.info.Noise
+	d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *pass.Tall) bool { return t == d.Vectors })
 	if j.Landmarks != nil {
 		m.Sampler = ""
 	}
 	if d.centroids != nil {
 		m.Columns = d.centroids.Len()
+	}
+	if d.through != nil && j.info.Single() {
+		m.noise = max(m.noise, 6e-8*j.info.Scale)
 	}
 	if j.points == nil {
 		return m, nil
@@ -67,63 +64,81 @@ func (j *job) newModel(ctx context.Context, d *draft) (*Model, error) {
 	return m, nil
 }
 
-func (j *job) extend(ctx context.Context, x *Extension, d *draft) (err error) {
-	switch {
-	case d.through != nil:
-		x.Points, err = j.points.Select(ctx, nil)
-	case d.centroids != nil:
-		x.Points, err = d.centroids.Select(ctx, nil)
-	default:
-		x.Points, err = j.points.Select(ctx, d.index)
+// Dims returns the size m of K and the rank r.
+func (m *Model) Dims() (size, rank int) {
+	if m == nil {
+		return 0, 0
 	}
-	if err != nil {
-		return err
-	}
-	if d.shift != 0 && len(d.index) == j.m {
-		// With every column there, K·V = V·Λ is the true extension, which the shifted columns are not.
-		if d.weights, err = tall.Gather(d.vectors, d.index); err != nil {
-			return err
-		}
-		inverse, floor := make([]float64, len(d.values)), j.noiseFloor(d.values[0])
-		for i, v := range d.values {
-			if v > floor {
-				inverse[i] = 1 / v
-			}
-		}
-		d.weights.ScaleColumns(inverse)
-		x.Shift = 0
-	}
-	var weights *pass.Tall
-	if d.through != nil {
-		weights, err = tall.Times(ctx, d.through, d.weights)
-	} else {
-		weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
-	}
-	x.Weights = weights
-	return err
+	return m.Vectors.Dims()
 }
 
-// Dims returns the size m of K and the rank r.
-func (m *Model) Dims() (size, rank int) { return m.Vectors.Dims() }
+// check refuses a model that Run or Load did not make.
+func (m *Model) check() error {
+	if _, rank := m.Dims(); rank == 0 || rank != len(m.Values) {
+		return errors.New("the model is nil or incomplete: take one from Approximate, Run or Load")
+	}
+	return nil
+}
 
 // Close gives back the model's memory and files.
-func (m *Model) Close() (err error) {
+func (m *Model) Close() error {
+	if m == nil {
+		return nil
+	}
+	if m.release != nil {
+		m.release()
+		return nil
+	}
 	m.Vectors.Close()
-	if x := m.Extension; x != nil {
-		if x.Weights.Close(); x.Points != nil {
-			err = x.Points.Close()
-		}
+	if m.Training == nil {
+		return m.Extension.Close()
 	}
-	if m.Training != nil {
-		err = errors.Join(err, m.Training.Close())
+	return errors.Join(m.Extension.Close(), m.Training.Close())
+}
+
+// outside returns how many eigenvalues are δ.
+func (m *Model) outside() float64 { return float64(m.Vectors.Rows() - m.Vectors.Cols()) }
+
+// excess returns the values less δ, with which the model is V·diag(excess)·Vᵀ + δ·I.
+func (m *Model) excess() []float64 {
+	excess := slices.Clone(m.Values)
+	floats.AddConst(-m.Delta, excess)
+	return excess
+}
+
+// shiftToTrace sets δ so that the model has the given trace, which for a projection of K minimises the error.
+func (m *Model) shiftToTrace(trace float64) {
+	m.Delta = (trace - floats.Sum(m.Values)) / max(m.outside(), 1)
+	// A δ just below 0 is rounding, which must not make the model indefinite.
+	if m.outside() == 0 || m.Delta < 0 && -m.Delta < 1e-6*math.Abs(m.Values[0]) {
+		m.Delta = 0
 	}
-	return err
+}
+
+// mulAdd adds alpha·model·x to y.
+func (m *Model) mulAdd(ctx context.Context, y *pass.Tall, alpha float64, x *pass.Tall) error {
+	weights := m.excess()
+	floats.Scale(alpha, weights)
+	if err := tall.Add(ctx, y, alpha*m.Delta, x); err != nil {
+		return err
+	}
+	return tall.AddSpectral(ctx, m.Vectors, y, 1, weights, x)
+}
+
+// plus returns the eigenvalues of model + ridge·I: its values and then, if V is not square, δ.
+func (m *Model) plus(ridge float64) []float64 {
+	values := slices.Clone(m.Values)
+	if m.outside() > 0 {
+		values = append(values, m.Delta)
+	}
+	floats.AddConst(ridge, values)
+	return values
 }
 
 // Eigenpairs returns the first n values, and a copy of their vectors. The model's other m − r eigenvalues are Delta.
 func (m *Model) Eigenpairs(ctx context.Context, n int) ([]float64, *mat.Dense, error) {
 	size, rank := m.Dims()
-	if n < 1 || n > rank {
+	if n < 1 || n > rank || rank != len(m.Values) {
 		return nil, nil, fmt.Errorf("%d eigenpairs are asked for, and the model has %d", n, rank)
 	}
 	vectors := linalg.New(size, n)
@@ -136,52 +151,73 @@ func (m *Model) Eigenpairs(ctx context.Context, n int) ([]float64, *mat.Dense, e
 
 // Apply returns the model times x, which has m rows.
 func (m *Model) Apply(ctx context.Context, x mat.Matrix) (*mat.Dense, error) {
-	return m.function(ctx, x, m.Values, m.Delta)
+	return m.onCopy(x, func(y *pass.Tall) error { return tall.AddSpectral(ctx, m.Vectors, y, m.Delta, m.excess(), y) })
 }
 
-// Solve returns b with (model + ridge·I)·b = y, in O(m·r) for each column of y. In this form, the Woodbury formula in
-// section 4.2 of the spectral-shifting paper is the inverse of each eigenvalue.
+// Solve returns b with (model + ridge·I)·b = y, in O(m·r) for each column of y.
 func (m *Model) Solve(ctx context.Context, y mat.Matrix, ridge float64) (*mat.Dense, error) {
-	values := shifted(m.Values, ridge)
-	if size, rank := m.Dims(); rank < size {
-		values = append(values, m.Delta+ridge)
+	return m.onCopy(y, func(y *pass.Tall) error { return m.SolveInPlace(ctx, y, ridge) })
+}
+
+// SolveInPlace is Solve for a y that may be on disk, which it overwrites. In this form, the Woodbury formula in
+// section 4.2 of the spectral-shifting paper is the inverse of each eigenvalue.
+func (m *Model) SolveInPlace(ctx context.Context, y *pass.Tall, ridge float64) error {
+	if err := m.checkOperand(y.Dims()); err != nil {
+		return err
 	}
-	largest := max(math.Abs(slices.Max(values)), math.Abs(slices.Min(values)))
-	for _, v := range values {
-		if !(math.Abs(v) > 16*roundoff*largest) {
-			return nil, fmt.Errorf("with the ridge %g the model is singular: use a larger one", ridge)
-		}
+	values := m.plus(ridge)
+	largest := floats.Norm(values, math.Inf(1))
+	if slices.ContainsFunc(values, func(v float64) bool { return !(math.Abs(v) > 16*roundoff*largest) }) {
+		return fmt.Errorf("with the ridge %g the model is singular: use a larger one", ridge)
 	}
 	linalg.Reciprocal(values)
-	values = append(values, 0) // for a model with no outside
-	return m.function(ctx, y, values[:len(m.Values)], values[len(m.Values)])
+	values = append(values, 0) // for a square V
+	inverse := Model{Values: values[:len(m.Values)], Delta: values[len(m.Values)]}
+	return tall.AddSpectral(ctx, m.Vectors, y, inverse.Delta, inverse.excess(), y)
 }
 
-// function multiplies x by the matrix that has the model's eigenvectors and these eigenvalues.
-func (m *Model) function(ctx context.Context, x mat.Matrix, values []float64, outside float64) (*mat.Dense, error) {
-	v := m.Vectors
-	if rows, cols := x.Dims(); rows != v.Rows() || cols < 1 {
-		return nil, fmt.Errorf("the operand is %d×%d, and the model needs %d rows", rows, cols, v.Rows())
+// LogDet returns the logarithm of the determinant of model + ridge·I, which must be positive definite.
+func (m *Model) LogDet(ridge float64) (sum float64, err error) {
+	if err := m.check(); err != nil {
+		return 0, err
+	}
+	for i, v := range m.plus(ridge) {
+		switch {
+		case !(v > 0 && v <= math.MaxFloat64):
+			return 0, fmt.Errorf("with the ridge %g the model is not positive definite: it has the eigenvalue %.4g", ridge, v)
+		case i < len(m.Values):
+			sum += math.Log(v)
+		default:
+			sum += m.outside() * math.Log(v)
+		}
+	}
+	return sum, nil
+}
+
+func (m *Model) checkOperand(rows, cols int) error {
+	if err := m.check(); err != nil {
+		return err
+	}
+	if rows != m.Vectors.Rows() || cols < 1 {
+		return fmt.Errorf("the operand is %d×%d, and the model needs %d rows", rows, cols, m.Vectors.Rows())
+	}
+	return nil
+}
+
+// onCopy returns a copy of x that f has changed.
+func (m *Model) onCopy(x mat.Matrix, f func(*pass.Tall) error) (*mat.Dense, error) {
+	if x == nil {
+		return nil, errors.New("the operand is nil")
+	}
+	if err := m.checkOperand(x.Dims()); err != nil {
+		return nil, err
 	}
 	out := mat.DenseCopyOf(x)
 	if !linalg.Finite(linalg.FromGonum(out)) {
 		return nil, errors.New("the operand holds NaN or an infinity")
 	}
-	y := tall.Wrap(v.Workspace(), linalg.FromGonum(out))
-	if err := tall.AddSpectral(ctx, v, y, outside, shifted(values, -outside), y); err != nil {
+	if err := f(m.Vectors.Workspace().Tall(out)); err != nil {
 		return nil, err
 	}
 	return out, nil
-}
-
-// ErrNoPoints is the error for new rows given to a model of a bare matrix.
-var ErrNoPoints = errors.New("the model was made from a matrix without points, so it cannot map new rows")
-
-// Project streams new rows, and hands emit the rows of V that they would have had. It needs neither the training
-// file nor the store. For the rows' features, multiply column i by √Values[i].
-func (m *Model) Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
-	if m.Extension == nil {
-		return ErrNoPoints
-	}
-	return m.Extension.Points.Map(ctx, in, m.Extension.Weights, m.Extension.Shift, emit)
 }

@@ -8,40 +8,6 @@ import (
 	"slices"
 )
 
-// Method names a way to build a model from the columns C = K[:,J].
-type Method string
-
-// The methods.
-const (
-	Standard Method = "standard" // C·W⁺·Cᵀ with W = K[J,J]; one pass
-	QR       Method = "qr"       // the best approximation of that at the wanted rank; one pass
-	Modified Method = "modified" // the best model within the span of C; two passes
-	SS       Method = "ss"       // Modified on K − δI, plus δI; four passes
-	SSJoint  Method = "ss-joint" // Modified, with the best δ outside the span; two passes
-)
-
-// Methods lists the methods.
-func Methods() []Method { return []Method{Standard, QR, Modified, SS, SSJoint} }
-
-// Sampler names a way to choose the columns.
-type Sampler string
-
-// The samplers.
-const (
-	Uniform     Sampler = "uniform"
-	Adaptive    Sampler = "adaptive"     // a third uniformly, then two rounds by squared residual norms
-	NearOptimal Sampler = "near-optimal" // dual-set sparsification of a randomised SVD, then those two rounds
-	KMeans      Sampler = "kmeans"       // centroids, which are no columns of K
-	KMeansSnap  Sampler = "kmeans-snap"  // the points nearest to the centroids
-	DPP         Sampler = "dpp"          // a k-DPP, by a swap chain
-	RPCholesky  Sampler = "rpcholesky"   // randomly pivoted Cholesky, in blocks
-)
-
-// Samplers lists the samplers.
-func Samplers() []Sampler {
-	return []Sampler{Uniform, Adaptive, NearOptimal, KMeans, KMeansSnap, DPP, RPCholesky}
-}
-
 // ErrorMode says how to find the Frobenius error.
 type ErrorMode string
 
@@ -122,14 +88,16 @@ func refuse(all ...refusal) error {
 // Validate returns an ErrOptions for options that are wrong whatever the matrix.
 func (o Options) Validate() error {
 	o = o.named()
-	given, shifts := o.Landmarks != nil, o.ShiftRank != 0 || o.Sketch != 0 || o.ExactShift || o.Shift != nil
+	method, given := o.Method.entry(), o.Landmarks != nil
+	for _, g := range o.Method.foreign(Methods()) {
+		if method.run != nil && g.given(o) {
+			return optionError{fmt.Errorf("%s does not take %s: leave that out, or choose a method from %v",
+				o.Method, g.name, g.takers(Methods()))}
+		}
+	}
 	return refuse(
-		refusal{
-			!slices.Contains(Methods(), o.Method), fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods()),
-		},
-		refusal{
-			!slices.Contains(Samplers(), o.Sampler), fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler, Samplers()),
-		},
+		refusal{method.run == nil, fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
+		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler, Samplers())},
 		refusal{
 			!slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error),
 			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),
@@ -141,21 +109,13 @@ func (o Options) Validate() error {
 		refusal{!(o.TargetError >= 0 && o.TargetError < 1), "the target error is relative to ‖K‖: give one between 0 and 1"},
 		refusal{o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)), "the shift must be a number from 0 up"},
 		refusal{
-			o.Refine > 0 && o.Method != Modified && o.Method != SSJoint,
-			fmt.Sprintf("%s is defined by its columns, and refining replaces them: use modified or ss-joint", o.Method),
-		},
-		refusal{
-			shifts && o.Method != SS,
-			fmt.Sprintf("the shift, its rank and the sketch belong to ss, and mean nothing to %s: leave them out", o.Method),
-		},
-		refusal{
 			o.Shift != nil && (o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0),
 			"a given shift is not computed, so it takes no shift rank and no sketch: leave them out",
 		},
 		refusal{o.ExactShift && o.Sketch != 0, "the exact shift uses no sketch: leave one of them out"},
 		refusal{
-			o.Method == SS && o.Sampler == KMeans,
-			"ss shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
+			method.shiftsColumns && o.Sampler == KMeans,
+			string(o.Method) + " shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
 		},
 		refusal{given && len(o.Landmarks) == 0, "the list of landmarks is empty"},
 		refusal{given && o.Sampler != Uniform, "landmarks take the place of a sampler: give one or the other"},

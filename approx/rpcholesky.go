@@ -18,7 +18,7 @@ func proposals(c int) int { return max((c+3)/4, min(2*c, 64)) }
 // pivotedCholesky draws each column in proportion to the diagonal of what the earlier ones leave of K. A pass gathers a
 // block of proposals, which rejection then thins to what drawing one at a time would give (Epperly, Tropp and
 // Webber, 2024). K − δI is indefinite, so for SS too it works on K.
-func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
+func (j *job) pivotedCholesky(ctx context.Context, _ float64) (l landmarks, err error) {
 	const patientRounds = 12 // later ones take every independent column, which bounds the passes
 	residual, largest := slices.Clone(j.diagonal), slices.Max(j.diagonal)
 	floor := max(100*j.info.Noise, 1e-11*largest)
@@ -33,7 +33,7 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 		// entries is evidence.
 		err := j.needSemidefinite("a Cholesky pivot is", slices.Min(residual), 1e4*largest)
 		if err != nil && j.info.Noise <= 1e-6*largest {
-			return nil, err
+			return l, err
 		}
 		for i, d := range residual {
 			if d <= floor {
@@ -46,33 +46,33 @@ func (j *job) pivotedCholesky(ctx context.Context) (index []int, err error) {
 		}
 		proposed := propose(j.rng, residual, proposals(j.Columns))
 		if len(proposed) == 0 {
-			return index, nil
+			return l, nil
 		}
 		g, err := j.gather(ctx, (*pass.Engine).Run, "pivots", proposed, 0)
 		if err != nil {
-			return nil, err
+			return l, err
 		}
 		h, rows, err := j.residualBlock(g, factors, proposed)
 		if err != nil {
-			return nil, err
+			return l, err
 		}
-		accepted, toFactor := thin(h, j.Columns-len(index), func(s int, pivot float64) bool {
+		accepted, toFactor := thin(h, j.Columns-len(l.index), func(s int, pivot float64) bool {
 			return pivot > floor && (round > patientRounds || pivot > j.rng.Float64()*residual[proposed[s]])
 		})
 		for _, s := range accepted {
-			index = append(index, proposed[s])
+			l.index = append(l.index, proposed[s])
 		}
-		if len(index) == j.Columns || len(accepted) == 0 {
+		if len(l.index) == j.Columns || len(accepted) == 0 {
 			g.Close()
-			return index, nil
+			return l, nil
 		}
 		f, err := j.nextFactor(ctx, g, factors, rows, toFactor, residual)
 		if err != nil {
-			return nil, err
+			return l, err
 		}
 		g.Close()
 		factors = append(factors, f)
-		for _, i := range index {
+		for _, i := range l.index {
 			residual[i] = 0
 		}
 	}

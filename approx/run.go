@@ -1,6 +1,7 @@
 package approx
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,8 +9,11 @@ import (
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -25,6 +29,33 @@ type Result struct {
 	Limit string
 }
 
+// MatrixOptions define the approximation of a kernel matrix whose points are in memory.
+type MatrixOptions struct {
+	Options
+	Kernel    kernelgen.Kernel // RBF by default, with a bandwidth from the points
+	Scale     dataset.Scale
+	Resources pass.Resources
+}
+
+// Approximate returns a model of the kernel matrix of x's rows. Without a Method it uses SSJoint, refined once.
+// The model needs closing only if Resources.Memory is set.
+func Approximate(ctx context.Context, x mat.Matrix, o MatrixOptions) (*Model, error) {
+	if o.Method == "" && !shifting.given(o.Options) {
+		o.Method, o.Refine = SSJoint, cmp.Or(o.Refine, 1)
+	}
+	w := pass.NewWorkspace(o.Resources)
+	k, err := kernelgen.Read(ctx, w, kernelgen.MatrixRows(x, nil),
+		kernelgen.Options{Kernel: o.Kernel, Scale: o.Scale, Tolerance: kernelgen.DefaultTolerance})
+	if err != nil {
+		return nil, err
+	}
+	r, err := Run(ctx, pass.NewEngine(k, w), o.Options)
+	if err = errors.Join(err, k.Close()); err != nil {
+		return nil, err
+	}
+	return r.Model, nil
+}
+
 // Run approximates the engine's matrix. A job that cannot fit the workspace is refused before its first pass.
 // The caller closes the model.
 func Run(ctx context.Context, e *pass.Engine, o Options) (*Result, error) {
@@ -37,7 +68,10 @@ func Run(ctx context.Context, e *pass.Engine, o Options) (*Result, error) {
 
 // RunAll is Run for several sets of options, which share passes as far as memory allows.
 func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result, error) {
-	s, release, err := newSubject(ctx, e)
+	if len(options) == 0 {
+		return nil, optionError{errors.New("there are no options, so nothing to run")}
+	}
+	s, release, err := inspect(ctx, e)
 	if err != nil {
 		return nil, err
 	}
@@ -52,16 +86,16 @@ func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result,
 		}
 	}
 	results, done := make([]*Result, len(jobs)), 0
-	for _, wave := range schedule(jobs) {
-		lanes := make([]func(*pass.Engine) error, len(wave))
-		for i, j := range wave {
-			lanes[i] = func(own *pass.Engine) (err error) {
+	for _, batch := range schedule(jobs) {
+		runs := make([]func(*pass.Engine) error, len(batch))
+		for i, j := range batch {
+			runs[i] = func(own *pass.Engine) (err error) {
 				j.engine = own
 				results[done+i], err = j.finish(ctx)
 				return err
 			}
 		}
-		if err := e.Together(ctx, lanes...); err != nil {
+		if err := e.Together(ctx, runs...); err != nil {
 			for _, r := range results {
 				if r != nil {
 					err = errors.Join(err, r.Model.Close())
@@ -69,14 +103,16 @@ func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result,
 			}
 			return nil, err
 		}
-		done += len(wave)
+		done += len(batch)
 	}
 	return results, nil
 }
 
-func newSubject(ctx context.Context, e *pass.Engine) (s *subject, release func(), err error) {
-	s = &subject{space: e.Workspace(), info: e.Source().Info()}
-	if s.m = s.info.Size; s.m < 1 {
+// inspect learns what can be known of the engine's matrix without a pass.
+func inspect(ctx context.Context, e *pass.Engine) (s *kernelMatrix, release func(), err error) {
+	s = &kernelMatrix{space: tall.OrDefault(e.Workspace()), info: e.Source().Info()}
+	s.m = s.info.Size
+	if s.m < 1 {
 		return nil, nil, errors.New("the matrix is empty")
 	}
 	if source, ok := e.Source().(interface{ Points() *kernelgen.Points }); ok {
@@ -96,28 +132,23 @@ func newSubject(ctx context.Context, e *pass.Engine) (s *subject, release func()
 	return s, release, nil
 }
 
-func (s *subject) newJob(e *pass.Engine, o Options) (*job, error) {
+func (s *kernelMatrix) newJob(e *pass.Engine, o Options) (*job, error) {
 	o, err := o.resolve(s.m)
 	if err != nil {
 		return nil, err
 	}
-	j := &job{subject: s, Options: o, engine: e, width: 1, owned: new(owned)}
+	j := &job{kernelMatrix: s, Options: o, method: o.Method.entry(), engine: e, sharing: 1, owned: new(owned)}
 	bare := s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed
 	return j, refuse(refusal{
-		(o.Sampler == KMeans || o.Sampler == KMeansSnap) && bare,
+		o.Sampler.entry().clusters && bare,
 		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
 	})
-}
-
-// needsSemidefinite reports whether the method or the sampler assumes a positive semidefinite K.
-func (o Options) needsSemidefinite() bool {
-	return o.Method != Modified && o.Method != SSJoint || o.Sampler == DPP || o.Sampler == RPCholesky
 }
 
 // finish runs the job to its end.
 func (j *job) finish(ctx context.Context) (*Result, error) {
 	defer j.owned.free()
-	if j.needsSemidefinite() {
+	if j.method.semidefinite || j.Sampler.entry().semidefinite {
 		err := j.needSemidefinite("its diagonal has the entry", slices.Min(j.diagonal), slices.Max(j.diagonal))
 		if err != nil {
 			return nil, err
@@ -129,7 +160,7 @@ func (j *job) finish(ctx context.Context) (*Result, error) {
 	}
 	defer d.free()
 	if j.SpectralError {
-		if d.errors.Spectral, err = j.spectralError(ctx, d); err != nil {
+		if d.Errors.Spectral, err = j.spectralError(ctx, d); err != nil {
 			return nil, err
 		}
 	}
@@ -153,23 +184,23 @@ func (j *job) finish(ctx context.Context) (*Result, error) {
 	return r, nil
 }
 
-func (j *job) attempt(ctx context.Context) (*draft, error) {
-	release, err := j.space.Reserve(ctx, j.title(), int64(j.width)*j.footprint().small)
+func (j *job) attempt(ctx context.Context) (*candidate, error) {
+	release, err := j.space.Reserve(ctx, j.title(), int64(j.sharing)*j.footprint().small)
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	return j.approximate(ctx)
+	return j.method.run(j, ctx)
 }
 
 // grow approximates with more and more columns until the target error is reached, or says which limit was.
-func (j *job) grow(ctx context.Context) (d *draft, limit string, err error) {
+func (j *job) grow(ctx context.Context) (d *candidate, limit string, err error) {
 	previous := math.Inf(1)
 	for {
 		if d, err = j.attempt(ctx); err != nil {
 			return nil, "", err
 		}
-		reached := d.errors.Frobenius
+		reached := d.Errors.Frobenius
 		if j.TargetError == 0 || reached <= j.TargetError {
 			return d, "", nil
 		}
@@ -180,28 +211,28 @@ func (j *job) grow(ctx context.Context) (d *draft, limit string, err error) {
 			return d, limit, nil
 		}
 		d.free()
-		j.Columns, j.width, previous = next, 1, reached
+		j.Columns, j.sharing, previous = next, 1, reached
 	}
 }
 
-func (j *job) nextColumns(d *draft, previous float64) (next int, limit string) {
-	reached, larger := d.errors.Frobenius, *j
+func (j *job) nextColumns(d *candidate, previous float64) (next int, limit string) {
+	reached, larger := d.Errors.Frobenius, *j
 	stalled := reached > 0.99*previous
 	switch {
 	case j.Columns == j.m && (j.Rank == 0 || j.Rank == j.m):
-		return 0, "every column is in use, and the rest is the noise that --tolerance allows"
-	case (stalled || j.Columns == j.m) && len(d.values) == j.Rank:
-		return 0, fmt.Sprintf("more columns no longer help at rank %d; raise --rank", j.Rank)
+		return 0, "every column is in use, and the rest is the noise that Options.Tolerance allows"
+	case (stalled || j.Columns == j.m) && len(d.Values) == j.Rank:
+		return 0, fmt.Sprintf("more columns no longer help at rank %d; raise Options.Rank", j.Rank)
 	case j.Columns == j.MaxColumns:
-		return 0, fmt.Sprintf("the columns are limited to %d; raise --max-columns", j.MaxColumns)
+		return 0, fmt.Sprintf("the columns are limited to %d; raise Options.MaxColumns", j.MaxColumns)
 	case stalled && reached < 100*max(j.info.Tolerance, 1e-12):
-		return 0, "the error is down to the noise of the entries; lower --tolerance"
+		return 0, "the error is down to the noise of the entries; lower Options.Tolerance"
 	}
 	var err error
 	for c := min(2*j.Columns, j.MaxColumns); c > j.Columns; c = c * 7 / 8 {
 		larger.Columns = c
 		if k, l := larger.shiftSizes(j.m); l < k {
-			err = fmt.Errorf("a sketch of %d is too small for more columns; raise --sketch", l)
+			err = fmt.Errorf("a sketch of %d is too small for more columns; raise Options.Sketch", l)
 		} else if err = larger.check(); err == nil {
 			return larger.Columns, ""
 		}

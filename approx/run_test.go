@@ -135,7 +135,7 @@ func TestMethodsAndRepeatsSharePasses(t *testing.T) {
 func TestTargetError(t *testing.T) {
 	_, k := rbfProblem(4, 150, 6)
 	for limit, o := range map[string]approx.Options{
-		"": {}, "--max-columns": {MaxColumns: 12}, "--rank": {Rank: 3},
+		"": {}, "Options.MaxColumns": {MaxColumns: 12}, "Options.Rank": {Rank: 3},
 	} {
 		o.Method, o.Columns, o.TargetError = "modified", 5, 0.003
 		r := run(t, pass.FromMatrix(k, 0), o)
@@ -209,17 +209,17 @@ func TestRefusalsComeBeforeAnyPass(t *testing.T) {
 	_, k := rbfProblem(8, 10, 1)
 	e := pass.NewEngine(pass.FromMatrix(k, 0), nil)
 	for want, o := range map[string]approx.Options{
-		"at most 10":           {Columns: 11},
-		"no method":            {Method: "svd"},
-		"centroids are none":   {Sampler: "kmeans"},
-		"this matrix has none": {Method: "qr", Sampler: "kmeans"},
-		"refining replaces":    {Refine: 1},
-		"belong to ss":         {Method: "modified", ExactShift: true},
-		"landmark 10":          {Landmarks: []int{10}},
-		"landmark 2":           {Landmarks: []int{2, 2}},
-		"rank 6":               {Columns: 5, Rank: 6},
-		"a sketch of 2":        {ShiftRank: 3, Sketch: 2},
-		"need the error":       {Repeats: 2, Error: "none"},
+		"at most 10":              {Columns: 11},
+		"no method":               {Method: "svd"},
+		"centroids are none":      {Sampler: "kmeans"},
+		"this matrix has none":    {Method: "qr", Sampler: "kmeans"},
+		"not take Options.Refine": {Refine: 1},
+		"a method from [ss]":      {Method: "modified", ExactShift: true},
+		"landmark 10":             {Landmarks: []int{10}},
+		"landmark 2":              {Landmarks: []int{2, 2}},
+		"rank 6":                  {Columns: 5, Rank: 6},
+		"a sketch of 2":           {ShiftRank: 3, Sketch: 2},
+		"need the error":          {Repeats: 2, Error: "none"},
 	} {
 		if _, err := approx.Run(t.Context(), e, o); !errors.Is(err, approx.ErrOptions) || !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)

@@ -73,7 +73,12 @@ func (e *Engine) Source() Source {
 }
 
 // Workspace returns the engine's workspace.
-func (e *Engine) Workspace() *Workspace { return e.space }
+func (e *Engine) Workspace() *Workspace {
+	if e == nil {
+		return nil
+	}
+	return e.space
+}
 
 // Workers returns the number of goroutines that feed the accumulators.
 func (e *Engine) Workers() int { return e.space.Threads() }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -13,6 +14,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -45,25 +47,36 @@ type Clustering struct {
 // Cluster is kernel k-means on the model's features, or normalised spectral clustering. If fewer rows differ than
 // there are to be clusters, it warns and returns fewer.
 func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clustering, error) {
-	s := spectrumOf(m)
-	if o.Clusters < 1 || o.Clusters > s.v.Rows() {
-		return nil, fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, s.v.Rows())
+	size, _ := m.Dims()
+	if size == 0 {
+		return nil, errNoModel
+	}
+	if o.Clusters < 1 || o.Clusters > size {
+		return nil, fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, size)
 	}
 	if o.Rank < 0 || o.Restarts < 0 {
 		return nil, fmt.Errorf("the rank %d and the restarts %d cannot be negative", o.Rank, o.Restarts)
 	}
-	features, shift, rank := s.features, 0.0, 4*o.Clusters
-	if o.Spectral { // δ·I is no affinity between rows
-		features = func(ctx context.Context, roots []float64) (*pass.Tall, error) {
-			return s.spectralFeatures(ctx, roots, o.Clusters)
-		}
-		shift, rank = max(0, s.delta), len(s.values)
+	shift, rank := 0.0, 4*o.Clusters
+	if o.Spectral {
+		rank = len(m.Values)
 	}
-	roots, err := positiveRoots(s.values[:min(len(s.values), cmp.Or(o.Rank, rank))], shift)
+	if o.Spectral && len(m.Values) < size { // δ·I is no affinity between rows
+		shift = max(0, m.Delta)
+	}
+	roots, err := positiveRoots(m.Values[:min(len(m.Values), cmp.Or(o.Rank, rank))], shift)
+	if err == nil {
+		err = checkCoverage(ctx, m)
+	}
 	if err != nil {
 		return nil, err
 	}
-	x, err := features(ctx, roots)
+	var x *pass.Tall
+	if o.Spectral {
+		x, err = spectralFeatures(ctx, m.Vectors, roots, o.Clusters)
+	} else {
+		x, err = features(ctx, m.Vectors, roots)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -72,32 +85,60 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 	if err != nil {
 		return nil, err
 	}
-	if c.Rank = len(roots); len(c.Sizes) < o.Clusters {
+	c.Rank = len(roots)
+	if len(c.Sizes) < o.Clusters {
 		x.Workspace().Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
 			len(c.Sizes), o.Clusters))
 	}
 	return c, nil
 }
 
+// checkCoverage warns of rows that are far from every landmark. Their features are near 0, whatever they are like.
+func checkCoverage(ctx context.Context, m *approx.Model) error {
+	shortRows := []string{kernelgen.Linear, kernelgen.Cosine, kernelgen.Polynomial, kernelgen.Sigmoid}
+	if m.Extension != nil && slices.Contains(shortRows, m.Extension.Points.Kernel().Name) {
+		return nil // with these, a row near the origin is right to have no features
+	}
+	least, uncovered, first := 0.01*floats.Norm(m.Values, 1)/float64(m.Vectors.Rows()), 0, 0
+	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
+		for i := range p[0].Rows {
+			own := 0.0
+			for j, v := range p[0].Row(i) {
+				own += v * v * math.Abs(m.Values[j])
+			}
+			if own < least {
+				first, uncovered = cmp.Or(first, lo+i+1), uncovered+1
+			}
+		}
+		return nil
+	}, tall.In(m.Vectors))
+	if err == nil && uncovered > 0 {
+		m.Vectors.Workspace().Warn(fmt.Sprintf("%d of the %d rows, from row %d on, are not covered by the model's landmarks, "+
+			"so their clusters are guesses: use Options.Sampler=rpcholesky, more Options.Columns, or a wider kernel",
+			uncovered, m.Vectors.Rows(), first))
+	}
+	return err
+}
+
 // features returns the first columns of V, times roots.
-func (s spectrum) features(ctx context.Context, roots []float64) (*pass.Tall, error) {
-	return tall.Generate(ctx, s.v.Workspace(), s.v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
+func features(ctx context.Context, v *pass.Tall, roots []float64) (*pass.Tall, error) {
+	return tall.Generate(ctx, v.Workspace(), v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
 		p[0].CopyFrom(p[1].ColRange(0, len(roots)))
 		p[0].ScaleColumns(roots)
 		return nil
-	}, s.v)
+	}, v)
 }
 
 // spectralFeatures is the embedding of Ng, Jordan and Weiss for the affinities F·Fᵀ, F being the features. Their
 // normalised form is G·Gᵀ with G = D^−½·F, so its eigenvectors come from the small GᵀG. It takes three sweeps over V.
-func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) (*pass.Tall, error) {
-	space, r := s.v.Workspace(), len(roots)
+func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int) (*pass.Tall, error) {
+	space, r := v.Workspace(), len(roots)
 	release, err := space.Reserve(ctx, fmt.Sprintf("spectral clustering at rank %d", r), 4*8*int64(r)*int64(r))
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	gram, err := s.normalisedGram(ctx, roots)
+	gram, err := normalisedGram(ctx, v, roots)
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +155,7 @@ func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) 
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
 	scaleRows(u, roots)
-	return tall.Generate(ctx, space, s.v.Rows(), k, func(_ int, p []linalg.Mat) error {
+	return tall.Generate(ctx, space, v.Rows(), k, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
 		for i := range p[0].Rows { // unit length makes the row's own degree cancel
 			if norm := floats.Norm(p[0].Row(i), 2); norm > 1e-300 {
@@ -122,20 +163,20 @@ func (s spectrum) spectralFeatures(ctx context.Context, roots []float64, k int) 
 			}
 		}
 		return nil
-	}, s.v)
+	}, v)
 }
 
 // normalisedGram returns the lower triangle of GᵀG.
-func (s spectrum) normalisedGram(ctx context.Context, roots []float64) (linalg.Mat, error) {
+func normalisedGram(ctx context.Context, v *pass.Tall, roots []float64) (linalg.Mat, error) {
 	r, negative := len(roots), 0
 	gram := linalg.New(r, r)
-	total, err := columnMeans(ctx, s.v)
+	total, err := columnMeans(ctx, v)
 	if err != nil {
 		return gram, err
 	}
 	total = total[:r]
 	floats.Mul(total, roots)
-	floats.Scale(float64(s.v.Rows()), total) // Fᵀ1
+	floats.Scale(float64(v.Rows()), total) // Fᵀ1
 	var buf []float64
 	err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		g := scratch(&buf, p[0].Rows, r)
@@ -148,13 +189,13 @@ func (s spectrum) normalisedGram(ctx context.Context, roots []float64) (linalg.M
 			// A true degree is at least the row's own affinity. An approximate one near 0 would swamp all others.
 			floats.Scale(1/math.Sqrt(max(degree, own, 1e-300)), row)
 		}
-		linalg.GemmLower(s.v.Workspace().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
+		linalg.GemmLower(v.Workspace().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
 		return nil
-	}, tall.In(s.v))
-	if negative > s.v.Rows()/20 {
-		s.v.Workspace().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
-			"clustering is unreliable: use a kernel without negative values, a wider one, or more --columns",
-			negative, s.v.Rows()))
+	}, tall.In(v))
+	if negative > v.Rows()/20 {
+		v.Workspace().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
+			"clustering is unreliable: use a kernel without negative values, a wider one, or more Options.Columns",
+			negative, v.Rows()))
 	}
 	return gram, err
 }

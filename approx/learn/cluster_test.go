@@ -1,6 +1,7 @@
 package learn
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -74,5 +75,24 @@ func TestKMeansOnASampleLabelsEveryRow(t *testing.T) {
 	c := oracle.Must(kMeans(t.Context(), tall.Wrap(tall.NewWorkspace(2, 0, ""), linalg.FromGonum(x)), 3, 2, rng))
 	if !slices.Equal(c.Assignment, want) {
 		t.Errorf("clusters of %v", c.Sizes)
+	}
+}
+
+func TestASmallFarClusterIsFoundOrWarnedOf(t *testing.T) {
+	x := oracle.Gaussian(oracle.Rand(1), 200, 2)
+	for i := 195; i < 200; i++ {
+		x.SetRow(i, []float64{40 + x.At(i, 0)/10, x.At(i, 1) / 10})
+	}
+	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}})
+	for _, method := range approx.Methods() {
+		for _, last := range []int{194, 199} {
+			p.warnings = nil
+			m := p.model(t, approx.Options{Method: method, Landmarks: append(oracle.Range(40), last)})
+			c := oracle.Must(Cluster(t.Context(), m, ClusterOptions{Clusters: 2, Spectral: true}))
+			warned := strings.Contains(fmt.Sprint(p.warnings), "5 of the 200 rows, from row 196 on, are not covered")
+			if warned != (last == 194) || !warned && !slices.Equal(c.Sizes, []int{195, 5}) {
+				t.Errorf("%s: clusters of %v, with the warnings %q", method, c.Sizes, p.warnings)
+			}
+		}
 	}
 }

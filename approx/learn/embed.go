@@ -1,10 +1,12 @@
 package learn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"math"
+	"runtime"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
@@ -36,27 +38,46 @@ type EmbedOptions struct {
 
 // NewEmbedding returns kernel PCA on the model: the principal components of its features, once they are centred.
 func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedding, error) {
+	if size, _ := m.Dims(); size == 0 {
+		return nil, errNoModel
+	}
 	roots, err := positiveRoots(m.Values, 0)
 	if err != nil {
 		return nil, err
 	}
-	n := o.Components
-	if n == 0 {
-		n = len(roots)
-	}
+	n := cmp.Or(o.Components, len(roots))
 	if n < 0 || n > len(roots) {
-		return nil, fmt.Errorf("%d components are asked for, and the model has %d: ask for fewer, or use more --columns",
+		return nil, fmt.Errorf("%d components are asked for, and the model has %d: ask for fewer, or use more Options.Columns",
 			n, len(roots))
 	}
-	e := &Embedding{model: m, rotation: linalg.New(len(m.Values), n), origin: make([]float64, n)}
+	e := &Embedding{model: m, Values: make([]float64, n), origin: make([]float64, n)}
+	if m.Extension != nil && m.Extension.Shift != 0 { // δ must enter no kernel value, or new rows would jump
+		if e.model, err = m.Nystrom(ctx); err != nil {
+			return nil, err
+		}
+		runtime.AddCleanup(e, func(m *approx.Model) { _ = m.Close() }, e.model) // an embedding has no Close
+		if roots, err = positiveRoots(e.model.Values, 0); err != nil {
+			return nil, err
+		}
+	}
+	e.rotation = linalg.New(len(e.model.Values), n)
 	if !o.NoCenter {
 		return e, e.findComponents(ctx, roots)
 	}
-	for i := range n {
-		e.rotation.Set(i, i, roots[i])
+	for i, root := range roots[:min(n, len(roots))] {
+		e.rotation.Set(i, i, root)
+		e.Values[i] = e.model.Values[i]
 	}
-	e.Values = append(e.Values, m.Values[:n]...)
 	return e, nil
+}
+
+var errNoModel = errors.New("the model is nil or empty: take one from package approx")
+
+func (e *Embedding) check(hasEmit bool) error {
+	if e == nil || e.model == nil || !hasEmit {
+		return errors.New("embedding needs the result of NewEmbedding, and a function to take the coordinates")
+	}
+	return nil
 }
 
 // positiveRoots returns √(value − shift) for the descending values above shift.
@@ -74,7 +95,7 @@ func positiveRoots(values []float64, shift float64) (roots []float64, err error)
 
 // findComponents needs only the features' mean μ, for V is orthonormal: their scatter is diag(values) − m·μ·μᵀ.
 func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
-	v, r, n := e.model.Vectors, len(roots), len(e.origin)
+	v, r, n := e.model.Vectors, len(roots), min(len(e.origin), len(roots))
 	release, err := v.Workspace().Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
 	if err != nil {
 		return err
@@ -95,7 +116,7 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 	if err != nil {
 		return err
 	}
-	e.Values = values[:n]
+	copy(e.Values, values)
 	linalg.AffineAbove(e.Values, 1, 0, 0) // centring leaves one at 0, give or take rounding
 	for i, root := range roots {
 		linalg.Axpy(root, u.Row(i)[:n], e.rotation.Row(i))
@@ -106,6 +127,9 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 
 // Training shows emit the coordinates of the model's own rows in order, a panel at a time. It must not keep the panel.
 func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
+	if err := e.check(emit != nil); err != nil {
+		return err
+	}
 	v := e.model.Vectors
 	var buf []float64
 	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
@@ -118,6 +142,9 @@ func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.
 
 // Project streams new rows, and hands emit their coordinates as Values.
 func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
+	if err := e.check(emit != nil); err != nil {
+		return err
+	}
 	x := e.model.Extension
 	if x == nil {
 		return approx.ErrNoPoints

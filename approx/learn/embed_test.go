@@ -63,3 +63,15 @@ func TestFeaturesMultiplyToTheNystromKernel(t *testing.T) {
 		t.Error("12 columns gave 13 components")
 	}
 }
+
+func TestAShiftedModelEmbedsContinuously(t *testing.T) {
+	p := newProblem(t, 80, 0)
+	m := p.model(t, approx.Options{Method: approx.SS, Columns: 12})
+	var moved mat.Dense
+	moved.Apply(func(_, _ int, v float64) float64 { return v + 1e-9 }, p.x)
+	for _, x := range []*mat.Dense{p.x, &moved} {
+		training, projected := coordinates(t, oracle.Must(NewEmbedding(t.Context(), m, EmbedOptions{NoCenter: true})), x)
+		oracle.Agree(t, "the coordinates", projected, training, 1e-7)
+		oracle.Agree(t, "their products", oracle.Mul(projected, training.T()), spannedKernel(t, m, p, p.x, p.x), 1e-7)
+	}
+}

@@ -58,48 +58,53 @@ func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, 
 	if err != nil {
 		return nil, err
 	}
-	space, info, s := e.Workspace(), e.Source().Info(), spectrumOf(m)
-	// What the model misses of K's trace, spread over the directions that it lacks.
-	missed := max(0, floats.Sum(diagonal)-s.trace()) / max(1, s.outside())
-	noise := info.Noise * math.Sqrt(float64(info.Size)) // about the spectral norm of the entries' errors
-
-	// The model cannot judge a ridge far below the eigenvalues that it lacks.
-	f, err := newFitting(ctx, m, t, o.Options, max(10*noise, (missed+s.delta)/10))
+	f, err := newFitting(ctx, m, t, o.Options)
 	if err != nil {
 		return nil, err
 	}
 	defer f.free()
-	if f.Ridge < noise {
-		space.Warn(fmt.Sprintf("the ridge %g is below the noise of the stored entries, about %.2g, so the weights may "+
-			"fit that noise: raise --ridge, or build the store with a lower --tolerance", f.Ridge, noise))
+	info, outside := e.Source().Info(), float64(f.Size-f.Rank)
+	// What the model lacks of K's trace, spread over the directions that it lacks.
+	rest := max(0, floats.Sum(diagonal)-floats.Sum(f.kernel.Values)) / max(1, outside)
+	noise := info.Noise * math.Sqrt(float64(info.Size)) // about the spectral norm of the entries' errors
+
+	// The model cannot judge a ridge far below the eigenvalues that it lacks.
+	if _, err := f.leaveOut(ctx, max(10*noise, rest/10)); err != nil {
+		return nil, err
 	}
-	cg := &conjugateGradients{engine: e, fitting: f, options: o}
+	if f.Ridge < noise {
+		f.space.Warn(fmt.Sprintf("the ridge %g is below the noise of the stored entries, about %.2g, so the weights may "+
+			"fit that noise: raise Options.Ridge, or build the store with a lower Options.Tolerance", f.Ridge, noise))
+	}
+	preconditioner, err := f.modelPreconditioner(ctx, rest)
+	if err != nil {
+		return nil, err
+	}
+	defer preconditioner.close()
+	cg := &conjugateGradients{system: &system{engine: e, targets: f.targets, Options: Options{f.Ridge, f.Bias}}, preconditioner: preconditioner}
 	defer cg.free()
 	// Rounding in float32 passes would keep the true residual from a tighter goal.
 	cg.double = o.Residual < 1e-4 || f.Ridge < 1e-6*info.Scale*math.Sqrt(float64(info.Size))
-	if cg.preconditioner, err = s.definite(missed).invert(f.Ridge, o.Bias); err != nil {
+	if f.Convergence, err = cg.solve(ctx, o); err != nil {
 		return nil, err
 	}
-	if f.Convergence, err = cg.solve(ctx); err != nil {
-		return nil, err
-	}
-	warnUnconverged(space, f.Convergence, o.MaxPasses)
+	warnUnconverged(f.space, f.Convergence, o.MaxPasses)
 
-	p := &Predictor{Summary: f.Summary, weights: cg.x, offsets: cg.offsets}
-	cg.x = nil
-	if p.points, err = points.Select(ctx, nil); err == nil {
-		err = p.addVariance(ctx, m, nil)
+	p := &Predictor{Summary: f.Summary, offsets: cg.offsets}
+	p.outputs.Weights, err = cg.weigh(ctx, cg.x)
+	if err == nil {
+		p.outputs.Points, err = points.Select(ctx, nil)
 	}
-	if err != nil {
-		return nil, errors.Join(err, p.Close())
+	if err == nil {
+		p.variance, err = f.variance(ctx, nil)
 	}
-	return p, nil
+	return p.finish(err)
 }
 
 // pointsBehind returns the points of the engine's matrix, if m may be a model of it.
 func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 	source, ok := e.Source().(interface{ Points() *kernelgen.Points })
-	if !ok || m.Extension == nil {
+	if !ok || m == nil || m.Extension == nil {
 		return nil, approx.ErrNoPoints
 	}
 	describe := func(p *kernelgen.Points, rows int) string {
@@ -117,19 +122,10 @@ func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 	return points, nil
 }
 
-// definite returns the model without negative eigenvalues, plus shift·I.
-func (s spectrum) definite(shift float64) spectrum {
-	values := make([]float64, len(s.values))
-	for i, v := range s.values {
-		values[i] = max(v, 0) + shift
-	}
-	return spectrum{s.v, values, max(s.delta, 0) + shift}
-}
-
 func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int) {
-	cure := "rounding allows no less, so raise --residual or --ridge"
+	cure := "rounding allows no less, so raise ExactOptions.Residual or Options.Ridge"
 	if c.Iterations == maxPasses {
-		cure = "raise --max-passes, or use more --columns or a larger --ridge"
+		cure = "raise ExactOptions.MaxPasses, or use more Options.Columns or a larger Options.Ridge"
 	}
 	if !c.Converged {
 		space.Warn(fmt.Sprintf("not converged: the residual is %.3g after %d passes, and the goal is %g: %s",
@@ -140,15 +136,22 @@ func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int) {
 // Preconditioner returns options for a model that suits FitExact: standard Nyström, which takes one pass, with 10·√m
 // columns, but at most 2,000 and as many as the engine's memory allows. Those cost about as much as the iteration.
 func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error) {
-	info, limit := e.Source().Info(), e.Workspace().Limit()
+	info := e.Source().Info()
 	o := approx.Options{Method: approx.Standard, Error: approx.ErrorNone}
 	if info.Indefinite {
 		o.Method = approx.Modified
 	}
+	// An eighth of the memory stays free for the iteration.
+	release, err := e.Workspace().Reserve(ctx, "an exact fit", e.Workspace().Limit()/8)
+	if err == nil {
+		defer release()
+	}
 	for o.Columns = min(info.Size, 2000, int(10*math.Sqrt(float64(info.Size)))); ; o.Columns = o.Columns * 7 / 8 {
-		plan, err := approx.Plan(ctx, e, o)
-		if err != nil || limit == 0 || plan.LeastMemory <= limit-limit/8 || o.Columns <= 32 {
+		err := approx.Check(ctx, e, o)
+		if _, tooLarge := errors.AsType[*pass.MemoryError](err); !tooLarge {
 			return o, err
+		} else if o.Columns <= 32 {
+			return o, nil
 		}
 	}
 }

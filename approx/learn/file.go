@@ -1,11 +1,13 @@
 package learn
 
 import (
+	"cmp"
 	"context"
-	"errors"
+	"fmt"
+	"slices"
 
+	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/folder"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -17,6 +19,7 @@ type manifest struct {
 	Offsets       []float64 `json:"offsets"`
 	Shift         float64   `json:"landmark_shift,omitempty"`
 	VarianceShift float64   `json:"variance_shift,omitempty"`
+	VarianceRank  int       `json:"variance_rank,omitempty"` // absent in version 1
 }
 
 const (
@@ -28,65 +31,69 @@ const (
 
 // Save writes the predictor to the folder dir, whole or not at all. It replaces an older one there, and nothing else.
 func (p *Predictor) Save(ctx context.Context, dir string) error {
-	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.shift}
+	if p == nil || p.outputs.Points == nil {
+		return errNoPredictor
+	}
+	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift}
 	return folder.Predictor.Save(ctx, dir, h, func(w *folder.Writer) {
-		w.File(kernelgen.PointsFile, p.points.Encode)
-		w.Matrix(weightsFile, p.weights)
-		if v := p.variance; v != nil {
-			h.VarianceShift = v.shift
-			w.Matrix(varianceWeightsFile, v.weights)
-			if w.Vector(varianceGainsFile, v.gains); v.points != p.points {
-				w.File(variancePointsFile, v.points.Encode)
-			}
+		w.File(kernelgen.PointsFile, p.outputs.Points.Encode)
+		w.Matrix(weightsFile, p.outputs.Weights)
+		v := p.variance
+		if v == nil {
+			return
+		}
+		h.VarianceShift = v.Shift
+		if !v.stale {
+			h.VarianceRank = len(v.gains)
+		}
+		w.Matrix(varianceWeightsFile, v.Weights)
+		w.Vector(varianceGainsFile, v.gains)
+		if v.Points != p.outputs.Points {
+			w.File(variancePointsFile, v.Points.Encode)
 		}
 	})
 }
 
 // Load checks every file of the predictor in dir and opens it. w may be nil. The caller closes the predictor.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error) {
-	w = tall.OrDefault(w)
 	var h manifest
-	r, err := folder.Predictor.Open(dir, &h)
+	l, err := folder.Predictor.Load(ctx, w, dir, &h)
 	if err != nil {
 		return nil, err
 	}
 	known := h.Task == Regress && len(h.Classes) == 0 || h.Task == Classify && len(h.Classes) > 1
-	if !known || len(h.Offsets) != outputs(h.Classes) {
-		return nil, r.Damaged("predictor.json")
+	l.Require("predictor.json", known && len(h.Offsets) == outputs(h.Classes))
+	extension := func(points *kernelgen.Points, name string, cols int, shift float64) approx.Extension {
+		x := approx.Extension{Points: points, Shift: shift}
+		if l.Err == nil {
+			x.Weights = l.Array(name, points.Len(), cols)
+		}
+		return x
 	}
-	p := &Predictor{Summary: h.Summary, offsets: h.Offsets, shift: h.Shift}
-	if r.Has(varianceGainsFile) {
-		p.variance = &variance{shift: h.VarianceShift}
+	points := folder.Decode(l, kernelgen.PointsFile, kernelgen.DecodePoints)
+	p := &Predictor{Summary: h.Summary, offsets: h.Offsets, outputs: extension(points, weightsFile, len(h.Offsets), h.Shift)}
+	if l.Has(variancePointsFile) {
+		points = folder.Decode(l, variancePointsFile, kernelgen.DecodePoints)
 	}
-	if err := p.load(ctx, w, r); err != nil {
-		return nil, errors.Join(err, p.Close())
+	if rank := cmp.Or(h.VarianceRank, h.Rank); l.Has(varianceGainsFile) {
+		nystrom := h.Method == approx.Standard || h.Method == approx.QR || h.Columns == h.Size
+		p.variance = &variance{
+			extension(points, varianceWeightsFile, rank, h.VarianceShift), l.Vector(varianceGainsFile, rank),
+			h.VarianceRank == 0 && !nystrom,
+		}
 	}
-	return p, nil
+	if l.Err == nil {
+		p.warnOfOldFaults(dir)
+	}
+	return p.finish(l.Err)
 }
 
-func (p *Predictor) load(ctx context.Context, w *pass.Workspace, r *folder.Reader) (err error) {
-	points := func(name string) (*kernelgen.Points, error) {
-		f, err := r.File(ctx, name)
-		if err != nil {
-			return nil, err
-		}
-		return kernelgen.DecodePoints(ctx, w, f)
+// warnOfOldFaults says where a predictor of an earlier release gives values that a new fit would not.
+func (p *Predictor) warnOfOldFaults(dir string) {
+	if p.outputs.Shift != 0 {
+		p.warn(dir + " was fitted by an earlier release, and its predictions are wrong at and near its landmarks: fit again")
 	}
-	space, v := w, p.variance
-	if p.points, err = points(kernelgen.PointsFile); err != nil {
-		return err
+	if i := slices.IndexFunc(p.Classes, isMissing); i >= 0 {
+		p.warn(fmt.Sprintf("%s has the class %q: if that meant no label, fit again to leave such rows out", dir, p.Classes[i]))
 	}
-	if p.weights, err = r.Matrix(ctx, space, weightsFile, p.points.Len(), len(p.offsets)); err != nil || v == nil {
-		return err
-	}
-	if v.points = p.points; r.Has(variancePointsFile) {
-		if v.points, err = points(variancePointsFile); err != nil {
-			return err
-		}
-	}
-	if v.weights, err = r.Matrix(ctx, space, varianceWeightsFile, v.points.Len(), p.Rank); err != nil {
-		return err
-	}
-	v.gains, err = r.Vector(ctx, space, varianceGainsFile, p.Rank)
-	return err
 }

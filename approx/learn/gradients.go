@@ -12,26 +12,24 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-// conjugateGradients solves A·X = Y, with A = K + ridge·I, by the block method: each right-hand side searches along
-// the directions of all, which takes fewer passes than each alone. With a bias, the iteration stays among the columns
-// that sum to 0, and the offsets are the means of what is left.
+// conjugateGradients solves a system by the block method: each right-hand side searches along the directions of all,
+// which takes fewer passes than each alone.
 type conjugateGradients struct {
-	*fitting
-	engine         *pass.Engine
-	options        ExactOptions
-	preconditioner inverse
+	*system
+	preconditioner preconditioner
 	double         bool // whether passes must be float64
 
-	x, r    *pass.Tall // the solution and its residual
-	p, q    *pass.Tall // the last directions and A·p, with pᵀq = I
-	norms   []float64  // of Y's columns
-	offsets []float64
+	x, r       *pass.Tall // the solution and its residual
+	p, q       *pass.Tall // the last directions and A·p, with pᵀq = I
+	d, solvedD *pass.Tall // with a bias: D·1, and the preconditioner's solution for it
+	norms      []float64  // of the right-hand sides
+	offsets    []float64
 }
 
 func (c *conjugateGradients) free() {
-	c.x.Close()
-	c.r.Close()
-	c.forgetDirections()
+	for _, a := range []*pass.Tall{c.x, c.r, c.p, c.q, c.d, c.solvedD} {
+		a.Close()
+	}
 }
 
 func (c *conjugateGradients) forgetDirections() {
@@ -42,15 +40,16 @@ func (c *conjugateGradients) forgetDirections() {
 
 // solve iterates until the recurrence's residual meets the goal, and then measures the true one. If rounding has
 // parted the two, it starts again from the true one in float64, for as long as that helps.
-func (c *conjugateGradients) solve(ctx context.Context) (*Convergence, error) {
-	o, end := c.options, &Convergence{Goal: c.options.Residual}
+func (c *conjugateGradients) solve(ctx context.Context, o ExactOptions) (*Convergence, error) {
+	end := &Convergence{Goal: o.Residual}
 	residual, err := c.start(ctx)
 	for before := math.Inf(1); err == nil; before = end.Residual {
 		for residual > max(o.Residual, 1e-16) && end.Iterations < o.MaxPasses {
 			if residual, err = c.step(ctx); err != nil {
 				return nil, err
 			}
-			if end.Iterations++; o.Progress != nil {
+			end.Iterations++
+			if o.Progress != nil {
 				o.Progress(end.Iterations, residual)
 			}
 		}
@@ -66,16 +65,24 @@ func (c *conjugateGradients) solve(ctx context.Context) (*Convergence, error) {
 }
 
 func (c *conjugateGradients) start(ctx context.Context) (residual float64, err error) {
-	if c.x, err = tall.New(ctx, c.y.Workspace(), c.y.Rows(), c.y.Cols()); err != nil {
-		return 0, err
+	if c.Bias {
+		if c.d, err = c.roots(ctx); err == nil {
+			c.solvedD, err = c.precondition(ctx, c.d)
+		}
 	}
-	if c.r, err = tall.Join(ctx, c.y); err != nil {
-		return 0, err
+	if err == nil {
+		c.r, err = c.rightSides(ctx)
 	}
-	if _, err = c.constrain(ctx, c.r); err != nil {
-		return 0, err
+	if err == nil {
+		c.x, err = tall.New(ctx, c.r.Workspace(), c.r.Rows(), c.r.Cols())
 	}
-	if c.norms, err = columnNorms(ctx, c.r); err != nil {
+	if err == nil {
+		_, err = c.constrain(ctx, c.r, c.d)
+	}
+	if err == nil {
+		c.norms, err = columnNorms(ctx, c.r)
+	}
+	if err != nil {
 		return 0, err
 	}
 	return c.residual(ctx)
@@ -85,18 +92,11 @@ func (c *conjugateGradients) start(ctx context.Context) (residual float64, err e
 func (c *conjugateGradients) step(ctx context.Context) (residual float64, err error) {
 	p, err := c.directions(ctx)
 	c.forgetDirections()
-	if c.p = p; err != nil {
+	c.p = p
+	if err != nil {
 		return 0, err
 	}
-	product := pass.NewProduct("K·P", c.p)
-	if c.double {
-		product.InFloat64()
-	}
-	if err := c.engine.Run(ctx, product); err != nil { // the pass
-		return 0, err
-	}
-	c.q = product.Result()
-	if err := tall.Add(ctx, c.q, c.Ridge, c.p); err != nil {
+	if c.q, err = c.multiply(ctx, "K·P", c.p, c.double, c.engine.Run); err != nil { // the pass
 		return 0, err
 	}
 	if err := c.normalise(ctx); err != nil {
@@ -115,18 +115,22 @@ func (c *conjugateGradients) step(ctx context.Context) (residual float64, err er
 	return c.residual(ctx)
 }
 
-// directions returns an orthonormal basis of the preconditioned residuals, made conjugate to the last directions.
-// The caller frees it, also after an error.
-func (c *conjugateGradients) directions(ctx context.Context) (*pass.Tall, error) {
-	projected, err := c.project(ctx, c.r, c.ones)
+// precondition returns a new matrix, which the caller closes also after an error.
+func (c *conjugateGradients) precondition(ctx context.Context, r *pass.Tall) (*pass.Tall, error) {
+	z, err := tall.Join(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	solve := c.preconditioner.solver(projected)
-	z, err := tall.Generate(ctx, c.r.Workspace(), c.r.Rows(), c.r.Cols(), func(_ int, p []linalg.Mat) error {
-		solve(p[0], p[1], p[2])
-		return nil
-	}, c.v, c.r)
+	return z, c.preconditioner.solve(ctx, z)
+}
+
+// directions returns an orthonormal basis of the preconditioned residuals, made conjugate to the last directions.
+// The caller closes it, also after an error.
+func (c *conjugateGradients) directions(ctx context.Context) (*pass.Tall, error) {
+	z, err := c.precondition(ctx, c.r)
+	if err == nil {
+		_, err = c.constrain(ctx, z, c.solvedD)
+	}
 	if err == nil && c.p != nil {
 		var overlap linalg.Mat
 		if overlap, err = tall.Cross(ctx, c.q, z); err == nil {
@@ -134,7 +138,7 @@ func (c *conjugateGradients) directions(ctx context.Context) (*pass.Tall, error)
 		}
 	}
 	if err == nil {
-		_, err = c.constrain(ctx, z)
+		_, err = c.constrain(ctx, z, c.d) // what rounding left
 	}
 	if err == nil {
 		err = orthonormalise(ctx, z)
@@ -173,15 +177,9 @@ func orthonormalise(ctx context.Context, z *pass.Tall) error {
 	return tall.Transform(ctx, z, u)
 }
 
-func scaleRows(a linalg.Mat, scale []float64) {
-	for i, s := range scale {
-		linalg.Affine(a.Row(i), s, 0)
-	}
-}
-
 // normalise makes pᵀq = I.
 func (c *conjugateGradients) normalise(ctx context.Context) error {
-	if _, err := c.constrain(ctx, c.q); err != nil {
+	if _, err := c.constrain(ctx, c.q, c.d); err != nil {
 		return err
 	}
 	l, err := tall.Cross(ctx, c.p, c.q)
@@ -189,8 +187,8 @@ func (c *conjugateGradients) normalise(ctx context.Context) error {
 		return err
 	}
 	if !factor.Cholesky(1, l) {
-		return fmt.Errorf("%w, even with the ridge %g added, and conjugate gradients need that: raise --ridge, "+
-			"or leave out --exact", approx.ErrIndefinite, c.Ridge)
+		return fmt.Errorf("%w, even with the ridge %g added, and an exact fit needs that: raise Options.Ridge, "+
+			"or fit to a model", approx.ErrIndefinite, c.Ridge)
 	}
 	factor.InvertLower(1, l)
 	if err := tall.Transform(ctx, c.p, l.Transposed()); err != nil {
@@ -201,33 +199,41 @@ func (c *conjugateGradients) normalise(ctx context.Context) error {
 
 // measure replaces the residual by the true one, in an evaluation pass.
 func (c *conjugateGradients) measure(ctx context.Context) (residual float64, err error) {
-	product := pass.NewProduct("K·B", c.x).InFloat64()
-	if err := c.engine.Evaluate(ctx, product); err != nil {
-		return 0, err
+	c.r.Close()
+	product, err := c.multiply(ctx, "K·B", c.x, true, c.engine.Evaluate)
+	defer product.Close()
+	if err == nil {
+		c.r, err = c.rightSides(ctx)
 	}
-	kx := product.Result()
-	defer kx.Close()
-	err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		p[0].CopyFrom(p[1])
-		linalg.Add(p[0], -1, p[2])
-		linalg.Add(p[0], -c.Ridge, p[3])
-		return nil
-	}, tall.Out(c.r), tall.In(c.y), tall.In(kx), tall.In(c.x))
+	if err == nil {
+		err = tall.Add(ctx, c.r, -1, product)
+	}
+	if err == nil {
+		c.offsets, err = c.constrain(ctx, c.r, c.d)
+	}
 	if err != nil {
-		return 0, err
-	}
-	if c.offsets, err = c.constrain(ctx, c.r); err != nil {
 		return 0, err
 	}
 	return c.residual(ctx)
 }
 
-// constrain centres a's columns if there is a bias, and returns what it took off.
-func (c *conjugateGradients) constrain(ctx context.Context, a *pass.Tall) ([]float64, error) {
+// constrain makes a's columns orthogonal to D·1 if there is a bias, and returns the multiples of along that it took off.
+func (c *conjugateGradients) constrain(ctx context.Context, a, along *pass.Tall) ([]float64, error) {
 	if !c.Bias {
 		return make([]float64, a.Cols()), nil
 	}
-	return centre(ctx, a)
+	multiples, err := tall.Cross(ctx, c.d, a)
+	if err != nil {
+		return nil, err
+	}
+	unit, err := tall.Cross(ctx, c.d, along)
+	if err != nil {
+		return nil, err
+	}
+	for j := range multiples.Data {
+		multiples.Data[j] /= unit.At(0, 0)
+	}
+	return multiples.Data, tall.AddProduct(ctx, a, 1, -1, along, multiples)
 }
 
 // residual returns the largest relative residual of a right-hand side.
@@ -239,7 +245,7 @@ func (c *conjugateGradients) residual(ctx context.Context) (largest float64, err
 		}
 	}
 	if err == nil && !isFinite(largest) {
-		err = fmt.Errorf("the iteration overflowed with the ridge %g: raise it, or use --scale", c.Ridge)
+		err = fmt.Errorf("the iteration overflowed with the ridge %g: raise it, or use Options.Scale", c.Ridge)
 	}
 	return largest, err
 }

@@ -35,7 +35,7 @@ func kMeans(ctx context.Context, x *pass.Tall, k, restarts int, rng *rand.Rand) 
 		return nil, err
 	}
 	defer release()
-	if _, err := centre(ctx, x); err != nil {
+	if err := centre(ctx, x); err != nil {
 		return nil, err
 	}
 	sample := x
@@ -108,7 +108,8 @@ func eachDistance(ctx context.Context, x *pass.Tall, centres linalg.Mat,
 				row, distances := rows.Row(i), products.Row(i)
 				own := linalg.Dot(row, row)
 				for j, norm := range norms {
-					if distances[j] += own + norm; distances[j] < 1e-13*own { // rounding: the rows are the same
+					distances[j] += own + norm
+					if distances[j] < 1e-13*own { // rounding: the rows are the same
 						distances[j] = 0
 					}
 				}
@@ -162,7 +163,8 @@ type tally struct {
 func (t *tally) merge(other *tally) {
 	linalg.Add(t.sums, 1, other.sums)
 	floats.Add(t.counts, other.counts)
-	if t.inertia += other.inertia; other.farthest > t.farthest {
+	t.inertia += other.inertia
+	if other.farthest > t.farthest {
 		t.farthest, t.farRow = other.farthest, other.farRow
 	}
 }
@@ -178,7 +180,8 @@ func assign(ctx context.Context, x *pass.Tall, centres linalg.Mat, assignment []
 		assignment[i] = c
 		linalg.Axpy(1, row, t.sums.Row(c))
 		t.counts[c]++
-		if t.inertia += distances[c]; distances[c] > t.farthest {
+		t.inertia += distances[c]
+		if distances[c] > t.farthest {
 			t.farthest, t.farRow = distances[c], append(t.farRow[:0], row...)
 		}
 	})

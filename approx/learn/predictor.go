@@ -11,7 +11,6 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 // Summary says what a predictor does and how it was fitted.
@@ -19,10 +18,16 @@ type Summary struct {
 	Task    Task     `json:"task"`
 	Classes []string `json:"classes,omitempty"`
 	Size    int      `json:"m"`
-	Ridge   float64  `json:"ridge"`
+	// Unlabelled is how many of those rows had no label, and were left out.
+	Unlabelled int     `json:"unlabelled,omitempty"`
+	Ridge      float64 `json:"ridge"`
 	// Trials are those from which the ridge was chosen; nil if it was given.
 	Trials []Trial `json:"ridge_trials,omitempty"`
 	Bias   bool    `json:"bias"`
+	// ValidationError is the RMSE, or the share of classes wrong, on training rows left out one at a time.
+	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
+	ValidationError *float64 `json:"validation_error,omitempty"`
+	BaselineError   *float64 `json:"baseline_error,omitempty"`
 	// Method, Columns and Rank are the model's.
 	Method  approx.Method `json:"method"`
 	Columns int           `json:"columns"`
@@ -34,39 +39,68 @@ type Summary struct {
 // Predictor gives a row x the outputs k(x, points)·weights + offsets. Its fields are for reading.
 type Predictor struct {
 	Summary
+	// These repeat the Convergence of an exact fit. Any other fit has a closed form, and so has converged.
+	Converged      bool    `json:"-"`
+	Iterations     int     `json:"-"`
+	Residual, Goal float64 `json:"-"`
 
-	points   *kernelgen.Points
-	weights  *pass.Tall
-	shift    float64
+	outputs  approx.Extension
 	offsets  []float64
 	variance *variance // nil if there is none to give
 }
 
+// finish returns p ready for use, or closes it if its making ended in err.
+func (p *Predictor) finish(err error) (*Predictor, error) {
+	if err != nil {
+		return nil, errors.Join(err, p.Close())
+	}
+	p.Converged = true
+	if c := p.Convergence; c != nil {
+		p.Converged, p.Iterations, p.Residual, p.Goal = c.Converged, c.Iterations, c.Residual, c.Goal
+	}
+	return p, nil
+}
+
 // Points returns the points against which the kernel is evaluated, which p owns: the model's landmarks, or all
 // training rows. Pass their Schema when opening a file of new rows.
-func (p *Predictor) Points() *kernelgen.Points { return p.points }
+func (p *Predictor) Points() *kernelgen.Points { return p.outputs.Points }
 
 // UseFunc gives a predictor that was loaded its caller's kernel again. Files record only its name.
 func (p *Predictor) UseFunc(f func(x, y []float64) float64) {
-	if p.points.UseFunc(f); p.variance != nil {
-		p.variance.points.UseFunc(f)
+	if p.outputs.Points != nil {
+		p.outputs.Points.UseFunc(f)
+	}
+	if p.variance != nil {
+		p.variance.Points.UseFunc(f)
 	}
 }
 
 // Close gives back the predictor's memory and files.
-func (p *Predictor) Close() (err error) {
-	if v := p.variance; v != nil {
-		if v.weights.Close(); v.points != nil && v.points != p.points {
-			err = v.points.Close()
-		}
+func (p *Predictor) Close() error {
+	if p == nil {
+		return nil
 	}
-	if p.weights.Close(); p.points != nil {
-		err = errors.Join(err, p.points.Close())
+	if p.variance == nil {
+		return p.outputs.Close()
 	}
-	return err
+	return errors.Join(p.outputs.Close(), p.variance.Close())
 }
 
-// Predictions are those of a run of rows. They are good until the callback returns.
+func (p *Predictor) warn(message string) { p.outputs.Weights.Workspace().Warn(message) }
+
+var errNoPredictor = errors.New("the predictor is nil or empty: take one from Train, Fit, FitExact or Load")
+
+func (p *Predictor) check(in kernelgen.Rows, emit func(Predictions) error) error {
+	switch {
+	case p == nil || p.outputs.Points == nil:
+		return errNoPredictor
+	case in == nil || emit == nil:
+		return errors.New("predicting needs rows, and a function to take the predictions")
+	}
+	return nil
+}
+
+// Predictions are those of a run of rows. Those given to a callback are good until it returns.
 type Predictions struct {
 	// Values has a row for each: the number predicted, or a score for each class. Of two classes only the second has
 	// a score, and it wins above 0.
@@ -82,9 +116,12 @@ type Predictions struct {
 
 // Predict streams the rows, hands emit their predictions in order, and scores those that have labels.
 func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error) (Score, error) {
+	if err := p.check(in, emit); err != nil {
+		return Score{}, err
+	}
 	s := newScorer(p.Classes, in.Name())
 	var classes []string
-	err := p.points.Map(ctx, in, p.weights, p.shift, func(m kernelgen.Mapped) error {
+	err := p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		addToRows(values, 1, p.offsets)
 		classes = classes[:0]
@@ -104,7 +141,23 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
-	return s.finish(p.weights.Workspace().Warn), nil
+	return s.finish(p.warn), nil
+}
+
+// PredictMatrix returns the predictions for the rows of x.
+func (p *Predictor) PredictMatrix(ctx context.Context, x mat.Matrix) (Predictions, error) {
+	var all Predictions
+	var values []float64
+	score, err := p.Predict(ctx, kernelgen.MatrixRows(x, nil), func(run Predictions) error {
+		values = append(values, linalg.FromGonum(run.Values).Clone().Data...)
+		all.Classes = append(all.Classes, run.Classes...)
+		return nil
+	})
+	if err != nil {
+		return Predictions{}, err
+	}
+	all.Values = linalg.ToGonum(linalg.Shape(values, score.Rows, len(p.offsets)))
+	return all, nil
 }
 
 func winner(scores []float64) int {

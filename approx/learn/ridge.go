@@ -12,6 +12,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
 )
 
 // Trial is a ridge that was tried, and the root mean square of the model's leave-one-out residuals with it.
@@ -23,27 +24,37 @@ type Trial struct {
 // judgedRows is about how many rows are left out in turn. More would hardly move the mean.
 const judgedRows = 100_000
 
-// chooseRidge takes the largest ridge of a grid whose leave-one-out error is within 0.1% of the least. The error is
-// often flat towards 0, where a larger ridge costs nothing and conditions the system better.
-func (f *fitting) chooseRidge(ctx context.Context, floor float64) (err error) {
-	mean := (floats.Norm(f.values, 1) + f.outside()*math.Abs(f.delta)) / float64(f.Size)
+// ridges returns the ridges worth trying, none below floor.
+func (r *regression) ridges(floor float64, kernel kernelgen.Kernel) ([]float64, error) {
+	mean := floats.Norm(r.values, 1) / r.total
 	if !(mean > 1e-200 && mean < 1e200) {
-		return fmt.Errorf("the model's diagonal is about %g, so no ridge suits it: check the kernel and --scale", mean)
+		return nil, fmt.Errorf("the model's diagonal is about %g, so no ridge suits it: check the kernel and Options.Scale", mean)
 	}
-	floor = max(floor, 1e-6*mean, 1e-13*f.values[0], -2*f.least())
-	if f.Trials, err = f.leaveOneOut(ctx, grid(floor, 100*max(mean, floor))); err != nil {
-		return err
+	least, last := 1e-6*mean, r.values[len(r.values)-1]
+	if kernel.Name == kernelgen.Linear || kernel.Name == kernelgen.Polynomial {
+		least = min(least, 1e-4*math.Abs(last)) // one feature in large units makes the mean, and says nothing of the others
 	}
-	if len(f.Trials) == 0 {
-		return errors.New("leaving a row out leaves too little to choose a ridge by: give one with --ridge")
-	}
+	floor = max(floor, least, 1e-13*r.values[0], -2*last)
+	return grid(floor, 100*max(mean, floor)), nil
+}
+
+// chooseRidge takes the largest of the ridges whose leave-one-out error is within 0.1% of the least. The error is
+// often flat towards 0, where a larger ridge costs nothing and conditions the system better.
+func (s *Summary) chooseRidge(ridges []float64, losses []loss) (chosen loss, err error) {
 	best := math.Inf(1)
-	for _, t := range f.Trials {
-		if best = min(best, t.RMSE); t.RMSE <= 1.001*best {
-			f.Ridge = t.Ridge
+	s.Trials = nil
+	for i, l := range losses {
+		if rmse := l.rmse(); isFinite(rmse) {
+			s.Trials, best = append(s.Trials, Trial{ridges[i], rmse}), min(best, rmse)
+			if rmse <= 1.001*best {
+				s.Ridge, chosen = ridges[i], l
+			}
 		}
 	}
-	return nil
+	if len(s.Trials) == 0 {
+		return chosen, errors.New("leaving a row out leaves too little to choose a ridge by: give one with Options.Ridge")
+	}
+	return chosen, nil
 }
 
 // grid returns the numbers 1 and 3 times a power of ten from lo to hi, as they would be typed.
@@ -58,72 +69,87 @@ func grid(lo, hi float64) (ridges []float64) {
 	return ridges
 }
 
-// leaveOneOut tries all the ridges in one sweep. If B = G·Y solves the system, then row i's residual in a fit without
-// it is B[i]/G[i,i].
-func (f *fitting) leaveOneOut(ctx context.Context, ridges []float64) ([]Trial, error) {
-	space, n, k := f.v.Workspace(), len(ridges), f.y.Cols()
-	release, err := space.Reserve(ctx, "choosing the ridge",
-		8*int64(f.Rank)*int64(n)*int64(k+2)+tall.SweepBytes(space, f.Size, f.Rank+k+2*n))
+// leaveOneOut tries all the ridges in one sweep. A row's residual in a fit without it is that of the whole fit, over
+// 1 less the row's leverage.
+func (r *regression) leaveOneOut(ctx context.Context, ridges []float64, bias bool) ([]loss, error) {
+	space, rank, n, k := r.features.Workspace(), len(r.values), len(ridges), r.targets.outputs()
+	release, err := space.Reserve(ctx, "leaving rows out",
+		8*int64(rank)*int64(n)*int64(k+2)+8*chunkRows*int64(3*rank+2*k+2*n))
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	inverses, solvers := make([]inverse, n), make([]func(b, v, y linalg.Mat), n)
-	gains, onesGains, onesNorms := linalg.New(f.Rank, n), linalg.New(f.Rank, n), make([]float64, n)
+	l := leverages{regression: r, bias: bias, gains: linalg.New(rank, n), ones: linalg.New(rank, n), losses: make([]loss, n)}
 	for g, ridge := range ridges {
-		inv, err := f.invert(ridge, f.Bias)
+		s, err := r.solve(Options{Ridge: ridge, Bias: bias})
 		if err != nil {
 			return nil, err
 		}
-		inverses[g], solvers[g], onesNorms[g] = inv, inv.solver(f.projection), inv.onesNorm(f.ones)
-		for j, u := range f.ones {
-			gains.Set(j, g, inv.inner[j]-inv.outer)
-			onesGains.Set(j, g, (inv.inner[j]-inv.outer)*u)
+		l.solutions = append(l.solutions, s)
+		for j, gain := range s.gains {
+			l.gains.Set(j, g, gain)
+			l.ones.Set(j, g, gain*r.ones[j])
 		}
 	}
-
-	squares, judged, rng := make([]float64, n), 0, rand.New(rand.NewPCG(1, 1))
-	var vBuf, vvBuf, yBuf, bBuf, onesBuf, diagonalBuf []float64
+	rng, size := rand.New(rand.NewPCG(1, 1)), r.targets.rows()
+	v, rows := linalg.New(chunkRows, r.features.Cols()), make([]int, 0, chunkRows)
 	err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-		space.Report("choosing the ridge", int64(lo)*int64(f.Rank), int64(f.Size)*int64(f.Rank))
-		v, y, rows := scratch(&vBuf, p[0].Rows, f.Rank), scratch(&yBuf, p[0].Rows, k), 0
+		if n > 1 {
+			space.Report("choosing the ridge", int64(lo+p[0].Rows)*int64(rank), int64(size)*int64(rank))
+		}
 		for i := range p[0].Rows {
-			if rng.IntN(f.Size) < judgedRows {
-				copy(v.Row(rows), p[0].Row(i))
-				copy(y.Row(rows), p[1].Row(i))
-				rows++
+			if rng.IntN(size) < judgedRows && r.targets.weight(lo+i) > 0 {
+				copy(v.Row(len(rows)), p[0].Row(i))
+				rows = append(rows, lo+i)
 			}
-		}
-		if rows == 0 {
-			return nil
-		}
-		v, y, judged = v.RowRange(0, rows), y.RowRange(0, rows), judged+rows
-		b, ones, diagonal := scratch(&bBuf, rows, k), scratch(&onesBuf, rows, n), scratch(&diagonalBuf, rows, n)
-		linalg.Gemm(space.Threads(), ones, 1, v, linalg.N, onesGains, linalg.N, 0)
-		vv := scratch(&vvBuf, rows, f.Rank)
-		floats.MulTo(vv.Data[:rows*f.Rank], v.Data[:rows*f.Rank], v.Data[:rows*f.Rank])
-		linalg.Gemm(space.Threads(), diagonal, 1, vv, linalg.N, gains, linalg.N, 0)
-		for g, inv := range inverses {
-			solvers[g](b, v, y)
-			for i := range rows {
-				d := inv.outer + diagonal.At(i, g)
-				if u := inv.outer + ones.At(i, g); f.Bias {
-					d -= u * u / onesNorms[g]
-				}
-				squares[g] += linalg.Dot(b.Row(i), b.Row(i)) / (d * d)
+			if len(rows) == chunkRows || lo+i+1 == size {
+				l.add(v.RowRange(0, len(rows)), rows)
+				rows = rows[:0]
 			}
 		}
 		return nil
-	}, tall.In(f.v), tall.In(f.y))
-	if err != nil {
-		return nil, err
+	}, tall.In(r.features))
+	return l.losses, err
+}
+
+// leverages sums the leave-one-out losses of several solutions.
+type leverages struct {
+	*regression
+	bias        bool
+	solutions   []solution
+	gains, ones linalg.Mat // a column for each solution: its gains, and those times ΦᵀΩ1
+	losses      []loss
+	buffers     [5][]float64
+}
+
+// add takes the features of the listed rows.
+func (l *leverages) add(v linalg.Mat, rows []int) {
+	threads := l.features.Workspace().Threads()
+	times := func(buffer int, a, b linalg.Mat) linalg.Mat {
+		c := scratch(&l.buffers[buffer], a.Rows, b.Cols)
+		linalg.Gemm(threads, c, 1, a, linalg.N, b, linalg.N, 0)
+		return c
 	}
-	space.Report("choosing the ridge", 1, 1)
-	var trials []Trial
-	for g, ridge := range ridges {
-		if rmse := math.Sqrt(squares[g] / float64(judged*k)); isFinite(rmse) {
-			trials = append(trials, Trial{ridge, rmse})
+	if l.rotation.Rows > 0 {
+		v = times(0, v, l.rotation)
+	}
+	squares := scratch(&l.buffers[1], v.Rows, v.Cols)
+	squares.CopyFrom(v)
+	linalg.Times(squares.Data, squares.Data)
+	own, ones, y := times(2, squares, l.gains), times(3, v, l.ones), make([]float64, l.targets.outputs())
+	for g, s := range l.solutions {
+		fitted := times(4, v, s.coefficients)
+		addToRows(fitted, 1, s.offsets)
+		for i, row := range rows {
+			leverage := own.At(i, g)
+			if u := 1 - ones.At(i, g); l.bias {
+				leverage += u * u / s.unexplained
+			}
+			l.targets.fill(row, linalg.Shape(y, 1, len(y)))
+			for j, f := range fitted.Row(i) {
+				y[j] -= (y[j] - f) / (1 - l.targets.weight(row)*leverage)
+			}
+			l.losses[g].add(l.targets, row, y)
 		}
 	}
-	return trials, nil
 }

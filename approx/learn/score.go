@@ -3,6 +3,9 @@ package learn
 import (
 	"fmt"
 	"math"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/stat"
 )
 
 // Score compares predictions with the rows' own labels. A measure is nil where it does not apply.
@@ -34,14 +37,16 @@ func newScorer(classes []string, name string) *scorer {
 
 // add takes a number, or the place of a class.
 func (s *scorer) add(predicted float64, own string, line int) {
-	if s.Rows++; own == "" {
-		return
-	}
+	s.Rows++
 	l := parseLabel(own)
 	place, known := s.place[l]
+	if own == "" || !known && isMissing(own) {
+		return
+	}
 	switch {
 	case len(s.place) > 0:
-		if s.Labelled++; known && float64(place) == predicted {
+		s.Labelled++
+		if known && float64(place) == predicted {
 			s.correct++
 		}
 	case l.word == "":
@@ -52,7 +57,8 @@ func (s *scorer) add(predicted float64, own string, line int) {
 		s.squares += (predicted - l.number) * (predicted - l.number)
 	}
 	if !known {
-		if s.strange++; s.strange == 1 {
+		s.strange++
+		if s.strange == 1 {
 			s.firstStrange = fmt.Sprintf("%s:%d: the label %.40q", s.name, line, own)
 		}
 	}
@@ -84,23 +90,20 @@ func (s *scorer) finish(warn func(string)) Score {
 // MutualInformation returns the mutual information between the classes of t and the clusters, over the mean of their
 // entropies: 0 if they are independent and 1 if they are the same partition.
 func MutualInformation(t *Targets, clusters []int) (float64, error) {
-	if t.Task != Classify || len(t.values) != len(clusters) {
+	if t == nil || t.Task != Classify || len(clusters) == 0 || t.rows() != len(clusters) {
 		return 0, fmt.Errorf("mutual information needs a class for each of the %d rows", len(clusters))
 	}
-	entropy := func(key func(i int) [2]int) (h float64) {
+	entropy := func(key func(i int) [2]int) float64 {
 		place, counts := map[[2]int]int{}, []float64{} // a slice, so that the order of the sum is fixed
 		for i := range clusters {
 			j, seen := place[key(i)]
 			if !seen {
 				j, place[key(i)], counts = len(counts), len(counts), append(counts, 0)
 			}
-			counts[j]++
+			counts[j] += t.weight(i)
 		}
-		for _, n := range counts {
-			p := n / float64(len(clusters))
-			h -= p * math.Log(p)
-		}
-		return h
+		floats.Scale(1/floats.Sum(counts), counts)
+		return stat.Entropy(counts)
 	}
 	apart := entropy(func(i int) [2]int { return [2]int{int(t.values[i])} }) +
 		entropy(func(i int) [2]int { return [2]int{clusters[i]} })

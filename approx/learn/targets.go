@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
+
+	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Task says what labels mean.
@@ -29,137 +31,110 @@ type Targets struct {
 	// Classes are spelt as in their first row: the numbers in rising order, then the words.
 	Classes []string
 
-	values []float64 // the number, or the place in Classes
+	values  []float64 // the number, or the place in Classes
+	weights []float64 // nil if every row counts once
+	means   []float64 // of the outputs; see prepare
+
+	unlabelled int
+	warnings   []string
+	err        error
 }
 
 // Numbers returns the targets of a regression on y, which is not copied.
 func Numbers(y []float64) *Targets { return &Targets{Task: Regress, values: y} }
 
+// Labels returns the targets of a classification. Rows whose label is "", "NA" or the like are left out of a fit.
+func Labels(labels []string) *Targets {
+	t, err := interpret(slices.Clone(labels), Classify, "the list of labels", func(i int) string { return fmt.Sprint("label ", i) })
+	if err != nil {
+		return &Targets{Task: Classify, err: err}
+	}
+	return t
+}
+
 // ReadTargets interprets the labels of p, which is a source's Points or a model's Training. With an empty task, words
-// and a few recurring whole numbers are classes, and other numbers are targets of a regression.
+// and a few recurring whole numbers are classes, and other numbers are targets of a regression. Rows without a label
+// are left out of a fit, with a warning.
 func ReadTargets(p *kernelgen.Points, task Task) (*Targets, error) {
 	if p == nil {
 		return nil, approx.ErrNoPoints
 	}
-	labels := p.Labels()
-	if !slices.ContainsFunc(labels, func(l string) bool { return l != "" }) {
-		return nil, fmt.Errorf("%s has no labels: name their column with --label-column, or their file with --labels",
-			p.Name())
-	}
-	for i, l := range labels {
-		if l == "" {
-			return nil, fmt.Errorf("%s: this row has no label: give it one, or remove it", p.Where(i))
+	return interpret(p.Labels(), task, p.Name(), p.Where)
+}
+
+// interpret may change labels. name is where they come from, and where says that of one row.
+func interpret(labels []string, task Task, name string, where func(row int) string) (*Targets, error) {
+	t, doubtful := &Targets{values: make([]float64, len(labels))}, blankMissing(labels)
+	for i, text := range labels {
+		if isMultilabel(text) {
+			return nil, errMultilabel(where(i), text)
 		}
-		if isMultilabel(l) {
-			return nil, errMultilabel(p.Where(i), l)
-		}
-	}
-	switch cmp.Or(task, inferTask(labels)) {
-	case Classify:
-		return readClasses(p, labels)
-	case Regress:
-		return readNumbers(p, labels)
-	}
-	return nil, fmt.Errorf("there is no task %q: choose %s or %s", task, Classify, Regress)
-}
-
-// label is a label as it is compared: +1, 1 and 1.0 are equal.
-type label struct {
-	word   string // "" for a number
-	number float64
-}
-
-func parseLabel(text string) label {
-	if v, err := strconv.ParseFloat(text, 64); err == nil && isFinite(v) && !strings.ContainsAny(text, "_xX") {
-		return label{number: v}
-	}
-	return label{word: text}
-}
-
-func (a label) compare(b label) int {
-	return cmp.Or(cmp.Compare(a.word, b.word), cmp.Compare(a.number, b.number))
-}
-
-func isFinite(v float64) bool { return math.Abs(v) <= math.MaxFloat64 }
-
-func isMultilabel(text string) bool {
-	if !strings.Contains(text, ",") {
-		return false
-	}
-	for part := range strings.SplitSeq(text, ",") {
-		if parseLabel(strings.TrimSpace(part)).word != "" {
-			return false
-		}
-	}
-	return true
-}
-
-func errMultilabel(where, text string) error {
-	return fmt.Errorf("%s: %.40q is several labels, and multilabel rows are not supported: give each row one label, "+
-		"and fit once for each question", where, text)
-}
-
-// Up to fewClasses values may be classes however uneven their sizes, and up to manyClasses if none is rare.
-const fewClasses, manyClasses = 20, 1000
-
-// inferTask judges by the numbers, unless most labels are words. So a stray NA among measurements makes no classes.
-func inferTask(labels []string) Task {
-	counts, numbers, whole := map[float64]int{}, 0, true
-	for _, text := range labels {
-		if l := parseLabel(text); l.word == "" {
-			numbers, whole = numbers+1, whole && l.number == math.Trunc(l.number)
-			if len(counts) <= manyClasses {
-				counts[l.number]++
+		if text == "" {
+			if t.weights == nil {
+				t.weights = slices.Repeat([]float64{1}, len(labels))
 			}
+			t.weights[i], t.unlabelled = 0, t.unlabelled+1
 		}
 	}
-	k, rarest := len(counts), numbers
-	for _, n := range counts {
-		rarest = min(rarest, n)
+	if t.unlabelled == len(labels) {
+		return nil, fmt.Errorf("%s has no labels: name their column with Options.LabelColumn, or their file with Options.LabelsFile", name)
 	}
-	few := k <= fewClasses && 2*k <= numbers
-	even := k <= manyClasses && rarest >= 5 && 10*k*rarest >= numbers
-	if 2*numbers < len(labels) || k <= 2 || whole && (few || even) {
-		return Classify
+	if t.unlabelled > 0 {
+		t.warnings = append(t.warnings, fmt.Sprintf("%s: this row's label is missing (empty, NA, ? or the like), so the fit "+
+			"leaves it out, and %d of the %d rows in all: give them labels, or rename a class that is spelt so",
+			where(slices.Index(labels, "")), t.unlabelled, len(labels)))
 	}
-	return Regress
+	if doubtful >= 0 {
+		t.warnings = append(t.warnings, fmt.Sprintf("%s: %q is taken for a class: if it means that the label is missing, "+
+			"leave the cell empty or remove such rows", where(doubtful), labels[doubtful]))
+	}
+	t.Task = cmp.Or(task, inferTask(labels))
+	err := fmt.Errorf("there is no task %q: choose %s or %s", task, Classify, Regress)
+	switch t.Task {
+	case Classify:
+		err = t.readClasses(labels, name)
+	case Regress:
+		err = t.readNumbers(labels, where)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return t, nil
 }
 
-func readNumbers(p *kernelgen.Points, labels []string) (*Targets, error) {
-	y := make([]float64, len(labels))
+func (t *Targets) readNumbers(labels []string, where func(row int) string) error {
 	for i, text := range labels {
 		l := parseLabel(text)
 		if l.word != "" {
-			return nil, fmt.Errorf("%s: the label %.40q is no number, which regression needs: correct it, "+
-				"or use --task classify", p.Where(i), text)
+			return fmt.Errorf("%s: the label %.40q is no number, which regression needs: correct it, "+
+				"or use Options.Task=classify", where(i), text)
 		}
-		y[i] = l.number
+		t.values[i] = l.number
 	}
-	return Numbers(y), nil
+	return nil
 }
 
-func readClasses(p *kernelgen.Points, labels []string) (*Targets, error) {
-	t := &Targets{Task: Classify, values: make([]float64, len(labels))}
+func (t *Targets) readClasses(labels []string, name string) error {
 	seen, most := map[label]bool{}, max(fewClasses, min(len(labels)/2, 100*manyClasses))
 	for _, text := range labels {
-		if l := parseLabel(text); !seen[l] {
+		if l := parseLabel(text); text != "" && !seen[l] {
 			seen[l], t.Classes = true, append(t.Classes, strings.Clone(text))
 		}
 		if len(seen) > most {
-			return nil, fmt.Errorf("%s has over %d different labels in %d rows, too many for classes: "+
-				"use --task regress, or name another --label-column", p.Name(), most, len(labels))
+			return fmt.Errorf("%s has over %d different labels in %d rows, too many for classes: "+
+				"use Options.Task=regress, or name another Options.LabelColumn", name, most, len(labels))
 		}
 	}
 	if len(seen) == 1 {
-		return nil, fmt.Errorf("every row of %s has the label %.40q, and a single class leaves nothing to learn: "+
-			"add rows of another class, or check where the labels come from", p.Name(), labels[0])
+		return fmt.Errorf("every row of %s has the label %.40q, and a single class leaves nothing to learn: "+
+			"add rows of another class, or check where the labels come from", name, t.Classes[0])
 	}
 	slices.SortFunc(t.Classes, func(a, b string) int { return parseLabel(a).compare(parseLabel(b)) })
 	place := places(t.Classes)
 	for i, text := range labels {
 		t.values[i] = float64(place[parseLabel(text)])
 	}
-	return t, nil
+	return nil
 }
 
 func places(classes []string) map[label]int {
@@ -178,29 +153,84 @@ func outputs(classes []string) int {
 	return len(classes)
 }
 
-// fill writes the right-hand sides of the rows from lo on: the numbers, or +1 for a row's class and −1 for the others.
+func (t *Targets) rows() int    { return len(t.values) }
+func (t *Targets) outputs() int { return outputs(t.Classes) }
+
+func (t *Targets) weight(row int) float64 {
+	if t.weights == nil {
+		return 1
+	}
+	return t.weights[row]
+}
+
+// output returns entry (row, j) of the right-hand sides Y: the number, or +1 for a row's class and −1 for the others.
+func (t *Targets) output(row, j int) float64 {
+	switch v := t.values[row]; {
+	case t.Task == Regress:
+		return v
+	case len(t.Classes) == 2:
+		return 2*v - 1
+	case int(v) == j:
+		return 1
+	}
+	return -1
+}
+
+// fill writes the rows of Y from lo on.
 func (t *Targets) fill(lo int, y linalg.Mat) {
-	for i, v := range t.values[lo : lo+y.Rows] {
-		switch row := y.Row(i); {
-		case t.Task == Regress:
-			row[0] = v
-		case len(row) == 1:
-			row[0] = 2*v - 1
-		default:
-			for j := range row {
-				row[j] = -1
-			}
-			row[int(v)] = 1
+	for i := range y.Rows {
+		for j := range y.Cols {
+			y.Set(i, j, t.output(lo+i, j))
 		}
 	}
 }
 
-func (t *Targets) check(m int) error {
-	if len(t.values) != m {
-		return fmt.Errorf("there are %d targets for %d rows", len(t.values), m)
+// weighted writes the rows of Ω·[Y 1] from lo on, Ω holding the rows' weights, and returns y.
+func (t *Targets) weighted(lo int, y linalg.Mat) linalg.Mat {
+	t.fill(lo, y.ColRange(0, y.Cols-1))
+	for i := range y.Rows {
+		y.Set(i, y.Cols-1, 1)
+		linalg.Affine(y.Row(i), t.weight(lo+i), 0)
 	}
-	if slices.ContainsFunc(t.values, func(v float64) bool { return !(math.Abs(v) <= 1e100) }) {
-		return errors.New("a target is NaN or beyond ±1e100: correct it, or use a larger unit")
+	return y
+}
+
+// scaleByRoots multiplies the rows from lo on by the roots of their weights.
+func (t *Targets) scaleByRoots(lo int, a linalg.Mat) {
+	for i := 0; i < a.Rows && t.weights != nil; i++ {
+		linalg.Affine(a.Row(i), math.Sqrt(t.weights[lo+i]), 0)
 	}
-	return nil
+}
+
+// sums returns YᵀΩ1 and 1ᵀΩ1.
+func (t *Targets) sums() (sums []float64, total float64) {
+	sums = make([]float64, t.outputs())
+	for i := range t.rows() {
+		total += t.weight(i)
+		for j := range sums {
+			sums[j] += t.weight(i) * t.output(i, j)
+		}
+	}
+	return sums, total
+}
+
+// prepare checks the targets against m rows, warns of what was taken for granted, and returns a copy with its means.
+func (t *Targets) prepare(w *pass.Workspace, m int) (*Targets, error) {
+	switch {
+	case t == nil:
+		return nil, errors.New("the targets are nil: take them from Numbers, Labels or ReadTargets")
+	case t.err != nil:
+		return nil, t.err
+	case t.rows() != m:
+		return nil, fmt.Errorf("there are %d targets for %d rows", t.rows(), m)
+	case slices.ContainsFunc(t.values, func(v float64) bool { return !(math.Abs(v) <= 1e100) }):
+		return nil, errors.New("a target is NaN or beyond ±1e100: correct it, or use a larger unit")
+	}
+	for _, warning := range t.warnings {
+		w.Warn(warning)
+	}
+	ready := *t
+	sums, total := t.sums()
+	ready.means, ready.warnings = floats.ScaleTo(sums, 1/total, sums), nil
+	return &ready, nil
 }

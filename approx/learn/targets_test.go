@@ -3,6 +3,7 @@ package learn
 import (
 	"fmt"
 	"math"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -44,10 +45,10 @@ func TestUnusableLabelsAreRefused(t *testing.T) {
 		labels, want string
 	}{
 		{"", "  ", "has no labels"},
-		{"", "1  2", ":2: this row has no label"},
+		{"", "NA ? null", "has no labels"},
 		{"", "1 +1 1.0", "single class"},
 		{"", "1 2 3,4", `:3: "3,4" is several labels`},
-		{"", "0.1 0.2 NA 0.4", `:3: the label "NA" is no number`},
+		{"", "0.1 0.2 low 0.4", `:3: the label "low" is no number`},
 		{Classify, counting(50, 1), "too many for classes"},
 		{"rank", "1 2", "no task"},
 	} {
@@ -61,7 +62,7 @@ func TestScores(t *testing.T) {
 	var warnings []string
 	warn := func(m string) { warnings = append(warnings, m) }
 	numbers, classes := newScorer(nil, "f"), newScorer([]string{"-1", "+1"}, "f")
-	for i, own := range []string{"1", "", "2.0", "?", "6"} {
+	for i, own := range []string{"1", "", "2.0", "x", "6", "NA"} {
 		numbers.add(2, own, i+1)
 		classes.add(1, own, i+1)
 	}
@@ -79,5 +80,19 @@ func TestMutualInformation(t *testing.T) {
 	// In the third, the entropies are 1 and 1.5 bits, and the clusters tell all of the 1.
 	for clusters, want := range map[[4]int]float64{{7, 7, 2, 2}: 1, {0, 1, 0, 1}: 0, {0, 0, 1, 2}: 0.8, {}: 0} {
 		oracle.Near(t, fmt.Sprint(clusters), oracle.Must(MutualInformation(classes, clusters[:])), want, 1e-14)
+	}
+}
+
+func TestMissingLabelsAreNoClass(t *testing.T) {
+	for labels, want := range map[string]string{
+		"a b NA ? N/A null nan <NA> a": "[a b] 6 missing", "1 2 - 1 None 2": "[1 2] 2 missing", "a  b": "[a b] 1 missing",
+		"mild None severe": "[None mild severe] 0 taken for a class", "EU NA EU": "[EU NA] 0 taken for a class",
+		"+ - +": "[+ -] 0 ", "Na K Cl": "[Cl K Na] 0 ",
+	} {
+		got := oracle.Must(targetsOf(t, Classify, labels))
+		said := regexp.MustCompile("taken for a class|missing").FindString(strings.Join(got.warnings, ""))
+		if text := fmt.Sprint(got.Classes, got.unlabelled, " "+said); text != want {
+			t.Errorf("%s: %s, want %s", labels, text, want)
+		}
 	}
 }

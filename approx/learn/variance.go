@@ -5,43 +5,51 @@ import (
 	"errors"
 	"io"
 
+	"gonum.org/v1/gonum/floats"
+
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
-	"github.com/nysstream/nysstream/pass"
 )
 
-// variance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², with v(x) from a copy of the model's Extension.
+// variance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², where v is the extension.
 type variance struct {
-	points  *kernelgen.Points
-	weights *pass.Tall
-	shift   float64
-	gains   []float64
+	approx.Extension
+	gains []float64
+	stale bool // from a release whose v was not that of the Nyström kernel
 }
 
 // ErrNoVariance is the error for a variance that a predictor cannot give.
 var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite " +
 	"kernel, so neither a precomputed nor an indefinite one: predict without it")
 
-// addVariance keeps what the variance needs of m. landmarks is p's copy of m's, if it has one.
-func (p *Predictor) addVariance(ctx context.Context, m *approx.Model, landmarks *kernelgen.Points) (err error) {
-	s, x := kernelOf(m), m.Extension
-	if x.Points.Kernel().Name == kernelgen.Precomputed || s.least()+p.Ridge <= 0 {
-		return nil
+// variance returns that of the Gaussian process on the Nyström kernel, plus what that kernel misses of k(x, x).
+// Neither part can be negative. landmarks is the predictor's copy of the model's points, if it has one.
+func (f *fitting) variance(ctx context.Context, landmarks *kernelgen.Points) (v *variance, err error) {
+	m, r := f.nystrom, f.regression
+	if m == nil || m.Extension.Points.Kernel().Name == kernelgen.Precomputed || floats.Min(m.Values)+f.Ridge <= 0 {
+		return nil, nil
 	}
-	v := &variance{points: landmarks, shift: x.Shift, gains: make([]float64, len(s.values))}
-	for i, value := range s.values {
-		v.gains[i] = (value - s.delta) / (value + p.Ridge) * (value - s.delta)
-	}
-	if p.variance = v; landmarks == nil {
-		if v.points, err = x.Points.Select(ctx, nil); err != nil {
-			return err
+	if m.Vectors != r.features {
+		if r, err = newRegression(ctx, m, f.targets); err != nil {
+			return nil, err
 		}
 	}
-	v.weights, err = tall.Join(ctx, x.Weights)
-	return err
+	v = &variance{Extension: approx.Extension{Points: landmarks}}
+	for _, value := range r.values {
+		v.gains = append(v.gains, value/(value+f.Ridge)*value)
+	}
+	if r.rotation.Rows == 0 {
+		v.Weights, err = tall.Join(ctx, m.Extension.Weights)
+	} else {
+		v.Weights, err = tall.Times(ctx, m.Extension.Weights, r.rotation)
+	}
+	if err == nil && landmarks == nil {
+		v.Points, err = m.Extension.Points.Select(ctx, nil)
+	}
+	return v, err
 }
 
 // PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel and whose noise
@@ -49,14 +57,20 @@ func (p *Predictor) addVariance(ctx context.Context, m *approx.Model, landmarks 
 // K's own would take a solve for each row. It is never negative.
 func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error,
 ) (Score, error) {
+	if err := p.check(in, emit); err != nil {
+		return Score{}, err
+	}
 	if p.variance == nil {
 		return Score{}, ErrNoVariance
+	}
+	if p.variance.stale {
+		p.warn("this predictor is from an earlier release, whose variances can be far too small: fit again")
 	}
 	// The rows may come from a pipe, so each batch gets its variances on its one way to Predict.
 	var waiting []float64
 	tapped := tap{in, func(b *dataset.Batch) error {
 		v := p.variance
-		return v.points.Map(ctx, &oneBatch{in, b}, v.weights, v.shift, func(m kernelgen.Mapped) error {
+		return v.Points.Map(ctx, &oneBatch{in, b}, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
 			values := linalg.FromGonum(m.Values)
 			for i, self := range m.Self {
 				linalg.Times(values.Row(i), values.Row(i))

@@ -33,13 +33,7 @@ func approximateCommand(a *app) *cobra.Command {
 SOURCE is a store, or a data file whose kernel is computed as needed or, with --store, built there first.
 Without SOURCE, it is the only *.kernel in the current folder.
 
-  standard   1 pass    Nyström's C·W⁺·Cᵀ
-  qr         1 pass    the same, cut to --rank in the best way
-  modified   2 passes  the best model in the span of the columns
-  ss-joint   2 passes  modified, plus the best shift δ; never worse
-  ss         4 passes  spectral shifting, as in its paper
-
-Methods listed together, and repeats, share their passes. With --repeats, the draw with the least error is kept.`,
+` + summaries("Methods", approx.Methods()) + summaries("Samplers", approx.Samplers()) + `Methods listed together, and repeats, share their passes. With --repeats, the draw with the least error is kept.`,
 		Example: `  nysstream approximate --passes-report
   nysstream approximate mnist.kernel --method standard,modified,ss --columns 500
   nysstream approximate mnist.libsvm --alpha 5 --store mnist.kernel --method ss-joint --refine 2
@@ -137,15 +131,11 @@ func modelFolders(out, name string, options []approx.Options) ([]string, error) 
 func (a *app) checkFeasible(cmd *cobra.Command, s *source, options []approx.Options, dirs []string) error {
 	var models int64
 	for i, o := range options {
-		plan, err := approx.Plan(cmd.Context(), pass.NewEngine(s.Source, a.workspace), o)
-		if err != nil {
+		if err := approx.Check(cmd.Context(), pass.NewEngine(s.Source, a.workspace), o); err != nil {
 			return err
 		}
-		if a.memory > 0 && plan.LeastMemory > a.memory {
-			what := fmt.Sprintf("%s with %d columns", plan.Method, plan.Columns)
-			return &pass.MemoryError{What: what, Need: plan.LeastMemory, Limit: a.memory}
-		}
-		if models += plan.ModelBytes; dirs != nil {
+		if dirs != nil {
+			models += o.ModelBytes(s.Info().Size)
 			if err := checkFree(dirs[i], models); err != nil {
 				return err
 			}

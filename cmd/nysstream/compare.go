@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -54,11 +55,11 @@ It is left out where it is below 1e-5, and where K is indefinite.`,
 	f.tuning.add(cmd)
 	flags := cmd.Flags()
 	flags.IntSliceVar(&f.columns, "columns", nil,
-		"method: `numbers` of columns, between commas (default 50,100,200,400, or 1, 2, 4 and 8 times --rank)")
+		"`numbers` of columns, between commas (default 50,100,200,400, or 1, 2, 4 and 8 times --rank)")
 	flags.StringSliceVar(&f.methods, "method", nil,
-		"method: `names` from standard, qr, modified, ss and ss-joint (default all, but qr only with --rank)")
+		"`names` from "+listed(approx.Methods())+" (default all, but qr only with --rank)")
 	flags.StringSliceVar(&f.samplers, "sampler", []string{string(approx.Uniform)},
-		"method: `names` from uniform, adaptive, near-optimal, kmeans, kmeans-snap, dpp and rpcholesky")
+		"`names` from "+listed(approx.Samplers()))
 	flags.StringVar(&f.plot, "plot", "", "draw error and time against c/m to this .png or .svg `file`")
 	flags.StringVar(&f.csv, "csv", "", "also write the results to this CSV `file`")
 	flags.BoolVar(&f.noReference, "no-reference", false, "save the passes that find the best possible errors")
@@ -81,7 +82,8 @@ func (f *compareFlags) curves(cmd *cobra.Command) ([]approx.Options, error) {
 		return nil, err
 	}
 	slices.Sort(f.columns)
-	switch f.columns = slices.Compact(f.columns); {
+	f.columns = slices.Compact(f.columns)
+	switch {
 	case len(f.columns) > 0 && f.columns[0] < 1:
 		return nil, usage(fmt.Sprintf("--columns lists %d: each must be positive", f.columns[0]))
 	case len(f.samplers) == 0 || slices.Contains(f.samplers, ""):
@@ -169,7 +171,8 @@ func (a *app) compare(cmd *cobra.Command, f *compareFlags, args []string) (err e
 	}
 	defer closeInto(&err, s)
 	c := comparison{app: a, repeats: f.tuning.Repeats}
-	if c.Size = s.Info().Size; len(f.columns) == 0 {
+	c.Size = s.Info().Size
+	if len(f.columns) == 0 {
 		f.columns = defaultColumns(c.Size, f.tuning.Rank)
 	}
 	jobs, err := c.feasible(cmd, s, curves, f.columns)
@@ -225,9 +228,7 @@ func (c *comparison) skip(o approx.Options, err error) error {
 	if !tooLarge && !indefinite && !errors.Is(err, approx.ErrOptions) {
 		return err
 	}
-	if c.indefinite = c.indefinite || indefinite; c.firstSkip == nil {
-		c.firstSkip = err
-	}
+	c.indefinite, c.firstSkip = c.indefinite || indefinite, cmp.Or(c.firstSkip, err)
 	c.Skipped = append(c.Skipped, skippedReport{o.Method, o.Sampler, o.Columns, withFlags(err.Error())})
 	return nil
 }

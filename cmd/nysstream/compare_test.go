@@ -159,7 +159,7 @@ func TestCompareRefuses(t *testing.T) {
 		"--sampler uniform,best":       `no sampler "best"`,
 		"--sampler dpp,dpp":            "twice",
 		"--method ss --sampler kmeans": "centroids",
-		"--method standard --refine 1": "refining",
+		"--method standard --refine 1": "not take --refine",
 		"--repeats 0":                  "positive",
 		"--error none":                 "nothing to compare",
 		"--plot a.pdf":                 ".png or .svg",

@@ -10,6 +10,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/costmodel"
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -44,7 +45,7 @@ type methodPlan struct {
 func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, options []approx.Options) (err error) {
 	engine := pass.NewEngine(s, a.workspace)
 	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, Plans: []methodPlan{}}
-	if r.Rates, err = costmodel.Measure(ctx, s, engine.Workers(), 2*defaultMemory()); err != nil {
+	if r.Rates, err = measureRates(ctx, s, engine.Workers()); err != nil {
 		return err
 	}
 	r.StoreBytes = r.Rates.StoreBytes
@@ -60,12 +61,15 @@ func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, option
 			return err
 		}
 		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
-		if r.WithStore += r.Rates.Job(forecast, true); computed {
-			r.OnTheFly += r.Rates.Job(forecast, false)
+		r.WithStore += jobSeconds(r.Rates, forecast, true)
+		if computed {
+			r.OnTheFly += jobSeconds(r.Rates, forecast, false)
 		}
 	}
-	if r.Seconds = r.WithStore; r.OnTheFly > 0 {
-		if r.Cheaper = "on-the-fly"; r.WithStore < r.OnTheFly && r.StoreBytes < r.FreeBytes {
+	r.Seconds = r.WithStore
+	if r.OnTheFly > 0 {
+		r.Cheaper = "on-the-fly"
+		if r.WithStore < r.OnTheFly && r.StoreBytes < r.FreeBytes {
 			r.Cheaper = "store"
 		}
 		if dir == "" {
@@ -78,10 +82,39 @@ func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, option
 	return r.table().print(a.stdout)
 }
 
+func measureRates(ctx context.Context, s kernelgen.Source, threads int) (r costmodel.Rates, err error) {
+	var bytes int64
+	switch s := s.(type) {
+	case *kernelgen.Computed:
+		bytes, err = s.StoreBytes(ctx)
+	case *kernelgen.Stored:
+		bytes, err = s.Store().Bytes()
+	}
+	if err != nil {
+		return r, err
+	}
+	grid := tiling.Grid{Size: s.Info().Size, Width: s.Info().BlockColumns}
+	b, err := s.Open(ctx, 0, grid.Block(0).Cols.Hi, 1)
+	if err != nil {
+		return r, err
+	}
+	defer closeInto(&err, b)
+	return costmodel.Measure(grid, b.Fill, threads, bytes, 2*defaultMemory())
+}
+
+func jobSeconds(r costmodel.Rates, f approx.Forecast, stored bool) float64 {
+	draw := r.Other(f.OtherFlops, 0)
+	for _, p := range f.Passes {
+		draw += r.Pass(p.Columns, p.Flops, p.Single, stored)
+	}
+	return draw*float64(f.Repeats) + r.Other(0, f.ModelBytes+f.Scratch)
+}
+
 func newMethodPlan(f approx.Forecast, memory int64) methodPlan {
 	p := methodPlan{Forecast: f, Flops: f.OtherFlops, Fits: memory == 0 || f.LeastMemory <= memory}
 	for _, planned := range f.Passes {
-		if p.Flops += planned.Flops; planned.Evaluation {
+		p.Flops += planned.Flops
+		if planned.Evaluation {
 			p.Evaluation++
 		} else {
 			p.Count++

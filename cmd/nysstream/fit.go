@@ -50,9 +50,9 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default by leave-one-out)")
 	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")
 	flags.BoolVar(&f.exact, "exact", false, "solve against K itself, a pass an iteration")
-	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "exact: the relative residual to reach")
-	flags.IntVar(&f.MaxPasses, "max-passes", learn.DefaultMaxPasses, "exact: the most iterations")
-	flags.StringVar(&f.model, "model", "", "exact: precondition with the model in this `folder`")
+	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "with --exact, the relative residual to reach")
+	flags.IntVar(&f.MaxPasses, "max-passes", learn.DefaultMaxPasses, "with --exact, the most iterations")
+	flags.StringVar(&f.model, "model", "", "with --exact, precondition with the model in this `folder`")
 	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the model's passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
@@ -203,7 +203,8 @@ func (a *app) printFit(r fitReport, passes bool) error {
 	}
 	t := r.table()
 	t.add("passes", fmt.Sprintf("%d, and %d more to measure errors", r.Passes, r.EvaluationPasses))
-	if t.add("time", seconds(r.Seconds)); r.PeakMemory > 0 {
+	t.add("time", seconds(r.Seconds))
+	if r.PeakMemory > 0 {
 		t.add("peak memory", memorySize(r.PeakMemory))
 	}
 	if err := t.print(a.stdout); err != nil || !passes {

@@ -126,10 +126,9 @@ func TestFitRefusesBeforeAnyWork(t *testing.T) {
 	writeFile(t, "none.csv", "1,2\n3,4\n5,7\n")
 	writeFile(t, "one.libsvm", "1 1:1\n+1 1:2\n")
 	writeFile(t, "multi.libsvm", "1 1:1\n\n2,3 1:2\n")
-	writeFile(t, "gap.libsvm", "1 1:1\n2 1:3\n1:2\n")
 	for line, phrase := range map[string]string{
 		"none.csv --store s": "--label-column", "one.libsvm": "single class", "multi.libsvm": "multi.libsvm:3",
-		"gap.libsvm": "gap.libsvm:3", "blobs.libsvm --out m": "not a predictor",
+		"blobs.libsvm --out m":                     "not a predictor",
 		"blobs.libsvm --alpha 9 --exact --model m": "not of this matrix",
 	} {
 		fail(t, exitFailed, "fit "+line, phrase)
@@ -144,7 +143,7 @@ func TestFitRefusesBeforeAnyWork(t *testing.T) {
 	if o := succeed(t, "fit blobs.libsvm --exact --store s --dry-run"); !strings.Contains(o.stdout, "standard") {
 		t.Errorf("the forecast:\n%s", o.stdout)
 	}
-	if left, _ := os.ReadDir("."); len(left) != 6 {
+	if left, _ := os.ReadDir("."); len(left) != 5 {
 		t.Errorf("left behind: %v", left)
 	}
 }

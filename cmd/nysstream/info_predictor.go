@@ -63,6 +63,12 @@ func (r predictorReport) table() *table {
 	}
 	t.add("ridge", ridge)
 	t.add("bias", map[bool]string{true: "yes", false: "no"}[r.Bias])
+	if r.ValidationError != nil && r.Task == learn.Classify {
+		t.add("validation", fmt.Sprintf("%.2f%% wrong on rows left out; the commonest class gives %.2f%%",
+			100**r.ValidationError, 100**r.BaselineError))
+	} else if r.ValidationError != nil {
+		t.add("validation", fmt.Sprintf("RMSE %.5g on rows left out; the mean gives %.5g", *r.ValidationError, *r.BaselineError))
+	}
 	model := fmt.Sprintf("%s, %d columns, rank %d", r.Method, r.Columns, r.Rank)
 	if !r.Exact {
 		t.add("model", model)

@@ -24,15 +24,15 @@ type tuningFlags struct {
 
 func (t *tuningFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.IntVar(&t.Rank, "rank", 0, "method: cut the model to this many eigenpairs (default all)")
-	f.IntVar(&t.Refine, "refine", 0, "method: improve the basis of modified or ss-joint this many times, a pass each")
-	f.IntVar(&t.ShiftRank, "shift-rank", 0, "method: ss shifts by the mean eigenvalue after this many (default ⌈columns/3⌉)")
-	f.IntVar(&t.Sketch, "sketch", 0, "method: random vectors from which ss estimates its shift (default 4 × shift rank)")
-	f.StringVar(&t.shift, "shift", "", "method: for ss, a number, or exact for converged eigenvalues (default estimated)")
-	f.IntVar(&t.Repeats, "repeats", 1, "method: draw the columns this many times")
-	f.Uint64Var(&t.Seed, "seed", 1, "method: the seed of every random choice")
+	f.IntVar(&t.Rank, "rank", 0, "cut the model to this many eigenpairs (default all)")
+	f.IntVar(&t.Refine, "refine", 0, "improve the basis of modified or ss-joint this many times, a pass each")
+	f.IntVar(&t.ShiftRank, "shift-rank", 0, "ss shifts by the mean eigenvalue after this many (default ⌈columns/3⌉)")
+	f.IntVar(&t.Sketch, "sketch", 0, "random vectors from which ss estimates its shift (default 4 × shift rank)")
+	f.StringVar(&t.shift, "shift", "", "for ss, a number, or exact for converged eigenvalues (default estimated)")
+	f.IntVar(&t.Repeats, "repeats", 1, "draw the columns this many times")
+	f.Uint64Var(&t.Seed, "seed", 1, "the seed of every random choice")
 	f.StringVar((*string)(&t.Error), "error", string(approx.ErrorAuto),
-		"method: how to find the error: exact, estimate (from sampled columns), none, or auto")
+		"how to find the error: exact, estimate (from sampled columns), none, or auto")
 	offer(cmd, "error", approx.ErrorAuto, approx.ErrorExact, approx.ErrorEstimate, approx.ErrorNone)
 	offer(cmd, "shift", "exact")
 }
@@ -46,7 +46,8 @@ func (t *tuningFlags) forMethods(cmd *cobra.Command, methods []string) ([]approx
 	if t.noError {
 		base.Error = approx.ErrorNone
 	}
-	if base.ExactShift = t.shift == "exact"; !base.ExactShift && t.shift != "" {
+	base.ExactShift = t.shift == "exact"
+	if !base.ExactShift && t.shift != "" {
 		delta, err := strconv.ParseFloat(t.shift, 64)
 		if err != nil {
 			return nil, usage(fmt.Sprintf("--shift %q is neither a number nor the word exact", t.shift))
@@ -56,22 +57,33 @@ func (t *tuningFlags) forMethods(cmd *cobra.Command, methods []string) ([]approx
 	if len(methods) == 0 || slices.Contains(methods, "") {
 		return nil, usage(fmt.Sprintf("--method has an empty name: choose from %v", approx.Methods()))
 	}
-	refines := func(name string) bool { return name == string(approx.Modified) || name == string(approx.SSJoint) }
-	var all []approx.Options
-	for i, name := range methods {
-		if slices.Contains(methods[:i], name) {
+	var names []approx.Method
+	for _, name := range methods {
+		if slices.Contains(names, approx.Method(name)) {
 			return nil, usage(fmt.Sprintf("--method lists %s twice", name))
 		}
-		o := base
-		if o.Method = approx.Method(name); o.Method != approx.SS && slices.Contains(methods, string(approx.SS)) {
-			o.ShiftRank, o.Sketch, o.ExactShift, o.Shift = 0, 0, false, nil
-		}
-		if !refines(name) && slices.ContainsFunc(methods, refines) {
-			o.Refine = 0
-		}
-		all = append(all, o)
+		names = append(names, approx.Method(name))
 	}
-	return all, nil
+	return base.ForMethods(names...), nil
+}
+
+// choice is a method or a sampler.
+type choice interface {
+	~string
+	Summary() string
+}
+
+func listed[C choice](all []C) string {
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(all), "[]"), " ", ", ")
+}
+
+// summaries is a paragraph of help with a line for each choice.
+func summaries[C choice](title string, all []C) string {
+	text := title + ":\n"
+	for _, c := range all {
+		text += fmt.Sprintf("  %-13s %s\n", c, withFlags(c.Summary()))
+	}
+	return text + "\n"
 }
 
 // methodFlags are the flags of approximate that the learning commands have too.
@@ -92,14 +104,14 @@ func (m *methodFlags) add(cmd *cobra.Command) {
 	m.tuningFlags.add(cmd)
 	f := cmd.Flags()
 	f.StringSliceVar(&m.methods, "method", []string{string(approx.SS)},
-		"method: `names` from standard, qr, modified, ss and ss-joint, between commas")
-	f.IntVar(&m.Columns, "columns", 0, "method: the number of columns c (default 300, or half of the rows)")
+		"`names` between commas, from "+listed(approx.Methods()))
+	f.IntVar(&m.Columns, "columns", 0, "the number of columns c (default 300, or half of the rows)")
 	f.StringVar((*string)(&m.Sampler), "sampler", string(approx.Uniform),
-		"method: uniform, adaptive, near-optimal, kmeans, kmeans-snap, dpp or rpcholesky")
-	f.StringVar(&m.landmarks, "landmarks", "", "method: a `file` of the columns to use: row numbers from 0, one a line")
-	f.Float64Var(&m.TargetError, "target-error", 0, "method: add columns until the relative error is at most this")
-	f.IntVar(&m.MaxColumns, "max-columns", 0, "method: the most columns that --target-error may use")
-	f.BoolVar(&m.noError, "no-error", false, "method: do not measure the error; the same as --error none")
+		"how to choose the columns: "+listed(approx.Samplers()))
+	f.StringVar(&m.landmarks, "landmarks", "", "a `file` of the columns to use: row numbers from 0, one a line")
+	f.Float64Var(&m.TargetError, "target-error", 0, "add columns until the relative error is at most this")
+	f.IntVar(&m.MaxColumns, "max-columns", 0, "the most columns that --target-error may use")
+	f.BoolVar(&m.noError, "no-error", false, "do not measure the error; the same as --error none")
 	f.StringVar(&m.checkpoint, "checkpoint", "", "save each pass in this `folder`, so that the same command can resume")
 	offer(cmd, "method", approx.Methods()...)
 	offer(cmd, "sampler", approx.Samplers()...)
@@ -135,7 +147,8 @@ func (m *methodFlags) setLandmarks(all []approx.Options, size int) error {
 	}
 	index := make([]int, len(m.listed))
 	for i, l := range m.listed {
-		if index[i] = l.row; l.row >= size {
+		index[i] = l.row
+		if l.row >= size {
 			return fmt.Errorf("%s: line %d: there is no row %d: the %d rows are numbered from 0 to %d",
 				m.landmarks, l.line, l.row, size, size-1)
 		}

@@ -71,7 +71,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 		return err
 	}
 	defer closeInto(&err, p)
-	if p.Convergence != nil && !p.Converged {
+	if !p.Converged {
 		a.warn(fmt.Sprintf("the fit of %s had not converged: its residual is %.3g", dir, p.Residual))
 	}
 	rows, err := openNewRows(ctx, data, format, p.Points())

@@ -1,17 +1,14 @@
-// Package costmodel turns a job's forecast into seconds, from rates that it measures in a fraction of a second.
+// Package costmodel turns a job's passes into seconds, from rates that it measures in a fraction of a second.
 package costmodel
 
 import (
-	"context"
-	"errors"
 	"time"
 
-	"github.com/nysstream/nysstream/approx"
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
-	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 // These are assumed: a disk cannot be timed without writing to it, and the codecs cost little beside the rest.
@@ -31,23 +28,16 @@ type Rates struct {
 	cached     bool // whether the store fits the page cache
 }
 
-// Measure times a product and a few tiles of s. memory is the machine's, for judging the page cache.
-func Measure(ctx context.Context, s kernelgen.Source, threads int, memory int64) (r Rates, err error) {
-	r.m, r.threads = float64(s.Info().Size), float64(min(threads, parallel.Threads(0)))
-	switch s := s.(type) {
-	case *kernelgen.Computed:
-		r.StoreBytes, err = s.StoreBytes(ctx)
-	case *kernelgen.Stored:
-		r.StoreBytes, err = s.Store().Bytes()
-	}
-	if err != nil {
-		return r, err
-	}
-	r.cached = r.StoreBytes < memory*3/4
+// Measure times a product, and a few tiles of the first block, which fill gives. memory is the machine's, for judging
+// the page cache.
+func Measure(grid tiling.Grid, fill func(worker int, dst *mat.Dense, row, col int) error, threads int, storeBytes, memory int64,
+) (r Rates, err error) {
+	r = Rates{StoreBytes: storeBytes, cached: storeBytes < memory*3/4}
+	r.m, r.threads = float64(grid.Size), float64(min(threads, parallel.Threads(0)))
 	const n = 512
 	a, c := linalg.New(n, n), linalg.New(n, n)
 	r.Flops = r.threads * 2 * n * n * n / fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
-	r.Entries, err = entryRate(ctx, s)
+	r.Entries, err = entryRate(grid.Block(0), fill)
 	r.Entries *= r.threads
 	return r, err
 }
@@ -63,24 +53,19 @@ func fastest(f func()) (seconds float64) {
 }
 
 // entryRate times the last strips of the first block on one thread.
-func entryRate(ctx context.Context, s pass.Source) (rate float64, err error) {
-	first := tiling.Grid{Size: s.Info().Size, Width: s.Info().BlockColumns}.Block(0)
-	b, err := s.Open(ctx, 0, first.Cols.Hi, 1)
-	if err != nil {
-		return 0, err
-	}
+func entryRate(first tiling.Block, fill func(int, *mat.Dense, int, int) error) (rate float64, err error) {
 	buffer, entries := linalg.New(tiling.Side, tiling.Stride), 0
 	seconds := fastest(func() {
 		entries = 0
 		for strip := max(0, first.Strips()-4); strip < first.Strips(); strip++ {
 			for t := 0; t < first.Tiles(strip) && err == nil; t++ {
 				rows, cols := first.Rows(strip), first.Columns(t)
-				err = b.Fill(0, linalg.ToGonum(buffer.Slice(0, rows.Len(), 0, cols.Len())), rows.Lo, cols.Lo)
+				err = fill(0, linalg.ToGonum(buffer.Slice(0, rows.Len(), 0, cols.Len())), rows.Lo, cols.Lo)
 				entries += rows.Len() * cols.Len()
 			}
 		}
 	})
-	return float64(entries) / seconds, errors.Join(err, b.Close())
+	return float64(entries) / seconds, err
 }
 
 func (r Rates) triangle() float64 { return r.m * (r.m + 1) / 2 }
@@ -90,24 +75,24 @@ func (r Rates) Build() float64 {
 	return max(r.triangle()*(1/r.Entries+encodeSeconds/r.threads), float64(r.StoreBytes)/diskBytesPerSecond)
 }
 
-// Job returns the seconds of a forecast job, on a store that is there or on the fly.
-func (r Rates) Job(f approx.Forecast, stored bool) float64 {
-	seconds := f.OtherFlops / r.Flops
-	for _, p := range f.Passes {
-		arithmetic := p.Flops / r.Flops
-		if p.Single {
-			arithmetic /= 2
-		}
-		switch {
-		case stored && r.cached:
-			seconds += arithmetic + r.triangle()*decodeSeconds/r.threads
-		case stored:
-			seconds += max(arithmetic+r.triangle()*decodeSeconds/r.threads, float64(r.StoreBytes)/diskBytesPerSecond)
-		case p.Columns > 0:
-			seconds += r.m * float64(p.Columns) / r.Entries
-		default:
-			seconds += arithmetic + r.triangle()/r.Entries
-		}
+// Pass returns the seconds of a pass, on a store that is there or on the fly. columns is how many it gathers, or 0.
+func (r Rates) Pass(columns int, flops float64, single, stored bool) float64 {
+	arithmetic := flops / r.Flops
+	if single {
+		arithmetic /= 2
 	}
-	return seconds*float64(f.Repeats) + float64(f.ModelBytes+f.Scratch)/diskBytesPerSecond
+	switch {
+	case stored && r.cached:
+		return arithmetic + r.triangle()*decodeSeconds/r.threads
+	case stored:
+		return max(arithmetic+r.triangle()*decodeSeconds/r.threads, float64(r.StoreBytes)/diskBytesPerSecond)
+	case columns > 0:
+		return r.m * float64(columns) / r.Entries
+	}
+	return arithmetic + r.triangle()/r.Entries
+}
+
+// Other returns the seconds of arithmetic between passes, and of writing to disk.
+func (r Rates) Other(flops float64, bytes int64) float64 {
+	return flops/r.Flops + float64(bytes)/diskBytesPerSecond
 }

@@ -65,7 +65,7 @@ func (k Kind) CheckTarget(dir string) error {
 		h.FormatVersion > 0 && slices.ContainsFunc(k.Files, func(name string) bool { return h.Files[name].Bytes > 0 }) {
 		return nil
 	}
-	return fmt.Errorf("%s exists and is not a %s, so it is left alone: remove it or choose another --out", dir, k.Name)
+	return fmt.Errorf("%s exists and is not a %s, so it is left alone: remove it or choose another name", dir, k.Name)
 }
 
 // Writer writes the files of a folder. The first failure sticks, and Save returns it.
@@ -186,38 +186,63 @@ func (r *Reader) File(ctx context.Context, name string) (*os.File, error) {
 	return f, r.cure(err)
 }
 
-func (r *Reader) array(ctx context.Context, s *tall.Workspace, name string, shape ...int) (*tall.Tall, error) {
-	f, err := r.File(ctx, name)
-	if err != nil {
-		return nil, err
-	}
-	rows, cols := shape[0], 1
-	if len(shape) > 1 {
-		cols = shape[1]
-	}
-	info, err := npy.ReadHeader(f)
-	if err != nil || !info.IsFloat64() || info.Fortran || !slices.Equal(info.Shape, shape) || rows < 1 || cols < 1 ||
-		float64(info.Offset)+8*float64(rows)*float64(cols) != float64(r.files[name].Bytes) {
-		return nil, errors.Join(r.Damaged(name), f.Close())
-	}
-	return tall.FromFile(s, f, info.Offset, rows, cols), nil
+// Loader reads the arrays of a folder. The first failure sticks, and later calls return nothing.
+type Loader struct {
+	*Reader
+	Err error
+
+	ctx   context.Context
+	space *tall.Workspace
 }
 
-// Matrix opens a .npy file of the given shape. Its rows are read as they are needed.
-func (r *Reader) Matrix(ctx context.Context, s *tall.Workspace, name string, rows, cols int) (*tall.Tall, error) {
-	return r.array(ctx, s, name, rows, cols)
+// Load is Open for a folder whose files are to be read into a workspace, which may be nil.
+func (k Kind) Load(ctx context.Context, w *tall.Workspace, dir string, m Manifest) (*Loader, error) {
+	r, err := k.Open(dir, m)
+	return &Loader{Reader: r, ctx: ctx, space: tall.OrDefault(w)}, err
+}
+
+// Require marks a file as damaged unless it fits the rest.
+func (l *Loader) Require(name string, fits bool) {
+	if l.Err == nil && !fits {
+		l.Err = l.Damaged(name)
+	}
+}
+
+// Decode reads a file with a function that owns it from then on.
+func Decode[T any](l *Loader, name string, decode func(context.Context, *tall.Workspace, *os.File) (T, error)) (v T) {
+	var f *os.File
+	if l.Err == nil {
+		f, l.Err = l.File(l.ctx, name)
+	}
+	if l.Err == nil {
+		v, l.Err = decode(l.ctx, l.space, f)
+	}
+	return v
+}
+
+// Array opens a .npy matrix or vector of the given shape. Its rows are read as they are needed.
+func (l *Loader) Array(name string, shape ...int) *tall.Tall {
+	return Decode(l, name, func(_ context.Context, w *tall.Workspace, f *os.File) (*tall.Tall, error) {
+		rows, cols := shape[0], 1
+		if len(shape) > 1 {
+			cols = shape[1]
+		}
+		info, err := npy.ReadHeader(f)
+		if err != nil || !info.IsFloat64() || info.Fortran || !slices.Equal(info.Shape, shape) || rows < 1 || cols < 1 ||
+			float64(info.Offset)+8*float64(rows)*float64(cols) != float64(l.files[name].Bytes) {
+			return nil, errors.Join(l.Damaged(name), f.Close())
+		}
+		return tall.FromFile(w, f, info.Offset, rows, cols), nil
+	})
 }
 
 // Vector reads a .npy file of n finite numbers.
-func (r *Reader) Vector(ctx context.Context, s *tall.Workspace, name string, n int) ([]float64, error) {
-	m, err := r.array(ctx, s, name, n)
-	if err != nil {
-		return nil, err
+func (l *Loader) Vector(name string, n int) []float64 {
+	var x linalg.Mat
+	if m := l.Array(name, n); m != nil {
+		defer m.Close()
+		x, l.Err = tall.Dense(l.ctx, m)
+		l.Require(name, linalg.Finite(x))
 	}
-	defer m.Close()
-	x, err := tall.Dense(ctx, m)
-	if err == nil && !linalg.Finite(x) {
-		err = r.Damaged(name)
-	}
-	return x.Data, err
+	return x.Data
 }

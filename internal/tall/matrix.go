@@ -13,16 +13,17 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// Tall is a row-major float64 matrix in memory or in a file.
+// Tall is a row-major float64 matrix in memory, in a file, or implicit.
 type Tall struct {
 	space      *Workspace
 	rows, cols int
 
-	stride int // cols, unless a transform has dropped columns
-	memory []float64
-	file   *os.File
-	offset int64 // of row 0 in file
-	pins   int   // users who hold views of memory; guarded by Workspace.mu
+	stride   int // cols, unless a transform has dropped columns
+	memory   []float64
+	file     *os.File
+	offset   int64 // of row 0 in file
+	implicit Implicit
+	pins     int // users who hold views of memory; guarded by Workspace.mu
 }
 
 // New returns a zero matrix, in memory if there is room.
@@ -57,6 +58,21 @@ func (s *Workspace) Tall(a mat.Matrix) *Tall {
 // FromFile reads rows from f as they are needed. Closing it closes f.
 func FromFile(s *Workspace, f *os.File, offset int64, rows, cols int) *Tall {
 	return &Tall{space: s, rows: rows, cols: cols, stride: cols, file: f, offset: offset}
+}
+
+// Implicit is a matrix A that is kept in some smaller form, such as by blocks. It cannot be changed.
+type Implicit interface {
+	// Load writes the rows from lo on. Goroutines may call it at once.
+	Load(lo int, panel linalg.Mat) error
+	// Cross returns Aᵀ·x, and AddTo sets y to scale·y + alpha·A·b, in less work than loading A would be.
+	Cross(ctx context.Context, x *Tall) (linalg.Mat, error)
+	AddTo(ctx context.Context, y *Tall, scale, alpha float64, b linalg.Mat) error
+	Close()
+}
+
+// FromImplicit returns a as a matrix that every operation can read. Closing it closes a.
+func FromImplicit(s *Workspace, a Implicit, rows, cols int) *Tall {
+	return &Tall{space: s, rows: rows, cols: cols, stride: cols, implicit: a}
 }
 
 // Workspace returns the space that m counts against.
@@ -143,6 +159,10 @@ func (m *Tall) Close() {
 	if m == nil || m.space == nil {
 		return
 	}
+	if m.implicit != nil {
+		m.implicit.Close()
+		m.implicit = nil
+	}
 	m.space.mu.Lock()
 	defer m.space.mu.Unlock()
 	m.space.forget(m)
@@ -185,6 +205,9 @@ func Read(m *Tall, lo, hi int, buf *[]float64) (linalg.Mat, error) {
 func (m *Tall) load(lo int, panel linalg.Mat) error {
 	if m.memory != nil || len(panel.Data) == 0 {
 		return nil
+	}
+	if m.implicit != nil {
+		return m.implicit.Load(lo, panel)
 	}
 	if m.file == nil {
 		return errFreed

@@ -74,6 +74,9 @@ func Gram(ctx context.Context, m *Tall) (linalg.Mat, error) {
 
 // Cross returns mᵀ·b.
 func Cross(ctx context.Context, m *Tall, b *Tall) (linalg.Mat, error) {
+	if m.implicit != nil {
+		return m.implicit.Cross(ctx, b)
+	}
 	c := linalg.New(m.cols, b.cols)
 	return c, Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(m.space.Threads(), c, 1, p[0], linalg.T, p[1], linalg.N, 1)
@@ -121,6 +124,9 @@ func AddSpectral(ctx context.Context, m *Tall, y *Tall, scale float64, weights [
 
 // AddProduct sets m to scale·m + alpha·a·b.
 func AddProduct(ctx context.Context, m *Tall, scale, alpha float64, a *Tall, b linalg.Mat) error {
+	if a.implicit != nil {
+		return a.implicit.AddTo(ctx, m, scale, alpha, b)
+	}
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(m.space.Threads(), p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
 		return nil
@@ -152,6 +158,15 @@ func Gather(m *Tall, index []int) (linalg.Mat, error) {
 
 // AddAt adds v to the entries (index[j], j).
 func AddAt(m *Tall, index []int, v float64) error {
+	return editRows(m, index, func(j int, row []float64) { row[j] += v })
+}
+
+// AddRows adds alpha times row j of a to row index[j].
+func AddRows(m *Tall, index []int, alpha float64, a linalg.Mat) error {
+	return editRows(m, index, func(j int, row []float64) { linalg.Axpy(alpha, a.Row(j), row) })
+}
+
+func editRows(m *Tall, index []int, edit func(j int, row []float64)) error {
 	defer Pin(m)()
 	var buf []float64
 	for j, row := range index {
@@ -159,7 +174,7 @@ func AddAt(m *Tall, index []int, v float64) error {
 		if err != nil {
 			return err
 		}
-		panel.Data[j] += v
+		edit(j, panel.Row(0))
 		if err := Write(m, row, panel); err != nil {
 			return err
 		}

@@ -1,0 +1,162 @@
+package approx
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Extension maps a new row x to k(x, Points)·Weights. In a model, that is the row of V that x would have had, and
+// Points are the landmarks or, after refinement, all the points.
+type Extension struct {
+	Points  *kernelgen.Points
+	Weights *pass.Tall
+	// Shift is what the landmarks' own entries lost in SS. It makes the map jump at the landmarks: see Model.Nystrom.
+	Shift float64
+}
+
+// Close gives back the extension's memory and files. It does nothing for nil.
+func (x *Extension) Close() error {
+	if x == nil {
+		return nil
+	}
+	x.Weights.Close()
+	if x.Points == nil {
+		return nil
+	}
+	return x.Points.Close()
+}
+
+// ErrNoPoints is the error for new rows given to a model of a bare matrix.
+var ErrNoPoints = errors.New("the model was made from a matrix without points, so it cannot map new rows")
+
+// Project streams new rows, and hands emit the rows of V that they would have had. It needs neither the training
+// file nor the store. For features that are continuous in the row, project with the model that Nystrom returns, and
+// multiply column i by √Values[i].
+func (m *Model) Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
+	if m == nil || m.Extension == nil {
+		return ErrNoPoints
+	}
+	return m.Extension.Points.Map(ctx, in, m.Extension.Weights, m.Extension.Shift, emit)
+}
+
+func (j *job) extend(ctx context.Context, x *Extension, d *candidate) (err error) {
+	switch {
+	case d.through != nil:
+		x.Points, err = j.points.Select(ctx, nil)
+	case d.centroids != nil:
+		x.Points, err = d.centroids.Select(ctx, nil)
+	default:
+		x.Points, err = j.points.Select(ctx, d.Landmarks)
+	}
+	if err != nil {
+		return err
+	}
+	if d.shift != 0 && len(d.Landmarks) == j.m {
+		// With every column there, K·V = V·Λ is the true extension, which the shifted columns are not.
+		if d.weights, err = tall.Gather(d.Vectors, d.Landmarks); err != nil {
+			return err
+		}
+		inverse, floor := make([]float64, len(d.Values)), j.noiseFloor(d.Values[0])
+		for i, v := range d.Values {
+			if v > floor {
+				inverse[i] = 1 / v
+			}
+		}
+		d.weights.ScaleColumns(inverse)
+		x.Shift = 0
+	}
+	var weights *pass.Tall
+	if d.through != nil {
+		weights, err = tall.Times(ctx, d.through, d.weights)
+	} else {
+		weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
+	}
+	x.Weights = weights
+	return err
+}
+
+// Nystrom returns the kernel that m's map spans, as a model without a shift. With the features φ(x) = Wᵀk(P, x) and
+// G = WᵀK[P,P]W, that is φ(x)ᵀG⁻¹φ(y) for training rows and new rows alike. It is continuous, and never exceeds K.
+// It makes no pass. The result is good while m is open, and the caller closes it.
+func (m *Model) Nystrom(ctx context.Context) (*Model, error) {
+	if m.check() != nil || m.Extension == nil {
+		return nil, ErrNoPoints
+	}
+	size, rank := m.Dims()
+	if m.Method.entry().nystrom || m.Columns == size {
+		same := *m
+		same.Delta, same.release = 0, func() {}
+		return &same, nil
+	}
+	j := &job{kernelMatrix: &kernelMatrix{space: m.Vectors.Workspace(), m: size}, owned: new(owned)}
+	j.Method, j.Sampler, j.info.Noise = m.Method, m.Sampler, m.noise
+	release, err := j.space.Reserve(ctx, fmt.Sprintf("features of rank %d", rank), squares*8*int64(rank)*int64(rank))
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	d := &candidate{Model: *m}
+	q, g, err := j.unshiftedColumns(ctx, d)
+	if err == nil {
+		err = j.diagonalise(ctx, d, g, 0)
+	}
+	if err == nil {
+		err = tall.Transform(ctx, q, d.weights)
+	}
+	if err != nil {
+		j.owned.free()
+		return nil, err
+	}
+	d.Extension, d.Delta, d.Errors, d.release = &Extension{Points: m.Extension.Points, Weights: q}, 0, Errors{}, j.owned.free
+	return &d.Model, nil
+}
+
+// unshiftedColumns finds an orthonormal basis Q of the map W, replaces d's vectors by K[:,P]·Q, and returns Q and
+// QᵀK[P,P]Q. In that basis the entries' noise is not magnified, so it can be told from the small eigenvalues.
+func (j *job) unshiftedColumns(ctx context.Context, d *candidate) (q *pass.Tall, g linalg.Mat, err error) {
+	x := d.Extension
+	gram, err := tall.Gram(ctx, x.Weights)
+	if err != nil {
+		return nil, g, err
+	}
+	scale := linalg.New(gram.Rows, gram.Rows) // W's columns differ in length as much as the eigenvalues do
+	for i := range gram.Rows {
+		scale.Set(i, i, 1/math.Sqrt(max(gram.At(i, i), 1e-300)))
+	}
+	if q, err = j.keep(tall.Times(ctx, x.Weights, scale)); err != nil {
+		return nil, g, err
+	}
+	toBasis, err := j.orthonormalise(ctx, q, 0)
+	if err == nil {
+		d.Vectors, err = j.keep(tall.Times(ctx, d.Vectors, j.product(scale, toBasis)))
+	}
+	if err != nil {
+		return nil, g, err
+	}
+	if q.Rows() == j.m { // after refinement, P is all the rows
+		g, err = tall.Cross(ctx, q, d.Vectors)
+		return q, g, err
+	}
+	basis, err := tall.Dense(ctx, q)
+	if err != nil {
+		return nil, g, err
+	}
+	if d.Landmarks == nil {
+		if g, err = kernelAmong(ctx, x.Points); err == nil {
+			g = j.product(g, basis)
+		}
+	} else if err = tall.AddRows(d.Vectors, d.Landmarks, x.Shift, basis); err == nil {
+		g, err = tall.Gather(d.Vectors, d.Landmarks)
+	}
+	if err != nil {
+		return nil, g, err
+	}
+	return q, linalg.Product(j.space.Threads(), basis, linalg.T, g, linalg.N), nil
+}

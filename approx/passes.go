@@ -1,0 +1,91 @@
+package approx
+
+import (
+	"context"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+type passFunc func(*pass.Engine, context.Context, ...pass.Accumulator) error
+
+// run makes a pass, and copies the engine's entry for it to the job's ledger.
+func (j *job) run(ctx context.Context, how passFunc, accumulators ...pass.Accumulator) error {
+	if err := how(j.engine, ctx, accumulators...); err != nil {
+		return err
+	}
+	ledger := j.engine.Ledger()
+	j.ledger = append(j.ledger, ledger[len(ledger)-1])
+	return nil
+}
+
+// multiply returns K·x, in a pass.
+func (j *job) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Tall, error) {
+	product := pass.NewProduct(name, x)
+	err := j.run(ctx, (*pass.Engine).Run, product)
+	return j.keep(product.Result(), err)
+}
+
+// sparseSketch reports whether Ω of l columns is a sparse sign matrix in place of the paper's Gaussian one. It is as
+// good where it is much taller than wide, and faster where it is wide.
+func (s *kernelMatrix) sparseSketch(l int) bool { return l >= 128 && s.m >= 4*l }
+
+// sketchBasis returns an orthonormal basis of K·Ω for a random Ω of l columns, in a pass.
+func (j *job) sketchBasis(ctx context.Context, name string, l int) (q *pass.Tall, err error) {
+	if j.sparseSketch(l) {
+		sketch := pass.NewSketch(name, l, j.Seed)
+		err = j.run(ctx, (*pass.Engine).Run, sketch)
+		q, err = j.keep(sketch.Result(), err)
+	} else {
+		var omega *pass.Tall
+		if omega, err = tall.Gaussian(ctx, j.space, j.m, l, j.Seed); err == nil {
+			q, err = j.multiply(ctx, name, omega)
+		}
+		omega.Close()
+	}
+	if err == nil {
+		_, err = j.orthonormalise(ctx, q, 0)
+	}
+	return q, err
+}
+
+// multiplyShifted returns (K − shift·I)·x in float64, in a pass that also feeds the others.
+func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x *pass.Tall, shift float64,
+	others ...pass.Accumulator,
+) (*pass.Tall, error) {
+	product := pass.NewProduct(name, x).InFloat64()
+	err := j.run(ctx, how, append([]pass.Accumulator{product}, others...)...)
+	y, err := j.keep(product.Result(), err)
+	if err == nil && shift != 0 {
+		err = tall.Add(ctx, y, -shift, x)
+	}
+	return y, err
+}
+
+// core returns qᵀ·K·q, in a pass that also finds ‖K‖ if the error will need it.
+func (j *job) core(ctx context.Context, name string, q *pass.Tall) (linalg.Mat, error) {
+	core, norm := pass.NewCore(name, q), pass.NewNorm()
+	accumulators := []pass.Accumulator{core}
+	if j.info.SquaredNorm == 0 && j.Error != ErrorNone {
+		accumulators = append(accumulators, norm)
+	}
+	if err := j.run(ctx, (*pass.Engine).Run, accumulators...); err != nil {
+		return linalg.Mat{}, err
+	}
+	if len(accumulators) > 1 {
+		j.info.SquaredNorm = norm.Result()
+	}
+	return linalg.FromGonum(core.Result()), nil
+}
+
+// gather returns the listed columns of K − shift·I, in a pass.
+func (j *job) gather(ctx context.Context, how passFunc, name string, index []int, shift float64) (*pass.Tall, error) {
+	columns := pass.NewColumns(name, index)
+	err := j.run(ctx, how, columns)
+	c, err := j.keep(columns.Result(), err)
+	if err == nil && shift != 0 {
+		err = tall.AddAt(c, index, -shift)
+	}
+	return c, err
+}
