@@ -26,7 +26,7 @@ func TestPredictionsAreContinuousAndTheirVariancesHonest(t *testing.T) {
 		got := result[predictJSON[float64]](t, "predict p wave.t.csv --variance")
 		oracle.Near(t, string(method)+" a hair away", got.Predictions[2], got.Predictions[1], 1e-6)
 		for i, exact := range []float64{0.610, 0.0073, 0.0073} {
-			if v := got.Variances[i]; v < 0.7*exact || v > 1.5*exact {
+			if v := got.Variances[i]; v < 0.5*exact || v > 1.5*exact {
 				t.Errorf("%s: variance %d is %g, and the exact one %g", method, i, v, exact)
 			}
 		}

@@ -12,7 +12,6 @@ import (
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
@@ -24,19 +23,23 @@ const (
 	twoLinesBzip2 = "\x42\x5a\x68\x39\x31\x41\x59\x26\x53\x59\x7a\xf7\x74\xe6\x00\x00\x04\xd8\x00\x00\x10\x40\x03" +
 		"\x7e\x10\x20\x00\x21\xa0\x0c\x82\x01\xa6\x9a\x30\xe8\x55\xc9\xe0\x99\x71\x09\x1e\xf1\x77\x24" +
 		"\x53\x85\x09\x07\xaf\x77\x4e\x60"
+	// twoLinesXZ has a dictionary of 1 MiB. Our xz library has no encoder either.
+	twoLinesXZ = "\xfd\x37\x7a\x58\x5a\x00\x00\x04\xe6\xd6\xb4\x46\x02\x00\x21\x01\x10\x00\x00\x00\xa8\x70\x8e" +
+		"\x86\x01\x00\x13\x31\x20\x31\x3a\x30\x2e\x35\x20\x33\x3a\x32\x0a\x2d\x31\x20\x32\x3a\x2d\x34" +
+		"\x0a\x00\x6c\xad\xd2\x0c\x62\xc2\x59\xa0\x00\x01\x2c\x14\xf8\x0a\x6d\x03\x1f\xb6\xf3\x7d\x01" +
+		"\x00\x00\x00\x00\x04\x59\x5a"
 )
 
 func newGzip(w io.Writer) (*gzip.Writer, error) { return gzip.NewWriter(w), nil }
 func newZstd(w io.Writer) (*zstd.Encoder, error) {
 	return zstd.NewWriter(w, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(1<<20))
 }
-func newXZ(w io.Writer) (*xz.Writer, error) { return xz.WriterConfig{DictCap: 1 << 20}.NewWriter(w) }
 
 func compressedForms(t testing.TB) map[string]string {
 	return map[string]string{
 		"gzip":  compressed(t, twoLines, newGzip),
 		"zstd":  compressed(t, twoLines, newZstd),
-		"xz":    compressed(t, twoLines, newXZ),
+		"xz":    twoLinesXZ,
 		"bzip2": twoLinesBzip2,
 	}
 }
@@ -66,7 +69,7 @@ func TestDecoderWindowsAreCapped(t *testing.T) {
 	content, opt := strings.Repeat(twoLines, 60_000), Options{Memory: 512 << 10}
 	checkErrors(t, []example{
 		{"zstd", compressed(t, content, newZstd), opt, "zstd window…raise"},
-		{"xz", compressed(t, twoLines, newXZ), opt, "xz window…raise"},
+		{"xz", twoLinesXZ, opt, "xz window…raise"},
 	})
 }
 
