@@ -43,12 +43,12 @@ func (m *Model) Save(ctx context.Context, dir string) error {
 	}
 	h.Size, h.Rank = m.Dims()
 	return folder.Model.Save(ctx, dir, h, func(w *folder.Writer) {
-		w.Matrix(vectorsFile, m.Vectors)
+		folder.Matrix(w, vectorsFile, m.Vectors)
 		w.Vector(valuesFile, m.Values)
 		if x := m.Extension; x != nil {
 			h.Shift = x.Shift
 			w.File(kernelgen.PointsFile, x.Points.Encode)
-			w.Matrix(weightsFile, x.Weights)
+			folder.Matrix(w, weightsFile, x.Weights)
 			w.File(labelsFile, m.Training.Encode)
 		}
 	})
@@ -57,21 +57,21 @@ func (m *Model) Save(ctx context.Context, dir string) error {
 // Load checks every file of the model in dir and opens it. The vectors stay on disk. The caller closes the model.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Model, error) {
 	var h manifest
-	l, err := folder.Model.Load(ctx, w, dir, &h)
+	l, err := folder.Model.Load(ctx, dir, &h)
 	if err != nil {
 		return nil, err
 	}
 	m := &Model{
-		Vectors: l.Array(vectorsFile, h.Size, h.Rank), Values: l.Vector(valuesFile, h.Rank), Delta: h.Delta,
+		Vectors: folder.Array(l, w, vectorsFile, h.Size, h.Rank), Values: l.Vector(valuesFile, h.Rank), Delta: h.Delta,
 		Method: h.Method, Sampler: h.Sampler, Columns: h.Columns, Landmarks: h.Landmarks, Errors: h.Errors,
 		SourceID: h.SourceID, noise: h.Noise,
 	}
 	if l.Has(kernelgen.PointsFile) {
-		m.Training = folder.Decode(l, labelsFile, kernelgen.DecodePoints)
-		m.Extension = &Extension{Points: folder.Decode(l, kernelgen.PointsFile, kernelgen.DecodePoints), Shift: h.Shift}
+		m.Training = folder.Decode(l, w, labelsFile, kernelgen.DecodePoints)
+		m.Extension = &Extension{Points: folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints), Shift: h.Shift}
 		if l.Err == nil {
 			l.Require(labelsFile, m.Training.Len() == h.Size)
-			m.Extension.Weights = l.Array(weightsFile, m.Extension.Points.Len(), h.Rank)
+			m.Extension.Weights = folder.Array(l, w, weightsFile, m.Extension.Points.Len(), h.Rank)
 		}
 	}
 	if l.Err != nil {

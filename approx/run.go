@@ -11,7 +11,6 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -110,7 +109,7 @@ func RunAll(ctx context.Context, e *pass.Engine, options ...Options) ([]*Result,
 
 // inspect learns what can be known of the engine's matrix without a pass.
 func inspect(ctx context.Context, e *pass.Engine) (s *kernelMatrix, release func(), err error) {
-	s = &kernelMatrix{space: tall.OrDefault(e.Workspace()), info: e.Source().Info()}
+	s = &kernelMatrix{space: e.Workspace(), info: e.Source().Info()}
 	s.m = s.info.Size
 	if s.m < 1 {
 		return nil, nil, errors.New("the matrix is empty")

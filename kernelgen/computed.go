@@ -63,7 +63,7 @@ type Computed struct {
 
 // ReadFile is Read for the file at path, or for standard input if path is "-".
 func ReadFile(ctx context.Context, w *pass.Workspace, path string, format dataset.Options, o Options) (*Computed, error) {
-	s := tall.OrDefault(w)
+	s := w
 	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
 	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
 	if err := o.Validate(); err != nil {
@@ -89,7 +89,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	if isNil(in) {
 		return nil, errNilRows
 	}
-	l := newLoader(tall.OrDefault(w), in, o)
+	l := newLoader(w, in, o)
 	if o.Kernel.Name == Precomputed {
 		return readPrecomputed(ctx, l, in, o)
 	}

@@ -66,7 +66,7 @@ func DecodePoints(ctx context.Context, w *pass.Workspace, f *os.File) (*Points, 
 	if f == nil {
 		return nil, errors.New("the file of points is nil")
 	}
-	p := newPoints(tall.OrDefault(w), metadata{}, new(features))
+	p := newPoints(w, metadata{}, new(features))
 	p.file = f
 	if err := p.decode(ctx); err != nil {
 		if _, short := errors.AsType[*pass.MemoryError](err); !short {

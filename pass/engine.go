@@ -7,8 +7,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-
-	"github.com/nysstream/nysstream/internal/tall"
 )
 
 // Accumulator gathers something from the tiles of a pass.
@@ -61,7 +59,7 @@ type Engine struct {
 
 // NewEngine returns an engine with an empty ledger. A nil workspace means the zero Resources.
 func NewEngine(source Source, w *Workspace) *Engine {
-	return &Engine{source: source, space: tall.OrDefault(w), start: time.Now()}
+	return &Engine{source: source, space: w, start: time.Now()}
 }
 
 // Source returns the matrix that the engine reads.

@@ -80,7 +80,7 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 	if err != nil {
 		return nil, err
 	}
-	s, source := tall.OrDefault(w), NewEngine(source, w).Source()
+	s, source := w, NewEngine(source, w).Source()
 	var accumulators []Accumulator
 	file, err := f.Stat()
 	if err == nil {

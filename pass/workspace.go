@@ -1,6 +1,12 @@
 package pass
 
 import (
+	"context"
+	"errors"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
@@ -27,33 +33,85 @@ type Progress struct {
 // MemoryError says that work does not fit Resources.Memory. Its fields are What, the work, and Need and Limit, in bytes.
 type MemoryError = tall.MemoryError
 
-// Workspace shares Resources among all the steps of a job. A nil or zero one has the zero Resources. Its methods are:
-//
-//	Threads() int                     how many goroutines compute at once
-//	Tall(a mat.Matrix) *Tall          a as an operand; a *mat.Dense is not copied
-//	Limit() int64                     Resources.Memory
-//	Fits(bytes int64) bool            whether Reserve would succeed
-//	Reserve(ctx, what, bytes)         sets memory aside, until the function that it returns is called
-//	Report(name, done, total)         tells Resources.Progress
-//	Warn(message string)              tells Resources.Warn
-type Workspace = tall.Workspace
+// Workspace shares Resources among all the steps of a job. A nil or zero one has the zero Resources.
+type Workspace tall.Space
 
 // NewWorkspace returns a workspace within r.
 func NewWorkspace(r Resources) *Workspace {
-	w := tall.NewWorkspace(r.Threads, r.Memory, r.Scratch)
 	var report func(name string, done, total int64)
 	if r.Progress != nil {
 		report = func(name string, done, total int64) { r.Progress(Progress{name, done, total}) }
 	}
-	tall.Listen(w, report, r.Warn)
-	return w
+	return tall.NewSpace[Workspace](r.Threads, r.Memory, r.Scratch, report, r.Warn)
 }
 
-// Tall is a matrix with many rows and few columns, in memory or on disk. Its methods are:
-//
-//	Dims() (rows, cols int)           its shape, which Rows and Cols give too
-//	Dense(ctx) (*mat.Dense, error)    a copy of it all, outside the memory budget
-//	Each(ctx, f) error                shows f(row, panel) the rows in order; f must not change or keep the panel
-//	Workspace() *Workspace            what it counts against
-//	Close()                           gives its memory or disk back
-type Tall = tall.Tall
+// Threads returns how many goroutines compute at once.
+func (w *Workspace) Threads() int { return tall.BudgetOf(w).Threads() }
+
+// Limit returns Resources.Memory.
+func (w *Workspace) Limit() int64 { return tall.BudgetOf(w).Limit() }
+
+// Fits reports whether the given bytes could be reserved.
+func (w *Workspace) Fits(bytes int64) bool { return tall.BudgetOf(w).Fits(bytes) }
+
+// Reserve sets memory aside for the named work until release is called, moving matrices to disk to make room.
+func (w *Workspace) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
+	return tall.BudgetOf(w).Reserve(ctx, what, bytes)
+}
+
+// Report tells Resources.Progress how far the named work has come.
+func (w *Workspace) Report(name string, done, total int64) {
+	tall.BudgetOf(w).Report(name, done, total)
+}
+
+// Warn tells Resources.Warn.
+func (w *Workspace) Warn(message string) { tall.BudgetOf(w).Warn(message) }
+
+// Tall is a matrix with many rows and few columns, in memory or on disk.
+type Tall tall.Matrix
+
+// Tall views a as a Tall matrix. A *mat.Dense is not copied.
+func (w *Workspace) Tall(a mat.Matrix) *Tall {
+	if a == nil {
+		return nil
+	}
+	return tall.Wrap(w, linalg.FromGonum(a))
+}
+
+// Workspace returns what the matrix counts against.
+func (t *Tall) Workspace() *Workspace { return tall.SpaceOf[Workspace](t) }
+
+// Dims returns the numbers of rows and columns.
+func (t *Tall) Dims() (rows, cols int) { return tall.Dims(t) }
+
+// Rows returns the number of rows.
+func (t *Tall) Rows() int {
+	rows, _ := t.Dims()
+	return rows
+}
+
+// Cols returns the number of columns.
+func (t *Tall) Cols() int {
+	_, cols := t.Dims()
+	return cols
+}
+
+// Dense returns a copy of the whole matrix, outside the memory budget.
+func (t *Tall) Dense(ctx context.Context) (*mat.Dense, error) {
+	a, err := tall.Dense(ctx, t)
+	if err != nil {
+		return nil, err
+	}
+	return linalg.ToGonum(a), nil
+}
+
+// Each shows f the rows in order, a panel at a time. f must not change or keep the panel.
+func (t *Tall) Each(ctx context.Context, f func(row int, panel *mat.Dense) error) error {
+	if f == nil {
+		return errors.New("there is no function to show the rows to")
+	}
+	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error { return f(lo, linalg.ToGonum(p[0])) }, tall.In(t))
+}
+
+// Close gives the matrix's memory or disk back to the workspace.
+func (t *Tall) Close() { tall.Close(t) }

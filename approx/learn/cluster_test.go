@@ -10,10 +10,9 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
-	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func TestKernelKMeansEndsAtAFixedPoint(t *testing.T) {
@@ -72,7 +71,7 @@ func TestKMeansOnASampleLabelsEveryRow(t *testing.T) {
 		want[i] = i % 3
 		x.Set(i, 0, x.At(i, 0)+30*float64(want[i]))
 	}
-	c := oracle.Must(kMeans(t.Context(), tall.Wrap(tall.NewWorkspace(2, 0, ""), linalg.FromGonum(x)), 3, 2, rng))
+	c := oracle.Must(kMeans(t.Context(), pass.NewWorkspace(pass.Resources{Threads: 2}).Tall(x), 3, 2, rng))
 	if !slices.Equal(c.Assignment, want) {
 		t.Errorf("clusters of %v", c.Sizes)
 	}

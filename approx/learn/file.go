@@ -37,7 +37,7 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift}
 	return folder.Predictor.Save(ctx, dir, h, func(w *folder.Writer) {
 		w.File(kernelgen.PointsFile, p.outputs.Points.Encode)
-		w.Matrix(weightsFile, p.outputs.Weights)
+		folder.Matrix(w, weightsFile, p.outputs.Weights)
 		v := p.variance
 		if v == nil {
 			return
@@ -46,7 +46,7 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 		if !v.stale {
 			h.VarianceRank = len(v.gains)
 		}
-		w.Matrix(varianceWeightsFile, v.Weights)
+		folder.Matrix(w, varianceWeightsFile, v.Weights)
 		w.Vector(varianceGainsFile, v.gains)
 		if v.Points != p.outputs.Points {
 			w.File(variancePointsFile, v.Points.Encode)
@@ -57,7 +57,7 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 // Load checks every file of the predictor in dir and opens it. w may be nil. The caller closes the predictor.
 func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error) {
 	var h manifest
-	l, err := folder.Predictor.Load(ctx, w, dir, &h)
+	l, err := folder.Predictor.Load(ctx, dir, &h)
 	if err != nil {
 		return nil, err
 	}
@@ -66,14 +66,14 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	extension := func(points *kernelgen.Points, name string, cols int, shift float64) approx.Extension {
 		x := approx.Extension{Points: points, Shift: shift}
 		if l.Err == nil {
-			x.Weights = l.Array(name, points.Len(), cols)
+			x.Weights = folder.Array(l, w, name, points.Len(), cols)
 		}
 		return x
 	}
-	points := folder.Decode(l, kernelgen.PointsFile, kernelgen.DecodePoints)
+	points := folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints)
 	p := &Predictor{Summary: h.Summary, offsets: h.Offsets, outputs: extension(points, weightsFile, len(h.Offsets), h.Shift)}
 	if l.Has(variancePointsFile) {
-		points = folder.Decode(l, variancePointsFile, kernelgen.DecodePoints)
+		points = folder.Decode(l, w, variancePointsFile, kernelgen.DecodePoints)
 	}
 	if rank := cmp.Or(h.VarianceRank, h.Rank); l.Has(varianceGainsFile) {
 		nystrom := h.Method == approx.Standard || h.Method == approx.QR || h.Columns == h.Size

@@ -107,7 +107,8 @@ type oneBatch struct {
 
 func (o *oneBatch) Next() (*dataset.Batch, error) {
 	b := o.batch
-	if o.batch = nil; b == nil {
+	o.batch = nil
+	if b == nil {
 		return nil, io.EOF
 	}
 	return b, nil

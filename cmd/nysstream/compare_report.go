@@ -46,14 +46,16 @@ type compareRow struct {
 
 func (r *compareRow) add(draw *approx.Result, seed uint64) {
 	mean, e := r.Seconds, draw.Model.Errors.Frobenius
-	if r.Errors = append(r.Errors, e); r.Frobenius == nil || e < *r.Frobenius {
+	r.Errors = append(r.Errors, e)
+	if r.Frobenius == nil || e < *r.Frobenius {
 		r.Seed, r.resultReport = seed, resultReport{
 			modelReport: describeModel(draw.Model, ""), Passes: len(draw.Ledger), EvaluationPasses: len(draw.Evaluation),
 			Ledger: draw.Ledger, Evaluation: append([]pass.Entry{}, draw.Evaluation...),
 		}
 	}
 	r.Repeats = len(r.Errors)
-	if r.Mean, r.Seconds = e, mean+(draw.Seconds-mean)/float64(r.Repeats); r.Repeats > 1 {
+	r.Mean, r.Seconds = e, mean+(draw.Seconds-mean)/float64(r.Repeats)
+	if r.Repeats > 1 {
 		r.Mean, r.Deviation = stat.MeanStdDev(r.Errors, nil)
 	}
 }

@@ -140,7 +140,8 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	if err := s.succeeded(ctx); err != nil {
 		return err
 	}
-	if r.workReport = a.describeWork(s); a.json {
+	r.workReport = a.describeWork(s)
+	if a.json {
 		return printJSON(a.stdout, r)
 	}
 	for _, file := range []string{f.out, f.plot} {
@@ -164,7 +165,8 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 	}
 	var plot scatter
 	emit := func(panel *mat.Dense, labels []string) error {
-		if n += len(labels); f.plot != "" {
+		n += len(labels)
+		if f.plot != "" {
 			plot.add(panel, func(i int) string { return labels[i] })
 		}
 		if out == nil {

@@ -84,7 +84,8 @@ func (w *featureWriter) csv(row []float64, label string) error {
 			"label all rows or none, or write .npy", w.rows+1, w.path)
 	}
 	record := func(first string, cell func(j int) string) error {
-		if w.cells = w.cells[:0]; w.labelColumn {
+		w.cells = w.cells[:0]
+		if w.labelColumn {
 			w.cells = append(w.cells, first)
 		}
 		for j := range row {
@@ -120,7 +121,8 @@ func (w *featureWriter) libsvm(row []float64, label string) error {
 
 // finish publishes the file, or discards it if the work ended in err.
 func (w *featureWriter) finish(err error, warn func(string)) error {
-	if w.table.Flush(); err == nil {
+	w.table.Flush()
+	if err == nil {
 		err = w.out.Flush()
 	}
 	if err == nil && featureFormat(w.path) == ".npy" {
@@ -161,7 +163,8 @@ func (s *scatter) add(panel *mat.Dense, group func(i int) string) {
 	rows, cols := panel.Dims()
 	for i := range rows {
 		at := s.seen
-		if s.seen++; at < most {
+		s.seen++
+		if at < most {
 			s.x, s.y, s.groups = append(s.x, 0), append(s.y, 0), append(s.groups, "")
 		} else {
 			if s.rng == nil {
@@ -171,7 +174,8 @@ func (s *scatter) add(panel *mat.Dense, group func(i int) string) {
 				continue
 			}
 		}
-		if s.x[at], s.groups[at] = panel.At(i, 0), strings.Clone(group(i)); cols > 1 {
+		s.x[at], s.groups[at] = panel.At(i, 0), strings.Clone(group(i))
+		if cols > 1 {
 			s.y[at] = panel.At(i, 1)
 		}
 	}

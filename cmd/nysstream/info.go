@@ -140,7 +140,8 @@ func (a *app) modelInfo(cmd *cobra.Command, f *infoFlags, path string) (err erro
 		}
 	}
 	r := modelInfoReport{Type: "model", modelReport: describeModel(m, path), Values: m.Values}
-	if r.Size, _ = m.Dims(); m.Extension != nil {
+	r.Size, _ = m.Dims()
+	if m.Extension != nil {
 		r.Kernel = new(m.Extension.Points.Kernel())
 	}
 	if a.json {

@@ -89,7 +89,8 @@ func (a *app) openForModel(cmd *cobra.Command, s *modelSource, path string) erro
 		return err
 	}
 	err = s.flags.method.setLandmarks(all, s.size())
-	if s.options = all[0]; firstGiven(cmd, "error", "repeats", "target-error") == "" {
+	s.options = all[0]
+	if firstGiven(cmd, "error", "repeats", "target-error") == "" {
 		s.options.Error = approx.ErrorNone // it can cost a pass, and nothing here needs it
 	}
 	return err

@@ -122,7 +122,8 @@ func (w *predictionWriter) add(ctx context.Context, run learn.Predictions) error
 		if w.json && w.started {
 			lines, variances = append(lines, ", "...), append(variances, ", "...)
 		}
-		switch w.started = true; {
+		w.started = true
+		switch {
 		case run.Classes == nil:
 			lines = strconv.AppendFloat(lines, run.Values.At(i, 0), 'g', -1, 64)
 		case w.json:
@@ -181,7 +182,8 @@ type spool struct {
 }
 
 func (s *spool) write(ctx context.Context, text []byte) (err error) {
-	if s.tail = append(s.tail, text...); len(s.tail) < 1<<20 {
+	s.tail = append(s.tail, text...)
+	if len(s.tail) < 1<<20 {
 		return nil
 	}
 	if s.file == nil {

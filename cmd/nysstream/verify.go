@@ -54,11 +54,13 @@ type damage struct {
 
 func (a *app) verify(ctx context.Context, path string, repair bool) (err error) {
 	r := verifyReport{Path: path, Type: "store"}
-	if kind, ok := folder.KindOf(path); !ok {
+	switch kind, ok := folder.KindOf(path); {
+	case !ok:
 		r.Damaged, err = a.verifyStore(ctx, path)
-	} else if r.Type = kind.Name; repair {
+	case repair:
 		return usage(fmt.Sprintf("only a store can be repaired: run `nysstream %s` again for this %s", kind.Maker, kind.Name))
-	} else {
+	default:
+		r.Type = kind.Name
 		r.Damaged, err = verifyFolder(ctx, kind, path)
 	}
 	if err == nil && repair && len(r.Damaged) > 0 {

@@ -50,7 +50,8 @@ func Weighted(rng *rand.Rand, weights []float64, n int) []int {
 	for i, w := range weights {
 		// Drawn for every index, so that a weight which rounds to zero does not change the others' fates.
 		if t := rng.ExpFloat64() / w; w > 0 && (!full || t < latest) {
-			if first = append(first, arrival{t, i}); len(first) == 2*n {
+			first = append(first, arrival{t, i})
+			if len(first) == 2*n {
 				trim()
 			}
 		}

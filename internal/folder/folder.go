@@ -84,7 +84,8 @@ func (k Kind) Save(ctx context.Context, dir string, m Manifest, fill func(*Write
 	owned := func(name string) bool { return name == k.Name+".json" || slices.Contains(k.Files, name) }
 	return disk.WriteDir(ctx, dir, owned, func(tmp string) error {
 		w := &Writer{ctx: ctx, dir: tmp, files: map[string]disk.Sum{}}
-		if fill(w); w.err != nil {
+		fill(w)
+		if w.err != nil {
 			return w.err
 		}
 		*m.header() = Header{k.Version, w.files}
@@ -110,9 +111,9 @@ func (w *Writer) File(name string, write func(context.Context, io.Writer) error)
 }
 
 // Matrix writes a float64 .npy file.
-func (w *Writer) Matrix(name string, a *tall.Tall) {
+func Matrix[M tall.AnyMatrix](w *Writer, name string, a *M) {
 	w.File(name, func(ctx context.Context, out io.Writer) error {
-		if _, err := out.Write(npy.Header(a.Rows(), a.Cols())); err != nil {
+		if _, err := out.Write(npy.Header(tall.Dims(a))); err != nil {
 			return err
 		}
 		return tall.Encode(ctx, a, out)
@@ -191,14 +192,13 @@ type Loader struct {
 	*Reader
 	Err error
 
-	ctx   context.Context
-	space *tall.Workspace
+	ctx context.Context
 }
 
-// Load is Open for a folder whose files are to be read into a workspace, which may be nil.
-func (k Kind) Load(ctx context.Context, w *tall.Workspace, dir string, m Manifest) (*Loader, error) {
+// Load is Open for a folder whose files are to be read.
+func (k Kind) Load(ctx context.Context, dir string, m Manifest) (*Loader, error) {
 	r, err := k.Open(dir, m)
-	return &Loader{Reader: r, ctx: ctx, space: tall.OrDefault(w)}, err
+	return &Loader{Reader: r, ctx: ctx}, err
 }
 
 // Require marks a file as damaged unless it fits the rest.
@@ -209,20 +209,20 @@ func (l *Loader) Require(name string, fits bool) {
 }
 
 // Decode reads a file with a function that owns it from then on.
-func Decode[T any](l *Loader, name string, decode func(context.Context, *tall.Workspace, *os.File) (T, error)) (v T) {
+func Decode[W, T any](l *Loader, w W, name string, decode func(context.Context, W, *os.File) (T, error)) (v T) {
 	var f *os.File
 	if l.Err == nil {
 		f, l.Err = l.File(l.ctx, name)
 	}
 	if l.Err == nil {
-		v, l.Err = decode(l.ctx, l.space, f)
+		v, l.Err = decode(l.ctx, w, f)
 	}
 	return v
 }
 
 // Array opens a .npy matrix or vector of the given shape. Its rows are read as they are needed.
-func (l *Loader) Array(name string, shape ...int) *tall.Tall {
-	return Decode(l, name, func(_ context.Context, w *tall.Workspace, f *os.File) (*tall.Tall, error) {
+func Array[S tall.AnySpace, M tall.AnyMatrix, W tall.Maker[S, M]](l *Loader, w W, name string, shape ...int) *M {
+	return Decode(l, w, name, func(_ context.Context, w W, f *os.File) (*M, error) {
 		rows, cols := shape[0], 1
 		if len(shape) > 1 {
 			cols = shape[1]
@@ -239,8 +239,8 @@ func (l *Loader) Array(name string, shape ...int) *tall.Tall {
 // Vector reads a .npy file of n finite numbers.
 func (l *Loader) Vector(name string, n int) []float64 {
 	var x linalg.Mat
-	if m := l.Array(name, n); m != nil {
-		defer m.Close()
+	if m := Array(l, new(tall.Space), name, n); m != nil {
+		defer tall.Close(m)
 		x, l.Err = tall.Dense(l.ctx, m)
 		l.Require(name, linalg.Finite(x))
 	}

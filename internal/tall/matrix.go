@@ -8,27 +8,33 @@ import (
 	"os"
 	"unsafe"
 
-	"gonum.org/v1/gonum/mat"
-
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// Tall is a row-major float64 matrix in memory, in a file, or implicit.
-type Tall struct {
-	space      *Workspace
+// matrix is a row-major float64 matrix in memory, in a file, or implicit.
+type matrix struct {
+	space      *space
 	rows, cols int
 
 	stride   int // cols, unless a transform has dropped columns
 	memory   []float64
 	file     *os.File
 	offset   int64 // of row 0 in file
-	implicit Implicit
-	pins     int // users who hold views of memory; guarded by Workspace.mu
+	implicit interface {
+		Load(lo int, panel linalg.Mat) error
+		Close()
+	} // an Implicit
+	pins int // users who hold views of memory; guarded by space.mu
 }
 
 // New returns a zero matrix, in memory if there is room.
-func New(ctx context.Context, s *Workspace, rows, cols int) (*Tall, error) {
-	m := &Tall{space: s, rows: rows, cols: cols, stride: cols}
+func New[S AnySpace, M AnyMatrix, W Maker[S, M]](ctx context.Context, w W, rows, cols int) (*M, error) {
+	m, err := spaceOf(w).newMatrix(ctx, rows, cols)
+	return &M{m}, err
+}
+
+func (s *space) newMatrix(ctx context.Context, rows, cols int) (*matrix, error) {
+	m := &matrix{space: s, rows: rows, cols: cols, stride: cols}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// The margin keeps a matrix from going to memory only to be moved out by the next sweep.
@@ -43,85 +49,40 @@ func New(ctx context.Context, s *Workspace, rows, cols int) (*Tall, error) {
 }
 
 // Wrap views the caller's matrix, which counts against no budget and never moves.
-func Wrap(s *Workspace, a linalg.Mat) *Tall {
-	return &Tall{space: s, rows: a.Rows, cols: a.Cols, stride: a.Stride, memory: a.Data}
-}
-
-// Tall is Wrap for a gonum matrix. A *mat.Dense is not copied.
-func (s *Workspace) Tall(a mat.Matrix) *Tall {
-	if a == nil {
-		return nil
-	}
-	return Wrap(OrDefault(s), linalg.FromGonum(a))
+func Wrap[S AnySpace, M AnyMatrix, W Maker[S, M]](s W, a linalg.Mat) *M {
+	return &M{&matrix{space: spaceOf(s), rows: a.Rows, cols: a.Cols, stride: a.Stride, memory: a.Data}}
 }
 
 // FromFile reads rows from f as they are needed. Closing it closes f.
-func FromFile(s *Workspace, f *os.File, offset int64, rows, cols int) *Tall {
-	return &Tall{space: s, rows: rows, cols: cols, stride: cols, file: f, offset: offset}
+func FromFile[S AnySpace, M AnyMatrix, W Maker[S, M]](s W, f *os.File, offset int64, rows, cols int) *M {
+	return &M{&matrix{space: spaceOf(s), rows: rows, cols: cols, stride: cols, file: f, offset: offset}}
 }
 
 // Implicit is a matrix A that is kept in some smaller form, such as by blocks. It cannot be changed.
-type Implicit interface {
+type Implicit[M AnyMatrix] interface {
 	// Load writes the rows from lo on. Goroutines may call it at once.
 	Load(lo int, panel linalg.Mat) error
 	// Cross returns Aᵀ·x, and AddTo sets y to scale·y + alpha·A·b, in less work than loading A would be.
-	Cross(ctx context.Context, x *Tall) (linalg.Mat, error)
-	AddTo(ctx context.Context, y *Tall, scale, alpha float64, b linalg.Mat) error
+	Cross(ctx context.Context, x *M) (linalg.Mat, error)
+	AddTo(ctx context.Context, y *M, scale, alpha float64, b linalg.Mat) error
 	Close()
 }
 
 // FromImplicit returns a as a matrix that every operation can read. Closing it closes a.
-func FromImplicit(s *Workspace, a Implicit, rows, cols int) *Tall {
-	return &Tall{space: s, rows: rows, cols: cols, stride: cols, implicit: a}
+func FromImplicit[S AnySpace, M AnyMatrix, W Maker[S, M]](s W, a Implicit[M], rows, cols int) *M {
+	return &M{&matrix{space: spaceOf(s), rows: rows, cols: cols, stride: cols, implicit: a}}
 }
 
-// Workspace returns the space that m counts against.
-func (m *Tall) Workspace() *Workspace { return m.orEmpty().space }
-
-// Rows returns the number of rows.
-func (m *Tall) Rows() int { return m.orEmpty().rows }
-
-// Dims returns the numbers of rows and columns.
-func (m *Tall) Dims() (rows, cols int) { return m.Rows(), m.Cols() }
-
-// Cols returns the number of columns.
-func (m *Tall) Cols() int { return m.orEmpty().cols }
-
-// orEmpty stands in for the nil that an accumulator returns before its pass.
-func (m *Tall) orEmpty() *Tall {
-	if m == nil {
-		return new(Tall)
-	}
-	return m
-}
-
-// Dense returns a copy of the whole matrix, outside the memory budget.
-func (m *Tall) Dense(ctx context.Context) (*mat.Dense, error) {
-	a, err := Dense(ctx, m)
-	if err != nil {
-		return nil, err
-	}
-	return linalg.ToGonum(a), nil
-}
-
-// Each shows f the rows in order, a panel at a time. f must not change or keep the panel.
-func (m *Tall) Each(ctx context.Context, f func(row int, panel *mat.Dense) error) error {
-	if f == nil {
-		return errors.New("there is no function to show the rows to")
-	}
-	return Sweep(ctx, func(lo int, p []linalg.Mat) error { return f(lo, linalg.ToGonum(p[0])) }, In(m))
-}
-
-func (m *Tall) bytes() int64 { return 8 * int64(m.rows) * int64(m.stride) }
+func (m *matrix) bytes() int64 { return 8 * int64(m.rows) * int64(m.stride) }
 
 // OnDisk reports whether the rows are in a file.
-func OnDisk(m *Tall) bool { return m.file != nil }
+func OnDisk[M AnyMatrix](m *M) bool { return own(m).file != nil }
 
-func (m *Tall) createFile(ctx context.Context) error {
-	if err := CheckScratch(m.space, fmt.Sprintf("a %d×%d matrix", m.rows, m.cols), m.bytes()); err != nil {
+func (m *matrix) createFile(ctx context.Context) error {
+	if err := CheckScratch(&Space{m.space}, fmt.Sprintf("a %d×%d matrix", m.rows, m.cols), m.bytes()); err != nil {
 		return err
 	}
-	f, err := Scratch(ctx, m.space)
+	f, err := Scratch(ctx, &Space{m.space})
 	if err != nil {
 		return err
 	}
@@ -133,7 +94,7 @@ func (m *Tall) createFile(ctx context.Context) error {
 }
 
 // evict moves m to disk. The caller holds the space's lock.
-func (m *Tall) evict(ctx context.Context) error {
+func (m *matrix) evict(ctx context.Context) error {
 	if err := m.createFile(ctx); err != nil {
 		return err
 	}
@@ -155,10 +116,8 @@ func (m *Tall) evict(ctx context.Context) error {
 }
 
 // Close gives back m's memory or file. It does nothing for nil, or a second time.
-func (m *Tall) Close() {
-	if m == nil || m.space == nil {
-		return
-	}
+func Close[M AnyMatrix](a *M) {
+	m := own(a)
 	if m.implicit != nil {
 		m.implicit.Close()
 		m.implicit = nil
@@ -173,9 +132,10 @@ func (m *Tall) Close() {
 }
 
 // Pin keeps the matrices where they are until unpin is called. Views from Read are good only that long.
-func Pin(matrices ...*Tall) (unpin func()) {
+func Pin[M AnyMatrix](matrices ...*M) (unpin func()) {
 	add := func(n int) {
-		for _, m := range matrices {
+		for _, a := range matrices {
+			m := own(a)
 			m.space.mu.Lock()
 			m.pins += n
 			m.space.mu.Unlock()
@@ -187,8 +147,10 @@ func Pin(matrices ...*Tall) (unpin func()) {
 
 var errFreed = errors.New("a matrix is used after it, or its model or predictor, was closed")
 
-// View returns room for rows [lo, hi): the rows themselves when m is in memory, or else a part of *buf.
-func View(m *Tall, lo, hi int, buf *[]float64) linalg.Mat {
+// View returns room for rows [lo, hi): the rows themselves when a is in memory, or else a part of *buf.
+func View[M AnyMatrix](a *M, lo, hi int, buf *[]float64) linalg.Mat { return own(a).view(lo, hi, buf) }
+
+func (m *matrix) view(lo, hi int, buf *[]float64) linalg.Mat {
 	if m.memory != nil {
 		return linalg.Mat{Rows: m.rows, Cols: m.cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
 	}
@@ -197,12 +159,12 @@ func View(m *Tall, lo, hi int, buf *[]float64) linalg.Mat {
 }
 
 // Read is View with the rows' content.
-func Read(m *Tall, lo, hi int, buf *[]float64) (linalg.Mat, error) {
+func Read[M AnyMatrix](m *M, lo, hi int, buf *[]float64) (linalg.Mat, error) {
 	panel := View(m, lo, hi, buf)
-	return panel, m.load(lo, panel)
+	return panel, own(m).load(lo, panel)
 }
 
-func (m *Tall) load(lo int, panel linalg.Mat) error {
+func (m *matrix) load(lo int, panel linalg.Mat) error {
 	if m.memory != nil || len(panel.Data) == 0 {
 		return nil
 	}
@@ -220,7 +182,9 @@ func (m *Tall) load(lo int, panel linalg.Mat) error {
 }
 
 // Write makes changes to a panel from View or Read last.
-func Write(m *Tall, lo int, panel linalg.Mat) error {
+func Write[M AnyMatrix](a *M, lo int, panel linalg.Mat) error { return own(a).store(lo, panel) }
+
+func (m *matrix) store(lo int, panel linalg.Mat) error {
 	if m.memory != nil || len(panel.Data) == 0 {
 		return nil
 	}
@@ -231,10 +195,10 @@ func Write(m *Tall, lo int, panel linalg.Mat) error {
 	return ScratchError(err)
 }
 
-func (m *Tall) position(row int) int64 { return m.offset + 8*int64(row)*int64(m.stride) }
+func (m *matrix) position(row int) int64 { return m.offset + 8*int64(row)*int64(m.stride) }
 
 // Accumulate adds the first m.Cols columns of a to the rows from lo on.
-func Accumulate(m *Tall, lo int, a linalg.Mat, buf *[]float64) error {
+func Accumulate[M AnyMatrix](m *M, lo int, a linalg.Mat, buf *[]float64) error {
 	panel, err := Read(m, lo, lo+a.Rows, buf)
 	if err != nil {
 		return err

@@ -10,29 +10,35 @@ import (
 )
 
 // Generate returns a new matrix whose panels f writes. f gets that panel first, then those of the inputs.
-func Generate(ctx context.Context, s *Workspace, rows, cols int, f func(lo int, panels []linalg.Mat) error,
-	inputs ...*Tall,
-) (*Tall, error) {
-	m, err := New(ctx, s, rows, cols)
+func Generate[S AnySpace, M AnyMatrix, W Maker[S, M]](ctx context.Context, w W, rows, cols int,
+	f func(lo int, panels []linalg.Mat) error, inputs ...*M,
+) (*M, error) {
+	return generate(ctx, spaceOf(w), rows, cols, f, inputs...)
+}
+
+func generate[M AnyMatrix](ctx context.Context, s *space, rows, cols int, f func(int, []linalg.Mat) error, inputs ...*M,
+) (*M, error) {
+	m, err := s.newMatrix(ctx, rows, cols)
 	if err != nil {
 		return nil, err
 	}
-	uses := []Use{Out(m)}
+	out := &M{m}
+	uses := []Use{Out(out)}
 	for _, in := range inputs {
 		uses = append(uses, In(in))
 	}
 	if err := Sweep(ctx, f, uses...); err != nil {
-		m.Close()
+		Close(out)
 		return nil, err
 	}
-	return m, nil
+	return out, nil
 }
 
 // Gaussian returns standard normal numbers that depend on the seed and the shape alone.
-func Gaussian(ctx context.Context, s *Workspace, rows, cols int, seed uint64) (*Tall, error) {
+func Gaussian[S AnySpace, M AnyMatrix, W Maker[S, M]](ctx context.Context, s W, rows, cols int, seed uint64) (*M, error) {
 	const chunk = 256 // rows to a generator; divides every panel
 	return Generate(ctx, s, rows, cols, func(lo int, p []linalg.Mat) error {
-		return parallel.Each(ctx, s.Threads(), (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
+		return parallel.Each(ctx, spaceOf(s).Threads(), (p[0].Rows+chunk-1)/chunk, func(_, c int) error {
 			rng := rand.New(rand.NewPCG(seed, rand.NewPCG(uint64(lo/chunk+c), seed).Uint64()))
 			for i := c * chunk; i < min((c+1)*chunk, p[0].Rows); i++ {
 				row := p[0].Row(i)
@@ -46,12 +52,12 @@ func Gaussian(ctx context.Context, s *Workspace, rows, cols int, seed uint64) (*
 }
 
 // Join returns the matrices side by side. With one, it is a copy.
-func Join(ctx context.Context, parts ...*Tall) (*Tall, error) {
+func Join[M AnyMatrix](ctx context.Context, parts ...*M) (*M, error) {
 	cols := 0
 	for _, p := range parts {
-		cols += p.cols
+		cols += own(p).cols
 	}
-	return Generate(ctx, parts[0].space, parts[0].rows, cols, func(_ int, p []linalg.Mat) error {
+	return generate(ctx, own(parts[0]).space, own(parts[0]).rows, cols, func(_ int, p []linalg.Mat) error {
 		j := 0
 		for _, part := range p[1:] {
 			p[0].ColRange(j, j+part.Cols).CopyFrom(part)
@@ -62,10 +68,10 @@ func Join(ctx context.Context, parts ...*Tall) (*Tall, error) {
 }
 
 // Gram returns mᵀ·m.
-func Gram(ctx context.Context, m *Tall) (linalg.Mat, error) {
-	g := linalg.New(m.cols, m.cols)
+func Gram[M AnyMatrix](ctx context.Context, m *M) (linalg.Mat, error) {
+	g := linalg.New(own(m).cols, own(m).cols)
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.GemmLower(m.space.Threads(), g, 1, p[0], linalg.T, p[0], linalg.N, 1)
+		linalg.GemmLower(own(m).space.Threads(), g, 1, p[0], linalg.T, p[0], linalg.N, 1)
 		return nil
 	}, In(m))
 	g.MirrorLower()
@@ -73,32 +79,32 @@ func Gram(ctx context.Context, m *Tall) (linalg.Mat, error) {
 }
 
 // Cross returns mᵀ·b.
-func Cross(ctx context.Context, m *Tall, b *Tall) (linalg.Mat, error) {
-	if m.implicit != nil {
-		return m.implicit.Cross(ctx, b)
+func Cross[M AnyMatrix](ctx context.Context, m, b *M) (linalg.Mat, error) {
+	if implicit, ok := own(m).implicit.(Implicit[M]); ok {
+		return implicit.Cross(ctx, b)
 	}
-	c := linalg.New(m.cols, b.cols)
+	c := linalg.New(own(m).cols, own(b).cols)
 	return c, Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.Threads(), c, 1, p[0], linalg.T, p[1], linalg.N, 1)
+		linalg.Gemm(own(m).space.Threads(), c, 1, p[0], linalg.T, p[1], linalg.N, 1)
 		return nil
 	}, In(m), In(b))
 }
 
 // Times returns m·b.
-func Times(ctx context.Context, m *Tall, b linalg.Mat) (*Tall, error) {
-	return Generate(ctx, m.space, m.rows, b.Cols, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.Threads(), p[0], 1, p[1], linalg.N, b, linalg.N, 0)
+func Times[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) (*M, error) {
+	return generate(ctx, own(m).space, own(m).rows, b.Cols, func(_ int, p []linalg.Mat) error {
+		linalg.Gemm(own(m).space.Threads(), p[0], 1, p[1], linalg.N, b, linalg.N, 0)
 		return nil
 	}, m)
 }
 
 // Transform replaces m by m·b, which has no more columns, in place.
-func Transform(ctx context.Context, m *Tall, b linalg.Mat) error {
+func Transform[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) error {
 	var buf []float64
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		buf = linalg.Grow(buf, p[0].Rows*b.Cols)
 		out := linalg.Shape(buf, p[0].Rows, b.Cols)
-		parts := min(m.space.Threads(), (out.Rows+63)/64)
+		parts := min(own(m).space.Threads(), (out.Rows+63)/64)
 		return parallel.Each(ctx, parts, parts, func(_, i int) error {
 			lo, hi := out.Rows*i/parts, out.Rows*(i+1)/parts
 			linalg.Gemm(1, out.RowRange(lo, hi), 1, p[0].RowRange(lo, hi), linalg.N, b, linalg.N, 0)
@@ -106,12 +112,12 @@ func Transform(ctx context.Context, m *Tall, b linalg.Mat) error {
 			return nil
 		})
 	}, InOut(m))
-	m.cols = b.Cols
+	own(m).cols = b.Cols
 	return err
 }
 
 // AddSpectral sets y to scale·y + V·diag(weights)·Vᵀ·x, V being m. x may be y.
-func AddSpectral(ctx context.Context, m *Tall, y *Tall, scale float64, weights []float64, x *Tall) error {
+func AddSpectral[M AnyMatrix](ctx context.Context, m, y *M, scale float64, weights []float64, x *M) error {
 	c, err := Cross(ctx, m, x)
 	if err != nil {
 		return err
@@ -123,18 +129,18 @@ func AddSpectral(ctx context.Context, m *Tall, y *Tall, scale float64, weights [
 }
 
 // AddProduct sets m to scale·m + alpha·a·b.
-func AddProduct(ctx context.Context, m *Tall, scale, alpha float64, a *Tall, b linalg.Mat) error {
-	if a.implicit != nil {
-		return a.implicit.AddTo(ctx, m, scale, alpha, b)
+func AddProduct[M AnyMatrix](ctx context.Context, m *M, scale, alpha float64, a *M, b linalg.Mat) error {
+	if implicit, ok := own(a).implicit.(Implicit[M]); ok {
+		return implicit.AddTo(ctx, m, scale, alpha, b)
 	}
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		linalg.Gemm(m.space.Threads(), p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
+		linalg.Gemm(own(m).space.Threads(), p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
 		return nil
 	}, InOut(m), In(a))
 }
 
 // Add adds alpha·b to m.
-func Add(ctx context.Context, m *Tall, alpha float64, b *Tall) error {
+func Add[M AnyMatrix](ctx context.Context, m *M, alpha float64, b *M) error {
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		linalg.Add(p[0], alpha, p[1])
 		return nil
@@ -142,9 +148,9 @@ func Add(ctx context.Context, m *Tall, alpha float64, b *Tall) error {
 }
 
 // Gather returns a copy of the listed rows.
-func Gather(m *Tall, index []int) (linalg.Mat, error) {
+func Gather[M AnyMatrix](m *M, index []int) (linalg.Mat, error) {
 	defer Pin(m)()
-	out := linalg.New(len(index), m.cols)
+	out := linalg.New(len(index), own(m).cols)
 	var buf []float64
 	for i, row := range index {
 		panel, err := Read(m, row, row+1, &buf)
@@ -157,16 +163,16 @@ func Gather(m *Tall, index []int) (linalg.Mat, error) {
 }
 
 // AddAt adds v to the entries (index[j], j).
-func AddAt(m *Tall, index []int, v float64) error {
+func AddAt[M AnyMatrix](m *M, index []int, v float64) error {
 	return editRows(m, index, func(j int, row []float64) { row[j] += v })
 }
 
 // AddRows adds alpha times row j of a to row index[j].
-func AddRows(m *Tall, index []int, alpha float64, a linalg.Mat) error {
+func AddRows[M AnyMatrix](m *M, index []int, alpha float64, a linalg.Mat) error {
 	return editRows(m, index, func(j int, row []float64) { linalg.Axpy(alpha, a.Row(j), row) })
 }
 
-func editRows(m *Tall, index []int, edit func(j int, row []float64)) error {
+func editRows[M AnyMatrix](m *M, index []int, edit func(j int, row []float64)) error {
 	defer Pin(m)()
 	var buf []float64
 	for j, row := range index {
@@ -183,8 +189,8 @@ func editRows(m *Tall, index []int, edit func(j int, row []float64)) error {
 }
 
 // Dense returns a copy of all of m in memory.
-func Dense(ctx context.Context, m *Tall) (linalg.Mat, error) {
-	out := linalg.New(m.Dims())
+func Dense[M AnyMatrix](ctx context.Context, m *M) (linalg.Mat, error) {
+	out := linalg.New(Dims(m))
 	return out, Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		out.RowRange(lo, lo+p[0].Rows).CopyFrom(p[0])
 		return nil
@@ -192,7 +198,7 @@ func Dense(ctx context.Context, m *Tall) (linalg.Mat, error) {
 }
 
 // Encode writes the rows one after another, as little-endian float64.
-func Encode(ctx context.Context, m *Tall, w io.Writer) error {
+func Encode[M AnyMatrix](ctx context.Context, m *M, w io.Writer) error {
 	var buf []float64
 	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		_, err := w.Write(Bytes(Compact(p[0], &buf)))
@@ -201,7 +207,7 @@ func Encode(ctx context.Context, m *Tall, w io.Writer) error {
 }
 
 // Decode reads what Encode wrote into a new matrix.
-func Decode(ctx context.Context, s *Workspace, r io.Reader, rows, cols int) (*Tall, error) {
+func Decode[S AnySpace, M AnyMatrix, W Maker[S, M]](ctx context.Context, s W, r io.Reader, rows, cols int) (*M, error) {
 	return Generate(ctx, s, rows, cols, func(_ int, p []linalg.Mat) error {
 		_, err := io.ReadFull(r, Bytes(p[0].Data))
 		return err

@@ -35,7 +35,7 @@ const (
 // Otherwise a round takes the eigenvectors (SVQB: Stathopoulos and Wu, 2002). Eigenvalues lost in the Gram matrix's
 // rounding are lifted by the same factor, so that the next round sees them and can tell which singular values of the
 // original a are below floor. Those directions are dropped. QᵀQ is within about loss of I.
-func Factor(ctx context.Context, a *Tall, floor, loss float64) (*QR, error) {
+func Factor[M AnyMatrix](ctx context.Context, a *M, floor, loss float64) (*QR, error) {
 	var f *QR
 	for range 8 {
 		gram, err := Gram(ctx, a)
@@ -45,7 +45,7 @@ func Factor(ctx context.Context, a *Tall, floor, loss float64) (*QR, error) {
 		if !linalg.Finite(gram) {
 			return nil, errors.New("the matrix has entries too large to square: scale the data or the kernel down")
 		}
-		threads, largest := a.space.Threads(), math.Sqrt(linalg.SpectralNorm(gram))
+		threads, largest := own(a).space.Threads(), math.Sqrt(linalg.SpectralNorm(gram))
 		if f == nil {
 			floor = max(floor, rankFloor*largest)
 		}
@@ -62,7 +62,8 @@ func Factor(ctx context.Context, a *Tall, floor, loss float64) (*QR, error) {
 			f.Map = linalg.Product(threads, f.Map, linalg.N, r.whiten, linalg.N)
 			f.R = linalg.Product(threads, r.undo, linalg.N, f.R, linalg.N)
 		}
-		if floor = r.floor; floor == 0 && r.condition*r.condition*roundoff <= loss {
+		floor = r.floor
+		if floor == 0 && r.condition*r.condition*roundoff <= loss {
 			return f, nil
 		}
 		if err := Transform(ctx, a, r.whiten); err != nil {

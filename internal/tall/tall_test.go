@@ -13,17 +13,17 @@ import (
 	"github.com/nysstream/nysstream/internal/oracle"
 )
 
-func dense(t *testing.T, m *Tall) *mat.Dense {
+func dense(t *testing.T, m *Matrix) *mat.Dense {
 	return linalg.ToGonum(oracle.Must(Dense(t.Context(), m)))
 }
 
 // place copies a into memory or onto disk.
-func place(t *testing.T, a *mat.Dense, onDisk bool) *Tall {
-	s := NewWorkspace(2, 0, t.TempDir())
+func place(t *testing.T, a *mat.Dense, onDisk bool) *Matrix {
+	s := NewSpace[Space](2, 0, t.TempDir(), nil, nil)
 	m := oracle.Must(Join(t.Context(), Wrap(s, linalg.FromGonum(a))))
-	t.Cleanup(m.Close)
+	t.Cleanup(func() { Close(m) })
 	if onDisk {
-		if err := m.evict(t.Context()); err != nil {
+		if err := own(m).evict(t.Context()); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -84,21 +84,21 @@ func TestOperationsAgreeInMemoryAndOnDisk(t *testing.T) {
 
 func TestSpaceMovesMatricesToDiskAndLeavesNoFiles(t *testing.T) {
 	ctx, dir := t.Context(), t.TempDir()
-	s := NewWorkspace(1, 80<<20, dir)
+	s := NewSpace[Space](1, 80<<20, dir, nil, nil)
 	first := oracle.Must(Gaussian(ctx, s, 20000, 100, 1))
 	second := oracle.Must(Gaussian(ctx, s, 20000, 100, 1))
-	defer first.Close()
-	defer second.Close()
+	defer Close(first)
+	defer Close(second)
 	if OnDisk(first) || !OnDisk(second) {
 		t.Fatalf("on disk: %v and %v, want only the second", OnDisk(first), OnDisk(second))
 	}
-	release := oracle.Must(s.Reserve(ctx, "work", 20<<20))
+	release := oracle.Must(BudgetOf(s).Reserve(ctx, "work", 20<<20))
 	release()
 	if !OnDisk(first) {
 		t.Error("the first matrix did not make room")
 	}
 	oracle.Agree(t, "the moved matrix", dense(t, first), dense(t, second), 0)
-	if _, err := s.Reserve(ctx, "work", 40<<20); !errors.As(err, new(*MemoryError)) {
+	if _, err := BudgetOf(s).Reserve(ctx, "work", 40<<20); !errors.As(err, new(*MemoryError)) {
 		t.Errorf("too large a reservation gave %v", err)
 	}
 	if left := oracle.Must(os.ReadDir(dir)); len(left) > 0 && os.PathSeparator == '/' {

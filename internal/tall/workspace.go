@@ -1,8 +1,5 @@
 // Package tall holds m×n matrices with n ≪ m within a memory budget, in memory while they fit and on disk beyond.
 // All work on them goes by panels of rows, so the methods never know which.
-//
-// Package pass exports Workspace and Tall as they are, so their methods are public for good. Whatever is to stay
-// internal is a function.
 package tall
 
 import (
@@ -26,8 +23,8 @@ const (
 	threadBytes = 14 << 20
 )
 
-// Workspace is a memory budget, and a place on disk for what exceeds it. The zero value has no limit.
-type Workspace struct {
+// space is a memory budget, and a place on disk for what exceeds it. The zero value has no limit.
+type space struct {
 	threads int
 	report  func(name string, done, total int64)
 	warn    func(message string)
@@ -37,38 +34,28 @@ type Workspace struct {
 	scratch string
 
 	mu       sync.Mutex
-	reserved int64   // working memory, which cannot move to disk
-	resident []*Tall // in memory
-	garbage  int64   // given back, but perhaps not yet collected
+	reserved int64     // working memory, which cannot move to disk
+	resident []*matrix // in memory
+	garbage  int64     // given back, but perhaps not yet collected
 }
 
-// NewWorkspace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows.
-func NewWorkspace(threads int, memory int64, scratch string) *Workspace {
+// NewSpace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows. Progress and
+// warnings go to those of the functions that are not nil, one call at a time.
+func NewSpace[S AnySpace](threads int, memory int64, scratch string, report func(name string, done, total int64),
+	warn func(message string),
+) *S {
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
 	}
-	return &Workspace{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch}
-}
-
-// OrDefault returns s, or a workspace without limits for nil.
-func OrDefault(s *Workspace) *Workspace {
-	if s == nil {
-		return new(Workspace)
-	}
-	return s
+	return &S{&space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch, report: report, warn: warn}}
 }
 
 // Threads returns how many goroutines may compute at once.
-func (s *Workspace) Threads() int { return parallel.Threads(OrDefault(s).threads) }
-
-// Listen sends progress and warnings to those of the functions that are not nil, one call at a time.
-func Listen(s *Workspace, report func(name string, done, total int64), warn func(message string)) {
-	s.report, s.warn = report, warn
-}
+func (s *space) Threads() int { return parallel.Threads(s.threads) }
 
 // Report tells the listener how far the named work has come.
-func (s *Workspace) Report(name string, done, total int64) {
-	if s != nil && s.report != nil {
+func (s *space) Report(name string, done, total int64) {
+	if s.report != nil {
 		s.telling.Lock()
 		defer s.telling.Unlock()
 		s.report(name, done, total)
@@ -76,8 +63,8 @@ func (s *Workspace) Report(name string, done, total int64) {
 }
 
 // Warn tells the listener something that a user should know.
-func (s *Workspace) Warn(message string) {
-	if s != nil && s.warn != nil {
+func (s *space) Warn(message string) {
+	if s.warn != nil {
 		s.telling.Lock()
 		defer s.telling.Unlock()
 		s.warn(message)
@@ -99,34 +86,35 @@ func (e *MemoryError) Error() string {
 }
 
 // Total returns the budget that leaves room for the given bytes beside what is reserved now.
-func Total(s *Workspace, bytes int64) int64 {
+func Total[S AnySpace](w *S, bytes int64) int64 {
+	s := spaceOf(w)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.total(bytes)
 }
 
-func (s *Workspace) total(bytes int64) int64 {
+func (s *space) total(bytes int64) int64 {
 	sum := processBytes + int64(s.Threads())*threadBytes + s.reserved + bytes
 	return sum + sum/32 // the collector's own tables, and rounding to pages
 }
 
 // Limit returns the budget, or 0 when there is none.
-func (s *Workspace) Limit() int64 { return OrDefault(s).memory }
+func (s *space) Limit() int64 { return s.memory }
 
 // Fits reports whether the given bytes could be reserved, if need be by moving matrices to disk.
-func (s *Workspace) Fits(bytes int64) bool { return s.Limit() == 0 || Total(s, bytes) <= s.memory }
+func (s *space) Fits(bytes int64) bool { return s.memory == 0 || Total(&Space{s}, bytes) <= s.memory }
 
 // Check returns a MemoryError unless the given bytes fit.
-func Check(s *Workspace, what string, bytes int64) error {
-	if s.Fits(bytes) {
+func Check[S AnySpace](s *S, what string, bytes int64) error {
+	if spaceOf(s).Fits(bytes) {
 		return nil
 	}
-	return &MemoryError{What: what, Need: Total(s, bytes), Limit: s.memory}
+	return &MemoryError{What: what, Need: Total(s, bytes), Limit: spaceOf(s).memory}
 }
 
 // Reserve sets aside working memory until release is called, moving matrices to disk to make room.
-func (s *Workspace) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
-	s, bytes = OrDefault(s), max(bytes, 0)
+func (s *space) Reserve(ctx context.Context, what string, bytes int64) (release func(), err error) {
+	bytes = max(bytes, 0)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if need := s.total(bytes); s.memory > 0 && need > s.memory {
@@ -150,7 +138,7 @@ func (s *Workspace) Reserve(ctx context.Context, what string, bytes int64) (rele
 }
 
 // room reports whether bytes fit beside all that is in memory.
-func (s *Workspace) room(bytes int64) bool {
+func (s *space) room(bytes int64) bool {
 	for _, m := range s.resident {
 		bytes += m.bytes()
 	}
@@ -159,14 +147,14 @@ func (s *Workspace) room(bytes int64) bool {
 
 // collect returns garbage to the system when it would not fit beside a new allocation. The collector's own pace
 // would let the old and the new overlap.
-func (s *Workspace) collect(bytes int64) {
+func (s *space) collect(bytes int64) {
 	if s.garbage > 0 && !s.room(bytes+s.garbage) {
 		debug.FreeOSMemory()
 		s.garbage = 0
 	}
 }
 
-func (s *Workspace) forget(m *Tall) {
+func (s *space) forget(m *matrix) {
 	if i := slices.Index(s.resident, m); i >= 0 {
 		s.resident = slices.Delete(s.resident, i, i+1)
 		s.garbage += m.bytes()
@@ -175,15 +163,15 @@ func (s *Workspace) forget(m *Tall) {
 }
 
 // ScratchDir returns the folder for scratch files.
-func ScratchDir(s *Workspace) string {
-	if s.scratch == "" {
+func ScratchDir[S AnySpace](s *S) string {
+	if spaceOf(s).scratch == "" {
 		return os.TempDir()
 	}
-	return s.scratch
+	return spaceOf(s).scratch
 }
 
 // CheckScratch returns an error unless the scratch folder has the given bytes free.
-func CheckScratch(s *Workspace, what string, bytes int64) error {
+func CheckScratch[S AnySpace](s *S, what string, bytes int64) error {
 	dir := ScratchDir(s)
 	if free, err := disk.Free(dir); err == nil && free < bytes {
 		return fmt.Errorf("%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
@@ -194,7 +182,7 @@ func CheckScratch(s *Workspace, what string, bytes int64) error {
 }
 
 // Scratch returns a file that vanishes when it is closed or the process dies.
-func Scratch(ctx context.Context, s *Workspace) (*os.File, error) {
+func Scratch[S AnySpace](ctx context.Context, s *S) (*os.File, error) {
 	dir := ScratchDir(s)
 	if err := disk.MkdirAll(ctx, dir); err != nil {
 		return nil, ScratchError(err)
