@@ -16,6 +16,21 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
+// One call leads from points in memory to a model of their kernel matrix. Nothing needs closing.
+func ExampleApproximate() {
+	x := mat.NewDense(500, 2, nil)
+	for i := range 500 {
+		x.SetRow(i, []float64{math.Sin(float64(i)), math.Cos(float64(3 * i))})
+	}
+	model, err := approx.Approximate(context.Background(), x, approx.MatrixOptions{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	size, _ := model.Dims()
+	fmt.Println(size, "rows, error below 0.001:", model.Errors.Frobenius < 0.001)
+	// Output: 500 rows, error below 0.001: true
+}
+
 // The main job: write a data file's kernel to disk, and approximate it within a memory budget. The same code serves
 // a matrix a thousand times this size.
 func Example() {

@@ -34,6 +34,44 @@ func rings(ctx context.Context) *kernelgen.Computed {
 	return must(kernelgen.Read(ctx, nil, kernelgen.MatrixRows(x, labels), o))
 }
 
+// A regression in two calls. Nothing needs closing.
+func ExampleTrain() {
+	ctx := context.Background()
+	x, y := mat.NewDense(100, 1, nil), make([]float64, 100)
+	for i := range y {
+		x.Set(i, 0, float64(i)/20)
+		y[i] = 10 + math.Sin(x.At(i, 0))
+	}
+	p := must(learn.Train(ctx, x, learn.Numbers(y), learn.TrainOptions{}))
+	got := must(p.PredictMatrix(ctx, mat.NewDense(2, 1, []float64{math.Pi / 2, math.Pi})))
+	fmt.Printf("%.1f %.1f\n", got.Values.At(0, 0), got.Values.At(1, 0))
+	// Output: 11.0 10.0
+}
+
+// With labels in place of numbers, the same two calls classify.
+func ExampleLabels() {
+	ctx := context.Background()
+	x := mat.NewDense(8, 1, []float64{1, 2, 3, 4, 11, 12, 13, 14})
+	labels := []string{"low", "low", "low", "low", "high", "high", "high", "high"}
+	p := must(learn.Train(ctx, x, learn.Labels(labels), learn.TrainOptions{}))
+	fmt.Println(must(p.PredictMatrix(ctx, mat.NewDense(2, 1, []float64{2.5, 12.5}))).Classes)
+	// Output: [low high]
+}
+
+// Values has a row for each new row. Of two classes only the second has a score, and it wins above 0.
+func ExamplePredictor_PredictMatrix() {
+	ctx := context.Background()
+	x := mat.NewDense(6, 1, []float64{-3, -2, -1, 1, 2, 3})
+	p := must(learn.Train(ctx, x, learn.Labels([]string{"a", "a", "a", "b", "b", "b"}), learn.TrainOptions{}))
+	got := must(p.PredictMatrix(ctx, mat.NewDense(2, 1, []float64{2.5, -2.5})))
+	for i, class := range got.Classes {
+		fmt.Println(class, got.Values.At(i, 0) > 0)
+	}
+	// Output:
+	// b true
+	// a false
+}
+
 // A regression with error bars. Far from the data, the variance returns to k(x, x).
 func ExampleFit() {
 	ctx := context.Background()
