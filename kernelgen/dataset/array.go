@@ -1,10 +1,12 @@
 package dataset
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 
 	"github.com/nysstream/nysstream/internal/npy"
@@ -113,13 +115,13 @@ func (m *matrix) nextRow() ([]float64, error) {
 	return m.row, nil
 }
 
-// check refuses the value in a column of the last row if it cannot be computed with.
+// check refuses the value in a column of the last row if it is too large to compute with.
 func (m *matrix) check(v float64, column int) error {
-	if inRange(v) {
+	if inRange(v) || math.IsNaN(v) {
 		return nil
 	}
 	what := fmt.Sprintf("row %d: %g in column %d", m.done, v, column+1)
-	if math.IsNaN(v) || math.IsInf(v, 0) {
+	if math.IsInf(v, 0) {
 		return errNonFinite(what)
 	}
 	return errTooLarge(what)
@@ -136,8 +138,10 @@ func formatLabel(v float64) string {
 // An array makes batches of a matrix.
 type array struct {
 	*matrix
-	roles []role
+	*columns
+	in    *input
 	batch Batch
+	cells []string // a row's labels
 }
 
 func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
@@ -149,12 +153,15 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 		return nil, Schema{}, errors.New("this IDX file holds one number a row, as labels do; give the images as " +
 			"the data and this file with Options.LabelsFile, or give Options.Format=idx")
 	}
+	if in.Schema == nil && len(in.Categorical) > 0 || in.Schema != nil && in.Schema.Codings != nil {
+		return openArrayAsTable(in, m)
+	}
 	c, err := assignColumns(in.settings, m.cols, nil, nil)
 	if err != nil {
 		return nil, Schema{}, err
 	}
 	in.notice(fmt.Sprintf("an array of %s: %s", counted(m.rows, "row"), c.summary()))
-	return &array{matrix: m, roles: c.roles}, c.schema(format), nil
+	return &array{matrix: m, columns: c, in: in, cells: make([]string, len(c.labels))}, c.schema(format), nil
 }
 
 func (a *array) next() (*Batch, error) {
@@ -165,22 +172,55 @@ func (a *array) next() (*Batch, error) {
 		if err != nil {
 			return nil, err
 		}
-		name := ""
 		for j, v := range row {
-			r := a.roles[j]
-			if r == ignored || v == 0 && r != label {
-				continue
-			}
-			if !inRange(v) {
-				return nil, a.check(v, j)
-			}
-			if r == label {
-				name = formatLabel(v)
-			} else {
+			switch r := a.roles[j]; {
+			case r >= 0 && v == 0, r == ignored:
+			case r >= 0 && (inRange(v) || math.IsNaN(v) && a.missing == MissingMedian):
 				b.Index, b.Value = append(b.Index, uint64(r+1)), append(b.Value, v)
+			case r >= 0 && math.IsNaN(v):
+				return nil, fmt.Errorf("row %d: NaN in column %d is not a finite number; %s", a.done, j+1, a.in.gapCure(j))
+			case r == weight && !isWeight(v):
+				return nil, errWeight(fmt.Sprintf("row %d: %g in column %d", a.done, v, j+1))
+			case r == weight:
+				b.Weights = append(b.Weights, v)
+			case math.Abs(v) > maxValue:
+				return nil, a.check(v, j)
+			default:
+				a.cells[slices.Index(a.labels, j)] = formatLabel(v)
 			}
 		}
-		b.endRow(name, a.done)
+		b.endRow(joinLabels(a.cells), a.done)
 	}
 	return b, nil
+}
+
+// openArrayAsTable reads an array that has categories, for which only tables have the means.
+func openArrayAsTable(in *input, m *matrix) (batcher, Schema, error) {
+	in.Header, in.delimiter, in.decimal = "no", ',', '.'
+	split := &splitter{in: in, src: &matrixText{matrix: m}, cut: wholeLines, line: 1}
+	sample, err := split.sample()
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	return openTable(in, split, sample, nil)
+}
+
+// matrixText is a matrix as CSV.
+type matrixText struct {
+	*matrix
+	text bytes.Buffer
+}
+
+func (m *matrixText) Read(p []byte) (int, error) {
+	if m.text.Len() == 0 {
+		row, err := m.nextRow()
+		if err != nil {
+			return 0, err
+		}
+		for _, v := range row {
+			m.text.WriteString(formatLabel(v) + ",")
+		}
+		m.text.Bytes()[m.text.Len()-1] = '\n'
+	}
+	return m.text.Read(p)
 }

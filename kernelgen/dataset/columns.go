@@ -13,6 +13,7 @@ type role int
 
 const (
 	label role = -1 - iota
+	weight
 	ignored
 	undecided
 )
@@ -21,7 +22,13 @@ const (
 type columns struct {
 	names    []string // nil without a header
 	roles    []role
-	features int
+	features int   // columns
+	labels   []int // the label columns, in the order asked for
+	weight   int   // its column, or −1
+	missing  Missing
+	codings  []Coding // by role; nil if all features are numbers
+
+	categorical, identifiers []int
 }
 
 func isLabelName(name string) bool {
@@ -30,7 +37,10 @@ func isLabelName(name string) bool {
 
 // assignColumns gives each column its role. The unnamed ones are ignored unless an option asks for them.
 func assignColumns(set settings, width int, names []string, unnamed []int) (*columns, error) {
-	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width)}
+	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width), weight: -1}
+	if set.allowsGaps() {
+		c.missing = MissingMedian
+	}
 	for _, j := range unnamed {
 		c.roles[j] = ignored
 	}
@@ -38,15 +48,21 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		return nil, err
 	}
 	trained := set.Schema
+	if trained != nil {
+		c.codings = trained.Codings
+	}
+	if c.codings != nil && trained.FeatureNames != nil && len(trained.FeatureNames) != len(c.codings) {
+		return nil, errors.New("Options.Schema is damaged: its FeatureNames and Codings differ in number")
+	}
 	if trained != nil && names != nil && len(trained.FeatureNames) > 0 {
 		return c, c.matchNames(trained)
 	}
-	if set.LabelColumn == "" {
+	if set.labelSpecs == nil {
 		if err := c.findLabel(); err != nil {
 			return nil, err
 		}
 	}
-	if trained != nil && trained.Features > 0 {
+	if trained != nil && trained.featureColumns() > 0 {
 		if err := c.matchPlaces(trained); err != nil {
 			return nil, err
 		}
@@ -67,29 +83,56 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 var errNoColumn = errors.New("no such column")
 
 func (c *columns) applyOptions(set settings) error {
-	// New points may lack the columns that were no features in training.
-	optional := func(err error) bool { return set.Schema != nil && errors.Is(err, errNoColumn) }
-	for _, spec := range set.IgnoreColumns {
-		first, last, err := c.findRange(spec)
-		if optional(err) {
-			continue
+	// each applies an option. New points may lack the columns that were no features in training.
+	each := func(option string, specs []string, apply func(j int)) (errs error) {
+		for _, spec := range specs {
+			found, err := c.findAll(spec)
+			if err != nil && (set.Schema == nil || !errors.Is(err, errNoColumn)) {
+				errs = errors.Join(errs, fmt.Errorf("Options.%s %q: %w", option, spec, err))
+			}
+			for _, j := range found {
+				apply(j)
+			}
 		}
-		if err != nil {
-			return fmt.Errorf("Options.IgnoreColumns %q: %w", spec, err)
-		}
-		for j := first; j <= last; j++ {
-			c.roles[j] = ignored
-		}
+		return errs
 	}
-	if spec := set.LabelColumn; spec != "" && spec != "none" {
-		j, err := c.find(spec)
-		if err == nil {
-			c.roles[j] = label
-		} else if !optional(err) {
-			return fmt.Errorf("Options.LabelColumn %q: %w", spec, err)
-		}
+	err := errors.Join(
+		each("IgnoreColumns", set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
+		each("Categorical", set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
+	if !slices.Contains(set.labelSpecs, "none") {
+		err = errors.Join(err, each("LabelColumn", set.labelSpecs, c.addLabel))
+	}
+	if err != nil || set.WeightColumn == "" {
+		return err
+	}
+	switch j, err := c.find(set.WeightColumn); {
+	case err != nil && (set.Schema == nil || !errors.Is(err, errNoColumn)):
+		return fmt.Errorf("Options.WeightColumn %q: %w", set.WeightColumn, err)
+	case err != nil:
+	case c.roles[j] == label:
+		return fmt.Errorf("Options.LabelColumn and Options.WeightColumn both name %s: give it to one", c.title(j))
+	case set.Schema != nil:
+		c.roles[j] = ignored
+	default:
+		c.roles[j], c.weight = weight, j
 	}
 	return nil
+}
+
+func (c *columns) addLabel(j int) {
+	if c.roles[j] != label {
+		c.roles[j], c.labels = label, append(c.labels, j)
+	}
+}
+
+// addLabels takes the training file's label columns if they are all here, for some alone cannot be scored.
+func (c *columns) addLabels(found []int) {
+	absent := func(j int) bool { return j < 0 || j >= len(c.roles) || c.roles[j] != undecided }
+	if c.labels == nil && !slices.ContainsFunc(found, absent) {
+		for _, j := range found {
+			c.addLabel(j)
+		}
+	}
 }
 
 // find returns the column with a name, in any letter case if none has it exactly, or else with a number.
@@ -116,17 +159,31 @@ func (c *columns) find(spec string) (int, error) {
 	return 0, fmt.Errorf("%w among %s", errNoColumn, c.list(c.named(func(string) bool { return true })))
 }
 
-func (c *columns) findRange(spec string) (first, last int, err error) {
-	if first, err = c.find(spec); err == nil {
-		return first, first, nil
+// findAll is find for a range of numbers too, and for several of either between commas.
+func (c *columns) findAll(spec string) (found []int, err error) {
+	j, err := c.find(spec)
+	if err == nil {
+		return []int{j}, nil
+	}
+	if strings.Contains(spec, ",") {
+		for part := range strings.SplitSeq(spec, ",") {
+			more, err := c.findAll(part)
+			if err != nil {
+				return nil, fmt.Errorf("%q: %w", part, err)
+			}
+			found = append(found, more...)
+		}
+		return found, nil
 	}
 	from, to, _ := strings.Cut(spec, "-")
-	a, errA := strconv.Atoi(from)
-	b, errB := strconv.Atoi(to)
-	if errA == nil && errB == nil && 1 <= a && a <= b && b <= len(c.roles) {
-		return a - 1, b - 1, nil
+	a, b := atoi(from), atoi(to)
+	if a < 1 || b < a || b > len(c.roles) {
+		return nil, err
 	}
-	return 0, 0, err
+	for j := a - 1; j < b; j++ {
+		found = append(found, j)
+	}
+	return found, nil
 }
 
 func (c *columns) named(match func(string) bool) (found []int) {
@@ -161,7 +218,7 @@ func (c *columns) findLabel() error {
 		return fmt.Errorf("%s could each hold the labels; choose with Options.LabelColumn", c.list(found))
 	}
 	if len(found) == 1 {
-		c.roles[found[0]] = label
+		c.addLabel(found[0])
 	}
 	return nil
 }
@@ -174,27 +231,34 @@ func (c *columns) matchNames(trained *Schema) error {
 		folded[strings.ToLower(name)] = append(folded[strings.ToLower(name)], j)
 	}
 	free := func(j int) bool { return c.roles[j] == undecided }
-	take := func(name string, r role) bool {
+	find := func(name string) int {
 		same := exact[name]
 		if same == nil {
 			same = folded[strings.ToLower(name)]
 		}
-		i := slices.IndexFunc(same, free)
-		if i >= 0 {
-			c.roles[same[i]] = r
+		if i := slices.IndexFunc(same, free); i >= 0 {
+			return same[i]
 		}
-		return i >= 0
+		return -1
 	}
+	var absent []string
 	for k, name := range trained.FeatureNames {
-		if !take(name, role(k)) {
-			return fmt.Errorf("the training file's feature %s is not among the features here; the columns are %s",
-				quote(name), c.list(c.named(func(string) bool { return true })))
+		if j := find(name); j >= 0 {
+			c.roles[j] = role(k)
+		} else {
+			absent = append(absent, "feature "+quote(name))
 		}
+	}
+	if absent != nil {
+		return fmt.Errorf("the file lacks the training file's %s; the columns are %s", abridge(absent),
+			c.list(c.named(func(string) bool { return true })))
 	}
 	c.features = len(trained.FeatureNames)
-	if trained.LabelName != "" && !slices.Contains(c.roles, label) {
-		take(trained.LabelName, label)
+	var labels []int
+	for _, name := range trained.labelNames() {
+		labels = append(labels, find(name))
 	}
+	c.addLabels(labels)
 	for _, j := range c.having(undecided) {
 		if slices.Contains(trained.FeatureNames, c.names[j]) {
 			return fmt.Errorf("more columns are named %s than in the training file; drop one by number with "+
@@ -208,34 +272,37 @@ func (c *columns) matchNames(trained *Schema) error {
 // matchPlaces lays the columns out as in the training file, when one of the two has no names.
 func (c *columns) matchPlaces(trained *Schema) error {
 	width, left := len(c.roles), len(c.having(undecided))
-	set := func(number int, r role) {
-		if number >= 1 && number <= width && c.roles[number-1] == undecided {
-			c.roles[number-1] = r
-		}
-	}
 	switch {
-	case left == trained.Features:
+	case left == trained.featureColumns():
 	case width == trained.Columns:
-		if !slices.Contains(c.roles, label) {
-			set(trained.LabelColumn, label)
+		var labels []int
+		for _, number := range trained.labelColumns() {
+			labels = append(labels, number-1)
 		}
-		for _, number := range trained.IgnoredColumns {
-			set(number, ignored)
+		c.addLabels(labels)
+		for _, number := range append([]int{trained.WeightColumn}, trained.IgnoredColumns...) {
+			if number >= 1 && number <= width && c.roles[number-1] == undecided {
+				c.roles[number-1] = ignored
+			}
 		}
 	case width == trained.Columns-1 && trained.LabelColumn > 0 && left == width:
 		// All but the labels, or all but one ignored column? Only the user knows.
 		return fmt.Errorf("the file has %s, one fewer than the training file; say which are no features with "+
 			"Options.IgnoreColumns or Options.LabelColumn", counted(width, "column"))
 	}
-	if n := len(c.having(undecided)); n != trained.Features {
+	if n := len(c.having(undecided)); n != trained.featureColumns() {
 		return fmt.Errorf("the file has %s but the training file had %d; see Options.LabelColumn and Options.IgnoreColumns",
-			counted(n, "feature column"), trained.Features)
+			counted(n, "feature column"), trained.featureColumns())
 	}
 	return nil
 }
 
 func (c *columns) schema(format string) Schema {
-	s := Schema{Format: format, Columns: len(c.roles), Features: c.features}
+	s := Schema{Format: format, Columns: len(c.roles), Features: c.features, WeightColumn: c.weight + 1}
+	s.Codings, s.Missing, s.Identifiers = c.codings, c.missing, c.identifiers
+	for _, coding := range c.codings {
+		s.Features += coding.Features() - 1
+	}
 	if c.names != nil {
 		s.FeatureNames = make([]string, c.features)
 	}
@@ -243,14 +310,21 @@ func (c *columns) schema(format string) Schema {
 		switch {
 		case r == ignored:
 			s.IgnoredColumns = append(s.IgnoredColumns, j+1)
-		case r == label:
-			s.LabelColumn = j + 1
-			if c.names != nil {
-				s.LabelName = c.names[j]
-			}
-		case c.names != nil:
+		case r >= 0 && c.names != nil:
 			s.FeatureNames[r] = c.names[j]
 		}
+	}
+	names := make([]string, len(c.labels))
+	for k, j := range c.labels {
+		if c.names != nil {
+			names[k] = c.names[j]
+		}
+		if len(names) > 1 {
+			s.LabelColumns = append(s.LabelColumns, j+1)
+		}
+	}
+	if len(names) > 0 {
+		s.LabelColumn, s.LabelName, s.LabelNames = c.labels[0]+1, names[0], severalNames(names)
 	}
 	return s
 }
@@ -264,24 +338,34 @@ func (c *columns) title(j int) string {
 }
 
 func (c *columns) list(which []int) string {
-	const most = 12
 	var titles []string
-	for _, j := range which[:min(len(which), most)] {
+	for _, j := range which {
 		titles = append(titles, c.title(j))
 	}
-	if len(which) > most {
-		titles = append(titles, fmt.Sprintf("and %d more", len(which)-most))
+	return abridge(titles)
+}
+
+func abridge(items []string) string {
+	const most = 12
+	if len(items) > most {
+		items = append(items[:most], fmt.Sprintf("and %d more", len(items)-most))
 	}
-	return strings.Join(titles, ", ")
+	return strings.Join(items, ", ")
 }
 
 // summary says what was taken.
 func (c *columns) summary() string {
 	s := counted(c.features, "feature")
-	if labels := c.having(label); labels != nil {
-		s += "; labels from " + c.list(labels)
+	if c.codings != nil {
+		s = counted(c.features, "feature column")
+	}
+	if c.labels != nil {
+		s += "; labels from " + c.list(c.labels)
 	} else {
 		s += "; no label column"
+	}
+	if c.weight >= 0 {
+		s += "; weights from " + c.title(c.weight)
 	}
 	if dropped := c.having(ignored); dropped != nil {
 		s += "; ignoring " + c.list(dropped)

@@ -6,6 +6,7 @@
 // [Open] tells LIBSVM text, tables, NumPy arrays and IDX files apart by content, plain or compressed, and [Reader.Next]
 // hands out their rows a [Batch] at a time. The same numbers give the same rows in every form: LIBSVM indices are kept
 // as written, and the j-th feature column of the other formats, counted from 1, has index j.
+// A column of categories takes an index for each; see [Coding].
 //
 // A file that could be read in two ways is refused, and the error names the field of [Options] that settles it.
 // To read new points as the training file was read, pass its [Schema].
@@ -30,13 +31,15 @@ const (
 )
 
 // A Batch is a run of rows in compressed sparse row form. Row i has the entries Start[i] to Start[i+1]-1 of Index and
-// Value. Its indices rise strictly, and its values are finite and not zero.
+// Value. Its indices rise strictly, and its values are finite and not zero. Only under [MissingMedian] is there NaN,
+// for a gap.
 type Batch struct {
-	Start  []int
-	Index  []uint64
-	Value  []float64
-	Labels []string // one a row, as written; "" for none
-	Lines  []int    // each row's line in a text file, or its number in an array, from 1
+	Start   []int
+	Index   []uint64
+	Value   []float64
+	Labels  []string  // one a row, as written; "" for none; several are joined by "\x1f"
+	Lines   []int     // each row's line in a text file, or its number in an array, from 1
+	Weights []float64 // one a row, or empty if the rows have none
 }
 
 // Rows returns the number of rows.
@@ -48,7 +51,7 @@ func (b *Batch) Rows() int {
 }
 
 func (b *Batch) reset() {
-	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0]}
+	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0]}
 }
 
 // endRow makes a row of the entries appended since the last one.
@@ -127,7 +130,7 @@ func (r *Reader) start(src io.Reader) error {
 		return err
 	}
 	if r.rows, r.schema, err = openRows(r.in, s); err == nil && r.in.LabelsFile != "" {
-		r.rows, err = withLabels(r.in, r.rows)
+		r.rows, err = withLabels(r.in, r.rows, &r.schema)
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/npy"
@@ -46,7 +47,7 @@ func openRows(in *input, s *stream) (batcher, Schema, error) {
 		rows, err := openLIBSVM(in, split, sample)
 		return rows, Schema{Format: formatLIBSVM}, err
 	}
-	return openTable(in, split, sample)
+	return openTable(in, split, sample, s.plain)
 }
 
 // arrayFormat names the binary format that starts with head, if any.
@@ -109,6 +110,9 @@ func (in *input) isLIBSVM(sample []byte) bool {
 	return s.labelled > 0 && s.labelled >= s.spaced || s.labelled+s.textLabelled > s.spaced+s.delimited
 }
 
+// endsInDate is what stands before a time of day in a table's row.
+var endsInDate = regexp.MustCompile(`\d[-/.]\d\d?[-/.]\d+$`)
+
 // A survey counts the kinds of line in a sample of text.
 type survey struct {
 	labelled     int // index:value entries after a numeric label or none
@@ -140,6 +144,8 @@ func surveyLines(sample []byte) (s survey) {
 			if bytes.ContainsAny(label, ",;|") {
 				s.delimited++
 			}
+		case endsInDate.Match(label):
+			s.spaced++
 		case entries > others && label == nil, entries > 0 && entries >= others && isNumericLabel(label),
 			entries > others && isNonFinite(label):
 			s.labelled++

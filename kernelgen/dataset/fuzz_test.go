@@ -69,10 +69,10 @@ func FuzzLabels(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, content string) {
 		in := newInput(t.Context(), "labels", settings{Options: Options{Memory: fuzzMemory}})
-		next, err := openLabels(in, strings.NewReader(content))
+		next, names, err := openLabels(in, strings.NewReader(content), 0)
 		for err == nil {
 			var label string
-			if label, err = next(); err == nil && label == "" {
+			if label, err = next(); err == nil && label == "" && names == nil {
 				t.Error("an empty label")
 			}
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"strings"
@@ -36,10 +37,14 @@ func drain(t testing.TB, r *Reader) (string, error) {
 		for i := range n {
 			row := []byte(b.Labels[i])
 			for k := b.Start[i]; k < b.Start[i+1]; k++ {
-				if k > b.Start[i] && b.Index[k] <= b.Index[k-1] || b.Value[k] == 0 || !inRange(b.Value[k]) {
+				if k > b.Start[i] && b.Index[k] <= b.Index[k-1] || b.Value[k] == 0 ||
+					!inRange(b.Value[k]) && (!math.IsNaN(b.Value[k]) || r.Schema().Missing != MissingMedian) {
 					t.Fatalf("line %d has the entry %d:%g", b.Lines[i], b.Index[k], b.Value[k])
 				}
 				row = fmt.Appendf(row, " %d:%g", b.Index[k], b.Value[k])
+			}
+			if len(b.Weights) > 0 {
+				row = fmt.Appendf(row, " ×%g", b.Weights[i])
 			}
 			if b.Lines[i] <= line {
 				t.Fatalf("line %d follows line %d", b.Lines[i], line)

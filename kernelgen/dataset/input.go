@@ -47,6 +47,15 @@ func (in *input) notice(sentence string) {
 	}
 }
 
+// warn is notice for what may well be a mistake.
+func (in *input) warn(sentence string) {
+	if in.Warn == nil {
+		in.notice(sentence)
+	} else {
+		in.Warn(in.name + ": " + sentence)
+	}
+}
+
 // explain puts the file's name before err. Cancellation wins over the failures that it causes in the layers below.
 func (in *input) explain(err error) error {
 	if errors.Is(err, io.EOF) {

@@ -2,12 +2,33 @@ package dataset
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 )
+
+// joinLabels makes one string of a row's labels, which is empty if they all are.
+func joinLabels(labels []string) string {
+	if !slices.ContainsFunc(labels, func(label string) bool { return label != "" }) {
+		return ""
+	}
+	return strings.Join(labels, "\x1f")
+}
+
+// severalNames returns Schema.LabelNames for label columns with these names, some of which may be empty.
+func severalNames(names []string) (several []string) {
+	if len(names) < 2 {
+		return nil
+	}
+	for k, name := range names {
+		several = append(several, cmp.Or(name, fmt.Sprint("label_", k+1)))
+	}
+	return several
+}
 
 // labelled gives rows the labels from another file.
 type labelled struct {
@@ -17,7 +38,7 @@ type labelled struct {
 	count     int
 }
 
-func withLabels(in *input, rows batcher) (batcher, error) {
+func withLabels(in *input, rows batcher, schema *Schema) (batcher, error) {
 	l := &labelled{rows: rows, file: newInput(in.ctx, in.LabelsFile, in.settings)}
 	in.closers = append(in.closers, l.file.close)
 	var src io.Reader = os.Stdin
@@ -27,10 +48,15 @@ func withLabels(in *input, rows batcher) (batcher, error) {
 	} else if src, err = l.file.openFile(in.LabelsFile); err != nil {
 		return nil, fmt.Errorf("Options.LabelsFile: %w", err)
 	}
-	if l.nextLabel, err = openLabels(l.file, src); err != nil {
+	var names []string
+	if l.nextLabel, names, err = openLabels(l.file, src, schema.Columns); err != nil {
 		return nil, l.explain(err)
 	}
-	in.notice("the labels come from " + l.file.name)
+	if schema.LabelNames = severalNames(names); len(names) > 1 {
+		in.notice(fmt.Sprintf("the labels come from %s, %d to a row", l.file.name, len(names)))
+	} else {
+		in.notice("the labels come from " + l.file.name)
+	}
 	return l, nil
 }
 
@@ -64,39 +90,44 @@ func (l *labelled) next() (*Batch, error) {
 	return b, nil
 }
 
-// openLabels returns a function that yields the labels in src, then io.EOF.
-func openLabels(in *input, src io.Reader) (func() (string, error), error) {
+// openLabels returns a function that yields the labels in src, then io.EOF, and their names if a row has several.
+// The data has so many columns.
+func openLabels(in *input, src io.Reader, columns int) (next func() (string, error), names []string, err error) {
 	s, err := in.stream(src)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	head, err := s.head(headBytes)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	format := arrayFormat(head)
 	if format == "" {
-		split, err := in.newSplitter(s)
-		return (&labelLines{split: split}).next, err
+		l := &labelLines{}
+		if l.split, err = in.newSplitter(s); err == nil {
+			names, err = l.findColumns()
+		}
+		return l.next, names, err
 	}
 	m, err := openMatrix(in, s, format)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if m.cols != 1 {
-		return nil, fmt.Errorf("the array has shape %v, not one label a row; are the data and the labels swapped?",
-			m.Shape)
+	if m.cols != 1 && (len(m.Shape) > 2 || format == formatIDX || columns == 1 && m.cols > 8) {
+		return nil, nil, fmt.Errorf("the array has shape %v, not a few labels a row; are the data and the labels "+
+			"swapped?", m.Shape)
 	}
+	labels := make([]string, m.cols)
 	return func() (string, error) {
 		row, err := m.nextRow()
-		if err != nil {
-			return "", err
+		for j, v := range row {
+			labels[j], err = formatLabel(v), cmp.Or(err, m.check(v, j))
 		}
-		return formatLabel(row[0]), m.check(row[0], 0)
-	}, nil
+		return joinLabels(labels), err
+	}, make([]string, m.cols), nil
 }
 
-// labelLines reads text with one label a line.
+// labelLines reads text with one label a line, or with several numbers.
 type labelLines struct {
 	split   *splitter
 	buf     []byte
@@ -104,6 +135,57 @@ type labelLines struct {
 	line    int    // of rest
 	started bool
 	guessed bool
+
+	delimiter delimiter
+	columns   int // 0 for one label a line
+}
+
+// findColumns returns names, perhaps empty, if the first lines are a table of several numbers. It skips their header.
+func (l *labelLines) findColumns() (names []string, err error) {
+	sample, err := l.split.sample()
+	if err != nil || len(sample) == 0 {
+		return nil, err
+	}
+	d := findDelimiter(sample, l.split.in.decimal)
+	records := sampleRecords(sample, 0, d)
+	if len(records) == 0 || records[0].width < 2 || byte(d) == l.split.in.decimal {
+		return nil, nil
+	}
+	isWord := func(cell []byte) bool { return !isNumber(cell) && !isNumberGap(cell) }
+	first, rows := records[0], records
+	names = make([]string, first.width)
+	if len(records) > 1 && !first.hasNumber() && slices.ContainsFunc(first.cells, isWord) {
+		rows = records[1:]
+		for j, cell := range first.cells {
+			names[j] = toUTF8(cell, &l.guessed)
+		}
+	}
+	if slices.ContainsFunc(rows, func(r record) bool {
+		return r.width != first.width || slices.ContainsFunc(r.cells, isWord)
+	}) {
+		return nil, nil
+	}
+	if len(rows) < len(records) {
+		l.split.skip(first.end)
+	}
+	l.delimiter, l.columns = d, first.width
+	return names, nil
+}
+
+// several returns the labels of a line that has a cell for each column.
+func (l *labelLines) several(line []byte) (string, error) {
+	cells, _, err := l.delimiter.split(nil, append(slices.Clip(line), '\n'))
+	if err != nil || len(cells) != l.columns {
+		return "", fmt.Errorf("%s does not have the %d labels of the first line; correct it", quote(line), l.columns)
+	}
+	labels := make([]string, len(cells))
+	for j, cell := range cells {
+		if _, ok := parseNumber(cell, ','); ok {
+			cell = bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)
+		}
+		labels[j] = toUTF8(cell, &l.guessed)
+	}
+	return joinLabels(labels), nil
 }
 
 func (l *labelLines) next() (string, error) {
@@ -119,6 +201,16 @@ func (l *labelLines) next() (string, error) {
 		var text []byte
 		text, l.rest, _ = bytes.Cut(l.rest, []byte{'\n'})
 		l.line++
+		if l.columns > 0 && len(trim(text)) > 0 {
+			if text[0] == '#' && !bytes.HasPrefix(text, []byte("#N/A")) {
+				continue
+			}
+			labels, err := l.several(text)
+			if err != nil {
+				err = &lineError{l.line - 1, err}
+			}
+			return labels, err
+		}
 		if text = trim(text); len(text) == 0 {
 			continue
 		}
@@ -128,7 +220,7 @@ func (l *labelLines) next() (string, error) {
 		if bytes.IndexByte(text, 0) >= 0 {
 			return "", errBinary
 		}
-		if isNonFinite(text) {
+		if isInfinite(text) {
 			return "", &lineError{l.line - 1, errNonFinite("the label " + quote(text))}
 		}
 		if _, ok := parseNumber(text, ','); ok && in.decimal == ',' {

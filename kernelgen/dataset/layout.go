@@ -37,9 +37,7 @@ func findLayout(in *input, sample []byte) (*layout, error) {
 	if len(records) == 0 {
 		return nil, l.errNoRows()
 	}
-	if l.width = usualWidth(records); l.width == 0 {
-		l.width = len(records[0].cells)
-	}
+	l.width = usualWidth(records)
 	l.findNumericColumns(records)
 	first := slices.IndexFunc(records, l.looksLikeData)
 	if first < 0 {
@@ -89,7 +87,7 @@ func (l *layout) findNumericColumns(records []record) {
 		for j, cell := range r.cells {
 			if isNumber(cell) {
 				votes[j]++
-			} else if !isMissing(cell) {
+			} else if !isMissing(cell) && !isNumberGap(cell) {
 				votes[j]--
 			}
 		}
@@ -107,7 +105,7 @@ func (l *layout) looksLikeData(r record) bool {
 	}
 	numbers, words := 0, 0
 	for j, cell := range r.cells {
-		if isNumber(cell) {
+		if isNumber(cell) || isDate(cell) {
 			numbers++
 		} else if !isMissing(cell) && (j >= l.width || l.numeric[j]) {
 			words++
@@ -162,6 +160,9 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 		}
 		return -1, nil
 	}
+	if r, below := records[header], records[header+1:]; l.in.Header == "" && l.recurs(r, below) {
+		return -1, nil
+	}
 	if r := records[header]; r.hasNumber() && l.in.Header == "" && !l.namesColumns(r, records[header+1:]) {
 		word := slices.IndexFunc(r.cells, func(cell []byte) bool { return !isNumber(cell) })
 		return 0, &lineError{r.line, fmt.Errorf("%s is not a number, but others in %s are; correct it, or give "+
@@ -170,17 +171,32 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 	return header, nil
 }
 
+// recurs reports whether most of a record's cells come again in their columns, as categories do and names do not.
+func (l *layout) recurs(r record, below []record) bool {
+	n := 0
+	for j, cell := range r.cells {
+		again := func(b record) bool { return bytes.Equal(b.cell(j), cell) && !bytes.Equal(l.text(b), l.text(r)) }
+		if !isMissing(cell) && !isNumber(cell) && slices.ContainsFunc(below, again) {
+			n++
+		}
+	}
+	return 2*n > len(r.cells)
+}
+
 // namesColumns reports whether a record is surely a header, although it holds numbers.
 func (l *layout) namesColumns(r record, below []record) bool {
 	if len(r.cells[0]) == 0 && len(r.cells) > 1 && countsColumns(r.cells) == len(r.cells)-1 {
 		return true // pandas, with an index and no names
 	}
+	if len(r.cells[0]) == 0 && len(r.cells) > 1 && !r.hasNumber() && !slices.ContainsFunc(r.cells[1:], isMissing) &&
+		!l.recurs(r, below) {
+		return true // pandas, with an index and columns of words
+	}
 	names := make(map[string]bool, len(r.cells))
 	for j, cell := range r.cells {
 		name := toUTF8(cell, new(bool))
 		names[name] = true
-		known := isLabelName(name) || name != "" && strings.EqualFold(name, l.in.LabelColumn) ||
-			slices.Contains(l.in.IgnoreColumns, name)
+		known := isLabelName(name) || l.in.mentions(name)
 		if known && !isNumber(cell) && !slices.ContainsFunc(below, func(b record) bool {
 			return bytes.Equal(b.cell(j), cell)
 		}) {

@@ -17,9 +17,13 @@ type libsvm struct {
 }
 
 func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
-	if in.LabelColumn != "" || len(in.IgnoreColumns) > 0 {
-		return nil, errors.New("the file is read as LIBSVM, which has no columns for Options.LabelColumn or " +
-			"Options.IgnoreColumns; leave them out, or give Options.Format=table")
+	if in.labelSpecs != nil || len(in.IgnoreColumns)+len(in.Categorical) > 0 || in.WeightColumn != "" && in.Schema == nil {
+		return nil, errors.New("the file is read as LIBSVM, which has no columns for Options.LabelColumn, " +
+			"Options.IgnoreColumns, Options.Categorical or Options.WeightColumn; leave them out, or give Options.Format=table")
+	}
+	if in.Schema != nil && in.Schema.Codings != nil {
+		return nil, errors.New("the file is read as LIBSVM, but the training file had categories or dates; give a table " +
+			"with its columns")
 	}
 	if in.decimal == ',' {
 		return nil, errors.New("the file is read as LIBSVM, which has no decimal commas; leave out Options.Decimal, " +

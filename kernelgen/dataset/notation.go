@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"regexp"
-	"slices"
 )
 
 // A notation is how a table writes numbers.
@@ -54,8 +53,7 @@ func isNumber(cell []byte) bool {
 
 // isMissing reports whether cell stands where a number should.
 func isMissing(cell []byte) bool {
-	return isNonFinite(cell) || slices.Contains([]string{"", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "?", "-"},
-		string(cell))
+	return isNonFinite(cell) || isGap(cell)
 }
 
 // findNotation takes the decimal mark from the first feature that only one mark can read, or else from the labels.

@@ -108,6 +108,14 @@ func isNonFinite(text []byte) bool {
 	return word == "nan" || word == "inf" || word == "infinity" || word == "∞"
 }
 
+func isInfinite(text []byte) bool { return isNonFinite(text) && !isNumberGap(text) }
+
+func isWeight(v float64) bool { return v >= 0 && inRange(v) }
+
+func errWeight(what string) error {
+	return fmt.Errorf("%s is no weight; it must be a finite number from 0 up", what)
+}
+
 // errNonFinite and errTooLarge take the offending text, quoted.
 func errNonFinite(what string) error {
 	return fmt.Errorf("%s is not a finite number; fill in the value or remove the row", what)

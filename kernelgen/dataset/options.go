@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"golang.org/x/text/encoding"
@@ -18,11 +19,23 @@ import (
 type Options struct {
 	// Format is "libsvm", "table", "npy" or "idx". "csv" and "tsv" mean a table; "tsv" also sets the delimiter.
 	Format string
-	// LabelsFile holds the labels: an IDX file, a .npy vector, or text with one label a line.
+	// LabelsFile holds the labels: an IDX file, a .npy array, or text with a row's labels on each line.
 	LabelsFile string
 	// LabelColumn is a column's name or its number from 1. "last" is the last column, and "none" makes a column headed
-	// "label" a feature like any other.
+	// "label" a feature like any other. Several columns may stand between commas, unless a column has that very name.
 	LabelColumn string
+	// LabelColumns are further label columns, each given as LabelColumn is.
+	LabelColumns []string
+	// WeightColumn holds the weight of each row, a number from 0 up. It is no feature, and new rows need not have it.
+	WeightColumn string
+	// Categorical are columns, given as IgnoreColumns are, whose numbers name categories. Words always do.
+	Categorical []string
+	// Missing says what becomes of gaps.
+	Missing Missing
+	// DropIdentifiers leaves out a table's columns of IDs, row numbers and free text.
+	DropIdentifiers bool
+	// DateOrder is "dmy" or "mdy": whether 01/02/2024 has the day or the month first.
+	DateOrder string
 	// IgnoreColumns are names, numbers from 1, or ranges of numbers such as "3-7".
 	IgnoreColumns []string
 	// Delimiter is "comma", "semicolon", "tab", "pipe", "space" (any run of blanks), or one character.
@@ -39,10 +52,13 @@ type Options struct {
 	Threads int
 	// Memory, in bytes, refuses a line or a decompression window that needs more; 0 means no limit.
 	Memory int64
-	// Scratch is the folder for a temporary copy, which only a Fortran-order array needs; "" means the system's.
+	// Scratch is the folder for a temporary copy, which a stream needs if it is a Fortran-order array or a large table
+	// of more than numbers; "" means the system's.
 	Scratch string
 	// Notice is told what was taken for granted, a sentence a call, from within Open, NewReader and Next.
 	Notice func(string)
+	// Warn is told in the same way of what may well be a mistake. If it is nil, Notice is.
+	Warn func(string)
 }
 
 const (
@@ -55,9 +71,10 @@ const (
 // settings are Options checked and put in one spelling. Zero still means "by content".
 type settings struct {
 	Options
-	delimiter byte
-	decimal   byte
-	charset   encoding.Encoding
+	delimiter  byte
+	decimal    byte
+	charset    encoding.Encoding
+	labelSpecs []string // LabelColumn and LabelColumns
 }
 
 var delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
@@ -106,7 +123,22 @@ func (o Options) check() (settings, error) {
 	default:
 		return s, fmt.Errorf("Options.Header %q is unknown: use yes or no", o.Header)
 	}
-	if o.LabelsFile != "" && o.LabelColumn != "" && o.LabelColumn != "none" {
+	if s.DateOrder = strings.ToLower(o.DateOrder); !slices.Contains([]string{"", dayFirst, monthFirst}, s.DateOrder) {
+		return s, fmt.Errorf("Options.DateOrder %q is unknown: use dmy or mdy", o.DateOrder)
+	}
+	if err := o.Missing.Validate(); err != nil {
+		return s, err
+	}
+	for _, spec := range append([]string{o.LabelColumn}, o.LabelColumns...) {
+		if spec != "" && !slices.Contains(s.labelSpecs, spec) {
+			s.labelSpecs = append(s.labelSpecs, spec)
+		}
+	}
+	none := slices.Contains(s.labelSpecs, "none")
+	if none && len(s.labelSpecs) > 1 {
+		return s, errors.New("Options.LabelColumn is given both as none and as a column: give one")
+	}
+	if o.LabelsFile != "" && s.labelSpecs != nil && !none {
 		return s, errors.New("Options.LabelsFile and Options.LabelColumn both say where the labels are: give one")
 	}
 	var err error
@@ -119,6 +151,13 @@ func (o Options) check() (settings, error) {
 		s.charset, err = parseEncoding(o.Encoding)
 	}
 	return s, err
+}
+
+// mentions reports whether an option names a column so.
+func (s settings) mentions(name string) bool {
+	specs := slices.Concat(s.labelSpecs, strings.Split(strings.Join(s.labelSpecs, ","), ","), s.IgnoreColumns,
+		s.Categorical, []string{s.WeightColumn})
+	return name != "" && slices.ContainsFunc(specs, func(spec string) bool { return strings.EqualFold(spec, name) })
 }
 
 func parseDelimiter(name string) (byte, error) {

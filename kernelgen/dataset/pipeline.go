@@ -2,6 +2,7 @@ package dataset
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 )
@@ -14,7 +15,13 @@ type chunk struct {
 	guessed bool
 	err     error
 	done    chan struct{}
-	dense   []float64 // scratch for a table's row
+	found   tally
+
+	// Scratch for a table's row.
+	dense    []float64
+	labels   []string
+	weight   float64
+	rowFound tally
 }
 
 // A parser turns text into rows. It is called on several chunks at once.
@@ -35,6 +42,8 @@ type pipeline struct {
 	spare   *chunk        // the last one returned
 	err     error         // from split, due after the queue
 	guessed bool          // the notice about the code page was given
+	found   tally
+	faults  int // in found
 }
 
 func newPipeline(in *input, split *splitter, p parser) *pipeline {
@@ -43,10 +52,28 @@ func newPipeline(in *input, split *splitter, p parser) *pipeline {
 		workerMemory = 32 << 20
 	)
 	workers := max(1, min(int64(in.Threads), maxWorkers, in.Memory/workerMemory))
-	return &pipeline{in: in, split: split, parser: p, workers: make(chan struct{}, workers)}
+	return &pipeline{in: in, split: split, parser: p, found: tally{}, workers: make(chan struct{}, workers)}
 }
 
+// next returns no more rows after a fault, but reads on to tell of all faults at once.
 func (p *pipeline) next() (*Batch, error) {
+	const enoughFaults = 1 << 20
+	b, err := p.nextChunk()
+	if p.faults == 0 {
+		return b, err
+	}
+	for err == nil && p.faults < enoughFaults {
+		_, err = p.nextChunk()
+	}
+	if err == nil {
+		err = fmt.Errorf("the lines after %d were not checked", p.spare.line+countLines(p.spare.text)-1)
+	} else if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return nil, p.found.err(err)
+}
+
+func (p *pipeline) nextChunk() (*Batch, error) {
 	const maxIdle = 64 << 20
 	for idle := 0; idle <= maxIdle; {
 		p.fill()
@@ -60,6 +87,12 @@ func (p *pipeline) next() (*Batch, error) {
 			return nil, p.in.ctx.Err()
 		}
 		p.queue, p.queued, p.spare = slices.Delete(p.queue, 0, 1), p.queued-cap(c.text), c
+		for f, s := range c.found {
+			p.found.add(f, s)
+			if f.isFault() {
+				p.faults += s.count
+			}
+		}
 		if c.err != nil {
 			return nil, c.err
 		}
@@ -67,7 +100,7 @@ func (p *pipeline) next() (*Batch, error) {
 			p.guessed = true
 			p.in.notice(guessedCharset)
 		}
-		if c.Rows() > 0 {
+		if c.Rows() > 0 || len(c.found) > 0 {
 			return &c.Batch, nil
 		}
 		idle += len(c.text)
@@ -82,7 +115,7 @@ func (p *pipeline) fill() {
 		c := p.spare
 		p.spare = nil
 		if c == nil || cap(c.text) > 4*max(len(c.text), chunkBytes) { // let a long line's buffers go
-			c = &chunk{done: make(chan struct{}, 1)}
+			c = &chunk{done: make(chan struct{}, 1), found: tally{}, rowFound: tally{}}
 		}
 		if p.err = p.read(c); p.err != nil {
 			return
@@ -104,6 +137,7 @@ func (p *pipeline) read(c *chunk) (err error) {
 		return err
 	}
 	c.reset()
+	clear(c.found)
 	if len(c.text) > 4*chunkBytes {
 		// Growing by append would take several times the memory of a long line's entries.
 		n := p.parser.entries(c.text)

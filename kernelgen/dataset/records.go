@@ -55,11 +55,11 @@ func (r record) cell(j int) []byte {
 	return nil
 }
 
-// usualWidth is the commonest number of cells among the records that hold a number, or 0 if none does.
+// usualWidth is the commonest number of cells among the records that hold a number, or among all if none does.
 func usualWidth(records []record) (width int) {
-	count := map[int]int{}
+	count, words := map[int]int{}, !slices.ContainsFunc(records, record.hasNumber)
 	for _, r := range records {
-		if n := len(r.cells); r.hasNumber() {
+		if n := len(r.cells); words || r.hasNumber() {
 			count[n]++
 			if count[n] > count[width] || count[n] == count[width] && n > width {
 				width = n
@@ -96,9 +96,9 @@ func findDelimiter(sample []byte, decimal byte) delimiter {
 	if best != 0 {
 		return best
 	}
-	// One column, or no numbers at all: any delimiter that the last line holds makes for the better message.
+	// One column, or no numbers at all: take any delimiter that the last line holds.
 	last := sample[wholeLines(bytes.TrimRight(sample, "\n")):]
-	if i := bytes.IndexAny(last, "\t;,"); i >= 0 && last[i] != decimal {
+	if i := bytes.IndexAny(last, "\t;,|"); i >= 0 && last[i] != decimal {
 		return delimiter(last[i])
 	}
 	return '\t'

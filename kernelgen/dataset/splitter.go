@@ -1,10 +1,13 @@
 package dataset
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
 	"io"
+	"math"
+	"os"
 	"slices"
 )
 
@@ -139,4 +142,50 @@ func (s *splitter) sample() ([]byte, error) {
 func (s *splitter) skip(n int) {
 	s.line += countLines(s.rest[:n])
 	s.rest = s.rest[n:]
+}
+
+// preview shows see the rest of the text, and leaves it to be read again: from plain, where it begins start bytes in,
+// or else from a copy.
+func (s *splitter) preview(plain *io.SectionReader, start int, see func(text []byte)) error {
+	line := s.line
+	var held bytes.Buffer
+	var file *os.File // takes over from held
+	var text []byte
+	for {
+		var err error
+		if text, _, err = s.next(text); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return err
+		}
+		see(text)
+		switch {
+		case plain != nil:
+		case file == nil && int64(held.Len()+len(text)) <= min(s.in.Memory/32, 32<<20):
+			held.Write(text)
+		default:
+			if file == nil {
+				file, err = s.in.spoolFile()
+			}
+			if err == nil {
+				_, err = file.Write(text)
+			}
+			if err != nil {
+				return fmt.Errorf("a large table of more than numbers needs a temporary copy; see Options.Scratch: %w", err)
+			}
+		}
+	}
+	s.src, s.rest, s.line, s.err = &held, nil, line, nil
+	if file != nil {
+		s.src = io.MultiReader(&held, io.NewSectionReader(file, 0, math.MaxInt64))
+	}
+	if plain == nil {
+		return nil
+	}
+	var err error
+	again := &stream{Reader: bufio.NewReader(io.NewSectionReader(plain, 0, plain.Size()))}
+	if s.src, err = s.in.decodeText(again); err == nil {
+		_, err = io.CopyN(io.Discard, s.src, int64(start))
+	}
+	return err
 }

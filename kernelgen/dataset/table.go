@@ -2,28 +2,35 @@ package dataset
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
+	"io"
 	"slices"
 )
 
 // A table parses delimited text.
 type table struct {
 	*columns
-	delimiter  delimiter
-	notation   notation
-	textFirst  bool // the first column holds text, so "#1" there is a cell
-	needLabels bool
-	firstRow   int    // its line
-	firstHint  string // what else the first row might be, should it fail
+	in              *input
+	coders          []coder  // by role; nil if all features are numbers
+	gaps            bool     // whether they are allowed
+	notes, warnings []string // from the survey
+	delimiter       delimiter
+	notation        notation
+	textFirst       bool // the first column holds text, so "#1" there is a cell
+	needLabels      bool
+	firstRow        int    // its line
+	firstHint       string // what else the first row might be, should it fail
 }
 
-func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, error) {
+func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReader) (batcher, Schema, error) {
 	l, err := findLayout(in, sample)
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	t := &table{delimiter: l.delimiter, textFirst: !l.numeric[0], needLabels: in.Schema == nil && in.LabelsFile == ""}
+	t := &table{
+		in: in, gaps: in.allowsGaps(), delimiter: l.delimiter, textFirst: !l.numeric[0],
+		needLabels: in.Schema == nil && in.LabelsFile == "",
+	}
 	if t.columns, err = assignColumns(in.settings, l.width, l.names, l.unnamedColumns()); err != nil {
 		return nil, Schema{}, err
 	}
@@ -36,15 +43,27 @@ func openTable(in *input, split *splitter, sample []byte) (batcher, Schema, erro
 	} else if l.names != nil && !l.rows[0].hasNumber() {
 		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
 	}
-	in.notice(t.describe(l))
 	split.skip(l.start)
 	split.cut = l.delimiter.wholeRecords
+	if in.Schema == nil {
+		if err := t.survey(l, split, plain); err != nil {
+			return nil, Schema{}, err
+		}
+	}
+	t.makeCoders()
+	in.notice(t.describe(l))
+	for _, note := range t.notes {
+		in.notice(note)
+	}
+	for _, warning := range t.warnings {
+		in.warn(warning)
+	}
 	rows := newPipeline(in, split, t)
 	rows.guessed = l.guessed
 	if l.guessed {
 		in.notice(guessedCharset)
 	}
-	return rows, t.schema(formatTable), nil
+	return &counting{batcher: rows, atEnd: func(int) { t.report(rows.found) }}, t.schema(formatTable), nil
 }
 
 func (t *table) describe(l *layout) string {
@@ -73,15 +92,14 @@ func (t *table) entries(text []byte) int { return min(countLines(text)*t.feature
 
 func (t *table) parse(c *chunk) error {
 	c.dense = slices.Grow(c.dense[:0], t.features)[:t.features]
+	c.labels = slices.Grow(c.labels[:0], len(t.labels))[:len(t.labels)]
 	quoted := bytes.IndexByte(c.text, '"') >= 0
 	for text, line := c.text, c.line; len(text) > 0; {
 		n := t.comment(text)
 		if n == 0 {
 			var err error
-			if n, err = t.parseRow(c, text, line); err != nil {
-				if n, err = t.diagnose(text, line, err); err != nil {
-					return &lineError{line, err}
-				}
+			if n, err = t.parseRecord(c, text, line); err != nil {
+				return &lineError{line, err}
 			}
 		}
 		if quoted {
@@ -115,17 +133,47 @@ func (t *table) comment(text []byte) int {
 	return 0
 }
 
-var errRagged = errors.New("ragged row")
+// isBlank reports whether the cells that start text are no row. "" is pandas's missing value in a single column.
+func (t *table) isBlank(cells [][]byte, text []byte) bool {
+	return len(dropEmptyTail(cells)) == 0 && (len(t.roles) > 1 || text[0] != '"')
+}
 
-// parseRow appends the row that starts text, and returns its length.
-func (t *table) parseRow(c *chunk, text []byte, line int) (n int, err error) {
-	d, name, j := t.delimiter, "", 0
+// parseRecord appends the row that starts text, or tallies its faults, and returns its length. An error ends the reading.
+func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
+	clear(c.rowFound)
+	n, whole := t.parseRow(c, text, line)
+	if !whole {
+		cells, n, err := t.delimiter.split(nil, text)
+		if err != nil {
+			return 0, fmt.Errorf("in %s %w", quote(firstLine(text)), err)
+		}
+		if !t.isBlank(cells, text) {
+			c.found.add(finding{badCell, -1}, sighting{line: line, count: 1, err: t.errRagged(text[:n], len(cells))})
+		}
+		return n, nil
+	}
+	if len(c.rowFound) > 0 {
+		for f, s := range c.rowFound {
+			c.found.add(f, s)
+		}
+	}
+	t.appendFeatures(c)
+	c.endRow(joinLabels(c.labels), line)
+	if t.weight >= 0 {
+		c.Weights = append(c.Weights, c.weight)
+	}
+	return n, nil
+}
+
+// parseRow reads the cells that start text into c, and returns their length and whether they make a row.
+func (t *table) parseRow(c *chunk, text []byte, line int) (n int, whole bool) {
+	d, j, empty := t.delimiter, 0, 0
 	for last := false; !last; j++ {
 		r := ignored
 		if j < len(t.roles) {
 			r = t.roles[j]
 		}
-		if r >= 0 {
+		if r >= 0 && (t.coders == nil || t.coders[r].plain()) {
 			n = d.skipBlanks(text, n)
 			if v, end := scanNumber(text, n, t.notation.mark); end > n && d.endsCell(text[end]) && inRange(v) &&
 				t.notation.mark != byte(d) {
@@ -134,88 +182,58 @@ func (t *table) parseRow(c *chunk, text []byte, line int) (n int, err error) {
 				continue
 			}
 		}
-		var cell []byte
-		switch cell, n, err = d.cell(text, n); {
-		case err != nil:
+		cell, end, err := d.cell(text, n)
+		switch {
+		case err != nil, j >= len(t.roles) && len(cell) > 0:
+			return 0, false
 		case r >= 0:
-			c.dense[r], err = t.feature(cell, j)
+			c.dense[r] = t.feature(c, cell, j, line)
 		case r == label:
-			name, err = t.label(cell, j, &c.guessed)
-		case j >= len(t.roles) && len(cell) > 0:
-			err = errRagged
+			c.labels[slices.Index(t.labels, j)], err = t.label(cell, j, &c.guessed)
+		case r == weight:
+			c.weight, err = t.parseWeight(cell, j)
 		}
-		if err != nil {
-			return 0, err
+		t.refuse(c, finding{badCell, j}, line, err)
+		if len(cell) == 0 {
+			empty++
 		}
-		n, last = d.advance(text, n)
+		n, last = d.advance(text, end)
 	}
-	if j < len(t.roles) {
-		return 0, errRagged
-	}
-	c.appendDense(c.dense)
-	c.endRow(name, line)
-	return n, nil
+	return n, j >= len(t.roles) && (empty < j || !t.isBlank(nil, text))
 }
 
-// diagnose looks again at a row that failed. It returns the length of an empty one, and otherwise the likeliest cause.
-func (t *table) diagnose(text []byte, line int, cause error) (int, error) {
-	cells, n, err := t.delimiter.split(nil, text)
-	row := quote(firstLine(text))
-	switch filled := len(dropEmptyTail(cells)); {
-	case err != nil:
-		return 0, fmt.Errorf("in %s %w", row, err)
-	case filled == 0 && (len(t.roles) > 1 || text[0] != '"'): // "" is pandas's missing value in a single column
-		return n, nil
-	case len(cells) < len(t.roles) || filled > len(t.roles):
-		cure := "correct the row, or give Options.Delimiter"
-		if surveyLines(text[:n]).labelled > 0 {
-			cure = "if the file is LIBSVM, give Options.Format=libsvm"
-		} else if t.delimiter == ',' && len(t.roles) <= 2 {
-			cure = "correct the row, or give Options.Decimal=comma if the file is one column"
-		}
-		return 0, fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", row, counted(len(cells), "cell"),
-			counted(len(t.roles), "column"), t.delimiter, cure)
-	case line == t.firstRow:
-		return 0, fmt.Errorf("%w%s", cause, t.firstHint)
+// refuse tallies the fault of a cell, if there is one.
+func (t *table) refuse(c *chunk, f finding, line int, err error) {
+	if err == nil {
+		return
 	}
-	return 0, cause
+	if line == t.firstRow && (f.kind == badCell || t.names != nil) {
+		err = fmt.Errorf("%w%s", err, t.firstHint)
+	}
+	c.rowFound.add(f, sighting{line: line, count: 1, err: err})
 }
 
-func (t *table) feature(cell []byte, j int) (float64, error) {
-	v, ok := t.notation.parse(cell)
-	if ok && inRange(v) {
+func (t *table) errRagged(row []byte, cells int) error {
+	cure := "correct the row, or give Options.Delimiter"
+	if surveyLines(row).labelled > 0 {
+		cure = "if the file is LIBSVM, give Options.Format=libsvm"
+	} else if t.delimiter == ',' && len(t.roles) <= 2 {
+		cure = "correct the row, or give Options.Decimal=comma if the file is one column"
+	}
+	return fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", quote(firstLine(row)),
+		counted(cells, "cell"), counted(len(t.roles), "column"), t.delimiter, cure)
+}
+
+func (t *table) parseWeight(cell []byte, j int) (float64, error) {
+	if v, ok := t.notation.parse(cell); ok && isWeight(v) {
 		return v, nil
 	}
-	if len(cell) == 0 {
-		return 0, fmt.Errorf("%s is empty; fill in the value, or drop the column with Options.IgnoreColumns=%d",
-			t.title(j), j+1)
-	}
-	what := quote(toUTF8(cell, new(bool))) + " in " + t.title(j)
-	switch {
-	case ok:
-		return 0, errTooLarge(what)
-	case isNonFinite(cell):
-		return 0, errNonFinite(what)
-	case isMissing(cell):
-		return 0, fmt.Errorf("%s is not a number; fill in the value, or drop the column with Options.IgnoreColumns=%d",
-			what, j+1)
-	case twoFaced.Match(cell) && !t.notation.given:
-		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give Options.Decimal=point "+
-			"or Options.Decimal=comma", what)
-	case isNumber(cell):
-		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give Options.Decimal=point "+
-			"or Options.Decimal=comma", what, t.notation.mark)
-	}
-	return 0, fmt.Errorf("%s is not a number; correct it, or give Options.LabelColumn=%d or Options.IgnoreColumns=%[2]d",
-		what, j+1)
+	return 0, errWeight(t.describeCell(cell, j))
 }
 
 // label returns a label as written, but a number with a decimal point, so that "3,5" is not taken for two labels.
 func (t *table) label(cell []byte, j int, guessed *bool) (string, error) {
-	if t.needLabels && len(cell) == 0 {
-		return "", fmt.Errorf("the label in %s is empty; fill it in or remove the row", t.title(j))
-	}
-	if t.needLabels && isNonFinite(cell) {
+	if t.needLabels && isInfinite(cell) {
 		return "", errNonFinite("the label " + quote(cell) + " in " + t.title(j))
 	}
 	if t.notation.mark == '.' && bytes.IndexByte(cell, '.') < 0 && !t.notation.given {
