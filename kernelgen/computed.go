@@ -25,6 +25,8 @@ const DefaultTolerance = 1e-7
 type Options struct {
 	Kernel Kernel
 	Scale  dataset.Scale
+	// Missing says what becomes of NaN in the rows. A file may ask for medians in its dataset.Options as well.
+	Missing dataset.Missing
 	// BlockColumns is the width of a block; 0 means pass.DefaultBlockColumns.
 	BlockColumns int
 	// Tolerance is the error allowed in each entry, as a share of the largest. 0 means lossless float64 throughout.
@@ -41,7 +43,7 @@ func (o Options) Validate() error {
 	case o.Kernel.Name == Precomputed && cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone:
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
-	return errors.Join(o.Kernel.Validate(), o.Scale.Validate())
+	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate())
 }
 
 // Source is a kernel matrix that knows its points. *Computed and *Stored are.
@@ -66,6 +68,10 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	s := w
 	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
 	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
+	format.Missing = cmp.Or(format.Missing, o.Missing)
+	if format.Warn == nil {
+		format.Warn = s.Warn
+	}
 	if err := o.Validate(); err != nil {
 		return nil, err
 	}
@@ -93,7 +99,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	if o.Kernel.Name == Precomputed {
 		return readPrecomputed(ctx, l, in, o)
 	}
-	err := eachBatch(ctx, in, func(b *dataset.Batch) error { return l.add(ctx, b) })
+	err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return l.add(ctx, b) })
 	if err == nil {
 		err = l.finish(ctx, in.Schema())
 	}
@@ -102,7 +108,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	}
 	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
 	if err == nil {
-		l.checkDominance()
+		l.checkIdentifiers(l.checkDominance())
 		err = l.checkBandwidth(ctx)
 	}
 	if err != nil {

@@ -86,7 +86,7 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
 	}
 	var seen indexCounts
-	err = eachBatch(ctx, in, func(b *dataset.Batch) error {
+	err = p.eachNewBatch(ctx, in, func(b *dataset.Batch) error {
 		seen.add(b)
 		return m.add(ctx, b)
 	})

@@ -8,11 +8,11 @@ import (
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-// checkDominance warns when the kernel sees little but one feature.
-func (l *loader) checkDominance() {
+// checkDominance warns when the kernel sees little but one feature, and returns the place of its column, or 0.
+func (l *loader) checkDominance() (named int) {
 	family := l.geometry.family
 	if family == ofVectors {
-		return
+		return 0
 	}
 	top, largest, total, varying := 0, 0.0, 0.0, 0
 	for id, s := range l.summaries {
@@ -26,7 +26,7 @@ func (l *loader) checkDominance() {
 		}
 	}
 	if largest == 0 {
-		return
+		return 0
 	}
 	others := varying
 	if !l.summaries[top].Constant() {
@@ -36,21 +36,26 @@ func (l *loader) checkDominance() {
 	if family == ofProduct {
 		measure = "the inner products"
 	}
-	name, removal := l.describeFeature(l.index[top])
+	column := l.sourceColumns()[top]
+	name, removal := l.describeColumn(column)
 	// The typical other feature must be ten times smaller, or any elongated cloud in the plane would do.
 	ratio := 100.0
 	if family == ofManhattan {
 		ratio = 10
 	}
 	switch {
-	case others == 0:
+	case others == 0, column.category:
+		return 0
 	case share > 0.501 && countsRows(l.summaries[top].Summary, l.Len()):
 		l.space.Warn(fmt.Sprintf("%s: %s seems to count the rows, and makes %.0f%% of %s: unless it means something, %s",
 			l.Name(), name, math.Floor(100*share), measure, removal))
 	case l.Scale() == dataset.ScaleNone && share > 0.95 && largest > ratio*(total-largest)/float64(others):
 		l.space.Warn(fmt.Sprintf("%s: %s makes %.0f%% of %s, so the other features hardly count: "+
 			"use Options.Scale=standard, or %s", l.Name(), name, math.Floor(100*share), measure, removal))
+	default:
+		return 0
 	}
+	return column.place
 }
 
 // contribution is proportional to what a scaled feature adds, on average, to the kernel's distance or inner product.
@@ -75,24 +80,16 @@ func countsRows(s dataset.Summary, m int) bool {
 		math.Abs(step*step*(n*n-1)/12-s.Variance) < 1e-6*s.Variance
 }
 
-// describeFeature returns what messages call the feature with an index, and how to be rid of it.
-func (p *Points) describeFeature(index uint64) (name, removal string) {
-	schema := p.Schema()
-	if index < 1 || index > uint64(max(schema.Features, 0)) {
-		return fmt.Sprintf("feature %d", index), "remove it from the data"
+// checkIdentifiers warns of the columns that the reader took for IDs, but for the one at the place that has been named.
+func (l *loader) checkIdentifiers(named int) {
+	if l.identifiers == nil {
+		return
 	}
-	column := int(index)
-	for _, skipped := range slices.Sorted(slices.Values(append([]int{schema.LabelColumn}, schema.IgnoredColumns...))) {
-		if skipped > 0 && skipped <= column {
-			column++
+	for _, c := range l.sourceColumns() {
+		if c.place != named && slices.Contains(l.identifiers, c.place) {
+			name, removal := l.describeColumn(c)
+			l.space.Warn(fmt.Sprintf("%s: %s seems to hold IDs or row numbers: unless it means something, %s",
+				l.Name(), name, removal))
 		}
 	}
-	name = fmt.Sprintf("column %d", column)
-	if index <= uint64(len(schema.FeatureNames)) {
-		name += fmt.Sprintf(" (%.48q)", schema.FeatureNames[index-1])
-	}
-	if p.Name() == matrixName {
-		return name, "remove it from the data"
-	}
-	return name, fmt.Sprintf("leave it out with Options.IgnoreColumns=%d", column)
 }

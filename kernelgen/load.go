@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -24,15 +25,32 @@ type loader struct {
 	lastLine        int
 	buffer          rows
 	summaries       []summary // by id, once finished
+	missing         dataset.Missing
+	gaps            bool  // whether an entry is NaN
+	identifiers     []int // as in the Schema
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone)}
-	return &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
+	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
+	schema := in.Schema()
+	if schema.Features > 0 && o.Kernel.Name != Precomputed && cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian {
+		l.missing = dataset.MissingMedian
+	}
+	return l
 }
 
 func (l *loader) add(ctx context.Context, b *dataset.Batch) error {
 	l.addLabels(b)
+	l.weights = append(l.weights, b.Weights...)
+	if len(l.weights) > 0 && len(l.weights) != l.Len()+b.Rows() {
+		return fmt.Errorf("%s: some batches have Weights and others have none", l.Name())
+	}
+	l.gaps = l.gaps || l.missing != "" && slices.ContainsFunc(b.Value, math.IsNaN)
+	return l.addEntries(ctx, b)
+}
+
+func (l *loader) addEntries(ctx context.Context, b *dataset.Batch) error {
 	r := &l.buffer
 	r.start, r.value, r.id = b.Start, b.Value, slices.Grow(r.id[:0], len(b.Index))[:len(b.Index)]
 	for e, index := range b.Index {
@@ -47,7 +65,8 @@ func (l *loader) add(ctx context.Context, b *dataset.Batch) error {
 	}
 	// These tables grow by appending, so for a moment they are there twice.
 	const step = 1 << 20
-	need := 2*int64(8*len(l.starts)+len(l.labels)+16*len(l.metadata.LineJumps)) + featureBytes*int64(len(l.index))
+	need := 2*int64(8*len(l.starts)+8*len(l.weights)+len(l.labels)+16*len(l.metadata.LineJumps)) +
+		featureBytes*int64(len(l.index))
 	if more := need - l.reserved; more > 0 {
 		l.reserved += more + step
 		what := fmt.Sprintf("%s, after %d rows and %d features,", l.metadata.File, l.Len(), len(l.index))
@@ -68,11 +87,25 @@ func (l *loader) addLabels(b *dataset.Batch) {
 
 // finish fits the scaling and the kernel's defaults.
 func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
-	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.starts), l.labels} {
+	l.identifiers, schema.Identifiers, schema.Missing = schema.Identifiers, nil, l.missing
+	l.metadata.Schema = schema
+	if l.missing != "" {
+		if err := l.fillGaps(ctx); err != nil {
+			return err
+		}
+	}
+	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.starts), l.labels, tall.Bytes(l.weights)} {
 		_, _ = l.entries.Write(part)
 	}
+	// A store with other categories or medians would misread new rows.
+	for _, c := range schema.Codings {
+		_, _ = fmt.Fprintf(l.entries, "%q%t", c.Categories, c.Date)
+	}
+	if l.gaps {
+		_, _ = fmt.Fprint(l.entries, l.metadata.Medians, l.metadata.Unused)
+	}
 	l.metadata.Hash = fmt.Sprintf("%016x%016x", l.entries.Sum64(), l.values.Sum64())
-	l.metadata.Schema, l.metadata.Dimension = schema, uint64(max(schema.Features, 1))
+	l.metadata.Dimension = uint64(max(schema.Features, 1))
 	for _, index := range l.index {
 		l.metadata.Dimension = max(l.metadata.Dimension, index)
 	}
@@ -86,12 +119,19 @@ func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
 	}
 	l.factor, l.origin = make([]float64, len(l.index)), make([]float64, len(l.index))
 	spread := 0.0
+	var columns []sourceColumn
+	if schema.Codings != nil {
+		columns = l.sourceColumns()
+	}
 	for id, s := range summaries {
 		if !(s.Variance <= 1e300) {
 			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
 				l.metadata.File, l.index[id], max(-s.Min, s.Max))
 		}
 		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
+		if columns != nil && columns[id].category { // scaling would blow a rare category up
+			l.factor[id], l.origin[id] = 1, 0
+		}
 		spread += s.Variance * l.factor[id] * l.factor[id]
 	}
 	if !slices.ContainsFunc(summaries, func(s summary) bool { return !s.Constant() }) {

@@ -23,9 +23,10 @@ type Points struct {
 	*features
 	space *pass.Workspace
 
-	starts      []int64 // entries before each row, and in all
-	ids, values spool   // of the entries: int32 and float64
-	labels      []byte  // each with its length in front
+	starts      []int64   // entries before each row, and in all
+	ids, values spool     // of the entries: int32 and float64
+	labels      []byte    // each with its length in front
+	weights     []float64 // of the rows, or nil
 	file        *os.File
 	unusable    error // why the entries cannot be read, if they cannot
 	releases    []func()
@@ -44,6 +45,7 @@ type metadata struct {
 	Dimension uint64         `json:"dimension"`
 	Hash      string         `json:"hash"`
 	LineJumps [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
+	filling
 }
 
 // features maps the file's indices, which may be huge, to dense ids in order of first sight.
@@ -133,7 +135,7 @@ func (p *Points) line(row int) int {
 	return p.metadata.LineJumps[i-1][1] + row - p.metadata.LineJumps[i-1][0]
 }
 
-// Labels returns each row's label as it was written, "" for none.
+// Labels returns each row's label as it was written, "" for none. Several are joined by "\x1f".
 func (p *Points) Labels() []string {
 	labels, all := make([]string, p.Len()), string(p.orZero().labels)
 	for i, at := 0, 0; i < len(labels) && at < len(all); i++ {
@@ -146,6 +148,9 @@ func (p *Points) Labels() []string {
 	}
 	return labels
 }
+
+// Weights returns each row's weight, or nil if the rows came without.
+func (p *Points) Weights() []float64 { return slices.Clone(p.orZero().weights) }
 
 // UseFunc gives points that were read from a file their caller's kernel again. Files record only its name.
 func (p *Points) UseFunc(f func(x, y []float64) float64) {
@@ -275,7 +280,8 @@ func (p *Points) appendRows(ctx context.Context, r *rows) error {
 	return p.values.append(ctx, tall.Bytes(r.value))
 }
 
-// Select returns a copy of the listed rows, or of all for nil, without labels. The caller closes it.
+// Select returns a copy of the listed rows, or of all for nil, without labels or weights.
+// The caller closes it.
 func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 	if err := p.check(); err != nil {
 		return nil, err
@@ -303,10 +309,11 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 	return q, nil
 }
 
-// LabelsOnly returns points with p's labels and lines but no entries, which stay good when p is closed.
+// LabelsOnly returns points with p's labels, weights and lines but no entries, which stay good when p is closed.
 func (p *Points) LabelsOnly() *Points {
 	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
 	q.starts, q.labels, q.unusable = make([]int64, len(p.starts)), p.labels, errLabelsOnly
+	q.weights = p.weights
 	return q
 }

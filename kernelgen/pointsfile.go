@@ -19,7 +19,18 @@ import (
 // PointsFile is the name under which stores, models and predictors keep their points.
 const PointsFile = "points.bin"
 
-const pointsVersion = 1
+// pointsVersion is the newest format that can be read.
+const pointsVersion = 2
+
+// formatVersion is 2 only for points that a reader of version 1 would get wrong.
+func (p *Points) formatVersion() int {
+	schema := p.Schema()
+	if schema.Codings != nil || schema.LabelNames != nil || schema.WeightColumn != 0 || p.weights != nil ||
+		p.metadata.Unused != nil {
+		return 2
+	}
+	return 1
+}
 
 // pointsHeader is the line of JSON that starts a points file. docs/store-format.md describes the arrays after it.
 type pointsHeader struct {
@@ -28,6 +39,7 @@ type pointsHeader struct {
 	Features      int64 `json:"features"`
 	Entries       int64 `json:"entries"`
 	LabelBytes    int64 `json:"label_bytes"`
+	Weights       int64 `json:"weights,omitempty"`
 	metadata
 }
 
@@ -40,7 +52,8 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 		return errors.New("the writer for the points is nil")
 	}
 	h := pointsHeader{
-		pointsVersion, int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)), p.metadata,
+		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)),
+		int64(len(p.weights)), p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
@@ -58,7 +71,10 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 }
 
 func (p *Points) tables() [][]byte {
-	return [][]byte{tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.starts), p.labels}
+	return [][]byte{
+		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.starts), p.labels,
+		tall.Bytes(p.weights),
+	}
 }
 
 // DecodePoints returns the points in f. It reads their entries from f as they are needed, and owns f from now on.
@@ -96,8 +112,9 @@ func (p *Points) decode(ctx context.Context) error {
 			h.FormatVersion, pointsVersion)
 	}
 	counts := []int64{h.Rows - 1, h.Features, h.Entries, h.LabelBytes}
-	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes
-	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+12*h.Entries != size {
+	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes + 8*h.Weights
+	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+12*h.Entries != size ||
+		h.Weights != 0 && h.Weights != h.Rows {
 		return errNotPoints
 	}
 	if err := p.reserve(ctx, p.file.Name(), tables+featureBytes*h.Features); err != nil {
@@ -105,6 +122,9 @@ func (p *Points) decode(ctx context.Context) error {
 	}
 	p.metadata, p.starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
 	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
+	if h.Weights > 0 {
+		p.weights = make([]float64, h.Weights)
+	}
 	for _, table := range p.tables() {
 		if _, err := io.ReadFull(r, table); err != nil {
 			return err
@@ -112,7 +132,7 @@ func (p *Points) decode(ctx context.Context) error {
 	}
 	finite := func(x []float64) bool { return linalg.Finite(linalg.Shape(x, 1, len(x))) }
 	if p.starts[0] != 0 || p.starts[h.Rows] != h.Entries || !slices.IsSorted(p.starts) ||
-		!finite(p.factor) || !finite(p.origin) {
+		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) {
 		return errNotPoints
 	}
 	index := p.index

@@ -31,7 +31,7 @@ func readPrecomputed(ctx context.Context, l *loader, in Rows, o Options) (*Compu
 	r := precomputedReader{loader: l, Computed: c}
 	err := c.matrix.values.spill(ctx)
 	if err == nil {
-		err = eachBatch(ctx, in, func(b *dataset.Batch) error { return r.add(ctx, b) })
+		err = eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return r.add(ctx, b) })
 	}
 	if err == nil {
 		err = l.finish(ctx, in.Schema())
@@ -59,7 +59,7 @@ type precomputedReader struct {
 }
 
 func (r *precomputedReader) add(ctx context.Context, b *dataset.Batch) error {
-	units := dataset.Batch{Start: []int{0}, Labels: b.Labels, Lines: b.Lines}
+	units := dataset.Batch{Start: []int{0}, Labels: b.Labels, Lines: b.Lines, Weights: b.Weights}
 	for i := range b.Rows() {
 		if err := r.addRow(ctx, b.Index[b.Start[i]:b.Start[i+1]], b.Value[b.Start[i]:b.Start[i+1]]); err != nil {
 			return fmt.Errorf("%s:%d: %w", r.points.Name(), b.Lines[i], err)
@@ -108,6 +108,10 @@ func (r *precomputedReader) addRow(ctx context.Context, index []uint64, values [
 // check refuses a matrix that is not square, or not symmetric beyond the rounding of float32 or six printed digits.
 func (r *precomputedReader) check(ctx context.Context, schema dataset.Schema) error {
 	p, m := r.points, r.info.Size
+	if schema.Codings != nil {
+		return fmt.Errorf("%s has columns of words or dates, and a precomputed kernel has only numbers: leave them out "+
+			"with Options.IgnoreColumns", p.Name())
+	}
 	if cols := max(r.widest, schema.Features); cols > m || schema.Features != 0 && cols != m {
 		return fmt.Errorf("%s has %d rows and %d columns: a precomputed kernel must be square", p.Name(), m, cols)
 	}

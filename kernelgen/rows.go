@@ -8,6 +8,7 @@ import (
 	"math"
 	"reflect"
 	"slices"
+	"sort"
 
 	"gonum.org/v1/gonum/mat"
 
@@ -30,7 +31,7 @@ type matrixRows struct {
 }
 
 // MatrixRows streams the rows of x. labels is nil, or has one for each row. After io.EOF the stream starts again, so
-// it can serve one call after another.
+// it can serve one call after another. NaN is a gap; see Options.Missing.
 func MatrixRows(x mat.Matrix, labels []string) Rows {
 	if isNil(x) {
 		x = &mat.Dense{}
@@ -66,7 +67,7 @@ func (m *matrixRows) Next() (*dataset.Batch, error) {
 	for end := min(n, m.next+1+(1<<16)/max(d, 1)); m.next < end; m.next++ {
 		for j := range d {
 			v := m.x.At(m.next, j)
-			if !(v*v <= math.MaxFloat64) {
+			if v*v > math.MaxFloat64 {
 				return nil, fmt.Errorf("entry (%d, %d) of the matrix is %g: its square must be a finite number", m.next, j, v)
 			}
 			if v != 0 {
@@ -89,12 +90,13 @@ func isNil(x any) bool {
 	return x == nil || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
-// eachBatch calls f until the rows end. It is an error if there are none.
-func eachBatch(ctx context.Context, in Rows, f func(*dataset.Batch) error) error {
+// eachBatch calls f until the rows end. It is an error if there are none, or if missing does not allow their gaps.
+func eachBatch(ctx context.Context, in Rows, missing dataset.Missing, f func(*dataset.Batch) error) error {
 	if m, ok := in.(*matrixRows); ok {
 		defer func() { m.next = 0 }() // after a failure too
 	}
 	_, trusted := in.(*dataset.Reader)
+	refuseGaps := missing != dataset.MissingMedian && (!trusted || in.Schema().Missing == dataset.MissingMedian)
 	for count := 0; ; {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -112,12 +114,28 @@ func eachBatch(ctx context.Context, in Rows, f func(*dataset.Batch) error) error
 				return fmt.Errorf("%s: the Batch after %d rows is malformed: %w", in.Name(), count, err)
 			}
 		}
+		if refuseGaps && slices.ContainsFunc(b.Value, math.IsNaN) {
+			return errGap(in, b)
+		}
 		count += b.Rows()
 		if err := f(b); err != nil {
 			return err
 		}
 	}
 }
+
+// errGap names the first gap in b.
+func errGap(in Rows, b *dataset.Batch) error {
+	e := slices.IndexFunc(b.Value, math.IsNaN)
+	line := b.Lines[sort.SearchInts(b.Start, e+1)-1]
+	where := fmt.Sprintf("%s: feature %d of line %d", in.Name(), b.Index[e], line)
+	if in.Name() == matrixName {
+		where = fmt.Sprintf("entry (%d, %d) of the matrix", line-1, b.Index[e]-1)
+	}
+	return fmt.Errorf("%s is NaN: fill in a finite number, or train with Options.Missing=median", where)
+}
+
+func badWeight(w float64) bool { return !(w >= 0 && w <= math.MaxFloat64) }
 
 // checkBatch holds a caller's batch to what dataset.Batch promises. It returns a copy with the labels and lines filled
 // in if they were left out. before counts the rows of earlier batches.
@@ -138,12 +156,15 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	if len(b.Labels) != n || len(b.Lines) != n {
 		return nil, fmt.Errorf("it has %d rows, %d Labels and %d Lines", n, len(b.Labels), len(b.Lines))
 	}
+	if len(b.Weights) > 0 && len(b.Weights) != n || slices.ContainsFunc(b.Weights, badWeight) {
+		return nil, errors.New("its Weights must be none, or a finite number from 0 up for each row")
+	}
 	if b.Start[0] != 0 || !slices.IsSorted(b.Start) || b.Start[n] != len(b.Index) || len(b.Index) != len(b.Value) {
 		return nil, errors.New("its Start must rise from 0 to the length of both Index and Value")
 	}
 	for i := range n {
 		for e := b.Start[i]; e < b.Start[i+1]; e++ {
-			if v := b.Value[e]; !(v*v <= math.MaxFloat64) {
+			if v := b.Value[e]; v*v > math.MaxFloat64 {
 				return nil, fmt.Errorf("line %d has the value %g, whose square is no finite number", b.Lines[i], v)
 			}
 			if e > b.Start[i] && b.Index[e] <= b.Index[e-1] {

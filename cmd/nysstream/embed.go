@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 	"gonum.org/v1/gonum/mat"
@@ -161,13 +162,17 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 		if out, err = newFeatureWriter(ctx, f.out, len(e.Values)); err != nil {
 			return 0, err
 		}
+		out.labelNames = s.training().Schema().LabelNames
+		if rows != nil {
+			out.labelNames = rows.Schema().LabelNames
+		}
 		defer func() { err = out.finish(err, a.warn) }()
 	}
 	var plot scatter
 	emit := func(panel *mat.Dense, labels []string) error {
 		n += len(labels)
 		if f.plot != "" {
-			plot.add(panel, func(i int) string { return labels[i] })
+			plot.add(panel, func(i int) string { return strings.ReplaceAll(labels[i], labelSeparator, ", ") })
 		}
 		if out == nil {
 			return nil

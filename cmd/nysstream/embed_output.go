@@ -29,6 +29,9 @@ func featureFormat(path string) string {
 	return ""
 }
 
+// labelSeparator stands between the labels of a row that has several.
+const labelSeparator = "\x1f"
+
 // featureWriter writes rows of coordinates to a file that appears whole or not at all.
 type featureWriter struct {
 	path   string
@@ -38,7 +41,7 @@ type featureWriter struct {
 	encode func(row []float64, label string) error
 
 	rows, cols, unlabelled int
-	labelColumn            bool
+	labelNames             []string // of the CSV columns; nil until the first rows show one label or none
 	line                   []byte
 	cells                  []string
 }
@@ -56,8 +59,8 @@ func newFeatureWriter(ctx context.Context, path string, cols int) (*featureWrite
 }
 
 func (w *featureWriter) add(panel *mat.Dense, labels []string) error {
-	if w.rows == 0 {
-		w.labelColumn = slices.ContainsFunc(labels, func(label string) bool { return label != "" })
+	if w.rows == 0 && w.labelNames == nil && slices.ContainsFunc(labels, func(label string) bool { return label != "" }) {
+		w.labelNames = []string{"label"}
 	}
 	for i, label := range labels {
 		if err := w.encode(panel.RawRowView(i), label); err != nil {
@@ -79,14 +82,14 @@ func (w *featureWriter) npy(row []float64, _ string) (err error) {
 }
 
 func (w *featureWriter) csv(row []float64, label string) error {
-	if label != "" && !w.labelColumn {
+	if label != "" && w.labelNames == nil {
 		return fmt.Errorf("row %d has a label and the first rows have none, so %s has no column for it: "+
 			"label all rows or none, or write .npy", w.rows+1, w.path)
 	}
-	record := func(first string, cell func(j int) string) error {
-		w.cells = w.cells[:0]
-		if w.labelColumn {
-			w.cells = append(w.cells, first)
+	record := func(labels []string, cell func(j int) string) error {
+		w.cells = append(w.cells[:0], make([]string, len(w.labelNames))...)
+		for k, label := range labels {
+			w.cells[k] = sheet.Text(label)
 		}
 		for j := range row {
 			w.cells = append(w.cells, cell(j))
@@ -94,11 +97,12 @@ func (w *featureWriter) csv(row []float64, label string) error {
 		return w.table.Write(w.cells)
 	}
 	if w.rows == 0 {
-		if err := record("label", func(j int) string { return fmt.Sprint("component_", j+1) }); err != nil {
+		if err := record(w.labelNames, func(j int) string { return fmt.Sprint("component_", j+1) }); err != nil {
 			return err
 		}
 	}
-	return record(sheet.Text(label), func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
+	labels := strings.SplitN(label, labelSeparator, len(w.labelNames))
+	return record(labels, func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
 }
 
 func (w *featureWriter) libsvm(row []float64, label string) error {
@@ -109,7 +113,7 @@ func (w *featureWriter) libsvm(row []float64, label string) error {
 		label = "0"
 		w.unlabelled++
 	}
-	w.line = append(w.line[:0], label...)
+	w.line = append(w.line[:0], strings.ReplaceAll(label, labelSeparator, ",")...)
 	for j, v := range row {
 		w.line = append(strconv.AppendInt(append(w.line, ' '), int64(j+1), 10), ':')
 		w.line = strconv.AppendFloat(w.line, v, 'g', -1, 64)

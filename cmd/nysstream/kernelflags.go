@@ -16,14 +16,22 @@ import (
 type inputFlags struct{ dataset.Options }
 
 var inputFlagNames = []string{
-	"label-column", "ignore-columns", "labels", "format", "header", "delimiter", "decimal", "encoding",
+	"label-column", "ignore-columns", "categorical", "missing", "weight-column", "labels",
+	"format", "header", "delimiter", "decimal", "date-order", "encoding",
 }
 
 func (in *inputFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.StringVar(&in.Format, "format", "", "libsvm, table, csv, tsv, npy or idx (default by content)")
-	f.StringVar(&in.LabelsFile, "labels", "", "`file` of labels, as IDX, .npy or one a line")
-	f.StringVar(&in.LabelColumn, "label-column", "", "the `column` of labels, by name or number from 1, or last or none")
+	f.StringVar(&in.LabelsFile, "labels", "", "`file` of labels, as IDX, .npy or a line for each row")
+	// The library splits these at commas, since it knows whether a name has one.
+	f.StringArrayVar(&in.LabelColumns, "label-column", nil,
+		"the `columns` of labels, by name or number from 1, or last or none")
+	f.StringVar(&in.WeightColumn, "weight-column", "", "the `column` of row weights, which is no feature")
+	f.StringSliceVar(&in.Categorical, "categorical", nil, "`columns` whose numbers are categories; words always are")
+	f.StringVar((*string)(&in.Missing), "missing", "",
+		"what becomes of gaps, error or median (default error; for new rows, as in training)")
+	f.StringVar(&in.DateOrder, "date-order", "", "how to read 01/02/2024, dmy or mdy (default by content)")
 	f.StringSliceVar(&in.IgnoreColumns, "ignore-columns", nil, "`columns` to leave out, by name, number or range")
 	f.StringVar(&in.Delimiter, "delimiter", "", "comma, semicolon, tab, pipe, space or a character (default by content)")
 	f.StringVar(&in.Decimal, "decimal", "", "the decimal mark, point or comma (default by content)")
@@ -32,13 +40,15 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 	offer(cmd, "format", "libsvm", "table", "csv", "tsv", "npy", "idx")
 	offer(cmd, "delimiter", "comma", "semicolon", "tab", "pipe", "space")
 	offer(cmd, "decimal", "point", "comma")
+	offer(cmd, "missing", dataset.MissingError, dataset.MissingMedian)
+	offer(cmd, "date-order", "dmy", "mdy")
 	offer(cmd, "header", "yes", "no")
 }
 
 // options returns the flags together with the app's resources.
 func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	o := in.Options
-	o.Threads, o.Memory, o.Scratch, o.Notice = a.workspace.Threads(), a.memory, a.scratch, a.note
+	o.Threads, o.Memory, o.Scratch, o.Notice, o.Warn = a.workspace.Threads(), a.memory, a.scratch, a.note, a.warn
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}

@@ -107,7 +107,7 @@ func TestLabelsFile(t *testing.T) {
 	checkErrors(t, []example{
 		{"too few", idxImages, with("1\n"), "more rows than these 1 label"},
 		{"too many", idxImages, with("1\n2\n3\n"), "more labels than the 2 rows"},
-		{"NaN", idxImages, with("1\nnan\n"), `Options.LabelsFile …line 2: the label "nan"`},
+		{"infinite", idxImages, with("1\ninf\n"), `Options.LabelsFile …line 2: the label "inf"`},
 		{"a matrix", idxImages, with(idxImages), "swapped"},
 		{"absent", idxImages, Options{LabelsFile: "absent.txt"}, "Options.LabelsFile…absent.txt"},
 	})

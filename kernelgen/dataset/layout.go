@@ -41,7 +41,7 @@ func findLayout(in *input, sample []byte) (*layout, error) {
 	l.findNumericColumns(records)
 	first := slices.IndexFunc(records, l.looksLikeData)
 	if first < 0 {
-		first = min(1, len(records)-1)
+		first = min(1+slices.IndexFunc(records, func(r record) bool { return len(r.cells) >= l.width }), len(records)-1)
 		if len(records) == 1 && in.Header != "no" {
 			return nil, fmt.Errorf("%w, only the line %s", l.errNoRows(), quote(l.text(records[0])))
 		}
@@ -105,7 +105,7 @@ func (l *layout) looksLikeData(r record) bool {
 	}
 	numbers, words := 0, 0
 	for j, cell := range r.cells {
-		if isNumber(cell) || isDate(cell) {
+		if isNumber(cell) {
 			numbers++
 		} else if !isMissing(cell) && (j >= l.width || l.numeric[j]) {
 			words++

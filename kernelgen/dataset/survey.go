@@ -76,7 +76,7 @@ var (
 	identifierName = regexp.MustCompile(`(?i:^(?:id|idx|index|key|no|nr|row|rowid|rownames?|serial)\.?$|[ _.-]id$|^id[ _.-]|` +
 		`^(?:row|serial|record|case)[ _.-]?(?:no|nr|num|number)\.?$)|[a-z]I[dD]$`)
 	// axisName heads a column that may rise by one a row and still mean something.
-	axisName = regexp.MustCompile(`(?i)^[a-z]\d?$|time|date|year|month|week|day|hour|minute|second|age|step|epoch|period`)
+	axisName = regexp.MustCompile(`(?i)^[txyz]\d?$|^age|time|date|year|month|week|day|hour|minute|second|step|epoch|period`)
 )
 
 // newProfile takes the column's kind from the sample: the commonest, so that a stray word is refused among numbers.
@@ -144,13 +144,15 @@ func (p *profile) add(cell []byte, mark byte, room *int64) {
 	}
 }
 
+func (p *profile) consecutive(rows int) bool { return p.hi-p.lo+1 == float64(rows) }
+
 // identifies says how the column seems to tell so many rows apart and no more, or returns "".
 func (p *profile) identifies(t *table, rows int) string {
 	switch {
 	case p.forced:
 	case p.kind == ofNumbers && p.serial && p.named:
 		return "seems to hold IDs"
-	case p.kind == ofNumbers && p.serial && p.hi-p.lo+1 == float64(rows) && rows >= 20 &&
+	case p.kind == ofNumbers && p.serial && p.consecutive(rows) && rows >= 20 &&
 		(t.names == nil || !axisName.MatchString(t.names[p.column])):
 		return "seems to count the rows"
 	case p.kind == ofWords && p.filled >= leastIdentified:
@@ -248,6 +250,7 @@ func (t *table) settle(profiles []*profile, rows int) error {
 	codings := map[int]Coding{}
 	var empty, words, dates []int
 	var warnings []string
+	mixed := slices.ContainsFunc(profiles, func(p *profile) bool { return p.kind != ofNumbers })
 	left, usable := t.features, t.features
 	for _, p := range profiles {
 		p.reconsider()
@@ -263,7 +266,10 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			left, usable = left-1, usable-1
 			continue
 		case p.kind == ofNumbers:
-			t.identifiers = append(t.identifiers, j+1)
+			// Among numbers alone, kernelgen warns of other IDs when they swamp the rest.
+			if mixed || p.consecutive(rows) {
+				t.identifiers = append(t.identifiers, j+1)
+			}
 		default:
 			usable--
 			warnings = append(warnings, fmt.Sprintf("%s %s, and so says little about other rows: leave it out with "+

@@ -62,9 +62,8 @@ var tableRows = []example{
 var tableErrors = []example{
 	{name: "empty cell", content: "a,b\n1,2\n,4\n", want: `line 3: column 1 ("a") is empty…Options.IgnoreColumns=1`},
 	{name: "empty last cell", content: "1,2,\n3,4,5\n6,7,\n", want: "line 1: column 3 is empty"},
-	{name: "text", content: "1,cat\n2,dog\n", want: `line 1: "cat" in column 2…Options.LabelColumn=2`},
 	{name: "NaN", content: "NaN,nan\n1,2\n", want: `line 1: "NaN"…finite`},
-	{name: "empty label", content: "a,y\n1,2\n3,\n", want: "line 3: the label"},
+	{name: "infinite label", content: "a,y\n1,2\n3,inf\n", want: "line 3: the label"},
 	{name: "huge", content: "1,2\n3,-2e160\n", want: `line 2: "-2e160"…overflow`},
 	{name: "spreadsheet error", content: "1,2\n#N/A,4\n", want: `line 2: "#N/A"`},
 	{name: "short row", content: "1,2,3\n4,5\n6,7,8\n", want: `line 2: "4,5" has 2 cells but the table has 3`},
