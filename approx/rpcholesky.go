@@ -15,6 +15,13 @@ import (
 // proposals is the number of columns that a round of pivotedCholesky gathers.
 func proposals(c int) int { return max((c+3)/4, min(2*c, 64)) }
 
+// widenForPivots allows for the proposals beside the factor. With few columns, they are the wider of the two.
+func widenForPivots(j *job, w *widths) {
+	widenForRounds(j, w)
+	n := proposals(j.Columns)
+	w.raise(widths{pass: n, square: n, tall: j.Columns + n})
+}
+
 // pivotedCholesky draws each column in proportion to the diagonal of what the earlier ones leave of K. A pass gathers a
 // block of proposals, which rejection then thins to what drawing one at a time would give (Epperly, Tropp and
 // Webber, 2024). K − δI is indefinite, so for SS too it works on K.

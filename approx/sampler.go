@@ -53,7 +53,7 @@ var samplers = []sampler{
 	},
 	{
 		name: RPCholesky, summary: "a few passes: randomly pivoted Cholesky",
-		draw: (*job).pivotedCholesky, widen: widenForRounds, semidefinite: true,
+		draw: (*job).pivotedCholesky, widen: widenForPivots, semidefinite: true,
 	},
 }
 
