@@ -49,7 +49,7 @@ func mappedBytes(t *testing.T, dir string) (bytes int) {
 }
 
 func TestAWrappedStoreKeepsFewPagesResident(t *testing.T) {
-	const m = 2560 // one block of 26 MB
+	const m = 3072 // one block of 36 MB, in strips of up to 6
 	ctx, dir, noise := t.Context(), t.TempDir(), oracle.Gaussian(oracle.Rand(1), 256, 256)
 	w := oracle.Must(block.Create(ctx, dir, block.Spec{Size: m, BlockColumns: m, Scale: 10}, false))
 	fill := func(_ int, dst *mat.Dense, _, _ int) error { dst.Copy(noise); return nil }
@@ -62,7 +62,7 @@ func TestAWrappedStoreKeepsFewPagesResident(t *testing.T) {
 	if err := e.Run(ctx, pass.NewNorm()); err != nil {
 		t.Fatal(err)
 	}
-	if most == 0 || most > 12<<20 {
+	if most == 0 || most > 22<<20 { // a strip for each worker, rounded out to huge pages
 		t.Errorf("%d bytes of the store were resident", most)
 	}
 }

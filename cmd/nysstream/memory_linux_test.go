@@ -48,7 +48,7 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 	if testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("this takes seconds, and the race detector's memory is outside the limit")
 	}
-	// Each store's one block, and the model's vectors, are larger than the limit.
+	// A process that held a store's one block, the exported matrix or the long model's vectors would exceed the limit.
 	const limit, oneBlock = 72 << 20, " --tolerance 0 --block-columns 4500"
 	inFolderWithData(t, 4500)
 	writeFile(t, "long.libsvm", blobs(100_000, 2))
