@@ -146,6 +146,7 @@ func (b *Block) Close() error {
 	if b == nil || b.data == nil {
 		return nil
 	}
+	b.pager.stop()
 	b.store.mu.Lock()
 	for _, r := range b.readers {
 		if r != nil {

@@ -35,6 +35,7 @@ type Writer struct {
 	replaces *folder // the store to swap with on Commit, if any
 	unlock   func() error
 	workers  []*stripWorker
+	segments segmentWriter
 
 	syncing chan struct{}
 	wg      sync.WaitGroup
@@ -131,7 +132,11 @@ func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, prog
 	if err != nil {
 		return err
 	}
-	if err := w.encodeBlock(ctx, file, j, w.workers[:threads], fill, progress); err != nil {
+	w.segments.out, w.segments.pending = file, w.segments.pending[:0]
+	if err = w.encodeBlock(ctx, &w.segments, j, w.workers[:threads], fill, progress); err == nil {
+		err = w.segments.flush()
+	}
+	if err != nil {
 		file.Abort()
 		return err
 	}
