@@ -33,7 +33,7 @@ func (j *job) project(ctx context.Context) (*candidate, error) {
 	if err != nil {
 		return nil, err
 	}
-	core, err := j.core(ctx, "Cᵀ·K·C", d.Vectors) // pass 2
+	core, err := j.core(ctx, "Cᵀ·K·C", d) // pass 2
 	if err != nil {
 		return nil, err
 	}

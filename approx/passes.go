@@ -2,6 +2,7 @@ package approx
 
 import (
 	"context"
+	"math"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -22,7 +23,10 @@ func (j *job) run(ctx context.Context, how passFunc, accumulators ...pass.Accumu
 
 // multiply returns K·x, in a pass.
 func (j *job) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Tall, error) {
-	product := pass.NewProduct(name, x)
+	return j.multiplyIn(ctx, pass.NewProduct(name, x))
+}
+
+func (j *job) multiplyIn(ctx context.Context, product *pass.Product) (*pass.Tall, error) {
 	err := j.run(ctx, (*pass.Engine).Run, product)
 	return j.keep(product.Result(), err)
 }
@@ -31,9 +35,12 @@ func (j *job) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Ta
 // good where it is much taller than wide, and faster where it is wide.
 func (s *kernelMatrix) sparseSketch(l int) bool { return l >= 128 && s.m >= 4*l }
 
-// sketchBasis returns an orthonormal basis of K·Ω for a random Ω of l columns, in a pass.
-func (j *job) sketchBasis(ctx context.Context, name string, l int) (q *pass.Tall, err error) {
+// sketchBasis returns an orthonormal basis of K·Ω for a random Ω of l columns, in a pass. It also returns R,
+// the sketch in that basis, scaled so that its singular values are roughly K's.
+func (j *job) sketchBasis(ctx context.Context, name string, l int) (q *pass.Tall, r linalg.Mat, err error) {
+	entries := l // in a row of Ω
 	if j.sparseSketch(l) {
+		entries = linalg.SketchEntries
 		sketch := pass.NewSketch(name, l, j.Seed)
 		err = j.run(ctx, (*pass.Engine).Run, sketch)
 		q, err = j.keep(sketch.Result(), err)
@@ -44,10 +51,16 @@ func (j *job) sketchBasis(ctx context.Context, name string, l int) (q *pass.Tall
 		}
 		omega.Close()
 	}
-	if err == nil {
-		_, err = j.orthonormalise(ctx, q, 0)
+	if err != nil {
+		return nil, r, err
 	}
-	return q, err
+	qr, err := j.factor(ctx, q, 0)
+	if err != nil {
+		return nil, r, err
+	}
+	r = linalg.New(qr.R.Rows, qr.R.Cols)
+	linalg.Add(r, 1/math.Sqrt(float64(entries)), qr.R)
+	return q, r, tall.Transform(ctx, q, qr.Pending)
 }
 
 // multiplyShifted returns (K − shift·I)·x in float64, in a pass that also feeds the others.
@@ -63,9 +76,12 @@ func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x 
 	return y, err
 }
 
-// core returns qᵀ·K·q, in a pass that also finds ‖K‖ if the error will need it.
-func (j *job) core(ctx context.Context, name string, q *pass.Tall) (linalg.Mat, error) {
-	core, norm := pass.NewCore(name, q), pass.NewNorm()
+// core returns VᵀKV for d's vectors, in a pass that also finds ‖K‖ if the error will need it.
+func (j *job) core(ctx context.Context, name string, d *candidate) (linalg.Mat, error) {
+	core, norm := pass.NewCore(name, d.Vectors), pass.NewNorm()
+	if j.coreBears16Bits(d) {
+		core.In16Bits()
+	}
 	accumulators := []pass.Accumulator{core}
 	if j.info.SquaredNorm == 0 && j.Error != ErrorNone {
 		accumulators = append(accumulators, norm)

@@ -19,11 +19,11 @@ func (j *job) spectralShift(ctx context.Context) (*candidate, error) {
 		return nil, err
 	}
 	if k, l := j.shiftSizes(j.m); !known {
-		q, err := j.sketchBasis(ctx, "K·Ω", l) // pass 1; lines 3 and 4
+		q, r, err := j.sketchBasis(ctx, "K·Ω", l) // pass 1; lines 3 and 4
 		if err != nil {
 			return nil, err
 		}
-		a, err := j.multiply(ctx, "QᵀK", q) // pass 2
+		a, err := j.multiplyForShift(ctx, "QᵀK", q, r, k) // pass 2
 		if err != nil {
 			return nil, err
 		}
@@ -37,7 +37,7 @@ func (j *job) spectralShift(ctx context.Context) (*candidate, error) {
 		if err != nil {
 			return nil, err
 		}
-		core, err := j.core(ctx, "Cᵀ·K·C", d.Vectors) // pass 4; line 10
+		core, err := j.core(ctx, "Cᵀ·K·C", d) // pass 4; line 10
 		if err != nil {
 			return nil, err
 		}
@@ -68,13 +68,19 @@ func (j *job) sketchedShift(ctx context.Context, a *pass.Tall, k int) (float64, 
 	if err != nil {
 		return 0, err
 	}
-	sigma, err := factor.Values(ctx, j.space.Threads(), gram)
+	sigma, err := j.singularValues(ctx, gram)
 	if err != nil {
 		return 0, err
 	}
+	return j.tailMean(floats.Sum(sigma[:min(k, len(sigma))]), k)
+}
+
+// singularValues returns those of the matrix with this Gram matrix, in descending order.
+func (j *job) singularValues(ctx context.Context, gram linalg.Mat) ([]float64, error) {
+	sigma, err := factor.Values(ctx, j.space.Threads(), gram)
 	linalg.AffineAbove(sigma, 1, 0, 0)
 	linalg.Sqrt(sigma)
-	return j.tailMean(floats.Sum(sigma[:min(k, len(sigma))]), k)
+	return sigma, err
 }
 
 // tailMean returns the mean of K's eigenvalues after the first k, which sum to top.

@@ -14,7 +14,9 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-func randomSymmetric(m int) *mat.SymDense { return oracle.Symmetric(oracle.Gaussian(oracle.Rand(1), m, m)) }
+func randomSymmetric(m int) *mat.SymDense {
+	return oracle.Symmetric(oracle.Gaussian(oracle.Rand(1), m, m))
+}
 
 func TestMisuseIsAnErrorAndNoPanic(t *testing.T) {
 	ctx, e := t.Context(), pass.NewEngine(pass.FromMatrix(randomSymmetric(5), 0), nil)

@@ -30,6 +30,13 @@ func (p *Product) InFloat64() *Product {
 	return p
 }
 
+// In8Bits lets a product that would run in float32 run in 8-bit integers where they are faster, and returns p. Each
+// entry of K and of X is then rounded up or down, without bias, by at most 1/127 of the largest near it.
+func (p *Product) In8Bits() *Product {
+	p.t.Bits = 8
+	return p
+}
+
 // Result returns K·X after the pass. The caller closes it.
 func (p *Product) Result() *Tall { return p.t.sum }
 
@@ -50,6 +57,12 @@ var coreKind = &kind{
 	},
 }
 
+// In16Bits is like Product.In8Bits. Rounding changes K and X by about 1e-4 of their norms.
+func (c *Core) In16Bits() *Core {
+	c.t.Bits = 16
+	return c
+}
+
 // Result returns the exactly symmetric XᵀKX after the pass.
 func (c *Core) Result() *mat.Dense { return linalg.ToGonum(c.t.small) }
 
@@ -58,10 +71,14 @@ type packed struct {
 	double linalg.Packed[float64]
 	single linalg.Packed[float32]
 	scale  float64 // taken out of single, to keep it within float32's range
+
+	integers linalg.Integers
+	narrowed []float32 // on the way to integers
 }
 
-func (p *packed) pack(x linalg.Mat, single bool) {
-	if !single {
+// pack takes the rows of X from row on.
+func (p *packed) pack(m *multiplying, x linalg.Mat, row int) {
+	if !m.single {
 		p.double.Pack(x, linalg.N)
 		return
 	}
@@ -71,7 +88,16 @@ func (p *packed) pack(x linalg.Mat, single bool) {
 		x = x.Clone()
 		linalg.Affine(x.Data, 1/p.scale, 0)
 	}
-	linalg.PackSingle(&p.single, x)
+	if m.bits == 0 {
+		linalg.PackSingle(&p.single, x)
+		return
+	}
+	p.narrowed = linalg.Grow(p.narrowed, x.Rows*x.Cols)
+	narrowed := linalg.Shape(p.narrowed, x.Rows, x.Cols)
+	for i := range x.Rows {
+		linalg.Narrow(x.Row(i), narrowed.Row(i))
+	}
+	p.integers.Round(narrowed, p.scale, m.bits, linalg.Right, ^uint64(row))
 }
 
 // productWorker is one worker's state for products with tiles.
@@ -84,12 +110,16 @@ type productWorker struct {
 	own    linalg.Mat // the strip's rows of K·X
 	added  bool       // whether own holds anything
 	buffer []float64
+
+	tile    linalg.Integers
+	flipped []float32
 }
 
 // multiplying is what Product and Core share: adding transposed tiles times X to the block's rows.
 type multiplying struct {
 	*task
 	single  bool
+	bits    int // of the integers in use, or 0
 	cols    tiling.Span
 	workers []*productWorker
 	buffer  []float64
@@ -97,6 +127,9 @@ type multiplying struct {
 
 func newMultiplying(t *task, s layout) multiplying {
 	m := multiplying{task: t, single: s.single && !t.Exact}
+	if m.single && linalg.FastIntegers() {
+		m.bits = t.Bits
+	}
 	for range s.workers {
 		m.workers = append(m.workers, &productWorker{mirror: linalg.New(s.grid.Width, linalg.Padded(t.Width))})
 	}
@@ -105,18 +138,30 @@ func newMultiplying(t *task, s layout) multiplying {
 
 // multiply adds alpha·op(tile)·x to c.
 func (m *multiplying) multiply(w *productWorker, c linalg.Mat, alpha float64, t *Tile, op linalg.Trans, x *packed) error {
-	if m.single {
-		a, err := t.single()
+	if !m.single {
+		a, err := t.double()
 		if err == nil {
-			linalg.MulSingle(&w.single, c, alpha*x.scale, a, op, &x.single, true)
+			linalg.MulDouble(&w.double, c, alpha, a, op, &x.double, true)
 		}
 		return err
 	}
-	a, err := t.double()
-	if err == nil {
-		linalg.MulDouble(&w.double, c, alpha, a, op, &x.double, true)
+	a, err := t.single()
+	if err != nil {
+		return err
 	}
-	return err
+	if m.bits == 0 {
+		linalg.MulSingle(&w.single, c, alpha*x.scale, a, op, &x.single, true)
+		return nil
+	}
+	seed := uint64(t.Row)<<32 | uint64(t.Col)
+	if op == linalg.N {
+		flipped := tileView(&w.flipped, t.Cols, t.Rows)
+		a.TransposeTo(flipped)
+		a, seed = flipped, uint64(t.Col)<<32|uint64(t.Row)
+	}
+	w.tile.Round(a, alpha, m.bits, linalg.Left, seed)
+	linalg.MulIntegers(c, &w.tile, &x.integers, true)
+	return nil
 }
 
 func (m *multiplying) addMirror(w *productWorker, alpha float64, t *Tile) error {
@@ -125,7 +170,7 @@ func (m *multiplying) addMirror(w *productWorker, alpha float64, t *Tile) error 
 		if err != nil {
 			return err
 		}
-		w.strip.pack(x, m.single)
+		w.strip.pack(m, x, t.Row)
 		w.ready = true
 	}
 	lo := t.Col - m.cols.Lo
@@ -164,7 +209,7 @@ func (f *productFeeder) begin(b tiling.Block) error {
 		if err != nil {
 			return err
 		}
-		f.block[i].pack(x, f.single)
+		f.block[i].pack(&f.multiplying, x, b.Columns(i).Lo)
 	}
 	return nil
 }

@@ -18,7 +18,13 @@ func NewSketch(name string, columns int, seed uint64) *Sketch {
 }
 
 var sketchKind = &kind{
-	name: "sketch", tall: true, feeder: newSketchFeeder,
+	name: "sketch", tall: true, single: linalg.SingleSigns(),
+	feeder: func(t *task, s layout) feeder {
+		if s.single && linalg.SingleSigns() {
+			return newSketchFeeder(t, s, (*Tile).single)
+		}
+		return newSketchFeeder(t, s, (*Tile).double)
+	},
 	result: func(t *task, m int) (rows, cols int, err error) {
 		if t.Width < linalg.SketchEntries || t.Width > m {
 			err = fmt.Errorf("a sketch has from %d to %d columns, not %d", linalg.SketchEntries, m, t.Width)
@@ -35,39 +41,46 @@ var sketchKind = &kind{
 func (s *Sketch) Result() *Tall { return s.t.sum }
 
 // sketchFeeder works on (K·Ω)ᵀ, in which each entry of Ω adds a whole row of a tile.
-type sketchFeeder struct {
+type sketchFeeder[E linalg.Float] struct {
 	*task
+	entries func(*Tile) (linalg.View[E], error)
 	cols    tiling.Span
-	block   []linalg.Signs // the block's rows of Ω, by tile column
-	workers []sketchWorker
+	block   []linalg.Signs[E] // the block's rows of Ω, by tile column
+	workers []sketchWorker[E]
 }
 
-type sketchWorker struct {
-	strip                    linalg.Signs
-	ready                    bool // whether strip is this strip's
-	own                      linalg.Mat
-	mirror                   []linalg.Mat // by tile column
-	flipped, upright, buffer []float64
+type sketchWorker[E linalg.Float] struct {
+	strip            linalg.Signs[E]
+	ready            bool // whether strip is this strip's
+	own              linalg.View[E]
+	mirror           []linalg.View[E] // by tile column
+	flipped, upright []E
+	buffer           []float64
 }
 
-func newSketchFeeder(t *task, s layout) feeder {
+func newSketchFeeder[E linalg.Float](t *task, s layout, entries func(*Tile) (linalg.View[E], error)) feeder {
 	columns := tiling.Count(s.grid.Width, tiling.Side)
-	f := &sketchFeeder{task: t, block: make([]linalg.Signs, columns), workers: make([]sketchWorker, s.workers)}
+	f := &sketchFeeder[E]{
+		task: t, entries: entries, block: make([]linalg.Signs[E], columns), workers: make([]sketchWorker[E], s.workers),
+	}
+	part := func() linalg.View[E] {
+		return linalg.Shape(linalg.Aligned[E](t.Width*tiling.Stride), t.Width, tiling.Stride)
+	}
 	for worker := range f.workers {
 		w := &f.workers[worker]
-		w.own = linalg.New(t.Width, tiling.Stride)
+		w.own = part()
 		for range columns {
-			w.mirror = append(w.mirror, linalg.New(t.Width, tiling.Stride))
+			w.mirror = append(w.mirror, part())
 		}
 	}
 	return f
 }
 
-func (f *sketchFeeder) pack(s *linalg.Signs, rows tiling.Span) {
+func (f *sketchFeeder[E]) pack(s *linalg.Signs[E], rows tiling.Span) {
 	s.Pack(f.Seed, rows.Lo, rows.Hi, f.Width, tiling.Stride, tiling.Stride)
 }
 
-func (f *sketchFeeder) begin(b tiling.Block) error {
+func (f *sketchFeeder[E]) begin(b tiling.Block) error {
 	f.cols = b.Cols
 	for i := range b.TileColumns() {
 		f.pack(&f.block[i], b.Columns(i))
@@ -75,11 +88,11 @@ func (f *sketchFeeder) begin(b tiling.Block) error {
 	return nil
 }
 
-func (f *sketchFeeder) add(worker int, t *Tile) error {
+func (f *sketchFeeder[E]) add(worker int, t *Tile) error {
 	if t.IsZero() {
 		return nil
 	}
-	a, err := t.double()
+	a, err := f.entries(t)
 	if err != nil {
 		return err
 	}
@@ -97,7 +110,7 @@ func (f *sketchFeeder) add(worker int, t *Tile) error {
 	return nil
 }
 
-func (f *sketchFeeder) endStrip(worker int, rows tiling.Span) error {
+func (f *sketchFeeder[E]) endStrip(worker int, rows tiling.Span) error {
 	w := &f.workers[worker]
 	if !w.ready {
 		return nil
@@ -107,7 +120,7 @@ func (f *sketchFeeder) endStrip(worker int, rows tiling.Span) error {
 }
 
 // flush adds a transposed part to those rows of the result, and clears it.
-func (f *sketchFeeder) flush(w *sketchWorker, part linalg.Mat, rows tiling.Span) error {
+func (f *sketchFeeder[E]) flush(w *sketchWorker[E], part linalg.View[E], rows tiling.Span) error {
 	const band = 32 // rows turned at a time, so that they are still in the cache when they are added
 	w.upright = linalg.Grow(w.upright, band*f.Width)
 	defer clear(part.Data)
@@ -119,12 +132,12 @@ func (f *sketchFeeder) flush(w *sketchWorker, part linalg.Mat, rows tiling.Span)
 		hi := min(lo+band, sum.Rows)
 		upright := linalg.Shape(w.upright, hi-lo, f.Width)
 		part.ColRange(lo, hi).TransposeTo(upright)
-		linalg.Add(sum.RowRange(lo, hi), 1, upright)
+		linalg.Accumulate(sum.RowRange(lo, hi), upright)
 	}
 	return tall.Write(f.sum, rows.Lo, sum)
 }
 
-func (f *sketchFeeder) end(b tiling.Block) error {
+func (f *sketchFeeder[E]) end(b tiling.Block) error {
 	for worker := range f.workers {
 		for i := range b.TileColumns() {
 			if err := f.flush(&f.workers[worker], f.workers[worker].mirror[i], b.Columns(i)); err != nil {

@@ -35,6 +35,7 @@ type spec struct {
 	Shift   float64   `json:"shift,omitempty"`
 	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
+	Bits    int       `json:"bits,omitempty"`  // of the integers that may stand in for float32
 	Width   int       `json:"width,omitempty"` // columns of the operand, or of the result if there is none
 }
 
@@ -100,6 +101,8 @@ func (t *task) prepare(ctx context.Context, w *Workspace, m int) error {
 	switch {
 	case t.kind == nil:
 		return fmt.Errorf("unknown accumulator %q: make one with its New function", t.Kind)
+	case t.Bits != 0 && t.Bits != 8 && t.Bits != 16:
+		return fmt.Errorf("%s: there are no products in %d bits", t.Label, t.Bits)
 	case t.kind.operand && t.Width == 0:
 		return fmt.Errorf("%s: the operand has no columns", t.Label)
 	case t.kind.operand && t.operand.Rows() != m:

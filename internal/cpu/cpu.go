@@ -35,6 +35,9 @@ var extensions = map[Level]map[string]bool{
 	},
 }
 
+// HasVNNI reports whether a level may also use AVX-512's dot products of 8- and 16-bit integers.
+func HasVNNI(level Level) bool { return level == AVX512 && cpu.X86.HasAVX512VNNI }
+
 // Supported lists the levels that this binary can run here, slowest first.
 func Supported() []Level {
 	levels := []Level{Portable}

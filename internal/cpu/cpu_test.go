@@ -23,7 +23,8 @@ func TestEveryInstructionIsCheckedFor(t *testing.T) {
 				_, narrow := extensions[AVX2][name]
 				_, wide := extensions[AVX512][name]
 				baseline := slices.Contains([]string{"CMOV", "MMX+", "SSE", "SSE2"}, name)
-				if checked := baseline || narrow || wide && strings.Contains(match[2], "512"); !checked {
+				vnni := name == "AVX512VNNI" && strings.HasSuffix(match[2], name)
+				if checked := baseline || vnni || narrow || wide && strings.Contains(match[2], "512"); !checked {
 					t.Errorf("%s: %s uses %s, which its level does not check for", path, match[2], name)
 				}
 			}

@@ -26,10 +26,12 @@ type kernels struct {
 
 	// sparse takes pairs (offset in c, count ≥ 1) from runs. For each, it adds count products
 	// values[e]·panel[offsets[e]:] to eight vectors of c, e running on through all runs.
-	sparse func(runs, offsets []int32, values, panel, c []float64)
+	sparse       func(runs, offsets []int32, values, panel, c []float64)
+	sparseSingle func(runs, offsets []int32, values, panel, c []float32) // may be nil
 
 	// transpose writes the first n columns of eight rows of a as n rows of b. n is a positive multiple of 4.
-	transpose func(n int, a []float64, lda int, b []float64, ldb int)
+	transpose       func(n int, a []float64, lda int, b []float64, ldb int)
+	transposeSingle func(n int, a []float32, lda int, b []float32, ldb int) // may be nil
 
 	dot              func(x, y []float64) float64
 	addScaled        func(x, y []float64, alpha float64)
@@ -39,6 +41,7 @@ type kernels struct {
 	exp              func(x []float64, scale float64)
 	distances        func(x, y []float64, norm, share float64) float64
 	narrow           func(x []float64, y []float32)
+	addSingle        func(x []float64, y []float32) // may be nil
 }
 
 // active changes only in tests.

@@ -15,6 +15,7 @@ func kernelsFor(level cpu.Level) kernels {
 			sparse:    sparseAVX512, dot: dotAVX512, addScaled: addScaledAVX512, times: timesAVX512,
 			affine: affineAVX512, sqrt: sqrtAVX512, reciprocal: reciprocalAVX512, exp: expAVX512,
 			distances: distancesAVX512, narrow: narrowAVX512, transpose: transposeAVX2,
+			sparseSingle: sparseSingleAVX512, addSingle: addSingleAVX512, transposeSingle: transposeSingleAVX2,
 		}
 	case cpu.AVX2:
 		return kernels{
@@ -25,7 +26,19 @@ func kernelsFor(level cpu.Level) kernels {
 			sparse:    sparseAVX2, dot: dotAVX2, addScaled: addScaledAVX2, times: timesAVX2,
 			affine: affineAVX2, sqrt: sqrtAVX2, reciprocal: reciprocalAVX2, exp: expAVX2,
 			distances: distancesAVX2, narrow: narrowAVX2, transpose: transposeAVX2,
+			sparseSingle: sparseSingleAVX2, addSingle: addSingleAVX2, transposeSingle: transposeSingleAVX2,
 		}
 	}
 	return portable(4)
+}
+
+func integersFor(level cpu.Level) integerKernels {
+	if !cpu.HasVNNI(level) {
+		return portableIntegers()
+	}
+	t := integerKernels{fast: true, measure: measureAVX512VNNI}
+	t.round[0], t.round[1] = round8BitsAVX512VNNI, round16BitsAVX512VNNI
+	t.mul[0] = [...]integerMicro{mul8Bits1AVX512VNNI, mul8Bits2AVX512VNNI, mul8Bits3AVX512VNNI}
+	t.mul[1] = [...]integerMicro{mul16Bits1AVX512VNNI, mul16Bits2AVX512VNNI, mul16Bits3AVX512VNNI}
+	return t
 }

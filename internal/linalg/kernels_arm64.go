@@ -76,3 +76,5 @@ func distancesNEON(x, y []float64, norm, share float64) float64
 
 //go:noescape
 func narrowNEON(x []float64, y []float32)
+
+func integersFor(cpu.Level) integerKernels { return portableIntegers() }

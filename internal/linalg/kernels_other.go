@@ -5,3 +5,5 @@ package linalg
 import "github.com/nysstream/nysstream/internal/cpu"
 
 func kernelsFor(cpu.Level) kernels { return portable(4) }
+
+func integersFor(cpu.Level) integerKernels { return portableIntegers() }

@@ -11,8 +11,8 @@ import (
 func everyLevel(t *testing.T, f func(t *testing.T, rng *rand.Rand)) {
 	for _, level := range cpu.Supported() {
 		t.Run(string(level), func(t *testing.T) {
-			defer func(saved kernels) { active = saved }(active)
-			active = kernelsFor(level)
+			defer func(k kernels, i integerKernels) { active, activeIntegers = k, i }(active, activeIntegers)
+			active, activeIntegers = kernelsFor(level), integersFor(level)
 			f(t, rand.New(rand.NewPCG(1, 2)))
 		})
 	}

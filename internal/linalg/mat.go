@@ -135,14 +135,17 @@ func (a View[E]) Transposed() View[E] {
 // TransposeTo overwrites dst with aᵀ.
 func (a View[E]) TransposeTo(dst View[E]) {
 	const band = 8 // rows of a read together, so that each line of dst is written whole
-	from, double := any(a.Data).([]float64)
-	to, _ := any(dst.Data).([]float64)
+	kernel, _ := any(active.transpose).(func(int, []E, int, []E, int))
+	if kernel == nil {
+		kernel, _ = any(active.transposeSingle).(func(int, []E, int, []E, int))
+	}
+	from, to := a.Data, dst.Data
 	for i0 := 0; i0 < a.Rows; i0 += band {
 		i1, done := min(i0+band, a.Rows), 0
-		if double && i1-i0 == band && a.Cols >= 4 {
+		if kernel != nil && i1-i0 == band && a.Cols >= 4 {
 			done = a.Cols &^ 3
 			_, _ = from[(i1-1)*a.Stride+done-1], to[(done-1)*dst.Stride+i1-1]
-			active.transpose(done, from[i0*a.Stride:], a.Stride, to[i0:], dst.Stride)
+			kernel(done, from[i0*a.Stride:], a.Stride, to[i0:], dst.Stride)
 		}
 		for j := done; j < a.Cols; j++ {
 			for i := i0; i < i1; i++ {

@@ -35,6 +35,9 @@ func absDiff3AVX2(k int, a []float64, rs int, cs int, b []float64, c []float64, 
 func sparseAVX2(runs []int32, offsets []int32, values []float64, panel []float64, c []float64)
 
 //go:noescape
+func sparseSingleAVX2(runs []int32, offsets []int32, values []float32, panel []float32, c []float32)
+
+//go:noescape
 func addScaledAVX2(x []float64, y []float64, alpha float64)
 
 //go:noescape
@@ -51,6 +54,9 @@ func reciprocalAVX2(x []float64)
 
 //go:noescape
 func distancesAVX2(x []float64, y []float64, norm float64, share float64) float64
+
+//go:noescape
+func addSingleAVX2(x []float64, y []float32)
 
 //go:noescape
 func dotAVX2(x []float64, y []float64) float64
@@ -92,6 +98,9 @@ func absDiff3AVX512(k int, a []float64, rs int, cs int, b []float64, c []float64
 func sparseAVX512(runs []int32, offsets []int32, values []float64, panel []float64, c []float64)
 
 //go:noescape
+func sparseSingleAVX512(runs []int32, offsets []int32, values []float32, panel []float32, c []float32)
+
+//go:noescape
 func addScaledAVX512(x []float64, y []float64, alpha float64)
 
 //go:noescape
@@ -110,6 +119,9 @@ func reciprocalAVX512(x []float64)
 func distancesAVX512(x []float64, y []float64, norm float64, share float64) float64
 
 //go:noescape
+func addSingleAVX512(x []float64, y []float32)
+
+//go:noescape
 func dotAVX512(x []float64, y []float64) float64
 
 //go:noescape
@@ -120,3 +132,33 @@ func expAVX512(x []float64, scale float64)
 
 //go:noescape
 func transposeAVX2(n int, a []float64, lda int, b []float64, ldb int)
+
+//go:noescape
+func transposeSingleAVX2(n int, a []float32, lda int, b []float32, ldb int)
+
+//go:noescape
+func measureAVX512VNNI(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
+
+//go:noescape
+func round8BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
+
+//go:noescape
+func mul8Bits1AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
+func mul8Bits2AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
+func mul8Bits3AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
+func round16BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
+
+//go:noescape
+func mul16Bits1AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
+func mul16Bits2AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
+func mul16Bits3AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)

@@ -11,15 +11,15 @@ const SketchEntries = 8
 
 // Signs is a run of rows of a random sparse sign matrix Ω. Each row has a ±1 in each eighth of the columns, and depends
 // only on the seed and its own number.
-type Signs struct {
+type Signs[E Float] struct {
 	rows, width, lda, ldc int
 	runs, offsets         []int32
-	values                []float64
+	values                []E
 	draws, next           []int32
 }
 
 // Pack makes s the rows [lo, hi) of an Ω with width ≥ SketchEntries columns, for an A and a C of these strides.
-func (s *Signs) Pack(seed uint64, lo, hi, width, lda, ldc int) {
+func (s *Signs[E]) Pack(seed uint64, lo, hi, width, lda, ldc int) {
 	s.rows, s.width, s.lda, s.ldc = hi-lo, width, lda, ldc
 	s.draws, s.next = s.draws[:0], append(s.next[:0], make([]int32, width)...)
 	var rng rand.PCG
@@ -47,17 +47,24 @@ func (s *Signs) Pack(seed uint64, lo, hi, width, lda, ldc int) {
 	s.offsets, s.values = slices.Grow(s.offsets[:0], len(s.draws))[:len(s.draws)], Grow(s.values, len(s.draws))
 	for e, draw := range s.draws {
 		at := -s.next[draw>>1]
-		s.offsets[at], s.values[at] = int32(e/SketchEntries*lda), float64(1-draw&1*2)
+		s.offsets[at], s.values[at] = int32(e/SketchEntries*lda), E(1-draw&1*2)
 		s.next[draw>>1]--
 	}
 }
 
-// AddTransposed adds Ωᵀ·a to c. The rows of both need room up to a multiple of 64 columns, where c gets garbage.
-func (s *Signs) AddTransposed(c, a Mat) {
+// SingleSigns reports whether this processor has the routine for Signs in float32.
+func SingleSigns() bool { return active.sparseSingle != nil }
+
+// AddTransposed adds Ωᵀ·a to c. The rows of both need room up to a multiple of 128 columns, where c gets garbage.
+func (s *Signs[E]) AddTransposed(c, a View[E]) {
 	if a.Rows != s.rows || c.Rows != s.width || a.Stride != s.lda || c.Stride != s.ldc {
 		panic("linalg: shapes do not match")
 	}
-	for j, w := 0, sparseWidth(); j < a.Cols; j += w {
-		active.sparse(s.runs, s.offsets, s.values, a.Data[j:(a.Rows-1)*a.Stride+j+w], c.Data[j:(c.Rows-1)*c.Stride+j+w])
+	kernel, double := any(active.sparse).(func(_, _ []int32, _, _, _ []E))
+	if !double {
+		kernel, _ = any(active.sparseSingle).(func(_, _ []int32, _, _, _ []E))
+	}
+	for j, w := 0, 8*lanes[E](); j < a.Cols; j += w {
+		kernel(s.runs, s.offsets, s.values, a.Data[j:(a.Rows-1)*a.Stride+j+w], c.Data[j:(c.Rows-1)*c.Stride+j+w])
 	}
 }

@@ -103,6 +103,25 @@ func Add(a Mat, alpha float64, b Mat) {
 	}
 }
 
+// Accumulate adds b, of either precision, to a.
+func Accumulate[E Float](a Mat, b View[E]) {
+	single, ok := any(b).(View[float32])
+	if !ok {
+		Add(a, 1, any(b).(Mat)) //nolint:errcheck // there is no third precision
+		return
+	}
+	for i := range a.Rows {
+		x, y := a.Row(i), single.Row(i)[:a.Cols]
+		if n := whole(x); n > 0 && active.addSingle != nil {
+			active.addSingle(x[:n], y)
+			x, y = x[n:], y[n:]
+		}
+		for j, v := range y {
+			x[j] += float64(v)
+		}
+	}
+}
+
 // Inner returns the sum of a[i,j]·b[i,j].
 func Inner(a, b Mat) (sum float64) {
 	if a.Stride == a.Cols && b.Stride == a.Cols {

@@ -86,9 +86,12 @@ func main() {
 			}
 		}
 		s.sparse()
+		s.sparseSingle()
 		s.elementwise()
 		s.exp()
 	}
 	transpose()
+	transposeSingle()
+	integers()
 	b.Generate()
 }

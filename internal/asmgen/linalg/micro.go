@@ -171,13 +171,18 @@ func (s isa) widen(v reg.VecVirtual) []reg.VecVirtual {
 // sparse writes the kernel that adds sparse rows times an eight-vector panel to C. See kernels.sparse.
 func (s isa) sparse() {
 	s.text("sparse", "func(runs, offsets []int32, values, panel, c []float64)")
+	s.runs(3, b.VBROADCASTSD, b.VFMADD231PD)
+}
+
+// runs writes the body of a sparse kernel, for elements of 1<<shift bytes.
+func (s isa) runs(shift int, broadcast, fma func(...operand.Op)) {
 	runs, offsets, values, panel, c := base("runs"), base("offsets"), base("values"), base("panel"), base("c")
 	left := b.Load(b.Param("runs").Len(), b.GP64())
 	b.Label("run")
 	out, count := b.GP64(), b.GP64()
 	b.MOVLQSX(at(runs, 0), out)
 	b.MOVLQSX(at(runs, 4), count)
-	b.LEAQ(operand.Mem{Base: c, Index: out, Scale: 8}, out)
+	b.LEAQ(operand.Mem{Base: c, Index: out, Scale: 1 << shift}, out)
 	var acc [8]reg.VecVirtual
 	for j := range acc {
 		acc[j] = s.vec()
@@ -186,13 +191,13 @@ func (s isa) sparse() {
 	b.Label("entry")
 	row, x := b.GP64(), s.vec()
 	b.MOVLQSX(at(offsets, 0), row)
-	b.VBROADCASTSD(at(values, 0), x)
-	b.LEAQ(operand.Mem{Base: panel, Index: row, Scale: 8}, row)
+	broadcast(at(values, 0), x)
+	b.LEAQ(operand.Mem{Base: panel, Index: row, Scale: 1 << shift}, row)
 	for j := range acc {
-		b.VFMADD231PD(at(row, j*s.bytes), x, acc[j])
+		fma(at(row, j*s.bytes), x, acc[j])
 	}
 	b.ADDQ(operand.U8(4), offsets)
-	b.ADDQ(operand.U8(8), values)
+	b.ADDQ(operand.U8(1<<shift), values)
 	b.DECQ(count)
 	b.JNZ(operand.LabelRef("entry"))
 	for j := range acc {
@@ -202,4 +207,10 @@ func (s isa) sparse() {
 	b.SUBQ(operand.U8(2), left)
 	b.JNZ(operand.LabelRef("run"))
 	done()
+}
+
+// signs writes the kernel that adds and subtracts rows of a float32 panel. See kernels.sparseSingle.
+func (s isa) sparseSingle() {
+	s.text("sparseSingle", "func(runs, offsets []int32, values, panel, c []float32)")
+	s.runs(2, b.VBROADCASTSS, b.VFMADD231PS)
 }

@@ -97,6 +97,16 @@ func (s isa) elementwise() {
 	})
 	s.reduce(least, b.VMINPD)
 
+	s.text("addSingle", "func(x []float64, y []float32)")
+	x, y := base("x"), base("y")
+	s.each(func(_ int, element func(reg.Register, int) operand.Mem) {
+		v := s.vec()
+		b.VCVTPS2PD(element(y, 4), v)
+		b.VADDPD(element(x, 8), v, v)
+		b.VMOVUPD(v, element(x, 8))
+	})
+	done()
+
 	s.dot()
 	s.narrow()
 }
@@ -197,6 +207,36 @@ func transpose() {
 			}
 		}
 		b.ADDQ(operand.U8(32), from.halves[half])
+	}
+	b.LEAQ(operand.Mem{Base: to.halves[0], Index: to.stride, Scale: 4}, to.halves[0])
+	b.SUBQ(operand.U8(4), n)
+	b.JNZ(operand.LabelRef("block"))
+	done()
+}
+
+// transposeSingle is transpose for float32. Each half of a vector turns a 4×4 block.
+func transposeSingle() {
+	isa{name: "AVX2"}.text("transposeSingle", "func(n int, a []float32, lda int, b []float32, ldb int)")
+	from, to, n := newGrid("a", "lda", 2, 8), newGrid("b", "ldb", 2, 4), integer("n")
+	b.Label("block")
+	var rows [4]reg.VecVirtual
+	for i := range rows {
+		rows[i] = b.YMM()
+		b.VMOVUPS(from.row(i), rows[i].AsX())
+		b.VINSERTF128(operand.U8(1), from.row(i+4), rows[i], rows[i])
+	}
+	for pair, unpack := range []func(...operand.Op){b.VUNPCKLPS, b.VUNPCKHPS} {
+		upper, lower := b.YMM(), b.YMM()
+		unpack(rows[1], rows[0], upper)
+		unpack(rows[3], rows[2], lower)
+		for i, join := range []func(...operand.Op){b.VUNPCKLPD, b.VUNPCKHPD} {
+			column := b.YMM()
+			join(lower, upper, column)
+			b.VMOVUPS(column, to.row(2*pair+i))
+		}
+	}
+	for _, half := range from.halves {
+		b.ADDQ(operand.U8(16), half)
 	}
 	b.LEAQ(operand.Mem{Base: to.halves[0], Index: to.stride, Scale: 4}, to.halves[0])
 	b.SUBQ(operand.U8(4), n)

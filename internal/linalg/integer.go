@@ -1,0 +1,203 @@
+package linalg
+
+import (
+	"math"
+	"math/rand/v2"
+	"slices"
+	"unsafe"
+
+	"github.com/nysstream/nysstream/internal/cpu"
+)
+
+const (
+	band        = 16 // columns of Integers that lie together
+	integerRows = 8  // of an integer micro-kernel
+	// signBits turns the four signed bytes of a word into unsigned ones, 128 greater. Processors multiply one of each.
+	signBits = 0x80808080
+)
+
+// integerMicro computes eight rows and whole bands of Aᵀ·B from k words of each column, the sums beginning at start.
+// It scales them by row and by column, and adds them to C or overwrites C.
+type integerMicro func(k int, a, b []uint32, start []int32, rowScales, scales, c []float64, ldc int, add bool)
+
+// integerKernels is the table of routines for Integers. Pairs are for 8 and for 16 bits.
+type integerKernels struct {
+	fast bool                        // whether they beat float32
+	mul  [2][maxVectors]integerMicro // entry i is i+1 bands wide
+	// measure finds the largest magnitude and the sum of squares in each column of a band. rows is a multiple of 4.
+	measure func(rows int, a []float32, lda int, largest, squares *[band]float32)
+	// round fills a band with a times gains, dithered and rounded, and flips bits in each word. A column's dither is its
+	// phase, turned by the golden ratio for each row. sums gets the sum of each column's integers.
+	round [2]func(words []uint32, a []float32, lda int, gains *[band]float32, phases, sums *[band]int32, flip uint32)
+}
+
+// activeIntegers changes only in tests.
+var activeIntegers = integersFor(cpu.Best())
+
+// FastIntegers reports whether this processor multiplies Integers faster than float32.
+func FastIntegers() bool { return activeIntegers.fast }
+
+// Side says which operand of MulIntegers a matrix is to be.
+type Side bool
+
+// The two operands.
+const (
+	Left  Side = true
+	Right Side = false
+)
+
+// Integers is a matrix of 8- or 16-bit integers with a scale for each column. Successive rows share a 32-bit word, and
+// the words lie in bands of 16 columns. Once filled, goroutines may share it. The zero value is ready to be filled.
+type Integers struct {
+	bits, rows, cols int
+	side             Side
+	k                int // words in a column
+	words            []uint32
+	scales           []float64
+	start            []int32 // takes a left operand's added 128 out of the sums again
+
+	ragged []float32 // a band at the edge, padded with zeros
+	lanes  struct {  // of the band being rounded
+		largest, squares, gains [band]float32
+		phases, sums            [band]int32
+	}
+}
+
+func (p *Integers) reset(bits, rows, cols int, side Side) {
+	p.bits, p.rows, p.cols, p.side, p.k = bits, rows, cols, side, (rows+3)/4*bits/8
+	n := Padded(cols)
+	if cap(p.words) < p.k*n {
+		p.words = unsafe.Slice((*uint32)(unsafe.Pointer(&Aligned[float32](p.k * n)[0])), p.k*n)
+	}
+	p.words, p.scales, p.start = p.words[:p.k*n], Grow(p.scales, n), slices.Grow(p.start[:0], n)[:n]
+}
+
+func (p *Integers) flip() uint32 {
+	if p.bits == 8 && p.side == Left {
+		return signBits
+	}
+	return 0
+}
+
+// Round fills p with scale·a, of 1 to 256 rows. Each entry goes up or down at random, so that it is right on average
+// and the many small entries of a kernel are not all lost. The same seed gives the same choices.
+//
+// A step is 1/127 of a column's largest entry in 8 bits. In 16 bits it is at most 1/32,000 of the column's norm, which
+// by the Cauchy–Schwarz inequality keeps every sum within 32 bits.
+func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, seed uint64) {
+	p.reset(bits, a.Rows, a.Cols, side)
+	rng, rows := rand.NewPCG(seed, seed), (a.Rows+3)&^3
+	s := &p.lanes
+	for j := 0; j < a.Cols; j += band {
+		part := a.ColRange(j, min(j+band, a.Cols))
+		if part.Rows != rows || part.Cols != band {
+			p.ragged = Grow(p.ragged, rows*band)
+			clear(p.ragged)
+			padded := Shape(p.ragged, rows, band)
+			padded.RowRange(0, a.Rows).CopyFrom(part)
+			part = padded
+		}
+		activeIntegers.measure(rows, part.Data, part.Stride, &s.largest, &s.squares)
+		for i, largest := range s.largest {
+			step := float64(largest) / 126.99
+			if bits == 16 {
+				step = max(float64(largest)/32766, math.Sqrt(float64(s.squares[i]))/46300)
+			}
+			s.gains[i], p.scales[j+i], s.phases[i] = 0, 0, int32(rng.Uint64())
+			if largest > 0x1p-55 { // below that the squares underflow
+				s.gains[i] = float32(1 / step)
+				p.scales[j+i] = scale / float64(s.gains[i])
+			}
+		}
+		words := p.words[j*p.k:][:band*p.k]
+		activeIntegers.round[bits/16](words, part.Data, part.Stride, &s.gains, &s.phases, &s.sums, p.flip())
+		for i, sum := range s.sums {
+			p.start[j+i] = 0
+			if bits == 8 {
+				p.start[j+i] = -128 * sum
+			}
+		}
+	}
+}
+
+// MulIntegers computes aᵀ·b, and adds it to c or overwrites c, which needs room for b's columns as Padded counts them.
+func MulIntegers(c Mat, a, b *Integers, add bool) {
+	n, k := Padded(b.cols), a.k
+	if a.side != Left || b.side != Right || a.bits != b.bits || a.rows != b.rows || c.Rows != a.cols || c.Cols < n {
+		panic("linalg: shapes do not match")
+	}
+	for i := 0; i < c.Rows; i += integerRows {
+		out, left := c.RowRange(i, min(i+integerRows, c.Rows)), a.words[i/band*band*k+i%band:]
+		whole := out
+		if out.Rows < integerRows {
+			whole = New(integerRows, n)
+			whole.RowRange(0, out.Rows).CopyFrom(out)
+		}
+		for j, w := 0, 0; j < n; j += w {
+			w = panelWidth(n-j, band)
+			kernel := activeIntegers.mul[a.bits/16][w/band-1]
+			kernel(k, left, b.words[j*k:], b.start[j:], a.scales[i:], b.scales[j:], whole.Data[j:], whole.Stride, add)
+		}
+		if out.Rows < integerRows {
+			out.CopyFrom(whole)
+		}
+	}
+}
+
+func portableIntegers() integerKernels {
+	t := integerKernels{measure: measureGo}
+	for size, bits := range []int{8, 16} {
+		t.round[size] = roundGo(bits)
+		for i := range maxVectors {
+			t.mul[size][i] = mulIntegersGo(bits, (i+1)*band)
+		}
+	}
+	return t
+}
+
+func mulIntegersGo(bits, width int) integerMicro {
+	return func(k int, a, b []uint32, start []int32, rowScales, scales, c []float64, ldc int, add bool) {
+		for i := range integerRows {
+			for j := range width {
+				sum := start[j]
+				for p := range k {
+					x, y := a[p*band+i], b[(j/band*k+p)*band+j%band]
+					for shift := 0; shift < 32; shift += bits {
+						if bits == 8 {
+							sum += int32(uint8(x>>shift)) * int32(int8(y>>shift))
+						} else {
+							sum += int32(int16(x>>shift)) * int32(int16(y>>shift))
+						}
+					}
+				}
+				combine(&c[i*ldc+j], float64(sum)*scales[j]*rowScales[i], add)
+			}
+		}
+	}
+}
+
+func measureGo(rows int, a []float32, lda int, largest, squares *[band]float32) {
+	clear(largest[:])
+	clear(squares[:])
+	for i := range rows {
+		for j, v := range a[i*lda:][:band] {
+			largest[j], squares[j] = max(largest[j], v, -v), squares[j]+v*v
+		}
+	}
+}
+
+func roundGo(bits int) func([]uint32, []float32, int, *[band]float32, *[band]int32, *[band]int32, uint32) {
+	return func(words []uint32, a []float32, lda int, gains *[band]float32, phases, sums *[band]int32, flip uint32) {
+		clear(sums[:])
+		for w := range words {
+			words[w] = flip
+			for e := range 32 / bits {
+				i, j := w/band*32/bits+e, w%band
+				dither := float32(phases[j]+int32(uint32(i+1)*0x9e3779b9)) * 0x1p-32
+				level := int32(math.RoundToEven(float64(a[i*lda+j]*gains[j] + dither)))
+				sums[j] += level
+				words[w] ^= uint32(level) & (1<<bits - 1) << (e * bits)
+			}
+		}
+	}
+}
