@@ -50,6 +50,9 @@ func (t *table) feature(c *chunk, cell []byte, j, line int) float64 {
 		coder = t.coders[t.roles[j]]
 	}
 	gap := isGap(cell) || coder.Categories == nil && isNumberGap(cell)
+	if gap {
+		c.gaps++
+	}
 	var v float64
 	var err error
 	switch {
@@ -134,13 +137,16 @@ func (t *table) report(found tally) {
 	var filled []int
 	gaps := 0
 	for _, f := range found.inOrder() {
-		s := found[f]
-		if f.kind == filledGap {
+		switch s := found[f]; f.kind {
+		case newCategory:
+			t.in.warn(fmt.Sprintf("%s has a category that training did not see in %s, first %s on line %d; it counts as "+
+				"none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line))
+		case onlyGaps:
+			t.in.warn(fmt.Sprintf("every feature is a gap in %s, first on line %d; remove such rows unless they are data",
+				counted(s.count, "row"), s.line))
+		default:
 			filled, gaps = append(filled, f.column), gaps+s.count
-			continue
 		}
-		t.in.warn(fmt.Sprintf("%s has a category that training did not see in %s, first %s on line %d; it counts as "+
-			"none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line))
 	}
 	if gaps > 0 {
 		t.in.notice(fmt.Sprintf("the training rows' median fills %s: %s", counted(gaps, "gap"), t.list(filled)))

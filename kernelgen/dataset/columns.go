@@ -88,7 +88,7 @@ func (c *columns) applyOptions(set settings) error {
 		for _, spec := range specs {
 			found, err := c.findAll(spec)
 			if err != nil && (set.Schema == nil || !errors.Is(err, errNoColumn)) {
-				errs = errors.Join(errs, fmt.Errorf("Options.%s %q: %w", option, spec, err))
+				errs = errors.Join(errs, fmt.Errorf("%s %q: %w", option, spec, err))
 			}
 			for _, j := range found {
 				apply(j)
@@ -97,26 +97,28 @@ func (c *columns) applyOptions(set settings) error {
 		return errs
 	}
 	err := errors.Join(
-		each("IgnoreColumns", set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
-		each("Categorical", set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
+		each("Options.IgnoreColumns", set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
+		each("Options.Categorical", set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
 	if !slices.Contains(set.labelSpecs, "none") {
-		err = errors.Join(err, each("LabelColumn", set.labelSpecs, c.addLabel))
+		err = errors.Join(err, each("Options.LabelColumn", set.labelSpecs, c.addLabel))
 	}
-	if err != nil || set.WeightColumn == "" {
+	if set.WeightColumn == "" {
 		return err
 	}
-	switch j, err := c.find(set.WeightColumn); {
-	case err != nil && (set.Schema == nil || !errors.Is(err, errNoColumn)):
-		return fmt.Errorf("Options.WeightColumn %q: %w", set.WeightColumn, err)
-	case err != nil:
-	case c.roles[j] == label:
-		return fmt.Errorf("Options.LabelColumn and Options.WeightColumn both name %s: give it to one", c.title(j))
-	case set.Schema != nil:
+	var weights []int
+	err = errors.Join(err, each("Options.WeightColumn", []string{set.WeightColumn}, func(j int) {
+		weights = append(weights, j)
+	}))
+	for _, j := range weights {
+		if len(weights) > 1 || c.roles[j] == label {
+			return fmt.Errorf("Options.WeightColumn %q must be one column, and not that of the labels", set.WeightColumn)
+		}
 		c.roles[j] = ignored
-	default:
-		c.roles[j], c.weight = weight, j
+		if set.Schema == nil {
+			c.roles[j], c.weight = weight, j
+		}
 	}
-	return nil
+	return err
 }
 
 func (c *columns) addLabel(j int) {

@@ -17,7 +17,8 @@ const (
 var (
 	clockPattern = regexp.MustCompile(`(?:^|,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?` +
 		` ?(?:z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?$`)
-	datePattern = regexp.MustCompile(`^(\d{4}|\d\d?|[a-z]{3,9})([-/. ]) ?(\d\d?|[a-z]{3,9})(?:(?:[-/.]|,? )(\d{4}|\d\d?))?$`)
+	datePattern = regexp.MustCompile(`^(\d{4}|\d\d?|[a-z]{3,9})([-/. ]) ?(\d\d?|[a-z]{3,9})` +
+		`(?:(?:[-/.]|,? )(\d{4}|\d\d?))?$`)
 )
 
 // parseDate returns a date, a time of day or both, in days. order settles 01/02/2024.

@@ -73,10 +73,12 @@ type profile struct {
 const leastIdentified = 8
 
 var (
-	identifierName = regexp.MustCompile(`(?i:^(?:id|idx|index|key|no|nr|row|rowid|rownames?|serial)\.?$|[ _.-]id$|^id[ _.-]|` +
-		`^(?:row|serial|record|case)[ _.-]?(?:no|nr|num|number)\.?$)|[a-z]I[dD]$`)
+	identifierName = regexp.MustCompile(`(?i:^(?:id|idx|index|key|no|nr|row|rowid|rownames?|serial)\.?$|[ _.-]id$|` +
+		`^id[ _.-]|^(?:row|serial|record|case)[ _.-]?(?:no|nr|num|number)\.?$)|[a-z]I[dD]$`)
+	totalName = regexp.MustCompile(`(?i)^(?:(?:grand )?totals?|sum|average|mean):?$`)
 	// axisName heads a column that may rise by one a row and still mean something.
-	axisName = regexp.MustCompile(`(?i)^[txyz]\d?$|^age|time|date|year|month|week|day|hour|minute|second|step|epoch|period`)
+	axisName = regexp.MustCompile(`(?i)^[txyz]\d?$|^age|time|date|year|month|week|day|hour|minute|` +
+		`second|step|epoch|period`)
 )
 
 // newProfile takes the column's kind from the sample: the commonest, so that a stray word is refused among numbers.
@@ -222,6 +224,7 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 	}
 	rows, room := 0, min(t.in.Memory/4, 1<<30)
 	var cells [][]byte
+	var last []byte // the first cell of the last row
 	err := split.preview(plain, l.start, func(text []byte) {
 		for n := 0; len(text) > 0; text = text[n:] {
 			if n = t.comment(text); n > 0 {
@@ -232,7 +235,7 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 				return // the parser will tell of this, and of ragged rows
 			}
 			if len(cells) >= len(t.roles) && !t.isBlank(cells, text) {
-				rows++
+				rows, last = rows+1, append(last[:0], cells[0]...)
 				for _, p := range profiles {
 					p.add(cells[p.column], t.notation.mark, &room)
 				}
@@ -242,6 +245,10 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 	if err != nil {
 		return err
 	}
+	if totalName.Match(last) && profiles[0].cells[string(last)] <= 1 {
+		t.warnings = append(t.warnings, fmt.Sprintf("the last row starts with %s, and is read as data: remove it if it "+
+			"sums up the others", quote(last)))
+	}
 	return t.settle(profiles, rows)
 }
 
@@ -249,7 +256,6 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 func (t *table) settle(profiles []*profile, rows int) error {
 	codings := map[int]Coding{}
 	var empty, words, dates []int
-	var warnings []string
 	mixed := slices.ContainsFunc(profiles, func(p *profile) bool { return p.kind != ofNumbers })
 	left, usable := t.features, t.features
 	for _, p := range profiles {
@@ -262,7 +268,7 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			continue
 		case why == "", p.kind == ofNumbers && left == 1:
 		case t.in.DropIdentifiers:
-			warnings, t.roles[j] = append(warnings, fmt.Sprintf("%s %s, and is left out", t.title(j), why)), ignored
+			t.warnings, t.roles[j] = append(t.warnings, fmt.Sprintf("%s %s, and is left out", t.title(j), why)), ignored
 			left, usable = left-1, usable-1
 			continue
 		case p.kind == ofNumbers:
@@ -272,7 +278,7 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			}
 		default:
 			usable--
-			warnings = append(warnings, fmt.Sprintf("%s %s, and so says little about other rows: leave it out with "+
+			t.warnings = append(t.warnings, fmt.Sprintf("%s %s, and so says little about other rows: leave it out with "+
 				"Options.IgnoreColumns=%d", t.title(j), why, j+1))
 		}
 		switch {
@@ -300,7 +306,6 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			t.codings = append(t.codings, codings[j])
 		}
 	}
-	t.warnings = warnings
 	t.noteOf(words, "categories, with a feature for each value")
 	t.noteOf(dates, "dates or times, counted in days")
 	t.noteOf(empty, "only gaps, and so left out")

@@ -44,7 +44,7 @@ func TestMixedTables(t *testing.T) {
 		{"words with an index", ",c\n0,p\n1,q\n", Options{}, " 1:1| 2:1"},
 		{"truth", "a,b\n0,TRUE\n0,false\n0,True\n", Options{}, " 3:1| 2:1| 3:1"},
 		{"None is a category", "a,b\n0,None\n0,Stone\n", Options{}, " 2:1| 3:1"},
-		{"numbers as categories", "a,b\n7,1\n5,1\n7.0,1\n", Options{Categorical: []string{"a"}}, " 2:1 3:1| 1:1 3:1| 2:1 3:1"},
+		{"by option", "a,b\n7,1\n5,1\n7.0,1\n", Options{Categorical: []string{"a"}}, " 2:1 3:1| 1:1 3:1| 2:1 3:1"},
 		{"gaps", "a,b\n1,NA\n,,\n?,2\n3,None\n", median, " 1:1 2:NaN| 1:NaN 2:2| 1:3 2:NaN"},
 		{"only gaps", "a,b,c\n1,,2\n3,NA,4\n", Options{}, " 1:1 2:2| 1:3 2:4"},
 		{"days", "a,b\n1,1970-01-03 12:00\n1,1970-01-02T00:00:00Z\n", Options{}, " 1:1 2:2.5| 1:1 2:1"},
@@ -126,6 +126,13 @@ func TestNewRowsFollowTheCodings(t *testing.T) {
 	})
 	if _, said := hear(t, "c,a\nteal,1\nred,1\npink,1\n", opt); strings.Count(said, "\n") != 1 ||
 		!strings.Contains(said, `2 rows, first "teal" on line 2`) {
+		t.Errorf("said %q", said)
+	}
+}
+
+func TestRowsThatSeemNoData(t *testing.T) {
+	_, said := hear(t, "town,size\n,-\nOslo,1\nBern,2\nTotal,3\n", median)
+	if !strings.Contains(said, "gap in 1 row, first on line 2") || !strings.Contains(said, `starts with "Total"`) {
 		t.Errorf("said %q", said)
 	}
 }

@@ -138,9 +138,11 @@ func (t *table) isBlank(cells [][]byte, text []byte) bool {
 	return len(dropEmptyTail(cells)) == 0 && (len(t.roles) > 1 || text[0] != '"')
 }
 
-// parseRecord appends the row that starts text, or tallies its faults, and returns its length. An error ends the reading.
+// parseRecord appends the row that starts text, or tallies its faults, and returns its length.
+// An error ends the reading.
 func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	clear(c.rowFound)
+	c.gaps = 0
 	n, whole := t.parseRow(c, text, line)
 	if !whole {
 		cells, n, err := t.delimiter.split(nil, text)
@@ -156,6 +158,9 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 		for f, s := range c.rowFound {
 			c.found.add(f, s)
 		}
+	}
+	if c.gaps == t.features && c.gaps > 1 {
+		c.found.add(finding{onlyGaps, -1}, sighting{line: line, count: 1})
 	}
 	t.appendFeatures(c)
 	c.endRow(joinLabels(c.labels), line)

@@ -22,6 +22,7 @@ const (
 	refusedGap
 	filledGap
 	newCategory
+	onlyGaps // in a row
 )
 
 func (f finding) isFault() bool { return f.kind <= refusedGap }
