@@ -16,7 +16,7 @@ func allocatedAndPlanned(t *testing.T, k *kind, info Info, width int) (allocated
 	ctx, full := t.Context(), NewWorkspace(Resources{Memory: 1, Scratch: t.TempDir()})
 	operand := oracle.Must(tall.New(ctx, full, info.Size, width))
 	defer operand.Close()
-	s := spec{Width: width, Weights: make([]float64, width)}
+	s := spec{Width: width, Weights: make([]float64, width), Parts: []int{width - 1, width - 1}}
 	for j := range width {
 		s.Index = append(s.Index, j*info.Size/width)
 	}
@@ -31,7 +31,7 @@ func allocatedAndPlanned(t *testing.T, k *kind, info Info, width int) (allocated
 	runtime.ReadMemStats(&before)
 	oracle.Must(p.Run(ctx, []int{0}))
 	runtime.ReadMemStats(&after)
-	bytes, _ := k.cost(width, layout{grid: p.grid, workers: 2})
+	bytes, _ := a.t.kind.cost(width, layout{grid: p.grid, workers: 2})
 	return float64(after.TotalAlloc-before.TotalAlloc) / (1 << 20), float64(bytes) / (1 << 20)
 }
 

@@ -24,7 +24,9 @@ type kind struct {
 	feeder func(t *task, s layout) feeder
 }
 
-var kinds = []*kind{columnsKind, productKind, sketchKind, coreKind, residualKind, normKind, columnNormsKind}
+var kinds = []*kind{
+	columnsKind, productKind, sketchKind, coreKind, residualKind, normKind, columnNormsKind, partProductKind, partCoreKind,
+}
 
 // spec is all that defines a built-in accumulator, beside its tall operand. It is the accumulator's wire form.
 type spec struct {
@@ -33,6 +35,7 @@ type spec struct {
 	Index   []int     `json:"index,omitempty"`
 	Weights []float64 `json:"weights,omitempty"`
 	Shift   float64   `json:"shift,omitempty"`
+	Parts   []int     `json:"parts,omitempty"` // the widths of a block-diagonal operand's blocks
 	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
 	Bits    int       `json:"bits,omitempty"`  // of the integers that may stand in for float32
@@ -90,7 +93,7 @@ func taskOf(a Accumulator) (t *task, own bool) {
 		t = b.builtin()
 	}
 	switch a.(type) {
-	case *accumulator, *Columns, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms:
+	case *accumulator, *Columns, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms, *PartCore:
 		return t, true
 	}
 	return t, false

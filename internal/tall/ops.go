@@ -164,15 +164,16 @@ func Gather[M AnyMatrix](m *M, index []int) (linalg.Mat, error) {
 
 // AddAt adds v to the entries (index[j], j).
 func AddAt[M AnyMatrix](m *M, index []int, v float64) error {
-	return editRows(m, index, func(j int, row []float64) { row[j] += v })
+	return EditRows(m, index, func(j int, row []float64) { row[j] += v })
 }
 
 // AddRows adds alpha times row j of a to row index[j].
 func AddRows[M AnyMatrix](m *M, index []int, alpha float64, a linalg.Mat) error {
-	return editRows(m, index, func(j int, row []float64) { linalg.Axpy(alpha, a.Row(j), row) })
+	return EditRows(m, index, func(j int, row []float64) { linalg.Axpy(alpha, a.Row(j), row) })
 }
 
-func editRows[M AnyMatrix](m *M, index []int, edit func(j int, row []float64)) error {
+// EditRows lets edit change row index[j], for each j.
+func EditRows[M AnyMatrix](m *M, index []int, edit func(j int, row []float64)) error {
 	defer Pin(m)()
 	var buf []float64
 	for j, row := range index {
