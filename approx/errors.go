@@ -80,14 +80,20 @@ func ratio(a, b float64) float64 {
 	return a / b
 }
 
-// errorByFormula returns the squared relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B = VᵀKV.
+// errorByFormula returns the squared relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B the diagonal
+// of VᵀKV. Values other than B add their squared distance from it.
 // The subtraction cancels, so it declines unless the result stands well above the rounding of its terms.
 func (j *job) errorByFormula(d *candidate) (float64, bool) {
 	norm := j.info.SquaredNorm
 	if !d.projected || norm == 0 {
 		return 0, false
 	}
-	squared := norm - floats.Dot(d.Values, d.Values) - d.Delta*(2*(j.trace-floats.Sum(d.Values))-d.outside()*d.Delta)
+	b := d.Values
+	if d.quotients != nil {
+		b = d.quotients
+	}
+	squared := norm - floats.Dot(b, b) - d.Delta*(2*(j.trace-floats.Sum(b))-d.outside()*d.Delta)
+	squared += math.Pow(floats.Distance(d.Values, b, 2), 2)
 	resolution := 1e-6 * norm
 	if j.info.Single() {
 		resolution = 1e-4 * norm

@@ -13,7 +13,7 @@ import (
 )
 
 // Extension maps a new row x to k(x, Points)·Weights. In a model, that is the row of V that x would have had, and
-// Points are the landmarks or, after refinement, all the points.
+// Points are the landmarks or, after refinement, all the points. For MEKA it is a row of K·V/Values, which is near V.
 type Extension struct {
 	Points  *kernelgen.Points
 	Weights *pass.Tall
@@ -46,8 +46,13 @@ func (m *Model) Project(ctx context.Context, in kernelgen.Rows, emit func(kernel
 	return m.Extension.Points.Map(ctx, in, m.Extension.Weights, m.Extension.Shift, emit)
 }
 
-func (j *job) extend(ctx context.Context, x *Extension, d *candidate) (err error) {
+func (j *job) extend(ctx context.Context, m *Model, d *candidate) (err error) {
+	x := m.Extension
 	switch {
+	case m.blocks != nil:
+		x.Weights = m.blockWeights()
+		x.Points, err = j.points.Select(ctx, nil)
+		return err
 	case d.through != nil:
 		x.Points, err = j.points.Select(ctx, nil)
 	case d.centroids != nil:
@@ -73,10 +78,13 @@ func (j *job) extend(ctx context.Context, x *Extension, d *candidate) (err error
 		x.Shift = 0
 	}
 	var weights *pass.Tall
-	if d.through != nil {
-		weights, err = tall.Times(ctx, d.through, d.weights)
-	} else {
+	switch {
+	case d.through == nil:
 		weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
+	case d.weights.Rows == 0:
+		weights, err = tall.Join(ctx, d.through)
+	default:
+		weights, err = tall.Times(ctx, d.through, d.weights)
 	}
 	x.Weights = weights
 	return err
@@ -84,13 +92,19 @@ func (j *job) extend(ctx context.Context, x *Extension, d *candidate) (err error
 
 // Nystrom returns the kernel that m's map spans, as a model without a shift. With the features φ(x) = Wᵀk(P, x) and
 // G = WᵀK[P,P]W, that is φ(x)ᵀG⁻¹φ(y) for training rows and new rows alike. It is continuous, and never exceeds K.
+// For MEKA, G is already diagonal, and Vectors hold only the part of the training rows' features that lies within V.
 // It makes no pass. The result is good while m is open, and the caller closes it.
 func (m *Model) Nystrom(ctx context.Context) (*Model, error) {
 	if m.check() != nil || m.Extension == nil {
 		return nil, ErrNoPoints
 	}
 	size, rank := m.Dims()
-	if m.Method.entry().nystrom || m.Columns == size {
+	if m.blocks != nil {
+		if err := m.needSemidefinite(); err != nil {
+			return nil, err
+		}
+	}
+	if m.Method.entry().nystrom || m.Columns == size || m.blocks != nil {
 		same := *m
 		same.Delta, same.release = 0, func() {}
 		return &same, nil

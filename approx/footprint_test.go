@@ -73,7 +73,8 @@ func watchedRun(t *testing.T, m int, o Options) (*heapWatch, *job) {
 func TestThePlanHoldsTheTallMatricesThatAreLive(t *testing.T) {
 	for _, o := range []Options{
 		{Method: Standard}, {Method: SS}, {Method: SSJoint, Refine: 2}, {Method: QR, Sampler: NearOptimal},
-		{Method: QR, Sampler: RPCholesky},
+		{Method: QR, Sampler: RPCholesky}, {Method: SSJoint, Refine: 2, Krylov: true}, {Method: MEKA, Parts: 4, Refine: 1},
+		{Method: Ensemble, Parts: 3},
 	} {
 		o.Columns = 24
 		h, j := watchedRun(t, 1500, o)

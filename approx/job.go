@@ -19,6 +19,12 @@ type kernelMatrix struct {
 	diagonal []float64
 	trace    float64
 	points   *kernelgen.Points // nil if the source has none
+	lent     *kernelgen.Points // for a rehearsal to cluster, which makes no map for new rows
+}
+
+// bare reports whether the rows have no features.
+func (s *kernelMatrix) bare() bool {
+	return s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed
 }
 
 // job is one method at work, or one of its draws.
@@ -62,11 +68,12 @@ func (j *job) keep(m *pass.Tall, err error) (*pass.Tall, error) {
 type candidate struct {
 	Model
 	centroids *kernelgen.Points // in place of Landmarks
-	// Vectors = (C − shift·S)·weights, or K·through·weights after refinement.
+	// Vectors = (C − shift·S)·weights, or K·through·weights after refinement, where empty weights are I.
 	weights   linalg.Mat
 	shift     float64
 	through   *pass.Tall
-	projected bool // whether the values are those of VᵀKV, which gives the error for free
+	projected bool      // whether the diagonal of VᵀKV is known, which gives the error for free
+	quotients []float64 // that diagonal, if it is not the values
 
 	owned *owned
 }

@@ -22,38 +22,55 @@ func (j *job) title() string { return fmt.Sprintf("%s with %d columns", j.Method
 
 // widths are the numbers of columns on which a job's memory depends.
 type widths struct {
-	pass   int // of the widest operand of a pass
-	square int // of the largest small problem
-	tall   int // of all tall matrices that exist at once
+	pass    int   // of the widest operand of a pass
+	square  int   // of the largest small problem
+	tall    int   // of all tall matrices that exist at once
+	eigen   int   // of an eigenproblem that is larger still, and held beside the small ones
+	working int64 // bytes, where a pass needs more than its width implies
 }
 
 func (w *widths) raise(to widths) {
 	w.pass, w.square, w.tall = max(w.pass, to.pass), max(w.square, to.square), max(w.tall, to.tall)
+	w.eigen = max(w.eigen, to.eigen)
 }
 
 // squares is how many c×c matrices exist at once: a factorisation's three, and an eigenproblem's input and work.
 const squares = 11
 
-func (j *job) footprint() footprint {
-	c, sampler := j.Columns, j.Sampler.entry()
-	w := widths{c, c, c}
-	for _, widen := range []func(*job, *widths){j.method.widen, sampler.widen} {
+func (j *job) widths() widths {
+	whole := *j
+	if j.method.pooled {
+		whole.Columns = j.allColumns(j.m)
+	}
+	c := whole.Columns
+	w := widths{pass: c, square: c, tall: c}
+	for _, widen := range []func(*job, *widths){j.method.widen, j.Sampler.entry().widen} {
 		if widen != nil {
-			widen(j, &w)
+			widen(&whole, &w)
 		}
 	}
 	if j.estimates() {
 		w.raise(widths{pass: sampledColumns, tall: c + sampledColumns})
 	}
+	return w
+}
+
+func (j *job) footprint() footprint {
+	w := j.widths()
 	f := footprint{
-		small:   squares*8*int64(w.square)*int64(w.square) + 3*8*int64(j.m),
-		working: max(j.engine.WorkingBytes(w.pass), tall.SweepBytes(j.space, j.m, w.tall)),
+		small:   8 * (squares*int64(w.square)*int64(w.square) + 4*int64(w.eigen)*int64(w.eigen) + 3*int64(j.m)),
+		working: max(w.working, j.engine.WorkingBytes(w.pass), tall.SweepBytes(j.space, j.m, w.tall)),
 		tall:    8 * int64(j.m) * int64(w.tall),
 	}
-	if _, computes := j.engine.Source().(pass.ColumnSource); sampler.clusters {
-		f.working += j.points.WorkingBytes(c, true)
+	if _, computes := j.engine.Source().(pass.ColumnSource); j.Sampler.entry().clusters {
+		f.working += j.points.WorkingBytes(j.allColumns(j.m), true)
 	} else if computes && j.points != nil {
 		f.working += j.points.WorkingBytes(w.pass, false)
+	}
+	if j.method.pooled { // the members' vectors, which outnumber the columns where they overlap
+		f.small += 8 * int64(j.Parts) * (int64(j.Columns)*int64(j.allColumns(j.m)) + int64(j.Parts))
+	} else if j.method.blockDiagonal && !j.bare() {
+		f.working = max(f.working, j.points.WorkingBytes(j.Parts, true))
 	}
 	return f
 }
@@ -119,5 +136,9 @@ func (o Options) ModelBytes(m int) int64 {
 	if err != nil {
 		return 0
 	}
-	return 8 * int64(m) * int64(cmp.Or(o.Rank, o.Columns))
+	rank := int64(cmp.Or(o.Rank, o.allColumns(m)))
+	if o.Method.entry().blockDiagonal {
+		return 8 * (int64(m)*int64(o.Columns+1) + int64(o.allColumns(m))*rank)
+	}
+	return 8 * int64(m) * rank
 }

@@ -15,6 +15,8 @@ const (
 	Modified Method = "modified" // the best model within the span of C; two passes
 	SS       Method = "ss"       // Modified on K − δI, plus δI; four passes
 	SSJoint  Method = "ss-joint" // Modified, with the best δ outside the span; two passes
+	MEKA     Method = "meka"     // SSJoint on a basis for each cluster of rows; two passes
+	Ensemble Method = "ensemble" // a weighted sum of SSJoint models of separate columns; two passes
 )
 
 // method is all that the package knows of one method. Its passes and its cost are found by running it.
@@ -29,6 +31,8 @@ type method struct {
 	semidefinite  bool // it relies on K being positive semidefinite
 	shiftsColumns bool // it takes δ off the landmarks' own entries, so they must be columns of K
 	nystrom       bool // its model is the Nyström kernel of its landmarks, for which it reads nothing else of K
+	pooled        bool // it draws the columns of all its parts as one sample
+	blockDiagonal bool // each part draws columns of its own, and has entries only in its own rows
 }
 
 var methods = []method{
@@ -42,7 +46,7 @@ var methods = []method{
 	},
 	{
 		name: Modified, summary: "2 passes: the best model in the span of the columns",
-		run: (*job).modified, takes: []*optionGroup{refinement}, widen: widenForRefinement,
+		run: (*job).modified, takes: []*optionGroup{refinement, keeping}, widen: widenForRefinement,
 	},
 	{
 		name: SS, summary: "4 passes: spectral shifting, as in its paper",
@@ -51,7 +55,15 @@ var methods = []method{
 	},
 	{
 		name: SSJoint, summary: "2 passes: modified, plus the best shift δ; never worse",
-		run: (*job).jointShift, takes: []*optionGroup{refinement}, widen: widenForRefinement,
+		run: (*job).jointShift, takes: []*optionGroup{refinement, keeping}, widen: widenForRefinement,
+	},
+	{
+		name: MEKA, summary: "2 passes: ss-joint with columns for each of Options.Parts clusters of rows",
+		run: (*job).meka, takes: []*optionGroup{refinement, dividing}, widen: widenForParts, blockDiagonal: true,
+	},
+	{
+		name: Ensemble, summary: "2 passes: a weighted sum of Options.Parts ss-joint models",
+		run: (*job).ensemble, takes: []*optionGroup{dividing, weighting}, pooled: true,
 	},
 }
 
@@ -65,6 +77,9 @@ func Methods() (names []Method) {
 
 // Summary describes the method in a line, or returns "" for a name that is none.
 func (m Method) Summary() string { return m.entry().summary }
+
+// HasParts reports whether the method takes Options.Parts, so that Options.Columns counts those of each part.
+func (m Method) HasParts() bool { return slices.Contains(m.entry().takes, dividing) }
 
 func (m Method) entry() method {
 	if i := slices.Index(Methods(), m); i >= 0 {
@@ -83,6 +98,16 @@ type optionGroup struct {
 var (
 	refinement = &optionGroup{
 		"Options.Refine", func(o Options) bool { return o.Refine != 0 }, func(o *Options) { o.Refine = 0 },
+	}
+	keeping = &optionGroup{
+		"Options.Krylov", func(o Options) bool { return o.Krylov }, func(o *Options) { o.Krylov = false },
+	}
+	dividing = &optionGroup{
+		"Options.Parts", func(o Options) bool { return o.Parts != 0 }, func(o *Options) { o.Parts = 0 },
+	}
+	weighting = &optionGroup{
+		"Options.UniformWeights",
+		func(o Options) bool { return o.UniformWeights }, func(o *Options) { o.UniformWeights = false },
 	}
 	shifting = &optionGroup{
 		"the shift, its rank and the sketch",

@@ -83,8 +83,15 @@ func textbook(k *mat.SymDense, o approx.Options, delta float64) *mat.Dense {
 		delta = 0
 	}
 	q := oracle.Orth(oracle.Pick(oracle.Shift(k, -delta), nil, index))
-	for range o.Refine {
-		q = oracle.Orth(oracle.Mul(k, q))
+	for last, i := q, 0; i < o.Refine; i++ {
+		last = oracle.Orth(oracle.Mul(k, last))
+		if o.Krylov {
+			var all mat.Dense
+			all.Augment(q, last)
+			q, o.Rank = oracle.Orth(&all), cmp.Or(o.Rank, len(index))
+		} else {
+			q = last
+		}
 	}
 	values, u := oracle.Eigen(oracle.Mul(q.T(), k, q))
 	if values = cut(values, true); o.Method == approx.SSJoint {
@@ -262,7 +269,11 @@ func TestDegenerateMatrices(t *testing.T) {
 		}
 	}
 	for _, method := range approx.Methods() {
-		m := run(t, pass.FromMatrix(mat.NewSymDense(5, nil), 0), approx.Options{Method: method, Sampler: "adaptive"}).Model
+		o := approx.Options{Method: method, Sampler: "adaptive"}
+		if method == approx.MEKA {
+			o.Sampler, o.Parts = "", 2
+		}
+		m := run(t, pass.FromMatrix(mat.NewSymDense(5, nil), 0), o).Model
 		oracle.Agree(t, "the model of a zero matrix", matrixOf(t, m), mat.NewDense(5, 5, nil), 0)
 		oracle.Near(t, "its error", m.Errors.Frobenius, 0, 0)
 	}

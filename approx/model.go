@@ -24,7 +24,8 @@ type Model struct {
 
 	Method  Method
 	Sampler Sampler // empty if the landmarks were given
-	Columns int
+	Columns int     // for each part, if there are parts
+	Parts   int     // 0 for a method without them
 	// Landmarks are the columns used; nil if they were centroids.
 	Landmarks []int
 	Errors    Errors
@@ -36,8 +37,9 @@ type Model struct {
 	// Training has the labels of the m rows and where they stood, and none of their features. It is nil when Extension is.
 	Training *kernelgen.Points
 
-	noise   float64 // bounds the error of the entries that it was made from
-	release func()  // in place of Close, for a model that shares parts with another
+	blocks  *blockBasis // what Vectors are made of, for MEKA
+	noise   float64     // bounds the error of the entries that it was made from
+	release func()      // in place of Close, for a model that shares parts with another
 }
 
 // newModel takes what it needs from the candidate.
@@ -45,20 +47,28 @@ func (j *job) newModel(ctx context.Context, d *candidate) (*Model, error) {
 	m := new(d.Model)
 	m.Method, m.Sampler, m.Columns, m.SourceID, m.noise = j.Method, j.Sampler, j.Columns, j.info.ID, j.info.Noise
 	d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *pass.Tall) bool { return t == d.Vectors })
+	m.Parts = j.Parts
+	if b := m.blocks; b != nil {
+		if err := b.reserve(ctx, b.rotation.Rows, b.rotation.Cols); err != nil {
+			return nil, err
+		}
+		d.owned.matrices = slices.DeleteFunc(d.owned.matrices, func(t *pass.Tall) bool { return t == b.rows })
+		m.Parts = len(b.widths)
+	}
 	if j.Landmarks != nil {
 		m.Sampler = ""
 	}
 	if d.centroids != nil {
-		m.Columns = d.centroids.Len()
+		m.Columns = min(m.Columns, d.centroids.Len())
 	}
-	if d.through != nil && j.info.Single() {
+	if (d.through != nil || m.blocks != nil) && j.info.Single() {
 		m.noise = max(m.noise, 6e-8*j.info.Scale)
 	}
 	if j.points == nil {
 		return m, nil
 	}
 	m.Extension, m.Training = &Extension{Shift: d.shift}, j.points.LabelsOnly()
-	if err := j.extend(ctx, m.Extension, d); err != nil {
+	if err := j.extend(ctx, m, d); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
 	return m, nil
@@ -70,6 +80,23 @@ func (m *Model) Dims() (size, rank int) {
 		return 0, 0
 	}
 	return m.Vectors.Dims()
+}
+
+// Bytes returns the size of the numbers that define the matrix. The map for new rows is not counted.
+func (m *Model) Bytes() int64 {
+	size, rank := m.Dims()
+	if rank > 0 && m.blocks != nil {
+		return 8 * (int64(size)*int64(m.blocks.rows.Cols()) + int64(m.blocks.rotation.Rows+1)*int64(rank))
+	}
+	return 8 * int64(size+1) * int64(rank)
+}
+
+// needSemidefinite objects to an eigenvalue that is negative beyond the noise.
+func (m *Model) needSemidefinite() error {
+	if least := slices.Min(m.plus(0)); least < -max(1e-5*m.Values[0], 2*m.valueFloor()) {
+		return fmt.Errorf("%w: its model has the eigenvalue %.4g", ErrIndefinite, least)
+	}
+	return nil
 }
 
 // check refuses a model that Run or Load did not make.
@@ -107,12 +134,16 @@ func (m *Model) excess() []float64 {
 }
 
 // shiftToTrace sets δ so that the model has the given trace, which for a projection of K minimises the error.
-func (m *Model) shiftToTrace(trace float64) {
-	m.Delta = (trace - floats.Sum(m.Values)) / max(m.outside(), 1)
+func (m *Model) shiftToTrace(trace float64) { m.Delta = jointDelta(m.Values, m.Vectors.Rows(), trace) }
+
+// jointDelta returns the mean of the eigenvalues that a matrix of that size and trace has beside the given ones.
+func jointDelta(values []float64, size int, trace float64) float64 {
+	delta := (trace - floats.Sum(values)) / float64(max(size-len(values), 1))
 	// A δ just below 0 is rounding, which must not make the model indefinite.
-	if m.outside() == 0 || m.Delta < 0 && -m.Delta < 1e-6*math.Abs(m.Values[0]) {
-		m.Delta = 0
+	if size == len(values) || delta < 0 && -delta < 1e-6*math.Abs(values[0]) {
+		return 0
 	}
+	return delta
 }
 
 // mulAdd adds alpha·model·x to y.

@@ -62,6 +62,8 @@ func TestASavedModelMapsItsTrainingRowsToItsVectors(t *testing.T) {
 	for _, o := range []approx.Options{
 		{Method: "standard"}, {Method: "standard", Rank: 4}, {Method: "qr", Sampler: "kmeans", Rank: 4}, {Method: "ss"},
 		{Method: "modified", Sampler: "kmeans"}, {Method: "ss-joint", Refine: 2}, {Method: "ss", Columns: 300},
+		{Method: "ss-joint", Refine: 3, Krylov: true}, {Method: "ensemble", Parts: 3},
+		{Method: "ensemble", Parts: 2, Sampler: "kmeans", Rank: 30},
 	} {
 		t.Run(fmt.Sprint(o.Method, o.Columns), func(t *testing.T) {
 			o.Columns = max(o.Columns, 20)

@@ -26,6 +26,9 @@ func (j *job) jointShift(ctx context.Context) (*candidate, error) {
 
 // project returns K's projection on its sampled columns.
 func (j *job) project(ctx context.Context) (*candidate, error) {
+	if j.Krylov {
+		return j.krylov(ctx)
+	}
 	d, err := j.columnBasis(ctx, 0) // pass 1
 	for i := 0; i < j.Refine && err == nil; i++ {
 		err = j.refine(ctx, d) // a pass each
@@ -60,7 +63,9 @@ func (j *job) refine(ctx context.Context, d *candidate) (err error) {
 }
 
 func widenForRefinement(j *job, w *widths) {
-	if j.Refine > 0 {
+	if j.Krylov {
+		w.raise(widths{eigen: j.krylovWidth(), tall: j.krylovWidth() + 2*j.Columns})
+	} else if j.Refine > 0 {
 		w.raise(widths{tall: 3 * j.Columns})
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+
+	"github.com/nysstream/nysstream/internal/tiling"
 )
 
 // ErrorMode says how to find the Frobenius error.
@@ -25,14 +27,21 @@ const (
 type Options struct {
 	Method  Method  // SS by default
 	Sampler Sampler // Uniform by default
-	// Columns is c; min(300, ⌈m/2⌉) by default.
+	// Columns is c; min(300, ⌈m/2⌉) by default. With Parts, it is the number for each, and min(100, ⌈m/2P⌉) by default.
 	Columns int
 	// Landmarks are the columns to use, numbered from 0, in place of a sampler.
 	Landmarks []int
 	// Rank cuts the model to that many eigenpairs. Standard cuts W instead.
 	Rank int
-	// Refine replaces the basis Q of Modified or SSJoint by that of K·Q so many times, a pass each.
+	// Refine replaces the basis Q of Modified, SSJoint or MEKA by that of K·Q so many times, a pass each.
 	Refine int
+	// Krylov makes Modified or SSJoint keep every basis of the refinement, and take the best c vectors of them all.
+	Krylov bool
+
+	// Parts is P, min(10, m) by default: the number of MEKA's clusters, or of Ensemble's members.
+	Parts int
+	// UniformWeights makes Ensemble the mean of its members. By default, their weights minimise the Frobenius error.
+	UniformWeights bool
 
 	// ShiftRank is k, ⌈c/3⌉ by default: SS takes for δ the mean of K's eigenvalues after the first k.
 	ShiftRank int
@@ -46,6 +55,7 @@ type Options struct {
 	// Repeats draws the columns so many times and keeps the model with the least error.
 	Repeats int
 	// TargetError doubles c until the relative Frobenius error is at most this, or a limit is met.
+	// With it, SSJoint uses Krylov unless the sampler is KMeans, and Refine is 2 by default.
 	TargetError float64
 	// MaxColumns is such a limit; m by default.
 	MaxColumns int
@@ -67,6 +77,9 @@ func (optionError) Is(target error) bool { return target == ErrOptions }
 func (o Options) named() Options {
 	o.Method, o.Sampler, o.Error = cmp.Or(o.Method, SS), cmp.Or(o.Sampler, Uniform), cmp.Or(o.Error, ErrorAuto)
 	o.Repeats = cmp.Or(o.Repeats, 1)
+	if o.TargetError > 0 && o.Method == SSJoint && o.Sampler != KMeans {
+		o.Krylov, o.Refine = true, cmp.Or(o.Refine, 2)
+	}
 	return o
 }
 
@@ -103,8 +116,8 @@ func (o Options) Validate() error {
 			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),
 		},
 		refusal{
-			min(o.Columns, o.Rank, o.Refine, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0,
-			"columns, ranks, the sketch, refinements and repeats cannot be negative",
+			min(o.Columns, o.Rank, o.Refine, o.Parts, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0,
+			"columns, ranks, the sketch, refinements, parts and repeats cannot be negative",
 		},
 		refusal{!(o.TargetError >= 0 && o.TargetError < 1), "the target error is relative to ‖K‖: give one between 0 and 1"},
 		refusal{o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)), "the shift must be a number from 0 up"},
@@ -117,6 +130,16 @@ func (o Options) Validate() error {
 			method.shiftsColumns && o.Sampler == KMeans,
 			string(o.Method) + " shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
 		},
+		refusal{o.Krylov && o.Refine == 0, "Options.Krylov keeps the bases of a refinement: add Options.Refine=2"},
+		refusal{
+			o.Krylov && o.Sampler == KMeans,
+			"Options.Krylov builds on columns of K, and centroids are none: use Options.Sampler=kmeans-snap",
+		},
+		refusal{
+			method.blockDiagonal && o.Sampler != Uniform,
+			string(o.Method) + " draws each part's columns uniformly: leave the sampler out",
+		},
+		refusal{given && o.Method.HasParts(), string(o.Method) + " draws columns for each part: leave the landmarks out"},
 		refusal{given && len(o.Landmarks) == 0, "the list of landmarks is empty"},
 		refusal{given && o.Sampler != Uniform, "landmarks take the place of a sampler: give one or the other"},
 		refusal{
@@ -142,7 +165,15 @@ func (o Options) resolve(m int) (Options, error) {
 	}
 	o = o.named()
 	o.MaxColumns = min(cmp.Or(o.MaxColumns, m), m)
-	o.Columns = cmp.Or(o.Columns, len(o.Landmarks), min(max(min(300, (m+1)/2), o.Rank), o.MaxColumns))
+	columns := max(min(300, (m+1)/2), o.Rank)
+	if o.Method.HasParts() {
+		o.Parts = cmp.Or(o.Parts, min(10, m))
+		if o.Parts > m {
+			return o, optionError{fmt.Errorf("%d parts are asked for and the matrix has %d rows: lower Options.Parts", o.Parts, m)}
+		}
+		columns = max(min(100, tiling.Count(m, 2*o.Parts)), tiling.Count(min(o.Rank, m), o.Parts))
+	}
+	o.Columns = cmp.Or(o.Columns, len(o.Landmarks), min(columns, o.MaxColumns))
 	seen := make(map[int]bool, len(o.Landmarks))
 	for _, j := range o.Landmarks {
 		if j < 0 || j >= m || seen[j] {
@@ -154,11 +185,17 @@ func (o Options) resolve(m int) (Options, error) {
 	return o, refuse(
 		refusal{o.Columns > m, fmt.Sprintf("%d columns are asked for and the matrix has %d: use at most %[2]d", o.Columns, m)},
 		refusal{o.Columns > o.MaxColumns, fmt.Sprintf("%d columns are above the limit of %d", o.Columns, o.MaxColumns)},
-		refusal{o.Rank > o.Columns, fmt.Sprintf("rank %d needs at least as many columns, and there are %d", o.Rank, o.Columns)},
+		refusal{
+			o.Rank > o.allColumns(m),
+			fmt.Sprintf("rank %d needs at least as many columns, and there are %d", o.Rank, o.allColumns(m)),
+		},
 		refusal{max(k, l) > m, fmt.Sprintf("the shift rank %d and the sketch %d must not exceed the %d rows", k, l, m)},
 		refusal{l < k, fmt.Sprintf("a sketch of %d cannot find %d eigenvalues: raise it or lower the shift rank", l, k)},
 	)
 }
+
+// allColumns returns the columns of all parts together.
+func (o Options) allColumns(m int) int { return min(m, max(o.Parts, 1)*min(o.Columns, m)) }
 
 func (o Options) shiftSizes(m int) (k, l int) {
 	k = cmp.Or(o.ShiftRank, (o.Columns+2)/3)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"math"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
@@ -76,13 +78,24 @@ func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x 
 	return y, err
 }
 
-// core returns VᵀKV for d's vectors, in a pass that also finds ‖K‖ if the error will need it.
+// core returns VᵀKV for d's vectors, in a pass that is only as precise as they need.
 func (j *job) core(ctx context.Context, name string, d *candidate) (linalg.Mat, error) {
-	core, norm := pass.NewCore(name, d.Vectors), pass.NewNorm()
+	core := pass.NewCore(name, d.Vectors)
 	if j.coreBears16Bits(d) {
 		core.In16Bits()
 	}
-	accumulators := []pass.Accumulator{core}
+	return j.coreIn(ctx, core)
+}
+
+// coreAccumulator is a pass.Core or a pass.PartCore.
+type coreAccumulator interface {
+	pass.Accumulator
+	Result() *mat.Dense
+}
+
+// coreIn gathers a core, in a pass that also finds ‖K‖ if the error will need it.
+func (j *job) coreIn(ctx context.Context, core coreAccumulator) (linalg.Mat, error) {
+	accumulators, norm := []pass.Accumulator{core}, pass.NewNorm()
 	if j.info.SquaredNorm == 0 && j.Error != ErrorNone {
 		accumulators = append(accumulators, norm)
 	}

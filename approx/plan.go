@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -18,6 +19,7 @@ type Forecast struct {
 	Method  Method  `json:"method"`
 	Sampler Sampler `json:"sampler"`
 	Columns int     `json:"columns"`
+	Parts   int     `json:"parts,omitempty"`
 	// Passes are those of one draw, as the method made them in a rehearsal. Scaled says that this was on a part of K,
 	// so that where their number depends on the data, it may differ.
 	Passes  []PassForecast `json:"planned_passes"`
@@ -56,7 +58,7 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	}
 	need := j.footprint()
 	f := Forecast{
-		Method: j.Method, Sampler: j.Sampler, Columns: j.Columns, Repeats: j.Repeats,
+		Method: j.Method, Sampler: j.Sampler, Columns: j.Columns, Parts: j.Parts, Repeats: j.Repeats,
 		LeastMemory: tall.Total(j.space, need.small+need.working), FullMemory: tall.Total(j.space, need.all()),
 		ModelBytes: o.ModelBytes(j.m),
 	}
@@ -69,6 +71,7 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	}
 	m, rows, columns := float64(j.m), float64(j.m)/float64(small.m), float64(j.Columns)/float64(small.Columns)
 	f.Scaled = rows > 1 || columns > 1
+	f.OtherFlops = 5 * math.Pow(float64(j.widths().eigen), 3)
 	for _, entry := range ledger {
 		width := min(m, float64(entry.Columns)*columns)
 		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns, entry.Single, entry.Evaluation}
@@ -87,8 +90,8 @@ const wholeRows, wholeColumns = 5000, 512
 // rehearse runs the largest miniature of j that is quick and fits the memory, and returns it and its ledger.
 func (j *job) rehearse(ctx context.Context) (small *job, ledger []pass.Entry, err error) {
 	rows, columns := j.m, j.Columns
-	if rows > wholeRows || columns > wholeColumns {
-		rows, columns = min(rows, 2048), min(columns, 300)
+	if rows > wholeRows || j.allColumns(j.m) > wholeColumns {
+		rows, columns = min(rows, 2048), min(columns, tiling.Count(300, max(j.Parts, 1)))
 	}
 	for {
 		if small, err = j.miniature(rows, columns); err != nil {
@@ -98,6 +101,12 @@ func (j *job) rehearse(ctx context.Context) (small *job, ledger []pass.Entry, er
 			break
 		}
 		rows, columns = min(rows, max(rows/2, 64)), columns/2
+	}
+	if j.method.blockDiagonal && !j.bare() {
+		if small.lent, err = j.points.Select(ctx, firstRows(rows)); err != nil {
+			return nil, nil, err
+		}
+		small.owned.points = append(small.owned.points, small.lent)
 	}
 	size := small.Columns
 	r, err := small.finish(ctx)
@@ -109,6 +118,14 @@ func (j *job) rehearse(ctx context.Context) (small *job, ledger []pass.Entry, er
 	}
 	small.Columns = size // a target error makes it grow
 	return small, small.ledger, r.Model.Close()
+}
+
+func firstRows(n int) []int {
+	rows := make([]int, n)
+	for i := range rows {
+		rows[i] = i
+	}
+	return rows
 }
 
 // rehearseOn is rehearse for another matrix of the same size.
@@ -131,12 +148,12 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	o := j.Options
 	shrink := func(n, most int) int { return min(most, (n*columns+j.Columns-1)/j.Columns) }
 	if rows < j.m || columns < j.Columns {
-		o.Columns, o.Rank, o.ShiftRank, o.Sketch = columns, shrink(o.Rank, columns), shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
-		o.Landmarks = nil
+		o.Columns, o.Rank, o.ShiftRank, o.Sketch = columns, shrink(o.Rank, min(rows, columns*max(o.Parts, 1))), shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
+		o.Landmarks, o.Parts = nil, min(o.Parts, rows)
 	}
 	o.MaxColumns, o.Repeats = 0, 1
 	if o.TargetError > 0 {
-		o.MaxColumns = shrink(j.MaxColumns, min(rows, 2*wholeColumns))
+		o.MaxColumns = shrink(j.MaxColumns, min(rows, max(columns, 2*wholeColumns/max(o.Parts, 1))))
 	}
 	if j.estimates() {
 		o.Error = ErrorEstimate
@@ -148,7 +165,11 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	e := pass.NewEngine(source, pass.NewWorkspace(pass.Resources{Threads: j.space.Threads()}))
 	s := &kernelMatrix{space: e.Workspace(), info: source.Info(), m: rows, diagonal: j.diagonal[:rows]}
 	s.trace = floats.Sum(s.diagonal)
-	return s.newJob(e, o)
+	small, err := s.newJob(e, o)
+	if err == nil {
+		small.Krylov, small.Refine = j.Krylov, j.Refine // whose defaults depend on the sampler
+	}
+	return small, err
 }
 
 // leading is the first rows and columns of a matrix.

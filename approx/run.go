@@ -137,9 +137,8 @@ func (s *kernelMatrix) newJob(e *pass.Engine, o Options) (*job, error) {
 		return nil, err
 	}
 	j := &job{kernelMatrix: s, Options: o, method: o.Method.entry(), engine: e, sharing: 1, owned: new(owned)}
-	bare := s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed
 	return j, refuse(refusal{
-		o.Sampler.entry().clusters && bare,
+		o.Sampler.entry().clusters && s.bare(),
 		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
 	})
 }

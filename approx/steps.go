@@ -91,3 +91,14 @@ func largest(values []float64, vectors linalg.Mat, rank int) ([]float64, linalg.
 	}
 	return append(values[:top:top], values[bottom:]...), vectors.ColRange(0, rank)
 }
+
+// inverseAbove returns the reciprocals of the values whose magnitude is above floor, and 0 for the others.
+func inverseAbove(values []float64, floor float64) []float64 {
+	inverse := make([]float64, len(values))
+	for i, v := range values {
+		if math.Abs(v) > floor {
+			inverse[i] = 1 / v
+		}
+	}
+	return inverse
+}

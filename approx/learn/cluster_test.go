@@ -84,6 +84,9 @@ func TestASmallFarClusterIsFoundOrWarnedOf(t *testing.T) {
 	}
 	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}})
 	for _, method := range approx.Methods() {
+		if method.HasParts() { // they take no landmarks
+			continue
+		}
 		for _, last := range []int{194, 199} {
 			p.warnings = nil
 			m := p.model(t, approx.Options{Method: method, Landmarks: append(oracle.Range(40), last)})

@@ -36,7 +36,8 @@ Without SOURCE, it is the only *.kernel in the current folder.
 ` + summaries("Methods", approx.Methods()) + summaries("Samplers", approx.Samplers()) + `Methods listed together, and repeats, share their passes. With --repeats, the draw with the least error is kept.`,
 		Example: `  nysstream approximate --passes-report
   nysstream approximate mnist.kernel --method standard,modified,ss --columns 500
-  nysstream approximate mnist.libsvm --alpha 5 --store mnist.kernel --method ss-joint --refine 2
+  nysstream approximate mnist.libsvm --alpha 5 --store mnist.kernel --method ss-joint --refine 2 --krylov
+  nysstream approximate mnist.kernel --method meka --parts 20 --columns 185 --refine 1
   nysstream approximate huge.npy --method standard --sampler rpcholesky --columns 1000 --memory 1GiB`,
 		Args: arguments(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.approximate(cmd, &f, args) },

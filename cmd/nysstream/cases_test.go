@@ -25,8 +25,12 @@ func TestPredictionsAreContinuousAndTheirVariancesHonest(t *testing.T) {
 		succeed(t, fitCase+"wave.csv --ridge 0.01 --method "+string(method))
 		got := result[predictJSON[float64]](t, "predict p wave.t.csv --variance")
 		oracle.Near(t, string(method)+" a hair away", got.Predictions[2], got.Predictions[1], 1e-6)
+		most := 1.5
+		if method == approx.MEKA { // it conditions on the labels' part within V alone, which errs on the safe side
+			most = 3
+		}
 		for i, exact := range []float64{0.610, 0.0073, 0.0073} {
-			if v := got.Variances[i]; v < 0.5*exact || v > 1.5*exact {
+			if v := got.Variances[i]; v < 0.5*exact || v > most*exact {
 				t.Errorf("%s: variance %d is %g, and the exact one %g", method, i, v, exact)
 			}
 		}
@@ -66,6 +70,8 @@ func TestDryRunCountsThePassesThatAreMade(t *testing.T) {
 	for _, flags := range []string{
 		"", "--shift exact", "--sampler rpcholesky", "--spectral-error", "--method modified --alpha 500", "--sampler dpp",
 		"--method standard --sampler kmeans", "--method ss-joint --refine 2 --sampler near-optimal", "--target-error 0.01",
+		"--method ss-joint --refine 2 --krylov", "--method ss-joint --target-error 0.02", "--method ensemble --parts 3",
+		"--method meka --parts 3 --refine 1", "--method meka --alpha 500",
 	} {
 		line := "approximate blobs.libsvm --columns 20 --out m " + flags
 		plan := result[planReport](t, line+" --dry-run").Plans[0]

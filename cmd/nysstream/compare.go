@@ -20,12 +20,12 @@ import (
 func init() { subcommands = append(subcommands, compareCommand) }
 
 type compareFlags struct {
-	source            sourceFlags
-	tuning            tuningFlags
-	columns           []int
-	methods, samplers []string
-	plot, csv         string
-	noReference       bool
+	source             sourceFlags
+	tuning             tuningFlags
+	columns            []int
+	methods, samplers  []string
+	plot, against, csv string
+	noReference        bool
 }
 
 func compareCommand(a *app) *cobra.Command {
@@ -43,10 +43,11 @@ their errors, and their mean time. A combination that has no meaning, does not f
 semidefinite K and finds another, is skipped with the reason.
 
 The reference is the least error of any matrix of rank c, or of rank --rank. It comes from K's top eigenvalues, in
-passes of its own, and is good to about 1%. ss and ss-joint can go below it, because their shift has full rank.
+passes of its own, and is good to about 1%. A shift or parts give a higher rank, and can go below it.
 It is left out where it is below 1e-5, and where K is indefinite.`,
 		Example: `  nysstream compare mnist.kernel --columns 100,200,400 --plot compare.png
   nysstream compare data.csv --scale unit --method standard --sampler uniform,kmeans,rpcholesky --repeats 10
+  nysstream compare data.libsvm --method ss-joint,meka --refine 1 --plot bytes.png --against bytes
   nysstream compare data.libsvm --rank 2 --columns 2,4,10 --method standard,qr --csv fixed-rank.csv`,
 		Args: arguments(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.compare(cmd, &f, args) },
@@ -57,10 +58,12 @@ It is left out where it is below 1e-5, and where K is indefinite.`,
 	flags.IntSliceVar(&f.columns, "columns", nil,
 		"`numbers` of columns, between commas (default 50,100,200,400, or 1, 2, 4 and 8 times --rank)")
 	flags.StringSliceVar(&f.methods, "method", nil,
-		"`names` from "+listed(approx.Methods())+" (default all, but qr only with --rank)")
+		"`names` from "+listed(approx.Methods())+" (default all, but qr only with --rank, and meka and ensemble only with --parts)")
 	flags.StringSliceVar(&f.samplers, "sampler", []string{string(approx.Uniform)},
 		"`names` from "+listed(approx.Samplers()))
-	flags.StringVar(&f.plot, "plot", "", "draw error and time against c/m to this .png or .svg `file`")
+	flags.StringVar(&f.plot, "plot", "", "draw error and time to this .png or .svg `file`")
+	flags.StringVar(&f.against, "against", againstColumns, "the plot's horizontal axis: columns, or the bytes of the model")
+	offer(cmd, "against", againstColumns, againstBytes)
 	flags.StringVar(&f.csv, "csv", "", "also write the results to this CSV `file`")
 	flags.BoolVar(&f.noReference, "no-reference", false, "save the passes that find the best possible errors")
 	offer(cmd, "method", approx.Methods()...)
@@ -72,7 +75,8 @@ It is left out where it is below 1e-5, and where K is indefinite.`,
 func (f *compareFlags) curves(cmd *cobra.Command) ([]approx.Options, error) {
 	if !cmd.Flags().Changed("method") {
 		for _, m := range approx.Methods() {
-			if m != approx.QR || f.tuning.Rank > 0 { // without a rank, qr is standard
+			// Without a rank, qr is standard. Parts multiply the columns, and so the cost.
+			if (m != approx.QR || f.tuning.Rank > 0) && (!m.HasParts() || f.tuning.Parts > 0) {
 				f.methods = append(f.methods, string(m))
 			}
 		}
@@ -88,6 +92,10 @@ func (f *compareFlags) curves(cmd *cobra.Command) ([]approx.Options, error) {
 		return nil, usage(fmt.Sprintf("--columns lists %d: each must be positive", f.columns[0]))
 	case len(f.samplers) == 0 || slices.Contains(f.samplers, ""):
 		return nil, usage(fmt.Sprintf("--sampler has an empty name: choose from %v", approx.Samplers()))
+	case f.against != againstColumns && f.against != againstBytes:
+		return nil, usage(fmt.Sprintf("--against %q is neither columns nor bytes", f.against))
+	case f.plot == "" && cmd.Flags().Changed("against"):
+		return nil, usage("--against chooses the axis of a plot: add --plot")
 	case f.tuning.Error == approx.ErrorNone:
 		return nil, usage("--error none leaves nothing to compare: choose auto, exact or estimate")
 	}
@@ -207,7 +215,7 @@ func (a *app) compare(cmd *cobra.Command, f *compareFlags, args []string) (err e
 		err = errors.Join(err, c.writeCSV(ctx, f.csv, path))
 	}
 	if f.plot != "" {
-		err = errors.Join(err, chart.Lines(ctx, f.plot, c.figure(filepath.Base(path), f.tuning.Rank)))
+		err = errors.Join(err, chart.Lines(ctx, f.plot, c.figure(filepath.Base(path), f.tuning.Rank, f.against)))
 	}
 	return errors.Join(err, succeeded(ctx))
 }
@@ -281,7 +289,7 @@ func (c *comparison) run(ctx context.Context, e *pass.Engine, jobs []approx.Opti
 
 // draws runs a combination once for each repeat. Options.Repeats would share passes, and tell only the least error.
 func (c *comparison) draws(ctx context.Context, e *pass.Engine, o approx.Options) (compareRow, error) {
-	row := compareRow{Refine: o.Refine}
+	row := compareRow{Refine: o.Refine, Krylov: o.Krylov}
 	for range c.repeats {
 		r, err := approx.Run(ctx, e, o)
 		if err != nil {

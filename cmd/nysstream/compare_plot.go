@@ -9,14 +9,20 @@ import (
 	"github.com/nysstream/nysstream/cmd/internal/chart"
 )
 
+// The horizontal axes of a plot.
+const againstColumns, againstBytes = "columns", "bytes"
+
 // figure draws a curve for each method and sampler. Colours tell methods apart, or samplers if there is one method.
-func (r compareReport) figure(name string, rank int) chart.Figure {
+func (r compareReport) figure(name string, rank int, against string) chart.Figure {
 	first := r.Results[0]
 	oneMethod := !slices.ContainsFunc(r.Results, func(r compareRow) bool { return r.Method != first.Method })
 	oneSampler := !slices.ContainsFunc(r.Results, func(r compareRow) bool { return r.Sampler != first.Sampler })
 	f := chart.Figure{
 		Title:  fmt.Sprintf("%s: m = %s, kernel %s", name, count(r.Size), r.Kernel),
 		XLabel: "share of the columns, c/m", YLabels: []string{"relative Frobenius error", "seconds"},
+	}
+	if against == againstBytes {
+		f.XLabel = "size of the model, MB"
 	}
 	if oneSampler {
 		f.Title += fmt.Sprintf("; sampler %s", first.Sampler)
@@ -40,12 +46,16 @@ func (r compareReport) figure(name string, rank int) chart.Figure {
 			f.Series = append(f.Series, s)
 		}
 		x, panels := float64(row.Columns)/float64(r.Size), f.Series[len(f.Series)-1].Panels
+		bestX := x
+		if against == againstBytes {
+			x, bestX = float64(row.Bytes)/1e6, 8*float64(r.Size+1)*float64(cmp.Or(rank, row.Columns))/1e6
+		}
 		low, high := slices.Min(row.Errors), slices.Max(row.Errors)
 		panels[0] = append(panels[0], chart.Point{X: x, Y: row.Mean, Low: low, High: high})
 		panels[1] = append(panels[1], chart.Point{X: x, Y: row.Seconds})
 		// The exact 0 at full rank would draw the line across the ranks where it is unknown.
 		if row.Best != nil && (*row.Best > 0 || r.Reference.Omitted == "") {
-			best = append(best, chart.Point{X: x, Y: *row.Best})
+			best = append(best, chart.Point{X: bestX, Y: *row.Best})
 		}
 	}
 	if best != nil {

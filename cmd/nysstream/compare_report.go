@@ -37,6 +37,7 @@ type compareReport struct {
 type compareRow struct {
 	resultReport
 	Refine    int       `json:"refine"`
+	Krylov    bool      `json:"krylov,omitempty"`
 	Seed      uint64    `json:"seed"` // with which approximate makes that draw
 	Errors    []float64 `json:"frobenius_errors"`
 	Mean      float64   `json:"mean_error"`
@@ -61,6 +62,9 @@ func (r *compareRow) add(draw *approx.Result, seed uint64) {
 }
 
 func (r compareRow) methodText() string {
+	if r.Krylov {
+		return fmt.Sprintf("%s (refine %d, krylov)", r.Method, r.Refine)
+	}
 	if r.Refine > 0 {
 		return fmt.Sprintf("%s (refine %d)", r.Method, r.Refine)
 	}
@@ -107,7 +111,7 @@ func (r compareReport) print(w io.Writer) error {
 		"mean", "std dev", "reference", "time")
 	for _, m := range r.Results {
 		add([]string{
-			m.methodText(), string(m.Sampler), strconv.Itoa(m.Columns), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
+			m.methodText(), string(m.Sampler), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
 			strconv.Itoa(m.Passes), m.errorText(),
 		}, optional(&m.Mean), fmt.Sprintf("%.2g", m.Deviation), roughly(m.Best), briefTime(m.Seconds))
 	}
@@ -156,7 +160,7 @@ func (r compareReport) writeCSV(ctx context.Context, path, source string) error 
 	lines := [][]string{{
 		"source", "m", "method", "sampler", "columns", "rank", "refine", "repeats", "seed", "delta", "passes",
 		"evaluation_passes", "frobenius_error", "mean_error", "error_deviation", "error_estimated", "trace_error",
-		"best_rank_error", "seconds",
+		"best_rank_error", "seconds", "krylov", "parts", "model_bytes",
 	}}
 	for _, m := range r.Results {
 		lines = append(lines, []string{
@@ -164,6 +168,7 @@ func (r compareReport) writeCSV(ctx context.Context, path, source string) error 
 			strconv.Itoa(m.Rank), strconv.Itoa(m.Refine), strconv.Itoa(m.Repeats), strconv.FormatUint(m.Seed, 10),
 			number(&m.Delta), strconv.Itoa(m.Passes), strconv.Itoa(m.EvaluationPasses), number(m.Frobenius), number(&m.Mean),
 			number(&m.Deviation), strconv.FormatBool(m.Estimated), number(m.Trace), number(m.Best), number(&m.Seconds),
+			strconv.FormatBool(m.Krylov), strconv.Itoa(m.Parts), strconv.FormatInt(m.Bytes, 10),
 		})
 	}
 	_, err := disk.WriteFile(ctx, path, func(w io.Writer) error { return csv.NewWriter(w).WriteAll(lines) })

@@ -82,7 +82,7 @@ func TestCompareReference(t *testing.T) {
 	if lost != nil || r.Reference.Omitted == "" || optional(full) != "0" {
 		t.Errorf("got %s for %g, which cancels, and %s at full rank", optional(lost), best(80), optional(full))
 	}
-	if f := r.figure("k", 0); len(f.Series[1].Panels[0]) != 2 {
+	if f := r.figure("k", 0, againstColumns); len(f.Series[1].Panels[0]) != 2 {
 		t.Errorf("the reference is drawn beyond where it is known: %v", f.Series[1])
 	}
 	for _, row := range result[compareReport](t, line+"--rank 3").Results {

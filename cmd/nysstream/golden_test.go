@@ -39,6 +39,26 @@ func TestGoldenStoresOpenWhole(t *testing.T) {
 	}
 }
 
+func TestGoldenBlockModelOpensWhole(t *testing.T) {
+	inGolden(t)
+	ctx, x := t.Context(), goldenPoints()
+	m := oracle.Must(approx.Load(ctx, nil, "model-v2"))
+	defer m.Close() //nolint:errcheck // only read
+	if m.Method != approx.MEKA || m.Parts != 3 || m.Columns != 4 || m.Training.Labels()[29] != "2" {
+		t.Errorf("loaded %+v", m)
+	}
+	k, a := oracle.Kernel(x, x, oracle.RBF(3)), oracle.Must(m.Apply(ctx, oracle.Shift(mat.NewDense(30, 30, nil), 1)))
+	oracle.Near(t, "the error", oracle.Error(k, a), m.Errors.Frobenius, 1e-6)
+	err := m.Project(ctx, kernelgen.MatrixRows(x, nil), func(rows kernelgen.Mapped) error {
+		got := oracle.Mul(rows.Values, mat.NewDiagDense(len(m.Values), m.Values))
+		oracle.Agree(t, "the mapped rows", got, oracle.Mul(k, oracle.Must(m.Vectors.Dense(ctx))), 1e-9)
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestGoldenModelOpensWhole(t *testing.T) {
 	inGolden(t)
 	ctx, x := t.Context(), goldenPoints()

@@ -14,10 +14,11 @@ var flagGroups = []struct {
 	title string
 	names []string
 }{
-	{"Flags", []string{"out", "clusters", "components", "data", "ridge", "exact"}},
+	{"Flags", []string{"out", "clusters", "components", "size", "data", "ridge", "exact"}},
 	{"Kernel flags", kernelFlagNames},
 	{"Input flags", inputFlagNames},
-	{"Method flags", methodFlagNames},
+	{"Method flags", everyMethodFlagNames},
+	{"Flags for some methods", someMethodFlagNames},
 	{"Flags for --exact", []string{"residual", "max-passes", "model"}},
 	{"Flags for repeating a run", []string{"seed", "store", "checkpoint"}},
 	{"General flags", []string{"memory", "threads", "scratch", "json", "quiet", "help", "version"}},

@@ -157,7 +157,7 @@ func (a *app) modelInfo(cmd *cobra.Command, f *infoFlags, path string) (err erro
 	if r.Sampler != "" {
 		t.add("sampler", string(r.Sampler))
 	}
-	t.add("columns", strconv.Itoa(r.Columns))
+	t.add("columns", r.columnsText())
 	t.add("rank", strconv.Itoa(r.Rank))
 	t.add("values", fmt.Sprintf("%.6g down to %.6g", r.Values[0], r.Values[r.Rank-1]))
 	t.add("delta", fmt.Sprintf("%.6g", r.Delta))

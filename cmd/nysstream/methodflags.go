@@ -25,7 +25,10 @@ type tuningFlags struct {
 func (t *tuningFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.IntVar(&t.Rank, "rank", 0, "cut the model to this many eigenpairs (default all)")
-	f.IntVar(&t.Refine, "refine", 0, "improve the basis of modified or ss-joint this many times, a pass each")
+	f.IntVar(&t.Refine, "refine", 0, "improve the basis of modified, ss-joint or meka this many times, a pass each")
+	f.BoolVar(&t.Krylov, "krylov", false, "keep every basis of --refine, for a lower error in the same passes")
+	f.IntVar(&t.Parts, "parts", 0, "the clusters of meka, or the members of ensemble; each gets --columns (default 10)")
+	f.BoolVar(&t.UniformWeights, "uniform-weights", false, "give the members of ensemble equal weights, not fitted ones")
 	f.IntVar(&t.ShiftRank, "shift-rank", 0, "ss shifts by the mean eigenvalue after this many (default ⌈columns/3⌉)")
 	f.IntVar(&t.Sketch, "sketch", 0, "random vectors from which ss estimates its shift (default 4 × shift rank)")
 	f.StringVar(&t.shift, "shift", "", "for ss, a number, or exact for converged eigenvalues (default estimated)")
@@ -39,7 +42,7 @@ func (t *tuningFlags) add(cmd *cobra.Command) {
 
 // forMethods returns the options of each method. A flag that only some of them know goes to those.
 func (t *tuningFlags) forMethods(cmd *cobra.Command, methods []string) ([]approx.Options, error) {
-	if err := positive(cmd, "rank", "shift-rank", "sketch", "repeats", "target-error", "max-columns"); err != nil {
+	if err := positive(cmd, "rank", "parts", "shift-rank", "sketch", "repeats", "target-error", "max-columns"); err != nil {
 		return nil, err
 	}
 	base := t.Options
@@ -95,17 +98,20 @@ type methodFlags struct {
 	listed     []landmark // the content of landmarks
 }
 
-var methodFlagNames = []string{
-	"method", "columns", "sampler", "landmarks", "rank", "refine", "shift-rank", "sketch", "shift", "repeats",
-	"target-error", "max-columns", "error", "no-error",
-}
+var (
+	everyMethodFlagNames = []string{
+		"method", "columns", "sampler", "landmarks", "rank", "repeats", "target-error", "max-columns", "error", "no-error",
+	}
+	someMethodFlagNames = []string{"refine", "krylov", "parts", "uniform-weights", "shift-rank", "sketch", "shift"}
+	methodFlagNames     = slices.Concat(everyMethodFlagNames, someMethodFlagNames)
+)
 
 func (m *methodFlags) add(cmd *cobra.Command) {
 	m.tuningFlags.add(cmd)
 	f := cmd.Flags()
 	f.StringSliceVar(&m.methods, "method", []string{string(approx.SS)},
 		"`names` between commas, from "+listed(approx.Methods()))
-	f.IntVar(&m.Columns, "columns", 0, "the number of columns c (default 300, or half of the rows)")
+	f.IntVar(&m.Columns, "columns", 0, "the number of columns c (default 300, or 100 a part; at most half of the rows)")
 	f.StringVar((*string)(&m.Sampler), "sampler", string(approx.Uniform),
 		"how to choose the columns: "+listed(approx.Samplers()))
 	f.StringVar(&m.landmarks, "landmarks", "", "a `file` of the columns to use: row numbers from 0, one a line")

@@ -43,6 +43,8 @@ type modelReport struct {
 	Method  approx.Method  `json:"method"`
 	Sampler approx.Sampler `json:"sampler,omitempty"`
 	Columns int            `json:"columns"`
+	Parts   int            `json:"parts,omitempty"`
+	Bytes   int64          `json:"model_bytes"`
 	Rank    int            `json:"rank"`
 	Delta   float64        `json:"delta"`
 	// Frobenius is null if it was not measured.
@@ -58,6 +60,7 @@ func describeModel(m *approx.Model, path string) modelReport {
 	r := modelReport{
 		Path: path, Method: m.Method, Sampler: m.Sampler, Columns: m.Columns, Rank: len(m.Values), Delta: m.Delta,
 		Estimated: e.Estimated, StandardError: e.StandardError, Trace: e.Trace, Spectral: e.Spectral,
+		Parts: m.Parts, Bytes: m.Bytes(),
 	}
 	if e.Measured {
 		r.Frobenius = &e.Frobenius
@@ -70,6 +73,13 @@ func optional(v *float64) string {
 		return "-"
 	}
 	return fmt.Sprintf("%.5g", *v)
+}
+
+func (r modelReport) columnsText() string {
+	if r.Parts > 0 {
+		return fmt.Sprintf("%d×%d", r.Parts, r.Columns)
+	}
+	return strconv.Itoa(r.Columns)
 }
 
 func (r modelReport) errorText() string {
@@ -118,7 +128,7 @@ func (r approximateReport) print(w io.Writer, passes bool) error {
 	add([]string{"method", "columns", "rank", "delta", "passes", "error"}, "trace error", "spectral error", "time", "model")
 	for _, m := range r.Results {
 		add([]string{
-			string(m.Method), strconv.Itoa(m.Columns), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
+			string(m.Method), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
 			strconv.Itoa(m.Passes), m.errorText(),
 		}, optional(m.Trace), optional(m.Spectral), seconds(m.Seconds), m.Path)
 	}

@@ -1,10 +1,12 @@
 package folder
 
-// Model is what approx.Model.Save writes.
+// Model is what approx.Model.Save writes. Only one with a block-diagonal basis needs version 2.
 var Model = Kind{
-	Name: "model", Version: 1, Maker: "approximate",
-	Files:        []string{"vectors.npy", "values.npy", "weights.npy", "points.bin", "labels.bin"},
-	lostManifest: func(lacks func(string) bool) bool { return !lacks("vectors.npy") && !lacks("values.npy") },
+	Name: "model", Version: 2, Maker: "approximate",
+	Files: []string{"vectors.npy", "blocks.npy", "rotation.npy", "values.npy", "weights.npy", "points.bin", "labels.bin"},
+	lostManifest: func(lacks func(string) bool) bool {
+		return !lacks("values.npy") && (!lacks("vectors.npy") || !lacks("blocks.npy"))
+	},
 }
 
 // Predictor is what learn.Predictor.Save writes.
