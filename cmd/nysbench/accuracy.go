@@ -22,6 +22,7 @@ type accuracyPlan struct {
 	columns, storeColumns, rankColumns       []int
 	choiceColumns                            int
 	shiftDraws, draws, storeDraws, rankDraws int
+	shrink                                   int // divides the columns of the near-best sections
 	largeRows, largeDraws, largeRankDraws    int // sets of more than largeRows get fewer draws
 }
 
@@ -29,12 +30,12 @@ var accuracyPlans = map[string]accuracyPlan{
 	"full": {
 		shiftRank: 50, columns: []int{100, 400}, storeColumns: []int{150, 300}, rankColumns: []int{2, 4, 10},
 		choiceColumns: 100, shiftDraws: 20, draws: 10, storeDraws: 3, rankDraws: 50,
-		largeRows: 10_000, largeDraws: 3, largeRankDraws: 5,
+		largeRows: 10_000, largeDraws: 3, largeRankDraws: 5, shrink: 1,
 	},
 	"quick": {
 		shiftRank: 4, columns: []int{12}, storeColumns: []int{12}, rankColumns: []int{2, 6},
 		choiceColumns: 12, shiftDraws: 2, draws: 2, storeDraws: 1, rankDraws: 2,
-		largeRows: 10_000, largeDraws: 1, largeRankDraws: 1,
+		largeRows: 10_000, largeDraws: 1, largeRankDraws: 1, shrink: 25,
 	},
 }
 
@@ -53,6 +54,8 @@ var accuracySections = []accuracySection{
 	{"mnist", []string{"mnist"}, storedSets, (*accuracyRun).stored},
 	{"fixed-rank", []string{"fixed-rank-trace", "fixed-rank-frobenius"}, fixedRankSets, (*accuracyRun).fixedRank},
 	{"choice", []string{"methods", "samplers-standard", "samplers-ss-joint"}, choiceSets, (*accuracyRun).choice},
+	{"near-best", []string{"near-best"}, setsOf(nearBestCases), (*accuracyRun).nearBest},
+	{"near-best-mnist", []string{"near-best-mnist", "sample"}, storedSets, (*accuracyRun).nearBestStored},
 }
 
 // accuracyRun is one run of the command.
@@ -82,11 +85,13 @@ func accuracyCommand(a *app) *cobra.Command {
 		Short: "Repeat the experiments of the two papers",
 		Long: `Repeat the experiments of the spectral-shifting and the fixed-rank paper, through the library.
 
-  shift        the estimated δ against the exact one
-  rbf, sparse  error and time of standard, modified and ss, with uniform and adaptive columns
-  mnist        the same methods on a store, which is built in --scratch and then removed
-  fixed-rank   standard against qr at rank 2, with uniform and k-means landmarks
-  choice       every method and every sampler, on a few sets
+  shift            the estimated δ against the exact one
+  rbf, sparse      error and time of standard, modified and ss, with uniform and adaptive columns
+  mnist            the same methods on a store, which is built in --scratch and then removed
+  fixed-rank       standard against qr at rank 2, with uniform and k-means landmarks
+  choice           every method and every sampler, on a few sets
+  near-best        refinement, Krylov, meka and the ensemble against the best error of rank c
+  near-best-mnist  the same on a store, and the time to draw a diverse sample
 
 DIR holds the public data sets that docs/accuracy.md lists. Draw i has the seed i, so only the times vary.`,
 		Example: `  nysbench accuracy --data data --update docs/accuracy.md

@@ -24,6 +24,9 @@ type accuracyRecord struct {
 	Columns   int            `json:"columns,omitempty"`
 	Rank      int            `json:"rank,omitempty"`
 	Refine    int            `json:"refine,omitempty"`
+	Krylov    bool           `json:"krylov,omitempty"`
+	Parts     int            `json:"parts,omitempty"`
+	Bytes     int64          `json:"model_bytes,omitempty"`
 	Repeats   int            `json:"repeats,omitempty"` // each number below is the best of so many
 	Passes    int            `json:"passes,omitempty"`
 	Frobenius []float64      `json:"frobenius_errors,omitempty"`
@@ -36,6 +39,7 @@ func (r *accuracyRun) newRecord(k paperMatrix, o approx.Options) accuracyRecord 
 	return accuracyRecord{
 		Section: r.section, Set: k.name, Size: k.m, Kernel: k.Points().Kernel().String(),
 		Method: o.Method, Sampler: o.Sampler, Columns: o.Columns, Rank: o.Rank, Refine: o.Refine, Repeats: o.Repeats,
+		Krylov: o.Krylov, Parts: o.Parts,
 	}
 }
 
@@ -43,6 +47,7 @@ func (r *accuracyRun) newRecord(k paperMatrix, o approx.Options) accuracyRecord 
 func (d *accuracyRecord) add(result *approx.Result) error {
 	m := result.Model
 	d.Passes, d.Delta = max(d.Passes, len(result.Ledger)), append(d.Delta, m.Delta)
+	d.Bytes = max(d.Bytes, m.Bytes())
 	if m.Errors.Measured {
 		d.Frobenius = append(d.Frobenius, m.Errors.Frobenius)
 	}
@@ -91,7 +96,7 @@ func (r *accuracyRun) together(ctx context.Context, k paperMatrix, options []app
 }
 
 // best finds, from the top eigenvalues, the least errors of any matrix of that rank, and the paper's δ_opt.
-func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int) (accuracyRecord, error) {
+func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int, tolerance float64) (accuracyRecord, error) {
 	d := r.newRecord(k, approx.Options{Method: "best", Rank: rank})
 	if rank >= k.m {
 		return d, fmt.Errorf("rank %d needs more than %d rows: use --size quick", rank, k.m)
@@ -100,7 +105,7 @@ func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int) (accura
 	if err != nil {
 		return d, err
 	}
-	values, best, err := approx.BestErrors(ctx, pass.NewEngine(k.Source, r.workspace), rank, 1e-6)
+	values, best, err := approx.BestErrors(ctx, pass.NewEngine(k.Source, r.workspace), rank, tolerance)
 	if err != nil {
 		return d, err
 	}
@@ -120,6 +125,9 @@ func (r *accuracyRun) drawsFor(k paperMatrix) int {
 }
 
 func (d accuracyRecord) label() string {
+	if d.Krylov {
+		return fmt.Sprintf("%s, refine %d, Krylov", d.Method, d.Refine)
+	}
 	if d.Refine > 0 {
 		return fmt.Sprintf("%s, refine %d", d.Method, d.Refine)
 	}

@@ -3,18 +3,14 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"math"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
-	"github.com/nysstream/nysstream/kernelgen"
 )
 
 // shift is section 7.2 of the spectral-shifting paper.
@@ -29,7 +25,7 @@ func (r *accuracyRun) shift(ctx context.Context, sets []paperSet, tables []*tabl
 		}
 	}
 	return r.each(ctx, both, func(k paperMatrix) error {
-		exact, err := r.best(ctx, k, r.shiftRank)
+		exact, err := r.best(ctx, k, r.shiftRank, 1e-6)
 		if err != nil {
 			return err
 		}
@@ -91,28 +87,11 @@ func (r *accuracyRun) threeMethods(ctx context.Context, sets []paperSet, tables 
 }
 
 // stored is section 7.4 of that paper, with the refined ss-joint, which makes as many passes as ss, beside it.
-func (r *accuracyRun) stored(ctx context.Context, sets []paperSet, tables []*table) (err error) {
-	dir, err := os.MkdirTemp(r.scratch, "nysbench-")
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	computed, err := r.read(ctx, sets[0])
-	if err != nil {
-		return err
-	}
-	path := filepath.Join(dir, sets[0].name+".kernel")
-	r.app.note(r.section + ": building " + path)
-	_, err = kernelgen.Build(ctx, computed, path, kernelgen.BuildOptions{})
-	if err = errors.Join(err, computed.Close()); err != nil {
-		return err
-	}
-	store, err := kernelgen.Open(ctx, r.workspace, path)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, store.Close()) }()
-	k, t := paperMatrix{store, sets[0].name, store.Info().Size}, tables[0]
+func (r *accuracyRun) stored(ctx context.Context, sets []paperSet, tables []*table) error {
+	return r.withStore(ctx, sets[0], func(k paperMatrix) error { return r.storedMethods(ctx, k, tables[0]) })
+}
+
+func (r *accuracyRun) storedMethods(ctx context.Context, k paperMatrix, t *table) error {
 	t.header = []string{"c", "method", "passes", "draws", "δ", "least error"}
 	t.notes = []string{fmt.Sprintf("m = %d, uniform columns, k = c/3.", k.m)}
 	for _, c := range r.storeColumns {
@@ -156,7 +135,7 @@ func (r *accuracyRun) fixedRank(ctx context.Context, sets []paperSet, tables []*
 			rank, r.rankDraws, r.largeRankDraws, r.largeRows)}
 	}
 	return r.each(ctx, sets, func(k paperMatrix) error {
-		best, err := r.best(ctx, k, rank)
+		best, err := r.best(ctx, k, rank, 1e-6)
 		if err != nil {
 			return err
 		}
@@ -216,7 +195,7 @@ func (r *accuracyRun) choice(ctx context.Context, sets []paperSet, tables []*tab
 				t.rows[j] = append(t.rows[j], fmt.Sprintf("%s (%s)", threeDigits(stat.Mean(d.Frobenius, nil)), d.meanTime()))
 			}
 		}
-		best, err := r.best(ctx, k, r.choiceColumns)
+		best, err := r.best(ctx, k, r.choiceColumns, 1e-6)
 		if err == nil {
 			bestRow = append(bestRow, best.leastError())
 		}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
 
 	"github.com/nysstream/nysstream/kernelgen"
@@ -89,4 +91,29 @@ func (r *accuracyRun) each(ctx context.Context, sets []paperSet, use func(paperM
 		}
 	}
 	return nil
+}
+
+// withStore calls use with a store of the set's matrix, which it then removes.
+func (r *accuracyRun) withStore(ctx context.Context, set paperSet, use func(paperMatrix) error) (err error) {
+	dir, err := os.MkdirTemp(r.scratch, "nysbench-")
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	computed, err := r.read(ctx, set)
+	if err != nil {
+		return err
+	}
+	path := filepath.Join(dir, set.name+".kernel")
+	r.app.note(r.section + ": building " + path)
+	_, err = kernelgen.Build(ctx, computed, path, kernelgen.BuildOptions{})
+	if err = errors.Join(err, computed.Close()); err != nil {
+		return err
+	}
+	store, err := kernelgen.Open(ctx, r.workspace, path)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, store.Close()) }()
+	return use(paperMatrix{store, set.name, store.Info().Size})
 }
