@@ -24,7 +24,7 @@ func TestNarrowProductsKeepToTheirPrecision(t *testing.T) {
 		check := func(name string, got, want mat.Matrix, rounded float64) {
 			least, most := 0.0, 1e-14+10*tolerance
 			if tolerance > 0 && linalg.FastIntegers() {
-				least, most = rounded/10, rounded
+				least, most = 2e-5, rounded
 			}
 			if off := mat.Norm(oracle.Sub(got, want), 2) / mat.Norm(want, 2); !(off >= least && off <= most) {
 				t.Errorf("at a tolerance of %g, %s is off by %g", tolerance, name, off)

@@ -90,7 +90,7 @@ func (e *Encoder) Encode(dst []byte, a linalg.Mat) (Tile, error) {
 		if tile, ok := e.fixed(dst, a); ok {
 			return e.shrink(dst, tile, a.Rows*groups(a.Cols))
 		}
-		round(a, e.step)
+		Round(a, e.step)
 	}
 	return e.lossless(dst, a)
 }

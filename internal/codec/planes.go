@@ -24,8 +24,8 @@ const (
 	sampleSize  = 1024
 )
 
-// round moves each entry to the nearest multiple of step.
-func round(a linalg.Mat, step float64) {
+// Round moves each entry to the nearest multiple of step.
+func Round(a linalg.Mat, step float64) {
 	inverse := 1 / step
 	for i := range a.Rows {
 		row := a.Row(i)

@@ -10,20 +10,21 @@ import (
 )
 
 const (
-	band        = 16 // columns of Integers that lie together
-	integerRows = 8  // of an integer micro-kernel
+	band = 16 // columns of Integers that lie together
 	// signBits turns the four signed bytes of a word into unsigned ones, 128 greater. Processors multiply one of each.
 	signBits = 0x80808080
 )
 
-// integerMicro computes eight rows and whole bands of Aᵀ·B from k words of each column, the sums beginning at start.
+// integerMicro computes a few rows and whole bands of Aᵀ·B from k words of each column, the sums beginning at start.
 // It scales them by row and by column, and adds them to C or overwrites C.
 type integerMicro func(k int, a, b []uint32, start []int32, rowScales, scales, c []float64, ldc int, add bool)
 
 // integerKernels is the table of routines for Integers. Pairs are for 8 and for 16 bits.
 type integerKernels struct {
-	fast bool                        // whether they beat float32
-	mul  [2][maxVectors]integerMicro // entry i is i+1 bands wide
+	fast        bool                        // whether they beat float32
+	rows, bands int                         // of the largest micro-kernel
+	leastBits   int                         // in which integers are held
+	mul         [2][maxVectors]integerMicro // entry i is i+1 bands wide
 	// measure finds the largest magnitude and the sum of squares in each column of a band. rows is a multiple of 4.
 	measure func(rows int, a []float32, lda int, largest, squares *[band]float32)
 	// round fills a band with a times gains, dithered and rounded, and flips bits in each word. A column's dither is its
@@ -33,6 +34,9 @@ type integerKernels struct {
 
 // activeIntegers changes only in tests.
 var activeIntegers = integersFor(cpu.Best())
+
+// IntegerBits returns the fewest bits in which this processor holds Integers.
+func IntegerBits() int { return activeIntegers.leastBits }
 
 // FastIntegers reports whether this processor multiplies Integers faster than float32.
 func FastIntegers() bool { return activeIntegers.fast }
@@ -85,6 +89,7 @@ func (p *Integers) flip() uint32 {
 // A step is 1/127 of a column's largest entry in 8 bits. In 16 bits it is at most 1/32,000 of the column's norm, which
 // by the Cauchy–Schwarz inequality keeps every sum within 32 bits.
 func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, seed uint64) {
+	bits = max(bits, activeIntegers.leastBits)
 	p.reset(bits, a.Rows, a.Cols, side)
 	rng, rows := rand.NewPCG(seed, seed), (a.Rows+3)&^3
 	s := &p.lanes
@@ -99,14 +104,13 @@ func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, se
 		}
 		activeIntegers.measure(rows, part.Data, part.Stride, &s.largest, &s.squares)
 		for i, largest := range s.largest {
-			step := float64(largest) / 126.99
+			step := largest * (1 / 126.99)
 			if bits == 16 {
-				step = max(float64(largest)/32766, math.Sqrt(float64(s.squares[i]))/46300)
+				step = max(largest*(1.0/32766), float32(math.Sqrt(float64(s.squares[i])))*(1.0/46300))
 			}
 			s.gains[i], p.scales[j+i], s.phases[i] = 0, 0, int32(rng.Uint64())
 			if largest > 0x1p-55 { // below that the squares underflow
-				s.gains[i] = float32(1 / step)
-				p.scales[j+i] = scale / float64(s.gains[i])
+				s.gains[i], p.scales[j+i] = 1/step, scale*float64(step)
 			}
 		}
 		words := p.words[j*p.k:][:band*p.k]
@@ -120,32 +124,60 @@ func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, se
 	}
 }
 
+// SetColumns fills p with these bytes as they are, n to a column. With n at most 65,000, products are exact.
+func (p *Integers) SetColumns(columns []int8, n int, side Side) {
+	p.reset(activeIntegers.leastBits, n, len(columns)/n, side)
+	clear(p.scales)
+	flip, whole := p.flip(), n/4
+	for j := range p.cols {
+		column, words := columns[j*n:][:n], p.words[j/band*band*p.k+j%band:]
+		var last [4]int8
+		copy(last[:], column[4*whole:])
+		p.scales[j], p.start[j] = 1, 0
+		for w := range (n + 3) / 4 {
+			x := &last
+			if w < whole {
+				x = (*[4]int8)(column[4*w:])
+			}
+			if p.bits == 16 {
+				words[2*w*band] = uint32(uint16(x[0])) | uint32(x[1])<<16
+				words[(2*w+1)*band] = uint32(uint16(x[2])) | uint32(x[3])<<16
+				continue
+			}
+			words[w*band] = (uint32(uint8(x[0])) | uint32(uint8(x[1]))<<8 | uint32(uint8(x[2]))<<16 | uint32(x[3])<<24) ^ flip
+			if side == Right {
+				p.start[j] -= 128 * (int32(x[0]) + int32(x[1]) + int32(x[2]) + int32(x[3]))
+			}
+		}
+	}
+}
+
 // MulIntegers computes aᵀ·b, and adds it to c or overwrites c, which needs room for b's columns as Padded counts them.
 func MulIntegers(c Mat, a, b *Integers, add bool) {
-	n, k := Padded(b.cols), a.k
+	n, k, mr := Padded(b.cols), a.k, activeIntegers.rows
 	if a.side != Left || b.side != Right || a.bits != b.bits || a.rows != b.rows || c.Rows != a.cols || c.Cols < n {
 		panic("linalg: shapes do not match")
 	}
-	for i := 0; i < c.Rows; i += integerRows {
-		out, left := c.RowRange(i, min(i+integerRows, c.Rows)), a.words[i/band*band*k+i%band:]
+	for i := 0; i < c.Rows; i += mr {
+		out, left := c.RowRange(i, min(i+mr, c.Rows)), a.words[i/band*band*k+i%band:]
 		whole := out
-		if out.Rows < integerRows {
-			whole = New(integerRows, n)
+		if out.Rows < mr {
+			whole = New(mr, n)
 			whole.RowRange(0, out.Rows).CopyFrom(out)
 		}
 		for j, w := 0, 0; j < n; j += w {
-			w = panelWidth(n-j, band)
+			w = min(panelWidth(n-j, band), activeIntegers.bands*band)
 			kernel := activeIntegers.mul[a.bits/16][w/band-1]
 			kernel(k, left, b.words[j*k:], b.start[j:], a.scales[i:], b.scales[j:], whole.Data[j:], whole.Stride, add)
 		}
-		if out.Rows < integerRows {
+		if out.Rows < mr {
 			out.CopyFrom(whole)
 		}
 	}
 }
 
 func portableIntegers() integerKernels {
-	t := integerKernels{measure: measureGo}
+	t := integerKernels{rows: maxRows, bands: maxVectors, leastBits: 8, measure: measureGo}
 	for size, bits := range []int{8, 16} {
 		t.round[size] = roundGo(bits)
 		for i := range maxVectors {
@@ -157,7 +189,7 @@ func portableIntegers() integerKernels {
 
 func mulIntegersGo(bits, width int) integerMicro {
 	return func(k int, a, b []uint32, start []int32, rowScales, scales, c []float64, ldc int, add bool) {
-		for i := range integerRows {
+		for i := range maxRows {
 			for j := range width {
 				sum := start[j]
 				for p := range k {

@@ -79,3 +79,22 @@ func BenchmarkTileIntegers(b *testing.B) {
 		})
 	}
 }
+
+func TestProductsOfBytesAreExact(t *testing.T) {
+	everyLevel(t, func(t *testing.T, rng *rand.Rand) {
+		const cols, n = 21, 1103
+		levels, wide := make([]int8, cols*n), New(cols, n)
+		for i := range levels {
+			if levels[i] = int8(rng.Uint32()); i < 2*n {
+				levels[i] = int8(127 + i/n) // both extremes
+			}
+			wide.Data[i] = float64(levels[i])
+		}
+		var left, right Integers
+		left.SetColumns(levels, n, Left)
+		right.SetColumns(levels, n, Right)
+		c := New(cols, Padded(cols))
+		MulIntegers(c, &left, &right, false)
+		agree(t, c, Product(1, wide, N, wide, T), false, 0)
+	})
+}

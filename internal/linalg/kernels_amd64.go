@@ -33,10 +33,15 @@ func kernelsFor(level cpu.Level) kernels {
 }
 
 func integersFor(level cpu.Level) integerKernels {
+	if level == cpu.AVX2 { // whose products of bytes saturate
+		t := integerKernels{fast: true, rows: 4, bands: 1, leastBits: 16, measure: measureAVX2}
+		t.round[1], t.mul[1][0] = round16BitsAVX2, mul16Bits1AVX2
+		return t
+	}
 	if !cpu.HasVNNI(level) {
 		return portableIntegers()
 	}
-	t := integerKernels{fast: true, measure: measureAVX512VNNI}
+	t := integerKernels{fast: true, rows: 8, bands: maxVectors, leastBits: 8, measure: measureAVX512VNNI}
 	t.round[0], t.round[1] = round8BitsAVX512VNNI, round16BitsAVX512VNNI
 	t.mul[0] = [...]integerMicro{mul8Bits1AVX512VNNI, mul8Bits2AVX512VNNI, mul8Bits3AVX512VNNI}
 	t.mul[1] = [...]integerMicro{mul16Bits1AVX512VNNI, mul16Bits2AVX512VNNI, mul16Bits3AVX512VNNI}

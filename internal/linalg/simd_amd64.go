@@ -137,6 +137,15 @@ func transposeAVX2(n int, a []float64, lda int, b []float64, ldb int)
 func transposeSingleAVX2(n int, a []float32, lda int, b []float32, ldb int)
 
 //go:noescape
+func measureAVX2(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
+
+//go:noescape
+func round16BitsAVX2(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
+
+//go:noescape
+func mul16Bits1AVX2(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+
+//go:noescape
 func measureAVX512VNNI(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
 
 //go:noescape

@@ -1173,7 +1173,7 @@ entry:
 	RET
 
 // func sparseSingleAVX2(runs []int32, offsets []int32, values []float32, panel []float32, c []float32)
-// Requires: AVX, FMA3
+// Requires: AVX, FMA3, MMX+
 TEXT ·sparseSingleAVX2(SB), NOSPLIT, $0-120
 	MOVQ runs_base+0(FP), AX
 	MOVQ offsets_base+24(FP), CX
@@ -1183,17 +1183,24 @@ TEXT ·sparseSingleAVX2(SB), NOSPLIT, $0-120
 	MOVQ runs_len+8(FP), DI
 
 run:
-	MOVLQSX (AX), R8
-	MOVLQSX 4(AX), R9
-	LEAQ    (SI)(R8*4), R8
-	VMOVUPD (R8), Y0
-	VMOVUPD 32(R8), Y1
-	VMOVUPD 64(R8), Y2
-	VMOVUPD 96(R8), Y3
-	VMOVUPD 128(R8), Y4
-	VMOVUPD 160(R8), Y5
-	VMOVUPD 192(R8), Y6
-	VMOVUPD 224(R8), Y7
+	MOVLQSX    (AX), R8
+	MOVLQSX    4(AX), R9
+	LEAQ       (SI)(R8*4), R8
+	VMOVUPD    (R8), Y0
+	VMOVUPD    32(R8), Y1
+	VMOVUPD    64(R8), Y2
+	VMOVUPD    96(R8), Y3
+	VMOVUPD    128(R8), Y4
+	VMOVUPD    160(R8), Y5
+	VMOVUPD    192(R8), Y6
+	VMOVUPD    224(R8), Y7
+	CMPQ       DI, $0x04
+	JLE        entry
+	MOVLQSX    16(AX), R10
+	PREFETCHT0 (SI)(R10*4)
+	PREFETCHT0 64(SI)(R10*4)
+	PREFETCHT0 128(SI)(R10*4)
+	PREFETCHT0 192(SI)(R10*4)
 
 entry:
 	MOVLQSX      (CX), R10
@@ -3846,7 +3853,7 @@ entry:
 	RET
 
 // func sparseSingleAVX512(runs []int32, offsets []int32, values []float32, panel []float32, c []float32)
-// Requires: AVX, AVX512F
+// Requires: AVX, AVX512F, MMX+
 TEXT ·sparseSingleAVX512(SB), NOSPLIT, $0-120
 	MOVQ runs_base+0(FP), AX
 	MOVQ offsets_base+24(FP), CX
@@ -3856,17 +3863,28 @@ TEXT ·sparseSingleAVX512(SB), NOSPLIT, $0-120
 	MOVQ runs_len+8(FP), DI
 
 run:
-	MOVLQSX (AX), R8
-	MOVLQSX 4(AX), R9
-	LEAQ    (SI)(R8*4), R8
-	VMOVUPD (R8), Z0
-	VMOVUPD 64(R8), Z1
-	VMOVUPD 128(R8), Z2
-	VMOVUPD 192(R8), Z3
-	VMOVUPD 256(R8), Z4
-	VMOVUPD 320(R8), Z5
-	VMOVUPD 384(R8), Z6
-	VMOVUPD 448(R8), Z7
+	MOVLQSX    (AX), R8
+	MOVLQSX    4(AX), R9
+	LEAQ       (SI)(R8*4), R8
+	VMOVUPD    (R8), Z0
+	VMOVUPD    64(R8), Z1
+	VMOVUPD    128(R8), Z2
+	VMOVUPD    192(R8), Z3
+	VMOVUPD    256(R8), Z4
+	VMOVUPD    320(R8), Z5
+	VMOVUPD    384(R8), Z6
+	VMOVUPD    448(R8), Z7
+	CMPQ       DI, $0x04
+	JLE        entry
+	MOVLQSX    16(AX), R10
+	PREFETCHT0 (SI)(R10*4)
+	PREFETCHT0 64(SI)(R10*4)
+	PREFETCHT0 128(SI)(R10*4)
+	PREFETCHT0 192(SI)(R10*4)
+	PREFETCHT0 256(SI)(R10*4)
+	PREFETCHT0 320(SI)(R10*4)
+	PREFETCHT0 384(SI)(R10*4)
+	PREFETCHT0 448(SI)(R10*4)
 
 entry:
 	MOVLQSX      (CX), R10
@@ -4304,6 +4322,402 @@ block:
 	VZEROUPPER
 	RET
 
+// func measureAVX2(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
+// Requires: AVX, AVX2, FMA3
+TEXT ·measureAVX2(SB), NOSPLIT, $0-56
+	MOVQ         a_base+8(FP), AX
+	MOVQ         lda+32(FP), CX
+	SHLQ         $0x02, CX
+	LEAQ         (CX)(CX*2), DX
+	MOVQ         rows+0(FP), BX
+	MOVL         $0x7fffffff, SI
+	VMOVD        SI, X0
+	VPBROADCASTD X0, Y0
+	VXORPD       Y1, Y1, Y1
+	VXORPD       Y2, Y2, Y2
+	VXORPD       Y3, Y3, Y3
+	VXORPD       Y4, Y4, Y4
+	VXORPD       Y5, Y5, Y5
+
+rows0:
+	VANDPS       (AX), Y0, Y6
+	VPMAXSD      Y6, Y1, Y1
+	VFMADD231PS  Y6, Y6, Y2
+	VANDPS       (AX)(CX*1), Y0, Y6
+	VPMAXSD      Y6, Y1, Y1
+	VFMADD231PS  Y6, Y6, Y3
+	VANDPS       (AX)(CX*2), Y0, Y6
+	VPMAXSD      Y6, Y1, Y1
+	VFMADD231PS  Y6, Y6, Y4
+	VANDPS       (AX)(DX*1), Y0, Y6
+	VPMAXSD      Y6, Y1, Y1
+	VFMADD231PS  Y6, Y6, Y5
+	LEAQ         (AX)(CX*4), AX
+	SUBQ         $0x04, BX
+	JNZ          rows0
+	VADDPS       Y3, Y2, Y2
+	VADDPS       Y4, Y2, Y2
+	VADDPS       Y5, Y2, Y2
+	MOVQ         largest+40(FP), AX
+	VMOVUPS      Y1, (AX)
+	MOVQ         squares+48(FP), AX
+	VMOVUPS      Y2, (AX)
+	MOVQ         a_base+8(FP), AX
+	MOVQ         lda+32(FP), CX
+	SHLQ         $0x02, CX
+	LEAQ         (CX)(CX*2), DX
+	MOVQ         rows+0(FP), BX
+	MOVL         $0x7fffffff, SI
+	VMOVD        SI, X0
+	VPBROADCASTD X0, Y0
+	VXORPD       Y1, Y1, Y1
+	VXORPD       Y2, Y2, Y2
+	VXORPD       Y3, Y3, Y3
+	VXORPD       Y4, Y4, Y4
+	VXORPD       Y5, Y5, Y5
+
+rows32:
+	VANDPS      32(AX), Y0, Y6
+	VPMAXSD     Y6, Y1, Y1
+	VFMADD231PS Y6, Y6, Y2
+	VANDPS      32(AX)(CX*1), Y0, Y6
+	VPMAXSD     Y6, Y1, Y1
+	VFMADD231PS Y6, Y6, Y3
+	VANDPS      32(AX)(CX*2), Y0, Y6
+	VPMAXSD     Y6, Y1, Y1
+	VFMADD231PS Y6, Y6, Y4
+	VANDPS      32(AX)(DX*1), Y0, Y6
+	VPMAXSD     Y6, Y1, Y1
+	VFMADD231PS Y6, Y6, Y5
+	LEAQ        (AX)(CX*4), AX
+	SUBQ        $0x04, BX
+	JNZ         rows32
+	VADDPS      Y3, Y2, Y2
+	VADDPS      Y4, Y2, Y2
+	VADDPS      Y5, Y2, Y2
+	MOVQ        largest+40(FP), AX
+	VMOVUPS     Y1, 32(AX)
+	MOVQ        squares+48(FP), AX
+	VMOVUPS     Y2, 32(AX)
+	VZEROUPPER
+	RET
+
+// func round16BitsAVX2(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
+// Requires: AVX, AVX2, FMA3
+TEXT ·round16BitsAVX2(SB), NOSPLIT, $0-84
+	MOVL         $0x9e3779b9, AX
+	VMOVD        AX, X0
+	VPBROADCASTD X0, Y0
+	MOVL         $0x2f800000, AX
+	VMOVD        AX, X1
+	VPBROADCASTD X1, Y1
+	MOVL         $0x0000ffff, AX
+	VMOVD        AX, X2
+	VPBROADCASTD X2, Y2
+	VBROADCASTSS flip+80(FP), Y3
+	MOVQ         a_base+24(FP), AX
+	MOVQ         lda+48(FP), CX
+	SHLQ         $0x02, CX
+	LEAQ         (CX)(CX*2), DX
+	MOVQ         words_base+0(FP), DX
+	MOVQ         words_len+8(FP), BX
+	VXORPD       Y6, Y6, Y6
+	MOVQ         gains+56(FP), SI
+	VMOVUPS      (SI), Y4
+	MOVQ         phases+64(FP), SI
+	VMOVUPS      (SI), Y5
+
+word0:
+	VMOVAPS     Y3, Y7
+	VPADDD      Y0, Y5, Y5
+	VCVTDQ2PS   Y5, Y8
+	VMULPS      Y1, Y8, Y8
+	VFMADD231PS (AX), Y4, Y8
+	VCVTPS2DQ   Y8, Y8
+	VPADDD      Y8, Y6, Y6
+	VANDPS      Y2, Y8, Y8
+	VXORPS      Y8, Y7, Y7
+	VPADDD      Y0, Y5, Y5
+	VCVTDQ2PS   Y5, Y8
+	VMULPS      Y1, Y8, Y8
+	VFMADD231PS (AX)(CX*1), Y4, Y8
+	VCVTPS2DQ   Y8, Y8
+	VPADDD      Y8, Y6, Y6
+	VANDPS      Y2, Y8, Y8
+	VPSLLD      $0x10, Y8, Y8
+	VXORPS      Y8, Y7, Y7
+	VMOVUPS     Y7, (DX)
+	LEAQ        (AX)(CX*2), AX
+	ADDQ        $0x40, DX
+	SUBQ        $0x10, BX
+	JNZ         word0
+	MOVQ        sums+72(FP), AX
+	VMOVUPS     Y6, (AX)
+	MOVQ        a_base+24(FP), AX
+	MOVQ        lda+48(FP), CX
+	SHLQ        $0x02, CX
+	LEAQ        (CX)(CX*2), DX
+	MOVQ        words_base+0(FP), DX
+	MOVQ        words_len+8(FP), BX
+	VXORPD      Y6, Y6, Y6
+	MOVQ        gains+56(FP), SI
+	VMOVUPS     32(SI), Y4
+	MOVQ        phases+64(FP), SI
+	VMOVUPS     32(SI), Y5
+
+word32:
+	VMOVAPS     Y3, Y7
+	VPADDD      Y0, Y5, Y5
+	VCVTDQ2PS   Y5, Y8
+	VMULPS      Y1, Y8, Y8
+	VFMADD231PS 32(AX), Y4, Y8
+	VCVTPS2DQ   Y8, Y8
+	VPADDD      Y8, Y6, Y6
+	VANDPS      Y2, Y8, Y8
+	VXORPS      Y8, Y7, Y7
+	VPADDD      Y0, Y5, Y5
+	VCVTDQ2PS   Y5, Y8
+	VMULPS      Y1, Y8, Y8
+	VFMADD231PS 32(AX)(CX*1), Y4, Y8
+	VCVTPS2DQ   Y8, Y8
+	VPADDD      Y8, Y6, Y6
+	VANDPS      Y2, Y8, Y8
+	VPSLLD      $0x10, Y8, Y8
+	VXORPS      Y8, Y7, Y7
+	VMOVUPS     Y7, 32(DX)
+	LEAQ        (AX)(CX*2), AX
+	ADDQ        $0x40, DX
+	SUBQ        $0x10, BX
+	JNZ         word32
+	MOVQ        sums+72(FP), AX
+	VMOVUPS     Y6, 32(AX)
+	VZEROUPPER
+	RET
+
+// func mul16Bits1AVX2(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
+// Requires: AVX, AVX2, FMA3, MMX+
+TEXT ·mul16Bits1AVX2(SB), NOSPLIT, $0-161
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	MOVQ    start_base+56(FP), BX
+	VMOVUPS (BX), Y0
+	VMOVUPS 32(BX), Y1
+	VMOVUPS (BX), Y2
+	VMOVUPS 32(BX), Y3
+	VMOVUPS (BX), Y4
+	VMOVUPS 32(BX), Y5
+	VMOVUPS (BX), Y6
+	VMOVUPS 32(BX), Y7
+	MOVQ    k+0(FP), BX
+	MOVQ    a_base+8(FP), SI
+	MOVQ    b_base+32(FP), DI
+	MOVQ    k+0(FP), R8
+	SHLQ    $0x06, R8
+	XORQ    R8, R8
+
+step:
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ         R8, R9
+	MOVQ         R8, R10
+	ANDQ         $0x03, R9
+	SUBQ         R9, R10
+	IMULQ        CX, R9
+	ADDQ         AX, R9
+	PREFETCHT0   (R9)(R10*4)
+	VMOVUPS      (DI), Y8
+	VMOVUPS      32(DI), Y9
+	VPBROADCASTD (SI), Y10
+	VPMADDWD     Y8, Y10, Y11
+	VPADDD       Y11, Y0, Y0
+	VPMADDWD     Y9, Y10, Y10
+	VPADDD       Y10, Y1, Y1
+	VPBROADCASTD 4(SI), Y10
+	VPMADDWD     Y8, Y10, Y11
+	VPADDD       Y11, Y2, Y2
+	VPMADDWD     Y9, Y10, Y10
+	VPADDD       Y10, Y3, Y3
+	VPBROADCASTD 8(SI), Y10
+	VPMADDWD     Y8, Y10, Y11
+	VPADDD       Y11, Y4, Y4
+	VPMADDWD     Y9, Y10, Y10
+	VPADDD       Y10, Y5, Y5
+	VPBROADCASTD 12(SI), Y10
+	VPMADDWD     Y8, Y10, Y8
+	VPADDD       Y8, Y6, Y6
+	VPMADDWD     Y9, Y10, Y8
+	VPADDD       Y8, Y7, Y7
+	ADDQ         $0x40, SI
+	ADDQ         $0x40, DI
+	INCQ         R8
+	CMPQ         R8, BX
+	JLT          step
+	CMPB         add+160(FP), $0x00
+	JEQ          overwrite
+	MOVQ         rowScales_base+80(FP), BX
+	MOVQ         scales_base+104(FP), SI
+	VBROADCASTSD (BX), Y8
+	VCVTDQ2PD    X0, Y9
+	VMULPD       (SI), Y9, Y9
+	VFMADD213PD  (AX), Y8, Y9
+	VMOVUPD      Y9, (AX)
+	VEXTRACTI128 $0x01, Y0, X0
+	VCVTDQ2PD    X0, Y0
+	VMULPD       32(SI), Y0, Y0
+	VFMADD213PD  32(AX), Y8, Y0
+	VMOVUPD      Y0, 32(AX)
+	VCVTDQ2PD    X1, Y0
+	VMULPD       64(SI), Y0, Y0
+	VFMADD213PD  64(AX), Y8, Y0
+	VMOVUPD      Y0, 64(AX)
+	VEXTRACTI128 $0x01, Y1, X1
+	VCVTDQ2PD    X1, Y0
+	VMULPD       96(SI), Y0, Y0
+	VFMADD213PD  96(AX), Y8, Y0
+	VMOVUPD      Y0, 96(AX)
+	VBROADCASTSD 8(BX), Y0
+	VCVTDQ2PD    X2, Y1
+	VMULPD       (SI), Y1, Y1
+	VFMADD213PD  (AX)(CX*1), Y0, Y1
+	VMOVUPD      Y1, (AX)(CX*1)
+	VEXTRACTI128 $0x01, Y2, X2
+	VCVTDQ2PD    X2, Y1
+	VMULPD       32(SI), Y1, Y1
+	VFMADD213PD  32(AX)(CX*1), Y0, Y1
+	VMOVUPD      Y1, 32(AX)(CX*1)
+	VCVTDQ2PD    X3, Y1
+	VMULPD       64(SI), Y1, Y1
+	VFMADD213PD  64(AX)(CX*1), Y0, Y1
+	VMOVUPD      Y1, 64(AX)(CX*1)
+	VEXTRACTI128 $0x01, Y3, X3
+	VCVTDQ2PD    X3, Y1
+	VMULPD       96(SI), Y1, Y1
+	VFMADD213PD  96(AX)(CX*1), Y0, Y1
+	VMOVUPD      Y1, 96(AX)(CX*1)
+	VBROADCASTSD 16(BX), Y0
+	VCVTDQ2PD    X4, Y1
+	VMULPD       (SI), Y1, Y1
+	VFMADD213PD  (AX)(CX*2), Y0, Y1
+	VMOVUPD      Y1, (AX)(CX*2)
+	VEXTRACTI128 $0x01, Y4, X4
+	VCVTDQ2PD    X4, Y1
+	VMULPD       32(SI), Y1, Y1
+	VFMADD213PD  32(AX)(CX*2), Y0, Y1
+	VMOVUPD      Y1, 32(AX)(CX*2)
+	VCVTDQ2PD    X5, Y1
+	VMULPD       64(SI), Y1, Y1
+	VFMADD213PD  64(AX)(CX*2), Y0, Y1
+	VMOVUPD      Y1, 64(AX)(CX*2)
+	VEXTRACTI128 $0x01, Y5, X5
+	VCVTDQ2PD    X5, Y1
+	VMULPD       96(SI), Y1, Y1
+	VFMADD213PD  96(AX)(CX*2), Y0, Y1
+	VMOVUPD      Y1, 96(AX)(CX*2)
+	VBROADCASTSD 24(BX), Y0
+	VCVTDQ2PD    X6, Y1
+	VMULPD       (SI), Y1, Y1
+	VFMADD213PD  (AX)(DX*1), Y0, Y1
+	VMOVUPD      Y1, (AX)(DX*1)
+	VEXTRACTI128 $0x01, Y6, X6
+	VCVTDQ2PD    X6, Y1
+	VMULPD       32(SI), Y1, Y1
+	VFMADD213PD  32(AX)(DX*1), Y0, Y1
+	VMOVUPD      Y1, 32(AX)(DX*1)
+	VCVTDQ2PD    X7, Y1
+	VMULPD       64(SI), Y1, Y1
+	VFMADD213PD  64(AX)(DX*1), Y0, Y1
+	VMOVUPD      Y1, 64(AX)(DX*1)
+	VEXTRACTI128 $0x01, Y7, X7
+	VCVTDQ2PD    X7, Y1
+	VMULPD       96(SI), Y1, Y1
+	VFMADD213PD  96(AX)(DX*1), Y0, Y1
+	VMOVUPD      Y1, 96(AX)(DX*1)
+	VZEROUPPER
+	RET
+
+overwrite:
+	MOVQ         rowScales_base+80(FP), BX
+	MOVQ         scales_base+104(FP), SI
+	VBROADCASTSD (BX), Y8
+	VCVTDQ2PD    X0, Y9
+	VMULPD       (SI), Y9, Y9
+	VMULPD       Y8, Y9, Y9
+	VMOVUPD      Y9, (AX)
+	VEXTRACTI128 $0x01, Y0, X0
+	VCVTDQ2PD    X0, Y0
+	VMULPD       32(SI), Y0, Y0
+	VMULPD       Y8, Y0, Y0
+	VMOVUPD      Y0, 32(AX)
+	VCVTDQ2PD    X1, Y0
+	VMULPD       64(SI), Y0, Y0
+	VMULPD       Y8, Y0, Y0
+	VMOVUPD      Y0, 64(AX)
+	VEXTRACTI128 $0x01, Y1, X1
+	VCVTDQ2PD    X1, Y0
+	VMULPD       96(SI), Y0, Y0
+	VMULPD       Y8, Y0, Y0
+	VMOVUPD      Y0, 96(AX)
+	VBROADCASTSD 8(BX), Y0
+	VCVTDQ2PD    X2, Y1
+	VMULPD       (SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, (AX)(CX*1)
+	VEXTRACTI128 $0x01, Y2, X2
+	VCVTDQ2PD    X2, Y1
+	VMULPD       32(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 32(AX)(CX*1)
+	VCVTDQ2PD    X3, Y1
+	VMULPD       64(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 64(AX)(CX*1)
+	VEXTRACTI128 $0x01, Y3, X3
+	VCVTDQ2PD    X3, Y1
+	VMULPD       96(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 96(AX)(CX*1)
+	VBROADCASTSD 16(BX), Y0
+	VCVTDQ2PD    X4, Y1
+	VMULPD       (SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, (AX)(CX*2)
+	VEXTRACTI128 $0x01, Y4, X4
+	VCVTDQ2PD    X4, Y1
+	VMULPD       32(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 32(AX)(CX*2)
+	VCVTDQ2PD    X5, Y1
+	VMULPD       64(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 64(AX)(CX*2)
+	VEXTRACTI128 $0x01, Y5, X5
+	VCVTDQ2PD    X5, Y1
+	VMULPD       96(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 96(AX)(CX*2)
+	VBROADCASTSD 24(BX), Y0
+	VCVTDQ2PD    X6, Y1
+	VMULPD       (SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, (AX)(DX*1)
+	VEXTRACTI128 $0x01, Y6, X6
+	VCVTDQ2PD    X6, Y1
+	VMULPD       32(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 32(AX)(DX*1)
+	VCVTDQ2PD    X7, Y1
+	VMULPD       64(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 64(AX)(DX*1)
+	VEXTRACTI128 $0x01, Y7, X7
+	VCVTDQ2PD    X7, Y1
+	VMULPD       96(SI), Y1, Y1
+	VMULPD       Y0, Y1, Y1
+	VMOVUPD      Y1, 96(AX)(DX*1)
+	VZEROUPPER
+	RET
+
 // func measureAVX512VNNI(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
 // Requires: AVX, AVX512DQ, AVX512F
 TEXT ·measureAVX512VNNI(SB), NOSPLIT, $0-56
@@ -4313,29 +4727,30 @@ TEXT ·measureAVX512VNNI(SB), NOSPLIT, $0-56
 	LEAQ         (CX)(CX*2), DX
 	MOVQ         rows+0(FP), BX
 	MOVL         $0x7fffffff, SI
-	VPBROADCASTD SI, Z0
+	VMOVD        SI, X0
+	VPBROADCASTD X0, Z0
 	VXORPD       Z1, Z1, Z1
 	VXORPD       Z2, Z2, Z2
 	VXORPD       Z3, Z3, Z3
 	VXORPD       Z4, Z4, Z4
 	VXORPD       Z5, Z5, Z5
 
-rows:
-	VPANDD      (AX), Z0, Z6
+rows0:
+	VANDPS      (AX), Z0, Z6
 	VPMAXSD     Z6, Z1, Z1
 	VFMADD231PS Z6, Z6, Z2
-	VPANDD      (AX)(CX*1), Z0, Z6
+	VANDPS      (AX)(CX*1), Z0, Z6
 	VPMAXSD     Z6, Z1, Z1
 	VFMADD231PS Z6, Z6, Z3
-	VPANDD      (AX)(CX*2), Z0, Z6
+	VANDPS      (AX)(CX*2), Z0, Z6
 	VPMAXSD     Z6, Z1, Z1
 	VFMADD231PS Z6, Z6, Z4
-	VPANDD      (AX)(DX*1), Z0, Z6
+	VANDPS      (AX)(DX*1), Z0, Z6
 	VPMAXSD     Z6, Z1, Z1
 	VFMADD231PS Z6, Z6, Z5
 	LEAQ        (AX)(CX*4), AX
 	SUBQ        $0x04, BX
-	JNZ         rows
+	JNZ         rows0
 	VADDPS      Z3, Z2, Z2
 	VADDPS      Z4, Z2, Z2
 	VADDPS      Z5, Z2, Z2
@@ -4349,114 +4764,109 @@ rows:
 // func round8BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
 // Requires: AVX, AVX512DQ, AVX512F
 TEXT ·round8BitsAVX512VNNI(SB), NOSPLIT, $0-84
+	MOVL         $0x9e3779b9, AX
+	VMOVD        AX, X0
+	VPBROADCASTD X0, Z0
+	MOVL         $0x2f800000, AX
+	VMOVD        AX, X1
+	VPBROADCASTD X1, Z1
+	MOVL         $0x000000ff, AX
+	VMOVD        AX, X2
+	VPBROADCASTD X2, Z2
+	VBROADCASTSS flip+80(FP), Z3
 	MOVQ         a_base+24(FP), AX
 	MOVQ         lda+48(FP), CX
 	SHLQ         $0x02, CX
 	LEAQ         (CX)(CX*2), DX
 	MOVQ         words_base+0(FP), BX
 	MOVQ         words_len+8(FP), SI
-	VXORPD       Z2, Z2, Z2
+	VXORPD       Z6, Z6, Z6
 	MOVQ         gains+56(FP), DI
-	VMOVUPS      (DI), Z0
+	VMOVUPS      (DI), Z4
 	MOVQ         phases+64(FP), DI
-	VMOVDQU32    (DI), Z1
-	MOVL         flip+80(FP), DI
-	VPBROADCASTD DI, Z3
-	MOVL         $0x9e3779b9, DI
-	VPBROADCASTD DI, Z4
-	MOVL         $0x2f800000, DI
-	VPBROADCASTD DI, Z5
-	MOVL         $0x000000ff, DI
-	VPBROADCASTD DI, Z6
+	VMOVUPS      (DI), Z5
 
-word:
-	VMOVDQA32   Z3, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX), Z0, Z8
+word0:
+	VMOVAPS     Z3, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX)(CX*1), Z0, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
+	VXORPS      Z8, Z7, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX)(CX*1), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
 	VPSLLD      $0x08, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX)(CX*2), Z0, Z8
+	VXORPS      Z8, Z7, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX)(CX*2), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
 	VPSLLD      $0x10, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX)(DX*1), Z0, Z8
+	VXORPS      Z8, Z7, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX)(DX*1), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
 	VPSLLD      $0x18, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VMOVDQU32   Z7, (BX)
+	VXORPS      Z8, Z7, Z7
+	VMOVUPS     Z7, (BX)
 	LEAQ        (AX)(CX*4), AX
 	ADDQ        $0x40, BX
 	SUBQ        $0x10, SI
-	JNZ         word
+	JNZ         word0
 	MOVQ        sums+72(FP), AX
-	VMOVDQU32   Z2, (AX)
+	VMOVUPS     Z6, (AX)
 	VZEROUPPER
 	RET
 
 // func mul8Bits1AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul8Bits1AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  (SI), Z1
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  (SI), Z2
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  (SI), Z3
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  (SI), Z4
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  (SI), Z5
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  (SI), Z7
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS (SI), Z1
+	VMOVUPS (SI), Z2
+	VMOVUPS (SI), Z3
+	VMOVUPS (SI), Z4
+	VMOVUPS (SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS (SI), Z7
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R9, R9
 
 step:
-	VMOVDQU32     (R8), Z8
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R9, R10
+	MOVQ          R9, R11
+	ANDQ          $0x07, R10
+	SUBQ          R10, R11
+	IMULQ         CX, R10
+	ADDQ          AX, R10
+	PREFETCHT0    (R10)(R11*8)
+	VMOVUPS       (R8), Z8
 	VPBROADCASTD  (DI), Z9
 	VPDPBUSD      Z8, Z9, Z0
 	VPBROADCASTD  4(DI), Z9
@@ -4475,12 +4885,13 @@ step:
 	VPDPBUSD      Z8, Z9, Z7
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R9
+	CMPQ          R9, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z8
 	VCVTDQ2PD     Y0, Z9
 	VMULPD        (DI), Z9, Z9
@@ -4565,6 +4976,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z8
 	VCVTDQ2PD     Y0, Z9
 	VMULPD        (DI), Z9, Z9
@@ -4651,69 +5064,46 @@ overwrite:
 // func mul8Bits2AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul8Bits2AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  64(SI), Z1
-	PREFETCHT0 128(AX)
-	PREFETCHT0 192(AX)
-	VMOVDQU32  (SI), Z2
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  64(SI), Z3
-	PREFETCHT0 128(AX)(CX*1)
-	PREFETCHT0 192(AX)(CX*1)
-	VMOVDQU32  (SI), Z4
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  64(SI), Z5
-	PREFETCHT0 128(AX)(CX*2)
-	PREFETCHT0 192(AX)(CX*2)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  64(SI), Z7
-	PREFETCHT0 128(AX)(DX*1)
-	PREFETCHT0 192(AX)(DX*1)
-	VMOVDQU32  (SI), Z8
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  64(SI), Z9
-	PREFETCHT0 128(BX)
-	PREFETCHT0 192(BX)
-	VMOVDQU32  (SI), Z10
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  64(SI), Z11
-	PREFETCHT0 128(BX)(CX*1)
-	PREFETCHT0 192(BX)(CX*1)
-	VMOVDQU32  (SI), Z12
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  64(SI), Z13
-	PREFETCHT0 128(BX)(CX*2)
-	PREFETCHT0 192(BX)(CX*2)
-	VMOVDQU32  (SI), Z14
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	VMOVDQU32  64(SI), Z15
-	PREFETCHT0 128(BX)(DX*1)
-	PREFETCHT0 192(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS 64(SI), Z1
+	VMOVUPS (SI), Z2
+	VMOVUPS 64(SI), Z3
+	VMOVUPS (SI), Z4
+	VMOVUPS 64(SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS 64(SI), Z7
+	VMOVUPS (SI), Z8
+	VMOVUPS 64(SI), Z9
+	VMOVUPS (SI), Z10
+	VMOVUPS 64(SI), Z11
+	VMOVUPS (SI), Z12
+	VMOVUPS 64(SI), Z13
+	VMOVUPS (SI), Z14
+	VMOVUPS 64(SI), Z15
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R10, R10
 
 step:
-	VMOVDQU32     (R8), Z16
-	VMOVDQU32     (R8)(R9*1), Z17
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R10, R11
+	MOVQ          R10, R12
+	ANDQ          $0x07, R11
+	SUBQ          R11, R12
+	IMULQ         CX, R11
+	ADDQ          AX, R11
+	PREFETCHT0    (R11)(R12*8)
+	VMOVUPS       (R8), Z16
+	VMOVUPS       (R8)(R9*1), Z17
 	VPBROADCASTD  (DI), Z18
 	VPDPBUSD      Z16, Z18, Z0
 	VPDPBUSD      Z17, Z18, Z1
@@ -4740,12 +5130,13 @@ step:
 	VPDPBUSD      Z17, Z18, Z15
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R10
+	CMPQ          R10, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z16
 	VCVTDQ2PD     Y0, Z17
 	VMULPD        (DI), Z17, Z17
@@ -4902,6 +5293,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z16
 	VCVTDQ2PD     Y0, Z17
 	VMULPD        (DI), Z17, Z17
@@ -5060,94 +5453,55 @@ overwrite:
 // func mul8Bits3AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul8Bits3AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  64(SI), Z1
-	PREFETCHT0 128(AX)
-	PREFETCHT0 192(AX)
-	VMOVDQU32  128(SI), Z2
-	PREFETCHT0 256(AX)
-	PREFETCHT0 320(AX)
-	VMOVDQU32  (SI), Z3
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  64(SI), Z4
-	PREFETCHT0 128(AX)(CX*1)
-	PREFETCHT0 192(AX)(CX*1)
-	VMOVDQU32  128(SI), Z5
-	PREFETCHT0 256(AX)(CX*1)
-	PREFETCHT0 320(AX)(CX*1)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  64(SI), Z7
-	PREFETCHT0 128(AX)(CX*2)
-	PREFETCHT0 192(AX)(CX*2)
-	VMOVDQU32  128(SI), Z8
-	PREFETCHT0 256(AX)(CX*2)
-	PREFETCHT0 320(AX)(CX*2)
-	VMOVDQU32  (SI), Z9
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  64(SI), Z10
-	PREFETCHT0 128(AX)(DX*1)
-	PREFETCHT0 192(AX)(DX*1)
-	VMOVDQU32  128(SI), Z11
-	PREFETCHT0 256(AX)(DX*1)
-	PREFETCHT0 320(AX)(DX*1)
-	VMOVDQU32  (SI), Z12
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  64(SI), Z13
-	PREFETCHT0 128(BX)
-	PREFETCHT0 192(BX)
-	VMOVDQU32  128(SI), Z14
-	PREFETCHT0 256(BX)
-	PREFETCHT0 320(BX)
-	VMOVDQU32  (SI), Z15
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  64(SI), Z16
-	PREFETCHT0 128(BX)(CX*1)
-	PREFETCHT0 192(BX)(CX*1)
-	VMOVDQU32  128(SI), Z17
-	PREFETCHT0 256(BX)(CX*1)
-	PREFETCHT0 320(BX)(CX*1)
-	VMOVDQU32  (SI), Z18
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  64(SI), Z19
-	PREFETCHT0 128(BX)(CX*2)
-	PREFETCHT0 192(BX)(CX*2)
-	VMOVDQU32  128(SI), Z20
-	PREFETCHT0 256(BX)(CX*2)
-	PREFETCHT0 320(BX)(CX*2)
-	VMOVDQU32  (SI), Z21
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	VMOVDQU32  64(SI), Z22
-	PREFETCHT0 128(BX)(DX*1)
-	PREFETCHT0 192(BX)(DX*1)
-	VMOVDQU32  128(SI), Z23
-	PREFETCHT0 256(BX)(DX*1)
-	PREFETCHT0 320(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS 64(SI), Z1
+	VMOVUPS 128(SI), Z2
+	VMOVUPS (SI), Z3
+	VMOVUPS 64(SI), Z4
+	VMOVUPS 128(SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS 64(SI), Z7
+	VMOVUPS 128(SI), Z8
+	VMOVUPS (SI), Z9
+	VMOVUPS 64(SI), Z10
+	VMOVUPS 128(SI), Z11
+	VMOVUPS (SI), Z12
+	VMOVUPS 64(SI), Z13
+	VMOVUPS 128(SI), Z14
+	VMOVUPS (SI), Z15
+	VMOVUPS 64(SI), Z16
+	VMOVUPS 128(SI), Z17
+	VMOVUPS (SI), Z18
+	VMOVUPS 64(SI), Z19
+	VMOVUPS 128(SI), Z20
+	VMOVUPS (SI), Z21
+	VMOVUPS 64(SI), Z22
+	VMOVUPS 128(SI), Z23
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R10, R10
 
 step:
-	VMOVDQU32     (R8), Z24
-	VMOVDQU32     (R8)(R9*1), Z25
-	VMOVDQU32     (R8)(R9*2), Z26
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R10, R11
+	MOVQ          R10, R12
+	ANDQ          $0x07, R11
+	SUBQ          R11, R12
+	IMULQ         CX, R11
+	ADDQ          AX, R11
+	PREFETCHT0    (R11)(R12*8)
+	VMOVUPS       (R8), Z24
+	VMOVUPS       (R8)(R9*1), Z25
+	VMOVUPS       (R8)(R9*2), Z26
 	VPBROADCASTD  (DI), Z27
 	VPDPBUSD      Z24, Z27, Z0
 	VPDPBUSD      Z25, Z27, Z1
@@ -5182,12 +5536,13 @@ step:
 	VPDPBUSD      Z26, Z27, Z23
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R10
+	CMPQ          R10, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z24
 	VCVTDQ2PD     Y0, Z25
 	VMULPD        (DI), Z25, Z25
@@ -5416,6 +5771,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z24
 	VCVTDQ2PD     Y0, Z25
 	VMULPD        (DI), Z25, Z25
@@ -5646,96 +6003,91 @@ overwrite:
 // func round16BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
 // Requires: AVX, AVX512DQ, AVX512F
 TEXT ·round16BitsAVX512VNNI(SB), NOSPLIT, $0-84
+	MOVL         $0x9e3779b9, AX
+	VMOVD        AX, X0
+	VPBROADCASTD X0, Z0
+	MOVL         $0x2f800000, AX
+	VMOVD        AX, X1
+	VPBROADCASTD X1, Z1
+	MOVL         $0x0000ffff, AX
+	VMOVD        AX, X2
+	VPBROADCASTD X2, Z2
+	VBROADCASTSS flip+80(FP), Z3
 	MOVQ         a_base+24(FP), AX
 	MOVQ         lda+48(FP), CX
 	SHLQ         $0x02, CX
 	LEAQ         (CX)(CX*2), DX
 	MOVQ         words_base+0(FP), DX
 	MOVQ         words_len+8(FP), BX
-	VXORPD       Z2, Z2, Z2
+	VXORPD       Z6, Z6, Z6
 	MOVQ         gains+56(FP), SI
-	VMOVUPS      (SI), Z0
+	VMOVUPS      (SI), Z4
 	MOVQ         phases+64(FP), SI
-	VMOVDQU32    (SI), Z1
-	MOVL         flip+80(FP), SI
-	VPBROADCASTD SI, Z3
-	MOVL         $0x9e3779b9, SI
-	VPBROADCASTD SI, Z4
-	MOVL         $0x2f800000, SI
-	VPBROADCASTD SI, Z5
-	MOVL         $0x0000ffff, SI
-	VPBROADCASTD SI, Z6
+	VMOVUPS      (SI), Z5
 
-word:
-	VMOVDQA32   Z3, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX), Z0, Z8
+word0:
+	VMOVAPS     Z3, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VPADDD      Z4, Z1, Z1
-	VCVTDQ2PS   Z1, Z8
-	VMULPS      Z5, Z8, Z8
-	VFMADD231PS (AX)(CX*1), Z0, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
+	VXORPS      Z8, Z7, Z7
+	VPADDD      Z0, Z5, Z5
+	VCVTDQ2PS   Z5, Z8
+	VMULPS      Z1, Z8, Z8
+	VFMADD231PS (AX)(CX*1), Z4, Z8
 	VCVTPS2DQ   Z8, Z8
-	VPADDD      Z8, Z2, Z2
-	VPANDD      Z6, Z8, Z8
+	VPADDD      Z8, Z6, Z6
+	VANDPS      Z2, Z8, Z8
 	VPSLLD      $0x10, Z8, Z8
-	VPXORD      Z8, Z7, Z7
-	VMOVDQU32   Z7, (DX)
+	VXORPS      Z8, Z7, Z7
+	VMOVUPS     Z7, (DX)
 	LEAQ        (AX)(CX*2), AX
 	ADDQ        $0x40, DX
 	SUBQ        $0x10, BX
-	JNZ         word
+	JNZ         word0
 	MOVQ        sums+72(FP), AX
-	VMOVDQU32   Z2, (AX)
+	VMOVUPS     Z6, (AX)
 	VZEROUPPER
 	RET
 
 // func mul16Bits1AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul16Bits1AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  (SI), Z1
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  (SI), Z2
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  (SI), Z3
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  (SI), Z4
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  (SI), Z5
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  (SI), Z7
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS (SI), Z1
+	VMOVUPS (SI), Z2
+	VMOVUPS (SI), Z3
+	VMOVUPS (SI), Z4
+	VMOVUPS (SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS (SI), Z7
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R9, R9
 
 step:
-	VMOVDQU32     (R8), Z8
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R9, R10
+	MOVQ          R9, R11
+	ANDQ          $0x07, R10
+	SUBQ          R10, R11
+	IMULQ         CX, R10
+	ADDQ          AX, R10
+	PREFETCHT0    (R10)(R11*8)
+	VMOVUPS       (R8), Z8
 	VPBROADCASTD  (DI), Z9
 	VPDPWSSD      Z8, Z9, Z0
 	VPBROADCASTD  4(DI), Z9
@@ -5754,12 +6106,13 @@ step:
 	VPDPWSSD      Z8, Z9, Z7
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R9
+	CMPQ          R9, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z8
 	VCVTDQ2PD     Y0, Z9
 	VMULPD        (DI), Z9, Z9
@@ -5844,6 +6197,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z8
 	VCVTDQ2PD     Y0, Z9
 	VMULPD        (DI), Z9, Z9
@@ -5930,69 +6285,46 @@ overwrite:
 // func mul16Bits2AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul16Bits2AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  64(SI), Z1
-	PREFETCHT0 128(AX)
-	PREFETCHT0 192(AX)
-	VMOVDQU32  (SI), Z2
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  64(SI), Z3
-	PREFETCHT0 128(AX)(CX*1)
-	PREFETCHT0 192(AX)(CX*1)
-	VMOVDQU32  (SI), Z4
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  64(SI), Z5
-	PREFETCHT0 128(AX)(CX*2)
-	PREFETCHT0 192(AX)(CX*2)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  64(SI), Z7
-	PREFETCHT0 128(AX)(DX*1)
-	PREFETCHT0 192(AX)(DX*1)
-	VMOVDQU32  (SI), Z8
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  64(SI), Z9
-	PREFETCHT0 128(BX)
-	PREFETCHT0 192(BX)
-	VMOVDQU32  (SI), Z10
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  64(SI), Z11
-	PREFETCHT0 128(BX)(CX*1)
-	PREFETCHT0 192(BX)(CX*1)
-	VMOVDQU32  (SI), Z12
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  64(SI), Z13
-	PREFETCHT0 128(BX)(CX*2)
-	PREFETCHT0 192(BX)(CX*2)
-	VMOVDQU32  (SI), Z14
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	VMOVDQU32  64(SI), Z15
-	PREFETCHT0 128(BX)(DX*1)
-	PREFETCHT0 192(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS 64(SI), Z1
+	VMOVUPS (SI), Z2
+	VMOVUPS 64(SI), Z3
+	VMOVUPS (SI), Z4
+	VMOVUPS 64(SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS 64(SI), Z7
+	VMOVUPS (SI), Z8
+	VMOVUPS 64(SI), Z9
+	VMOVUPS (SI), Z10
+	VMOVUPS 64(SI), Z11
+	VMOVUPS (SI), Z12
+	VMOVUPS 64(SI), Z13
+	VMOVUPS (SI), Z14
+	VMOVUPS 64(SI), Z15
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R10, R10
 
 step:
-	VMOVDQU32     (R8), Z16
-	VMOVDQU32     (R8)(R9*1), Z17
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R10, R11
+	MOVQ          R10, R12
+	ANDQ          $0x07, R11
+	SUBQ          R11, R12
+	IMULQ         CX, R11
+	ADDQ          AX, R11
+	PREFETCHT0    (R11)(R12*8)
+	VMOVUPS       (R8), Z16
+	VMOVUPS       (R8)(R9*1), Z17
 	VPBROADCASTD  (DI), Z18
 	VPDPWSSD      Z16, Z18, Z0
 	VPDPWSSD      Z17, Z18, Z1
@@ -6019,12 +6351,13 @@ step:
 	VPDPWSSD      Z17, Z18, Z15
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R10
+	CMPQ          R10, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z16
 	VCVTDQ2PD     Y0, Z17
 	VMULPD        (DI), Z17, Z17
@@ -6181,6 +6514,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z16
 	VCVTDQ2PD     Y0, Z17
 	VMULPD        (DI), Z17, Z17
@@ -6339,94 +6674,55 @@ overwrite:
 // func mul16Bits3AVX512VNNI(k int, a []uint32, b []uint32, start []int32, rowScales []float64, scales []float64, c []float64, ldc int, add bool)
 // Requires: AVX, AVX512F, AVX512VNNI, MMX+
 TEXT ·mul16Bits3AVX512VNNI(SB), NOSPLIT, $0-161
-	MOVQ       c_base+128(FP), AX
-	MOVQ       ldc+152(FP), CX
-	SHLQ       $0x03, CX
-	LEAQ       (CX)(CX*2), DX
-	LEAQ       (AX)(CX*4), BX
-	MOVQ       start_base+56(FP), SI
-	VMOVDQU32  (SI), Z0
-	PREFETCHT0 (AX)
-	PREFETCHT0 64(AX)
-	VMOVDQU32  64(SI), Z1
-	PREFETCHT0 128(AX)
-	PREFETCHT0 192(AX)
-	VMOVDQU32  128(SI), Z2
-	PREFETCHT0 256(AX)
-	PREFETCHT0 320(AX)
-	VMOVDQU32  (SI), Z3
-	PREFETCHT0 (AX)(CX*1)
-	PREFETCHT0 64(AX)(CX*1)
-	VMOVDQU32  64(SI), Z4
-	PREFETCHT0 128(AX)(CX*1)
-	PREFETCHT0 192(AX)(CX*1)
-	VMOVDQU32  128(SI), Z5
-	PREFETCHT0 256(AX)(CX*1)
-	PREFETCHT0 320(AX)(CX*1)
-	VMOVDQU32  (SI), Z6
-	PREFETCHT0 (AX)(CX*2)
-	PREFETCHT0 64(AX)(CX*2)
-	VMOVDQU32  64(SI), Z7
-	PREFETCHT0 128(AX)(CX*2)
-	PREFETCHT0 192(AX)(CX*2)
-	VMOVDQU32  128(SI), Z8
-	PREFETCHT0 256(AX)(CX*2)
-	PREFETCHT0 320(AX)(CX*2)
-	VMOVDQU32  (SI), Z9
-	PREFETCHT0 (AX)(DX*1)
-	PREFETCHT0 64(AX)(DX*1)
-	VMOVDQU32  64(SI), Z10
-	PREFETCHT0 128(AX)(DX*1)
-	PREFETCHT0 192(AX)(DX*1)
-	VMOVDQU32  128(SI), Z11
-	PREFETCHT0 256(AX)(DX*1)
-	PREFETCHT0 320(AX)(DX*1)
-	VMOVDQU32  (SI), Z12
-	PREFETCHT0 (BX)
-	PREFETCHT0 64(BX)
-	VMOVDQU32  64(SI), Z13
-	PREFETCHT0 128(BX)
-	PREFETCHT0 192(BX)
-	VMOVDQU32  128(SI), Z14
-	PREFETCHT0 256(BX)
-	PREFETCHT0 320(BX)
-	VMOVDQU32  (SI), Z15
-	PREFETCHT0 (BX)(CX*1)
-	PREFETCHT0 64(BX)(CX*1)
-	VMOVDQU32  64(SI), Z16
-	PREFETCHT0 128(BX)(CX*1)
-	PREFETCHT0 192(BX)(CX*1)
-	VMOVDQU32  128(SI), Z17
-	PREFETCHT0 256(BX)(CX*1)
-	PREFETCHT0 320(BX)(CX*1)
-	VMOVDQU32  (SI), Z18
-	PREFETCHT0 (BX)(CX*2)
-	PREFETCHT0 64(BX)(CX*2)
-	VMOVDQU32  64(SI), Z19
-	PREFETCHT0 128(BX)(CX*2)
-	PREFETCHT0 192(BX)(CX*2)
-	VMOVDQU32  128(SI), Z20
-	PREFETCHT0 256(BX)(CX*2)
-	PREFETCHT0 320(BX)(CX*2)
-	VMOVDQU32  (SI), Z21
-	PREFETCHT0 (BX)(DX*1)
-	PREFETCHT0 64(BX)(DX*1)
-	VMOVDQU32  64(SI), Z22
-	PREFETCHT0 128(BX)(DX*1)
-	PREFETCHT0 192(BX)(DX*1)
-	VMOVDQU32  128(SI), Z23
-	PREFETCHT0 256(BX)(DX*1)
-	PREFETCHT0 320(BX)(DX*1)
-	MOVQ       k+0(FP), SI
-	MOVQ       a_base+8(FP), DI
-	MOVQ       b_base+32(FP), R8
-	MOVQ       k+0(FP), R9
-	SHLQ       $0x06, R9
+	MOVQ    c_base+128(FP), AX
+	MOVQ    ldc+152(FP), CX
+	SHLQ    $0x03, CX
+	LEAQ    (CX)(CX*2), DX
+	LEAQ    (AX)(CX*4), BX
+	MOVQ    start_base+56(FP), SI
+	VMOVUPS (SI), Z0
+	VMOVUPS 64(SI), Z1
+	VMOVUPS 128(SI), Z2
+	VMOVUPS (SI), Z3
+	VMOVUPS 64(SI), Z4
+	VMOVUPS 128(SI), Z5
+	VMOVUPS (SI), Z6
+	VMOVUPS 64(SI), Z7
+	VMOVUPS 128(SI), Z8
+	VMOVUPS (SI), Z9
+	VMOVUPS 64(SI), Z10
+	VMOVUPS 128(SI), Z11
+	VMOVUPS (SI), Z12
+	VMOVUPS 64(SI), Z13
+	VMOVUPS 128(SI), Z14
+	VMOVUPS (SI), Z15
+	VMOVUPS 64(SI), Z16
+	VMOVUPS 128(SI), Z17
+	VMOVUPS (SI), Z18
+	VMOVUPS 64(SI), Z19
+	VMOVUPS 128(SI), Z20
+	VMOVUPS (SI), Z21
+	VMOVUPS 64(SI), Z22
+	VMOVUPS 128(SI), Z23
+	MOVQ    k+0(FP), SI
+	MOVQ    a_base+8(FP), DI
+	MOVQ    b_base+32(FP), R8
+	MOVQ    k+0(FP), R9
+	SHLQ    $0x06, R9
+	XORQ    R10, R10
 
 step:
-	VMOVDQU32     (R8), Z24
-	VMOVDQU32     (R8)(R9*1), Z25
-	VMOVDQU32     (R8)(R9*2), Z26
+	// Each step asks for one line of C. Asking for all at once would stall the first steps.
+	MOVQ          R10, R11
+	MOVQ          R10, R12
+	ANDQ          $0x07, R11
+	SUBQ          R11, R12
+	IMULQ         CX, R11
+	ADDQ          AX, R11
+	PREFETCHT0    (R11)(R12*8)
+	VMOVUPS       (R8), Z24
+	VMOVUPS       (R8)(R9*1), Z25
+	VMOVUPS       (R8)(R9*2), Z26
 	VPBROADCASTD  (DI), Z27
 	VPDPWSSD      Z24, Z27, Z0
 	VPDPWSSD      Z25, Z27, Z1
@@ -6461,12 +6757,13 @@ step:
 	VPDPWSSD      Z26, Z27, Z23
 	ADDQ          $0x40, DI
 	ADDQ          $0x40, R8
-	DECQ          SI
-	JNZ           step
-	MOVQ          rowScales_base+80(FP), SI
-	MOVQ          scales_base+104(FP), DI
+	INCQ          R10
+	CMPQ          R10, SI
+	JLT           step
 	CMPB          add+160(FP), $0x00
 	JEQ           overwrite
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z24
 	VCVTDQ2PD     Y0, Z25
 	VMULPD        (DI), Z25, Z25
@@ -6695,6 +6992,8 @@ step:
 	RET
 
 overwrite:
+	MOVQ          rowScales_base+80(FP), SI
+	MOVQ          scales_base+104(FP), DI
 	VBROADCASTSD  (SI), Z24
 	VCVTDQ2PD     Y0, Z25
 	VMULPD        (DI), Z25, Z25

@@ -188,6 +188,15 @@ func (s isa) runs(shift int, broadcast, fma func(...operand.Op)) {
 		acc[j] = s.vec()
 		b.VMOVUPD(at(out, j*s.bytes), acc[j])
 	}
+	if shift == 2 { // a sketch's rows of C are too many for the nearer caches
+		b.CMPQ(left, operand.U8(4))
+		b.JLE(operand.LabelRef("entry"))
+		ahead := b.GP64()
+		b.MOVLQSX(at(runs, 16), ahead)
+		for offset := 0; offset < len(acc)*s.bytes; offset += 64 {
+			b.PREFETCHT0(operand.Mem{Base: c, Index: ahead, Scale: 4, Disp: offset})
+		}
+	}
 	b.Label("entry")
 	row, x := b.GP64(), s.vec()
 	b.MOVLQSX(at(offsets, 0), row)
