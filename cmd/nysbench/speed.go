@@ -33,13 +33,16 @@ The peers are not charged for starting Python or for imports. They run without t
 on its fastest kernels and on all cores, or not at all.
 
   mnist      read, build, modified and ss, against NumPy with float32 blocks on disk
-  float64  * the same against float64 blocks, also at --tolerance 0
+  fashion    read, build and ss on Fashion-MNIST, against the same
+  float64  * MNIST against float64 blocks, also at --tolerance 0
   product    a pass with 10 right-hand sides, against a float32 K in memory (15 GB of it)
   standard   2,000 columns without a store, against scikit-learn's Nystroem
+  features   2,000 features saved by embed, against the same in float32
+  cold       a pass over a store of 1.5 times the machine's memory, against reading its files
   multiply   products at the passes' shapes, against sgemm and dgemm
   eigen      a symmetric eigenproblem with vectors, against LAPACK
   parse      reading LIBSVM text, against scikit-learn
-  datasets * Fashion-MNIST, letter and news20
+  datasets * letter and news20
   threads  * two threads against one
   avx2     * the AVX2 kernels against the best that the processor has
   growth   * a tenth of the rows against all
@@ -78,13 +81,16 @@ func (s *speedBench) sections() []benchSection {
 	mnist := []string{mnistFile}
 	return []benchSection{
 		{"mnist", 16e9, mnist, true, s.againstFloat32},
+		{"fashion", 16e9, nil, true, s.fashionMNIST},
 		{"float64", 31e9, mnist, true, s.againstFloat64},
 		{"product", 5e9, mnist, true, s.product},
 		{"standard", 3e9, mnist, true, s.standard},
+		{"features", 2e9, mnist, true, s.features},
+		{"cold", 0, nil, false, s.cold}, // it checks the disk itself
 		{"multiply", 0, nil, true, s.multiply},
 		{"eigen", 0, nil, true, s.eigen},
 		{"parse", 0, mnist, true, s.parse},
-		{"datasets", 16e9, []string{letterFile, newsFile}, true, s.datasets},
+		{"datasets", 5e9, []string{letterFile, newsFile}, true, s.datasets},
 		{"threads", 5e9, mnist, false, s.threads},
 		{"avx2", 5e9, mnist, false, s.avx2},
 		{"growth", 5e9, mnist, false, s.growth},
@@ -93,7 +99,7 @@ func (s *speedBench) sections() []benchSection {
 
 // prepare measures the cores' peak and sets the peers up at full strength.
 func (s *speedBench) prepare(ctx context.Context, chosen []benchSection) error {
-	if s.full() && slices.ContainsFunc(chosen, func(c benchSection) bool { return c.name == "datasets" }) {
+	if s.full() && slices.ContainsFunc(chosen, func(c benchSection) bool { return c.name == "fashion" }) {
 		if _, err := os.Stat(s.fashion); err != nil {
 			return usageError{fmt.Errorf("--fashion: %w; Debian's dataset-fashion-mnist has the file", err)}
 		}

@@ -13,32 +13,36 @@ import (
 
 // This file shows that the speed does not depend on one data set, thread count, instruction set or size.
 
+// wholeAgainstNumPy compares the whole recipe on one data set.
+func (s *speedBench) wholeAgainstNumPy(ctx context.Context, in benchInput, runs int, atLeast float64,
+) (*sectionResult, error) {
+	c := &comparison{Work: in.String() + ": " + wholeRecipe, Peer: "NumPy, float32", AtLeast: atLeast, Rule: closeError}
+	ours := s.ourWhole(ctx, in, withinMemory(1<<30))
+	return &sectionResult{Comparisons: []*comparison{c}}, s.alternate(ctx, c, runs, ours, func() (trial, error) {
+		run, err := s.numpyRecipe(ctx, in, "float32", len(c.Theirs) == 0, "ss")
+		return run.whole(), err
+	})
+}
+
+func (s *speedBench) fashionMNIST(ctx context.Context) (*sectionResult, error) {
+	if _, err := os.Stat(s.fashion); os.IsNotExist(err) {
+		return &sectionResult{Notes: []string{"Not measured: the file of `--fashion` is missing."}}, nil
+	}
+	in, err := s.fashionInput(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return s.wholeAgainstNumPy(ctx, in, s.runs, 3)
+}
+
 func (s *speedBench) datasets(ctx context.Context) (*sectionResult, error) {
-	r := new(sectionResult)
 	letter, err := s.input(ctx, letterFile, 0.25)
 	if err != nil {
 		return nil, err
 	}
-	inputs := []benchInput{letter}
-	if _, err := os.Stat(s.fashion); err != nil {
-		r.Notes = append(r.Notes, "Fashion-MNIST is left out, for the file of `--fashion` is missing.")
-	} else {
-		fashion, err := s.fashionInput(ctx)
-		if err != nil {
-			return nil, err
-		}
-		inputs = []benchInput{fashion, letter}
-	}
-	for _, in := range inputs {
-		c := &comparison{Work: in.String() + ": " + wholeRecipe, Peer: "NumPy, float32", Rule: closeError}
-		err := s.alternate(ctx, c, s.longRuns, s.ourWhole(ctx, in, childOptions{}), func() (trial, error) {
-			run, err := s.numpyRecipe(ctx, in, "float32", len(c.Theirs) == 0, "ss")
-			return run.whole(), err
-		})
-		if err != nil {
-			return nil, err
-		}
-		r.Comparisons = append(r.Comparisons, c)
+	r, err := s.wholeAgainstNumPy(ctx, letter, s.longRuns, 0)
+	if err != nil {
+		return nil, err
 	}
 
 	news, err := s.input(ctx, newsFile, 250)

@@ -104,13 +104,13 @@ func (s *speedBench) againstFloat32(ctx context.Context) (*sectionResult, error)
 		return nil, err
 	}
 	const name = "NumPy, float32"
-	whole := &comparison{Work: wholeRecipe, Peer: name, AtLeast: 2, Rule: closeError}
+	whole := &comparison{Work: wholeRecipe, Peer: name, AtLeast: 4, Rule: closeError}
 	build := &comparison{Work: "read + build", Peer: name, AtLeast: 3, Rule: sameNorm}
-	modified := &comparison{Work: "modified", Peer: name, AtLeast: 2, Rule: sameError}
-	ss := &comparison{Work: "ss", Peer: name, AtLeast: 1.3, Rule: closeError}
+	modified := &comparison{Work: "modified", Peer: name, AtLeast: 2.2, Rule: sameError}
+	ss := &comparison{Work: "ss", Peer: name, AtLeast: 2.8, Rule: closeError}
 	var ledgers [][]pass.Entry
 	for run := range s.runs {
-		ours, err := s.ourRecipe(ctx, in, childOptions{}, "", "modified", "ss")
+		ours, err := s.ourRecipe(ctx, in, withinMemory(1<<30), "", "modified", "ss")
 		if err != nil {
 			return nil, err
 		}
@@ -126,7 +126,7 @@ func (s *speedBench) againstFloat32(ctx context.Context) (*sectionResult, error)
 	}
 	return &sectionResult{
 		Comparisons: []*comparison{whole, build, modified, ss},
-		Notes:       []string{s.recipeNote(in) + " " + passRates(ledgers, s.peak.single)},
+		Notes:       []string{s.recipeNote(in) + " We keep within 1 GiB. " + passRates(ledgers, s.peak.single)},
 	}, nil
 }
 
@@ -142,7 +142,7 @@ func passRates(ledgers [][]pass.Entry, peak float64) string {
 			rates = append(rates, entry.Name+" "+rateCell(entry.Flops/medianTrial(trials).Seconds, peak))
 		}
 	}
-	return "The passes of ss, decoding included: " + strings.Join(rates, "; ") + "."
+	return "The passes of ss, decoding included, against the float32 peak: " + strings.Join(rates, "; ") + "."
 }
 
 func (s *speedBench) againstFloat64(ctx context.Context) (*sectionResult, error) {
@@ -216,4 +216,35 @@ func (s *speedBench) standard(ctx context.Context) (*sectionResult, error) {
 		}
 	}
 	return r, nil
+}
+
+func (s *speedBench) features(ctx context.Context) (*sectionResult, error) {
+	in, err := s.input(ctx, mnistFile, mnistAlpha)
+	if err != nil {
+		return nil, err
+	}
+	columns, out, landmarks := s.sized(200, 2000), s.path("features.npy"), s.path("landmarks")
+	p, err := s.python.start(ctx, "nystroem", peerSettings{
+		Data: in.path, Out: out, Landmarks: landmarks, Alpha: in.alpha, Rows: in.rows, Columns: columns,
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer p.stop()
+	c := &comparison{
+		Work: "file to " + countCell(columns) + " saved features", Peer: "scikit-learn's Nystroem, float32", AtLeast: 1.5,
+		Rule: answerRule{Name: "sampled error", Differ: 1e-2},
+	}
+	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{in.String() + ". Both sides write a .npy file " +
+		"and sync it. Both errors are taken on the same 100 exact columns, outside the timing."}}
+	return r, s.alternate(ctx, c, s.runs, func() (trial, error) {
+		ours, _, err := s.produce(ctx, childOptions{}, out,
+			"embed", in.path, in.alphaFlag(), "--no-center", "--method", "standard", "--landmarks", landmarks)
+		if err != nil {
+			return trial{}, err
+		}
+		checked, err := p.fastest("check")
+		ours.Answer = checked.Answer
+		return ours.trial, err
+	}, func() (trial, error) { return p.fastest("float32") })
 }
