@@ -52,6 +52,9 @@ func (j *job) widths() widths {
 	if j.estimates() {
 		w.raise(widths{pass: sampledColumns, tall: c + sampledColumns})
 	}
+	if j.info.Ordering != nil {
+		w.tall += w.pass // a pass's operand or result, in the source's order
+	}
 	return w
 }
 

@@ -74,7 +74,7 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	f.OtherFlops = 5 * math.Pow(float64(j.widths().eigen), 3)
 	for _, entry := range ledger {
 		width := min(m, float64(entry.Columns)*columns)
-		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns, entry.Single, entry.Evaluation}
+		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept(), entry.Single, entry.Evaluation}
 		if entry.Flops == 0 {
 			p.Columns = int(width)
 		}
@@ -181,7 +181,7 @@ type leading struct {
 func (l leading) Info() pass.Info {
 	info := l.Source.Info()
 	if info.Size != l.size {
-		info.Size, info.SquaredNorm = l.size, 0
+		info.Size, info.SquaredNorm, info.Ordering = l.size, 0, nil
 	}
 	return info
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"sort"
 	"sync/atomic"
 
 	"github.com/edsrzf/mmap-go"
@@ -43,7 +44,7 @@ func (s *Store) Map(j, workers int) (*Block, error) {
 		return nil, errors.Join(fmt.Errorf("map %s: %w", f.Name(), err), f.Close())
 	}
 	b := &Block{store: s, file: f, data: data, pager: newPager(f, data), readers: make([]*tileReader, max(workers, 1))}
-	b.read.Store(indexSize(f.shape))
+	b.read.Store(f.size - f.offsets[len(f.entries)])
 	return b, nil
 }
 
@@ -58,23 +59,16 @@ func (s *Store) takeReader() *tileReader {
 	return &tileReader{decoder: codec.NewDecoder(cpu.Best(), s.step)}
 }
 
-// locate finds the tile whose top-left entry is (row, col).
-func (b *Block) locate(row, col int) (strip, tile int, ok bool) {
-	if b == nil || b.file == nil {
-		return 0, 0, false
-	}
-	shape := b.file.shape
-	if col < shape.Cols.Lo || col >= shape.Cols.Hi || row < col || row >= shape.Size {
-		return 0, 0, false
-	}
-	strip, tile = shape.Locate(row, col)
-	return strip, tile, shape.Rows(strip).Lo == row && shape.Columns(tile).Lo == col
-}
-
 // IsZero reports whether the tile at (row, col) holds only zeros. It touches nothing but the index.
 func (b *Block) IsZero(row, col int) bool {
-	s, t, ok := b.locate(row, col)
-	return ok && b.file.entries[b.file.shape.Before(s)+t].kind == codec.Zero
+	if b == nil || b.file == nil {
+		return false
+	}
+	if s, t, kept := b.file.shape.Find(row, col); kept {
+		return b.file.entries[b.file.shape.Before(s)+t].kind == codec.Zero
+	}
+	_, _, exists := b.file.shape.Whole().Find(row, col)
+	return exists
 }
 
 // Read checks the tile at (row, col) and decodes it into dst, whose rows are stride apart. Each row, the last too,
@@ -93,7 +87,7 @@ func read[T linalg.Float](b *Block, worker int, dst []T, stride, row, col int) (
 		return errNotOpened
 	}
 	f := b.file
-	s, t, ok := b.locate(row, col)
+	s, t, ok := f.shape.Whole().Find(row, col)
 	switch {
 	case b.data == nil:
 		return fmt.Errorf("%s is closed", f.Name())
@@ -105,7 +99,12 @@ func read[T linalg.Float](b *Block, worker int, dst []T, stride, row, col int) (
 	if b.readers[worker] == nil {
 		b.readers[worker] = b.store.takeReader()
 	}
-	r, i := b.readers[worker], f.shape.Before(s)+t
+	tile := linalg.View[T]{Rows: f.shape.Whole().Rows(s).Len(), Cols: f.shape.Columns(t).Len(), Stride: stride, Data: dst}
+	r := b.readers[worker]
+	if s, t, ok = f.shape.Find(row, col); !ok {
+		return codec.Decode(r.decoder, tile, codec.Zero, nil)
+	}
+	i := f.shape.Before(s) + t
 	b.pager.enter(s)
 
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
@@ -120,7 +119,6 @@ func read[T linalg.Float](b *Block, worker int, dst []T, stride, row, col int) (
 		return err
 	}
 	b.read.Add(int64(len(payload)))
-	tile := linalg.View[T]{Rows: f.shape.Rows(s).Len(), Cols: f.shape.Columns(t).Len(), Stride: stride, Data: dst}
 	if err := codec.Decode(r.decoder, tile, f.entries[i].kind, payload); err != nil {
 		return fmt.Errorf("read the tile at (%d, %d) of %s: %w", row, col, f.Name(), err)
 	}
@@ -132,7 +130,8 @@ func (b *Block) Release(row int) {
 	if b == nil || b.data == nil {
 		return
 	}
-	if s, _, ok := b.locate(row, b.file.shape.Cols.Lo); ok {
+	shape := b.file.shape
+	if s := sort.Search(shape.Strips(), func(s int) bool { return shape.Rows(s).Lo >= row }); s < shape.Strips() && shape.Rows(s).Lo == row {
 		b.pager.leave(s)
 	}
 }

@@ -64,14 +64,6 @@ func (e *tileEncoder) encode(dst []byte, fill Fill, worker int, rows, cols tilin
 	return tile, err
 }
 
-// lowerEntries counts the entries of a tile on and below the diagonal.
-func lowerEntries(rows, cols tiling.Span) int64 {
-	if rows == cols {
-		return int64(rows.Len() * (rows.Len() + 1) / 2)
-	}
-	return int64(rows.Len() * cols.Len())
-}
-
 // maxChunkTiles is how many of the largest tiles a chunk holds. A longer strip takes several chunks.
 const maxChunkTiles = 16
 
@@ -101,11 +93,10 @@ type blockJob struct {
 	squares []float64 // by strip, so that the order of summing is fixed
 }
 
-// encodeBlock writes the file of block j to out.
-func (l layout) encodeBlock(ctx context.Context, out io.Writer, j int, workers []*stripWorker, fill Fill,
+// encodeBlock writes the file of a block to out.
+func (l layout) encodeBlock(ctx context.Context, out io.Writer, shape tiling.Block, workers []*stripWorker, fill Fill,
 	progress func(entries int64),
 ) error {
-	shape := l.grid.Block(j)
 	job := blockJob{
 		id: l.id, shape: shape, fill: fill, out: newSequencer(out, progress),
 		entries: make([]entry, shape.Before(shape.Strips())), squares: make([]float64, shape.Strips()),
@@ -126,7 +117,7 @@ func (l layout) encodeBlock(ctx context.Context, out io.Writer, j int, workers [
 	for _, s := range job.squares {
 		squares += s
 	}
-	_, err := out.Write(l.appendIndex(nil, j, job.entries, squares))
+	_, err := out.Write(l.appendIndex(nil, shape.Cols.Lo/l.grid.Width, shape, job.entries, squares))
 	return err
 }
 
@@ -142,7 +133,7 @@ func (job *blockJob) strip(ctx context.Context, w *stripWorker, worker, s int) e
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			cols, room := job.shape.Columns(t), c.data[len(c.data):cap(c.data)]
+			cols, room := job.shape.Tile(s, t), c.data[len(c.data):cap(c.data)]
 			tile, err := w.encode(room, job.fill, worker, rows, cols)
 			if err != nil {
 				return err
@@ -152,7 +143,7 @@ func (job *blockJob) strip(ctx context.Context, w *stripWorker, worker, s int) e
 			job.squares[s] += tile.Squares
 			c.data = c.data[:len(c.data)+tile.Size]
 			c.tiles++
-			c.entries += lowerEntries(rows, cols)
+			c.entries += tiling.TileEntries(rows, cols)
 		}
 		job.out.submit(c)
 	}

@@ -1,17 +1,37 @@
 package block
 
 import (
+	"fmt"
 	"math"
 
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/codec"
+	"github.com/nysstream/nysstream/internal/tiling"
 )
 
 // Estimate predicts the bytes that the blocks of a store will take, from a few dozen tiles spread over the matrix.
 // fill is as in [Fill].
 func Estimate(spec Spec, fill func(dst *mat.Dense, row, col int) error) (int64, error) {
 	const samples = 32
+	entries, size := make([][2]int, samples), float64(spec.Size)
+	for k := range entries {
+		// A Fibonacci lattice over the lower triangle meets each tile in proportion to its entries.
+		row := int(size * math.Sqrt((float64(k)+0.5)/samples))
+		entries[k] = [2]int{row, int(float64(row+1) * math.Mod(0.5+float64(k)*math.Phi, 1))}
+	}
+	cost, err := EntryBytes(spec, entries, fill)
+	if err != nil {
+		return 0, err
+	}
+	grid := spec.layout().grid
+	total := cost*size*(size+1)/2 + float64(entrySize*grid.Tiles()) + trailerSize*float64(grid.Blocks())
+	return int64(min(math.Round(total), 1<<62)), nil
+}
+
+// EntryBytes returns the mean number of bytes that an entry takes, over the tiles that hold the listed entries. Those
+// are on or below the diagonal.
+func EntryBytes(spec Spec, entries [][2]int, fill func(dst *mat.Dense, row, col int) error) (mean float64, err error) {
 	if fill == nil {
 		return 0, errNilFill
 	}
@@ -22,13 +42,12 @@ func Estimate(spec Spec, fill func(dst *mat.Dense, row, col int) error) (int64, 
 	l := m.layout()
 	encoder, buf := newTileEncoder(l), make([]byte, codec.MaxSize)
 	anyWorker := func(_ int, dst *mat.Dense, row, col int) error { return fill(dst, row, col) }
-	costs := map[[2]int]float64{} // bytes an entry, by tile
-	size := float64(spec.Size)
-	var total float64
-	for k := range samples {
-		// A Fibonacci lattice over the lower triangle meets each tile in proportion to its entries.
-		row := int(size * math.Sqrt((float64(k)+0.5)/samples))
-		col := int(float64(row+1) * math.Mod(0.5+float64(k)*math.Phi, 1))
+	costs := map[[2]int]float64{} // by tile
+	for _, entry := range entries {
+		row, col := entry[0], entry[1]
+		if col < 0 || row < col || row >= spec.Size {
+			return 0, fmt.Errorf("(%d, %d) is not in the lower triangle of a matrix of size %d", row, col, spec.Size)
+		}
 		shape := l.grid.Block(col / spec.BlockColumns)
 		s, t := shape.Locate(row, col)
 		rows, cols := shape.Rows(s), shape.Columns(t)
@@ -38,12 +57,9 @@ func Estimate(spec Spec, fill func(dst *mat.Dense, row, col int) error) (int64, 
 			if err != nil {
 				return 0, err
 			}
-			costs[at] = float64(tile.Size) / float64(lowerEntries(rows, cols))
+			costs[at] = float64(tile.Size) / float64(tiling.TileEntries(rows, cols))
 		}
-		total += costs[at] / samples * size * (size + 1) / 2
+		mean += costs[at] / float64(len(entries))
 	}
-	for j := range l.grid.Blocks() {
-		total += float64(indexSize(l.grid.Block(j)))
-	}
-	return int64(min(math.Round(total), 1<<62)), nil
+	return mean, nil
 }

@@ -21,6 +21,8 @@ import (
 // A block file is its payloads, an entry for each, and a trailer.
 const (
 	entrySize = 9 // length, checksum, codec
+	// In a sparse store each entry starts with its tile's row and column, and the entries' number follows them.
+	cornerSize, countSize = 8, 8
 
 	// Offsets in the trailer.
 	squaresAt   = 0
@@ -50,10 +52,20 @@ func (h *tileHash) sum(id storeID, row, col int, kind codec.Kind, payload []byte
 }
 
 // appendIndex appends all that follows the payloads of block j.
-func (l layout) appendIndex(out []byte, j int, entries []entry, squares float64) []byte {
+func (l layout) appendIndex(out []byte, j int, shape tiling.Block, entries []entry, squares float64) []byte {
 	start := len(out)
-	for _, e := range entries {
+	for i, corner := range shape.Corners() {
+		e := entries[i]
+		if l.sparse && e.kind == codec.Zero {
+			continue
+		}
+		if l.sparse {
+			out = le.AppendUint32(le.AppendUint32(out, uint32(corner[0])), uint32(corner[1]))
+		}
 		out = append(le.AppendUint32(le.AppendUint32(out, e.size), e.crc), byte(e.kind))
+	}
+	if l.sparse {
+		out = le.AppendUint64(out, uint64((len(out)-start)/(cornerSize+entrySize)))
 	}
 	out = le.AppendUint64(le.AppendUint64(out, math.Float64bits(squares)), uint64(j))
 	out = append(append(out, l.id[:]...), magic...)
@@ -68,6 +80,7 @@ func indexSize(shape tiling.Block) int64 {
 type blockFile struct {
 	*os.File
 	id      storeID
+	sparse  bool
 	shape   tiling.Block
 	size    int64
 	entries []entry
@@ -92,7 +105,7 @@ func (l layout) openBlock(dir string, j int) (*blockFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &blockFile{File: file, id: l.id, shape: l.grid.Block(j)}
+	f := &blockFile{File: file, id: l.id, sparse: l.sparse, shape: l.grid.Block(j)}
 	info, err := file.Stat()
 	if err == nil {
 		f.size = info.Size()
@@ -106,11 +119,26 @@ func (l layout) openBlock(dir string, j int) (*blockFile, error) {
 	return f, nil
 }
 
+// indexExtent returns the bytes of the index with its trailer, and of each entry.
+func (f *blockFile) indexExtent(r io.ReaderAt) (size int64, width int, err error) {
+	if !f.sparse {
+		return indexSize(f.shape), entrySize, nil
+	}
+	var count [countSize]byte
+	_, err = r.ReadAt(count[:], max(0, f.size-trailerSize-countSize))
+	n := min(le.Uint64(count[:]), uint64(f.shape.Before(f.shape.Strips())))
+	return int64(n)*(cornerSize+entrySize) + countSize + trailerSize, cornerSize + entrySize, err
+}
+
 func (f *blockFile) readIndex(r io.ReaderAt, j int) error {
 	if f.size < trailerSize {
 		return errors.New("it is cut short")
 	}
-	raw := make([]byte, min(indexSize(f.shape), f.size))
+	size, width, err := f.indexExtent(r)
+	if err != nil {
+		return err
+	}
+	raw := make([]byte, min(size, f.size))
 	if _, err := r.ReadAt(raw, f.size-int64(len(raw))); err != nil {
 		return err
 	}
@@ -122,14 +150,18 @@ func (f *blockFile) readIndex(r io.ReaderAt, j int) error {
 		return errors.New("it carries the id of another store")
 	case number != uint64(j):
 		return fmt.Errorf("it carries the number of block %d", number)
-	case f.size < indexSize(f.shape) || le.Uint32(trailer[checksumAt:]) != crc32.ChecksumIEEE(raw[:len(raw)-4]):
+	case f.size < size || le.Uint32(trailer[checksumAt:]) != crc32.ChecksumIEEE(raw[:len(raw)-4]):
 		return errors.New("the checksum of its index does not match")
 	}
 	f.squares = math.Float64frombits(le.Uint64(trailer[squaresAt:]))
-	n := (len(raw) - trailerSize) / entrySize
+	n := (len(raw) - trailerSize) / width
+	var corners []tiling.Corner
 	f.entries, f.offsets = make([]entry, n), make([]int64, n+1)
 	for i := range n {
-		line := raw[i*entrySize:]
+		line := raw[i*width:]
+		if f.sparse {
+			corners, line = append(corners, tiling.Corner{int(le.Uint32(line)), int(le.Uint32(line[4:]))}), line[cornerSize:]
+		}
 		e := entry{size: le.Uint32(line), crc: le.Uint32(line[4:]), kind: codec.Kind(line[8])}
 		if e.size > codec.MaxSize {
 			return errors.New("its index lists an impossible tile")
@@ -138,6 +170,12 @@ func (f *blockFile) readIndex(r io.ReaderAt, j int) error {
 	}
 	if want := f.offsets[n] + int64(len(raw)); want != f.size {
 		return fmt.Errorf("it has %d bytes, not %d", f.size, want)
+	}
+	if f.sparse {
+		var ok bool
+		if f.shape, ok = f.shape.Keep(corners); !ok {
+			return errors.New("its index lists an impossible tile")
+		}
 	}
 	return nil
 }
@@ -169,7 +207,7 @@ func (l layout) verifyBlock(ctx context.Context, dir string, j int, buf *[]byte)
 			if _, err := f.ReadAt(*buf, f.offsets[i]); err != nil {
 				return damaged(f.Name(), "%v", err)
 			}
-			if err := f.checkTile(&hash, i, f.shape.Rows(s).Lo, f.shape.Columns(t).Lo, *buf); err != nil {
+			if err := f.checkTile(&hash, i, f.shape.Rows(s).Lo, f.shape.Tile(s, t).Lo, *buf); err != nil {
 				return err
 			}
 		}

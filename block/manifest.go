@@ -17,7 +17,15 @@ import (
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
-const formatVersion = 1
+// formatVersion is the newest that is read. It is that of sparse stores; the others have version 1.
+const formatVersion = 2
+
+func (s Spec) version() int {
+	if s.Sparse {
+		return formatVersion
+	}
+	return 1
+}
 
 // Spec says which matrix a store holds, and how. Equal specs must stand for equal matrices.
 type Spec struct {
@@ -31,6 +39,8 @@ type Spec struct {
 	Scale float64 `json:"scale"`
 	// Trace is the sum of the exact diagonal.
 	Trace float64 `json:"trace"`
+	// Sparse marks a store that lists only the tiles that are not zero, and so has format version 2.
+	Sparse bool `json:"sparse,omitempty"`
 	// Meta is the caller's own description, such as the kernel and a hash of the input.
 	Meta json.RawMessage `json:"meta,omitempty"`
 }
@@ -43,6 +53,8 @@ type Manifest struct {
 	Spec
 	// SquaredNorm is the squared Frobenius norm of the matrix as stored. It is set by Commit.
 	SquaredNorm float64 `json:"squared_norm"`
+	// Tiles is how many tiles a sparse store keeps. It is set by Commit.
+	Tiles int64 `json:"tiles,omitempty"`
 	// Attachments lists the side files by name.
 	Attachments map[string]Attachment `json:"attachments,omitempty"`
 }
@@ -57,25 +69,27 @@ type storeID [16]byte
 
 // layout is what it takes to read or write the blocks of a store.
 type layout struct {
-	grid tiling.Grid
-	id   storeID
-	step float64
+	grid   tiling.Grid
+	id     storeID
+	step   float64
+	sparse bool
 }
 
 // layout needs a spec that has been through newManifest.
 func (s Spec) layout() layout {
 	var key []byte
 	for _, field := range []uint64{
-		formatVersion, uint64(s.Size), uint64(s.BlockColumns),
+		uint64(s.version()), uint64(s.Size), uint64(s.BlockColumns),
 		math.Float64bits(s.Tolerance), math.Float64bits(s.Scale), math.Float64bits(s.Trace),
 	} {
 		key = binary.LittleEndian.AppendUint64(key, field)
 	}
 	hash := sha256.Sum256(append(key, s.Meta...))
 	return layout{
-		grid: tiling.Grid{Size: s.Size, Width: s.BlockColumns},
-		id:   storeID(hash[:]),
-		step: codec.Step(s.Tolerance * s.Scale),
+		grid:   tiling.Grid{Size: s.Size, Width: s.BlockColumns},
+		id:     storeID(hash[:]),
+		sparse: s.Sparse,
+		step:   codec.Step(s.Tolerance * s.Scale),
 	}
 }
 
@@ -107,7 +121,7 @@ func newManifest(s Spec) (m Manifest, err error) {
 	}
 	id := s.layout().id
 	return Manifest{
-		FormatVersion: formatVersion, ID: hex.EncodeToString(id[:]), Spec: s, Attachments: map[string]Attachment{},
+		FormatVersion: s.version(), ID: hex.EncodeToString(id[:]), Spec: s, Attachments: map[string]Attachment{},
 	}, nil
 }
 
@@ -150,7 +164,7 @@ func parseManifest(data []byte) (Manifest, error) {
 	if read.ID != m.ID || read.FormatVersion != m.FormatVersion {
 		return Manifest{}, fmt.Errorf("its id %q does not match its content", read.ID)
 	}
-	m.SquaredNorm = read.SquaredNorm
+	m.SquaredNorm, m.Tiles = read.SquaredNorm, read.Tiles
 	for name, sum := range read.Attachments {
 		if err := checkAttachmentName(name); err != nil {
 			return Manifest{}, err

@@ -162,7 +162,7 @@ func TestSameBytesOnAnyWorkers(t *testing.T) {
 			last[worker] = [2]int{row, col}
 			return matrix(noise).fill(worker, dst, row, col)
 		}
-		must(t, l.encodeBlock(t.Context(), &out, 0, workers, fill, func(n int64) { entries += n }))
+		must(t, l.encodeBlock(t.Context(), &out, l.grid.Block(0), workers, fill, func(n int64) { entries += n }))
 		if first == nil {
 			first = out.Bytes()
 		}

@@ -80,3 +80,15 @@ func (s *Store) OpenAttachment(ctx context.Context, name string) (*os.File, erro
 	}
 	return openAttachment(ctx, s.dir, s.manifest, name)
 }
+
+// Tiles lists the tiles that block j keeps, as Writer.WriteTiles takes them.
+func (s *Store) Tiles(j int) ([][2]int, error) {
+	if err := s.check(); err != nil {
+		return nil, err
+	}
+	f, err := s.openBlock(s.dir, j)
+	if err != nil {
+		return nil, err
+	}
+	return f.shape.Corners(), f.Close()
+}

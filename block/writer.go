@@ -114,6 +114,13 @@ func (w *Writer) Missing(ctx context.Context) ([]int, error) {
 //
 // The file is synced and named in the background. A failure there is returned by the next call.
 func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, progress func(entries int64)) error {
+	return w.WriteTiles(ctx, j, threads, nil, fill, progress)
+}
+
+// WriteTiles is WriteBlock for a block that is zero outside the listed tiles, or for nil has all. Each is the row and
+// the column of its first entry, in rising order. Only a sparse store can leave tiles out.
+func (w *Writer) WriteTiles(ctx context.Context, j, threads int, tiles [][2]int, fill Fill, progress func(entries int64),
+) error {
 	if err := w.ready(false); err != nil {
 		return err
 	}
@@ -124,7 +131,13 @@ func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, prog
 		return errNilFill
 	}
 	shape := w.grid.Block(j)
-	threads = min(parallel.Threads(threads), shape.Strips())
+	if tiles != nil {
+		var ok bool
+		if shape, ok = shape.Keep(tiles); !ok || !w.sparse {
+			return fmt.Errorf("the store is not sparse, or these are not tiles of its block %d in rising order", j)
+		}
+	}
+	threads = max(1, min(parallel.Threads(threads), shape.Strips()))
 	for len(w.workers) < threads {
 		w.workers = append(w.workers, newStripWorker(w.layout))
 	}
@@ -133,7 +146,7 @@ func (w *Writer) WriteBlock(ctx context.Context, j, threads int, fill Fill, prog
 		return err
 	}
 	w.segments.out, w.segments.pending = file, w.segments.pending[:0]
-	if err = w.encodeBlock(ctx, &w.segments, j, w.workers[:threads], fill, progress); err == nil {
+	if err = w.encodeBlock(ctx, &w.segments, shape, w.workers[:threads], fill, progress); err == nil {
 		err = w.segments.flush()
 	}
 	if err != nil {
@@ -200,7 +213,7 @@ func (w *Writer) complete(ctx context.Context) error {
 	if damage := verifyAttachments(ctx, w.dir, w.manifest); len(damage) > 0 {
 		return damage[0].Err
 	}
-	var squares float64
+	squares, tiles := 0.0, int64(0)
 	for j := range w.grid.Blocks() {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -209,7 +222,7 @@ func (w *Writer) complete(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("cannot finish the store: %w", err)
 		}
-		squares += f.squares
+		squares, tiles = squares+f.squares, tiles+int64(len(f.entries))
 		if err := f.Close(); err != nil {
 			return err
 		}
@@ -218,6 +231,9 @@ func (w *Writer) complete(ctx context.Context) error {
 		return errOverflow
 	}
 	w.manifest.SquaredNorm = squares
+	if w.sparse {
+		w.manifest.Tiles = tiles
+	}
 	return nil
 }
 

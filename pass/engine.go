@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,6 +30,8 @@ type Entry struct {
 	// Columns is the width of its widest accumulator, and Single marks a pass that multiplied in float32.
 	Columns int  `json:"columns,omitempty"`
 	Single  bool `json:"float32,omitempty"`
+	// Kept is the share of the tiles that an ordered source keeps, or 0 if the source is not ordered.
+	Kept float64 `json:"tiles_kept,omitempty"`
 	// Evaluation marks a pass that only measured an error.
 	Evaluation bool `json:"evaluation,omitempty"`
 	// Shared marks a pass that also served other jobs. The bytes, seconds and flops are then those of the whole pass.
@@ -141,11 +144,13 @@ func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error
 	if err != nil {
 		return entry, err
 	}
-	if e.Executor != nil && p.portable() {
+	restore, err := p.reorder(ctx)
+	if err == nil && e.Executor != nil && p.portable() {
 		entry, err = e.Executor.Execute(ctx, p)
-	} else {
+	} else if err == nil {
 		entry, err = p.Run(ctx, nil)
 	}
+	err = cmp.Or(err, restore(err == nil))
 	if err == nil {
 		err = p.finish(ctx)
 	}

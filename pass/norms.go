@@ -136,7 +136,7 @@ func NewResidual(name string, v *Tall, weights []float64, shift float64) *Residu
 }
 
 var residualKind = &kind{
-	name: "residual", operand: true, feeder: newResidualFeeder,
+	name: "residual", operand: true, zeros: true, feeder: newResidualFeeder,
 	result: func(t *task, _ int) (rows, cols int, err error) {
 		if len(t.Weights) != t.Width {
 			err = fmt.Errorf("%d values for %d vectors", len(t.Weights), t.Width)

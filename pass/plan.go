@@ -50,16 +50,29 @@ func (p *Plan) Name() string { return p.name }
 
 // Work returns a measure of the work in each block.
 func (p *Plan) Work() []int64 {
-	visits := len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return p.direct(t) == nil })
 	work := make([]int64, tiling.Count(p.grid.Size, max(p.grid.Width, 1)))
 	for j := range work {
-		if b := p.grid.Block(j); visits {
-			work[j] = b.Entries()
-		} else {
-			work[j] = int64(b.Cols.Len())
+		work[j] = int64(p.grid.Block(j).Cols.Len())
+		if p.visits() {
+			visited, _, _ := p.block(j) // the pass itself meets any error again
+			work[j] = max(visited.Entries(), 1)
 		}
 	}
 	return work
+}
+
+// visits reports whether the pass reads tiles of K.
+func (p *Plan) visits() bool {
+	return len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return p.direct(t) == nil })
+}
+
+// block returns block j with the tiles that the pass visits, and with those that may not be zero.
+func (p *Plan) block(j int) (visited, kept tiling.Block, err error) {
+	kept, err = p.source.Info().block(j)
+	if len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return t.kind.zeros }) {
+		return kept.Whole(), kept, err
+	}
+	return kept, kept, err
 }
 
 func (p *Plan) portable() bool {
@@ -78,6 +91,9 @@ func (p *Plan) direct(t *task) OpenFunc {
 
 // describe adds to an entry what the pass gathered.
 func (p *Plan) describe(e *Entry) {
+	if info := p.source.Info(); info.Ordering != nil && p.visits() {
+		e.Kept = info.Kept()
+	}
 	for _, t := range p.tasks {
 		e.Columns = max(e.Columns, t.Width)
 		e.Single = e.Single || t.kind.single && !t.Exact && p.source.Info().Single()
@@ -131,19 +147,17 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 	}
 	r.advance(0)
 	for _, j := range blocks {
-		b := p.grid.Block(j)
 		for _, d := range r.directs {
-			if err := d.fill(ctx, b.Cols); err != nil {
+			if err := d.fill(ctx, p.grid.Block(j).Cols); err != nil {
 				return entry, err
 			}
 		}
 		if len(r.custom)+len(r.feeders) == 0 {
 			r.advance(work[j])
-		} else if err := r.visit(ctx, b); err != nil {
+		} else if err := r.visit(ctx, j); err != nil {
 			return entry, err
 		}
 		r.entry.Blocks++
-		r.entry.Flops += r.flops * float64(b.Entries())
 	}
 	return r.entry, nil
 }
@@ -218,7 +232,12 @@ func (r *runner) advance(work int64) {
 }
 
 // visit feeds one block to the accumulators. Each worker takes whole strips.
-func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
+func (r *runner) visit(ctx context.Context, j int) (err error) {
+	b, kept, err := r.block(j)
+	if err != nil {
+		return err
+	}
+	r.entry.Flops += r.flops * float64(b.Entries())
 	block, err := r.source.Open(ctx, b.Cols.Lo, b.Cols.Hi, len(r.tiles))
 	if err != nil {
 		return err
@@ -238,8 +257,8 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 	err = parallel.Each(ctx, len(r.tiles), b.Strips(), func(worker, s int) error {
 		t := &r.tiles[worker]
 		t.block, t.worker, t.mixed = block, worker, r.mixed
-		defer r.advance(stripEntries(b, b.Rows(s)))
-		return r.visitStrip(ctx, t, b, s)
+		defer r.advance(b.StripEntries(s))
+		return r.visitStrip(ctx, t, b, kept, s)
 	})
 	for _, f := range r.feeders {
 		if err == nil {
@@ -249,9 +268,11 @@ func (r *runner) visit(ctx context.Context, b tiling.Block) (err error) {
 	return err
 }
 
-func (r *runner) visitStrip(ctx context.Context, t *Tile, b tiling.Block, s int) error {
+func (r *runner) visitStrip(ctx context.Context, t *Tile, b, kept tiling.Block, s int) error {
 	for i := range b.Tiles(s) {
-		t.move(b.Rows(s), b.Columns(i))
+		t.move(b.Rows(s), b.Tile(s, i))
+		_, _, found := kept.Find(t.Row, t.Col)
+		t.skipped = !found
 		err := ctx.Err()
 		for _, a := range r.custom {
 			if err == nil {
@@ -273,13 +294,4 @@ func (r *runner) visitStrip(ctx context.Context, t *Tile, b tiling.Block, s int)
 		}
 	}
 	return nil
-}
-
-// stripEntries counts a strip's entries on and below the diagonal.
-func stripEntries(b tiling.Block, rows tiling.Span) int64 {
-	n := int64(rows.Len())
-	if rows.Lo >= b.Cols.Hi {
-		return n * int64(b.Cols.Len())
-	}
-	return n*int64(rows.Lo-b.Cols.Lo) + n*(n+1)/2
 }

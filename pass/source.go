@@ -31,6 +31,8 @@ type Info struct {
 	Indefinite bool
 	// ID changes whenever the entries do. Checkpoints and clusters need it.
 	ID string
+	// Ordering is nil unless the blocks hold K with its rows and columns in another order.
+	Ordering Ordering
 }
 
 func (i Info) grid() tiling.Grid {

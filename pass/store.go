@@ -2,9 +2,7 @@ package pass
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io"
 	"math"
 
 	"gonum.org/v1/gonum/mat"
@@ -19,33 +17,34 @@ import (
 // DiagonalFile is the attachment in which a store keeps K's exact diagonal, as little-endian float64.
 const DiagonalFile = "diagonal.f64"
 
-type storeSource struct{ store *block.Store }
+type storeSource struct {
+	store    *block.Store
+	ordering Ordering
+}
 
 // FromStore returns the source that maps a store's blocks, one at a time.
 func FromStore(s *block.Store) Source {
 	if s == nil {
 		return noSource
 	}
-	return storeSource{s}
+	if s.Manifest().Sparse {
+		return storeSource{s, &storeOrdering{store: s}}
+	}
+	return storeSource{store: s}
 }
 
 func (s storeSource) Info() Info {
 	m := s.store.Manifest()
 	return Info{
 		Size: m.Size, BlockColumns: m.BlockColumns, Tolerance: m.Tolerance, Scale: m.Scale,
-		Noise: m.Tolerance * m.Scale, SquaredNorm: m.SquaredNorm, ID: m.ID,
+		Noise: m.Tolerance * m.Scale, SquaredNorm: m.SquaredNorm, ID: m.ID, Ordering: s.ordering,
 	}
 }
 
 func (s storeSource) Diagonal(ctx context.Context) ([]float64, error) {
-	f, err := s.store.OpenAttachment(ctx, DiagonalFile)
-	if err != nil {
-		return nil, err
-	}
 	diagonal := make([]float64, s.Info().Size)
-	bytes := tall.Bytes(diagonal)
-	if _, err = io.ReadFull(io.NewSectionReader(f, 0, int64(len(bytes))), bytes); err != nil {
-		err = fmt.Errorf("%s: %w", f.Name(), err)
+	if err := readAttachment(ctx, s.store, DiagonalFile, tall.Bytes(diagonal)); err != nil {
+		return nil, err
 	}
 	// K is the matrix as stored. With any other trace, shifts and errors would be those of no matrix at all.
 	if step := codec.Step(s.Info().Noise); step > 0 {
@@ -53,7 +52,7 @@ func (s storeSource) Diagonal(ctx context.Context) ([]float64, error) {
 			diagonal[i] = math.RoundToEven(d/step) * step
 		}
 	}
-	return diagonal, errors.Join(err, f.Close())
+	return diagonal, nil
 }
 
 func (s storeSource) Open(_ context.Context, lo, _, workers int) (Block, error) {

@@ -17,6 +17,7 @@ type kind struct {
 	operand bool   // whether it takes a tall operand
 	single  bool   // whether it may multiply in float32
 	tall    bool   // whether its result has a row for each row of K
+	zeros   bool   // whether it must see the tiles that are zero too
 	// result checks the task against an m×m matrix, and returns the shape of its result.
 	result func(t *task, m int) (rows, cols int, err error)
 	// cost returns the feeder's working memory, and its arithmetic for each entry visited.

@@ -12,13 +12,16 @@ import (
 // Tile is a part of K on or below the diagonal. One on the diagonal (Row == Col) is a whole symmetric square. Any
 // other lies wholly below it and also stands for its transpose at (Col, Row), which the pass does not visit.
 //
+// If the source has an Ordering, Row and Col are places in that order.
+//
 // Entries are decoded or computed only when an accumulator asks for them, and then once for all accumulators.
 type Tile struct {
 	Row, Col, Rows, Cols int
 
-	block  Block
-	worker int
-	mixed  bool // whether both precisions are likely to be wanted, so that one decoding should serve them
+	block   Block
+	worker  int
+	skipped bool // whether the source has left it out
+	mixed   bool // whether both precisions are likely to be wanted, so that one decoding should serve them
 
 	hasDouble, hasSingle bool
 	doubles              []float64
@@ -38,7 +41,7 @@ func (t *Tile) Dense() (*mat.Dense, error) {
 // IsZero reports whether the source knows every entry to be 0 without looking at them.
 func (t *Tile) IsZero() bool {
 	stored, ok := t.block.(*storeBlock)
-	return ok && stored.IsZero(t.Row, t.Col)
+	return t.skipped || ok && stored.IsZero(t.Row, t.Col)
 }
 
 func (t *Tile) move(rows, cols tiling.Span) {
@@ -68,6 +71,10 @@ func (t *Tile) double() (linalg.Mat, error) {
 	}
 	t.hasDouble = true
 	linalg.Alias(&t.dense, a)
+	if t.skipped {
+		a.Zero()
+		return a, nil
+	}
 	if stored, ok := t.block.(*storeBlock); ok {
 		return a, stored.enter(t.worker, t.Row).Read(t.worker, a.Data, a.Stride, t.Row, t.Col)
 	}

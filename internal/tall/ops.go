@@ -4,6 +4,7 @@ import (
 	"context"
 	"io"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
@@ -223,4 +224,35 @@ func Compact(a linalg.Mat, buf *[]float64) []float64 {
 	*buf = linalg.Grow(*buf, a.Rows*a.Cols)
 	linalg.Shape(*buf, a.Rows, a.Cols).CopyFrom(a)
 	return *buf
+}
+
+// Permute returns the matrix whose row i is row order[i] of m.
+func Permute[M AnyMatrix](ctx context.Context, m *M, order []int32) (*M, error) {
+	s := own(m).space
+	buffers := make([][]float64, s.Threads())
+	return generate[M](ctx, s, len(order), own(m).cols, func(lo int, p []linalg.Mat) error {
+		defer Pin(m)()
+		return parallel.Each(ctx, len(buffers), len(buffers), func(worker, part int) error {
+			for i := p[0].Rows * part / len(buffers); i < p[0].Rows*(part+1)/len(buffers); i++ {
+				row, err := Read(m, int(order[lo+i]), int(order[lo+i])+1, &buffers[worker])
+				if err != nil {
+					return err
+				}
+				copy(p[0].Row(i), row.Data)
+			}
+			return nil
+		})
+	})
+}
+
+// Invert returns the inverse of a permutation of 0 to n−1, or nil if order is none.
+func Invert(order []int32) []int32 {
+	inverse := slices.Repeat([]int32{-1}, len(order))
+	for i, v := range order {
+		if uint(v) >= uint(len(order)) || inverse[v] >= 0 {
+			return nil
+		}
+		inverse[v] = int32(i)
+	}
+	return inverse
 }

@@ -1,0 +1,75 @@
+package tree
+
+import (
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/tiling"
+)
+
+// Index is leaves in order, and a box for each range that halving gives.
+type Index struct {
+	Leaves []Leaf
+	boxes  []Box // by the middle of a range of two leaves or more
+}
+
+// NewIndex returns the index of at least one leaf.
+func NewIndex(leaves []Leaf) *Index {
+	x := &Index{leaves, make([]Box, len(leaves))}
+	x.enclose(0, len(leaves))
+	return x
+}
+
+func (x *Index) enclose(lo, hi int) Box {
+	if mid := (lo + hi) / 2; hi-lo > 1 {
+		a, b := x.enclose(lo, mid), x.enclose(mid, hi)
+		x.boxes[mid] = Box{slices.Clone(a.Lo), slices.Clone(a.Hi)}
+		for f := range a.Lo {
+			x.boxes[mid].Lo[f], x.boxes[mid].Hi[f] = min(a.Lo[f], b.Lo[f]), max(a.Hi[f], b.Hi[f])
+		}
+	}
+	return x.box(lo, hi)
+}
+
+func (x *Index) box(lo, hi int) Box {
+	if hi-lo == 1 {
+		return x.Leaves[lo].Box
+	}
+	return x.boxes[(lo+hi)/2]
+}
+
+// Within calls visit, in order, for each leaf from first on whose squared gap to b is at most reach.
+func (x *Index) Within(b Box, reach float64, first int, visit func(leaf int)) {
+	var descend func(lo, hi int)
+	descend = func(lo, hi int) {
+		switch {
+		case hi <= first || b.Gap(x.box(lo, hi)) > reach:
+		case hi-lo == 1:
+			visit(lo)
+		default:
+			descend(lo, (lo+hi)/2)
+			descend((lo+hi)/2, hi)
+		}
+	}
+	descend(0, len(x.Leaves))
+}
+
+// Near returns the runs of leaves from j on that may have a point within the squared distance reach of one of leaf j's.
+func (x *Index) Near(j int, reach float64) (runs []tiling.Span) {
+	a, buf := &x.Leaves[j], new([2][tiling.Side]float64)
+	x.Within(a.Box, reach, j, func(i int) {
+		b := &x.Leaves[i]
+		// Boxes have empty corners, so where the points are at hand, each side's are tried against the other's box.
+		if a.Norms != nil && i != j && squaredDistance(a.Mean, b.Mean) > reach &&
+			(floats.Min(a.Gaps(b.Box, buf)) > reach || floats.Min(b.Gaps(a.Box, buf)) > reach) {
+			return
+		}
+		if n := len(runs); n > 0 && runs[n-1].Hi == i {
+			runs[n-1].Hi++
+		} else {
+			runs = append(runs, tiling.Span{Lo: i, Hi: i + 1})
+		}
+	})
+	return runs
+}
