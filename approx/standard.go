@@ -3,13 +3,11 @@ package approx
 import (
 	"cmp"
 	"context"
-	"errors"
 	"math"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
-	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -66,19 +64,11 @@ func (j *job) diagonalise(ctx context.Context, d *candidate, w linalg.Mat, rank 
 
 // kernelAmong returns the kernel matrix of a few points.
 func kernelAmong(ctx context.Context, p *kernelgen.Points) (linalg.Mat, error) {
-	b, err := p.Against(p)(ctx, 1)
+	k, err := p.Matrix(ctx, nil)
 	if err != nil {
 		return linalg.Mat{}, err
 	}
-	n := p.Len()
-	w := linalg.New(n, n)
-	for i := 0; i < n; i += tiling.Side {
-		for k := 0; k <= i && err == nil; k += tiling.Side {
-			err = b.Fill(0, linalg.ToGonum(w.Slice(i, min(i+tiling.Side, n), k, min(k+tiling.Side, n))), i, k)
-		}
-	}
-	w.MirrorLower()
-	return w, errors.Join(err, b.Close())
+	return linalg.FromGonum(k), nil
 }
 
 // factorProduct factors c·root, with Map starting from c. Unless W is so well conditioned that c will take a single

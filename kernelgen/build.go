@@ -57,7 +57,7 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 	if err := w.Attach(ctx, PointsFile, func(out io.Writer) error { return k.points.Encode(ctx, out) }); err != nil {
 		return entry, err
 	}
-	if err := k.attachDiagonal(ctx, w); err != nil {
+	if err := k.attachSideFiles(ctx, w); err != nil {
 		return entry, err
 	}
 	if o.Remote != nil && len(missing) > 0 {
@@ -68,7 +68,11 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 	if err == nil {
 		err = w.Commit(ctx)
 	}
-	return pass.Entry{Name: "build", Blocks: len(missing), Seconds: time.Since(start).Seconds()}, err
+	entry = pass.Entry{Name: "build", Blocks: len(missing), Seconds: time.Since(start).Seconds()}
+	if k.ordering != nil {
+		entry.Kept = k.info.Kept()
+	}
+	return entry, err
 }
 
 // StoreBytes estimates the size of k's store from a sample of its tiles.
@@ -76,21 +80,27 @@ func (c *Computed) StoreBytes(ctx context.Context) (int64, error) {
 	if err := c.Points().check(); err != nil {
 		return 0, err
 	}
-	bytes, err := block.Estimate(c.spec(), func(dst *mat.Dense, row, col int) error {
+	fill := func(dst *mat.Dense, row, col int) error {
 		_, cols := dst.Dims()
 		b, err := c.Open(ctx, col, col+cols, 1)
 		if err != nil {
 			return err
 		}
 		return closing(b.Fill(0, dst, row, col), b)
-	})
-	return bytes + c.points.ids.size + c.points.values.size, err
+	}
+	points := c.points.ids.size + c.points.values.size
+	if c.ordering == nil {
+		bytes, err := block.Estimate(c.spec(), fill)
+		return bytes + points, err
+	}
+	cost, err := block.EntryBytes(c.spec(), c.ordering.sample(256), fill)
+	return int64(cost*float64(c.entries(c.blocks()))) + points, err
 }
 
 func (c *Computed) spec() block.Spec {
 	return block.Spec{
 		Size: c.info.Size, BlockColumns: c.info.BlockColumns, Tolerance: c.info.Tolerance, Scale: c.info.Scale,
-		Trace: floats.Sum(c.diagonal), Meta: c.points.meta(),
+		Trace: floats.Sum(c.diagonal), Meta: c.points.meta(), Sparse: c.ordering != nil,
 	}
 }
 
@@ -98,17 +108,31 @@ func (c *Computed) grid() tiling.Grid {
 	return tiling.Grid{Size: c.info.Size, Width: c.info.BlockColumns}
 }
 
-func (c *Computed) work() []int64 {
-	work := make([]int64, c.grid().Blocks())
-	for j := range work {
-		work[j] = c.grid().Block(j).Entries()
+func (c *Computed) blocks() []int { return evenly(c.grid().Blocks(), c.grid().Blocks()) }
+
+// tiles lists those of block j that are kept, or returns nil for all.
+func (c *Computed) tiles(j int) [][2]int {
+	if c.ordering == nil {
+		return nil
+	}
+	tiles, _ := c.ordering.Tiles(j) // j is a block
+	return tiles
+}
+
+func (c *Computed) work() (work []int64) {
+	for _, j := range c.blocks() {
+		work = append(work, c.entries([]int{j}))
 	}
 	return work
 }
 
 func (c *Computed) entries(blocks []int) (n int64) {
 	for _, j := range blocks {
-		n += c.grid().Block(j).Entries()
+		b := c.grid().Block(j)
+		if c.ordering != nil {
+			b, _ = b.Keep(c.tiles(j))
+		}
+		n += b.Entries()
 	}
 	return n
 }
@@ -120,19 +144,25 @@ func (c *Computed) checkDisk(ctx context.Context, dir string, blocks []int) erro
 		return nil //nolint:nilerr // where free space cannot be known, a full disk is still reported when it is met
 	}
 	bytes, err := c.StoreBytes(ctx)
-	m := float64(c.info.Size)
-	if need := float64(bytes) * float64(entries) / (m * (m + 1) / 2); err == nil && need > float64(free) {
+	if need := float64(bytes) * float64(entries) / float64(c.entries(c.blocks())); err == nil && need > float64(free) {
 		return fmt.Errorf("%s needs about %s of disk and %s is free: choose a folder on another disk, "+
 			"raise Options.Tolerance, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)))
 	}
 	return err
 }
 
-func (c *Computed) attachDiagonal(ctx context.Context, w *block.Writer) error {
-	return w.Attach(ctx, pass.DiagonalFile, func(out io.Writer) error {
-		_, err := out.Write(tall.Bytes(c.diagonal))
+// attachSideFiles writes those that the points give: the diagonal, and the order if there is one.
+func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
+	attach := func(name string, content []byte) error {
+		return w.Attach(ctx, name, func(out io.Writer) error {
+			_, err := out.Write(content)
+			return err
+		})
+	}
+	if err := attach(pass.DiagonalFile, tall.Bytes(c.diagonal)); err != nil || c.ordering == nil {
 		return err
-	})
+	}
+	return attach(pass.OrderFile, tall.Bytes(c.ordering.order))
 }
 
 func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) error {
@@ -144,7 +174,7 @@ func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) err
 		if err != nil {
 			return err
 		}
-		err = w.WriteBlock(ctx, j, s.Threads(), b.Fill, func(entries int64) {
+		err = w.WriteTiles(ctx, j, s.Threads(), c.tiles(j), b.Fill, func(entries int64) {
 			done += entries
 			s.Report("build", done, total)
 		})
@@ -191,7 +221,7 @@ func BuildBlocks(ctx context.Context, ws *pass.Workspace, dir string, blocks []i
 	return closing(c.write(ctx, w, blocks), c)
 }
 
-// Repair recomputes the damaged blocks and the diagonal of the store in dir from its points. It returns the blocks.
+// Repair recomputes the damaged blocks and side files of the store in dir from its points. It returns the blocks.
 func Repair(ctx context.Context, ws *pass.Workspace, dir string) (blocks []int, err error) {
 	w, err := block.Reopen(ctx, dir)
 	if err != nil {
@@ -203,7 +233,7 @@ func Repair(ctx context.Context, ws *pass.Workspace, dir string) (blocks []int, 
 		return nil, err
 	}
 	if blocks, err = w.Missing(ctx); err == nil {
-		err = c.attachDiagonal(ctx, w)
+		err = c.attachSideFiles(ctx, w)
 	}
 	if err == nil {
 		err = c.write(ctx, w, blocks)

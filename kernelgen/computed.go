@@ -31,6 +31,8 @@ type Options struct {
 	BlockColumns int
 	// Tolerance is the error allowed in each entry, as a share of the largest. 0 means lossless float64 throughout.
 	Tolerance float64
+	// Order is OrderNone by default. An ordered matrix rounds BlockColumns up to a multiple of 256.
+	Order Order
 }
 
 // Validate returns an error for options that make no sense whatever the data.
@@ -40,6 +42,10 @@ func (o Options) Validate() error {
 		return fmt.Errorf("a block of %d columns: it needs at least 1", o.BlockColumns)
 	case o.Tolerance != 0 && !(o.Tolerance >= 1e-12 && o.Tolerance < 1):
 		return fmt.Errorf("the tolerance is %g: it must be from 1e-12 to below 1, or 0 for lossless", o.Tolerance)
+	case !slices.Contains([]Order{"", OrderNone, OrderLocality, OrderAuto}, o.Order):
+		return fmt.Errorf("there is no order %q: choose none, locality or auto", o.Order)
+	case o.Kernel.Name == Precomputed && o.Order == OrderLocality:
+		return errors.New("a precomputed kernel has no points to order: leave Options.Order out")
 	case o.Kernel.Name == Precomputed && cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone:
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
@@ -59,8 +65,10 @@ type Computed struct {
 	points   *Points
 	info     pass.Info
 	diagonal []float64
-	block    *tiles  // reused from block to block
-	matrix   *matrix // in place of block, for a precomputed kernel
+	block    *tiles     // reused from block to block
+	ordering *ordering  // nil in the file's order
+	leaves   *leafTiles // in place of block, where an ordered matrix's leaves give its entries
+	matrix   *matrix    // in place of block, for a precomputed kernel
 }
 
 // ReadFile is Read for the file at path, or for standard input if path is "-".
@@ -102,6 +110,9 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return l.add(ctx, b) })
 	if err == nil {
 		err = l.finish(ctx, in.Schema())
+	}
+	if err == nil {
+		err = l.arrange(ctx, o)
 	}
 	if err != nil {
 		return nil, closing(err, l)
@@ -156,6 +167,15 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 				"scale the features with Options.Scale, or lower Kernel.Gamma", p.Where(i), v)
 		}
 	}
+	if p.order != nil {
+		if c.ordering, err = newOrdering(ctx, p, c.grid(), tolerance); err != nil {
+			return nil, err
+		}
+		c.info.Ordering = c.ordering
+		if c.ordering.evaluates(g.kernel, tolerance) {
+			c.leaves = &leafTiles{ordering: c.ordering}
+		}
+	}
 	return c, c.checkTiny()
 }
 
@@ -171,8 +191,12 @@ func (c *Computed) checkTiny() error {
 }
 
 func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
+	blockColumns = min(cmp.Or(blockColumns, pass.DefaultBlockColumns), p.Len())
+	if p.order != nil { // so that tiles are pairs of leaves
+		blockColumns = tiling.Count(blockColumns, tiling.Side) * tiling.Side
+	}
 	c := &Computed{points: p, info: pass.Info{
-		Size: p.Len(), BlockColumns: min(cmp.Or(blockColumns, pass.DefaultBlockColumns), p.Len()),
+		Size: p.Len(), BlockColumns: min(blockColumns, p.Len()),
 		Tolerance: tolerance, Indefinite: p.indefinite(),
 	}}
 	c.info.ID = fmt.Sprintf("%x", xxh3.Hash128(fmt.Appendf(p.meta(), " %d %g", c.info.BlockColumns, tolerance)).Bytes())
@@ -189,10 +213,16 @@ type Meta struct {
 	Scale     dataset.Scale `json:"scale"`
 	Features  uint64        `json:"features"`
 	InputHash string        `json:"input_hash"`
+	// OrderHash is empty for rows in the file's order.
+	OrderHash string `json:"order_hash,omitempty"`
 }
 
 func (p *Points) meta() []byte {
-	meta, _ := json.Marshal(Meta{p.metadata.Kernel, p.metadata.Scale, p.metadata.Dimension, p.metadata.Hash}) // all finite
+	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension, InputHash: p.metadata.Hash}
+	if p.order != nil {
+		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))
+	}
+	meta, _ := json.Marshal(m) // all finite
 	return meta
 }
 
@@ -239,12 +269,21 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 	if c.matrix != nil {
 		return pass.FillFunc(c.matrix.fill), nil
 	}
+	if c.leaves != nil && lo%tiling.Side == 0 {
+		c.leaves.open(tiling.Span{Lo: lo, Hi: hi}, workers, c.block.geometry, c.info.Tolerance)
+		return c.leaves, nil
+	}
 	for len(c.block.workers) < workers {
 		c.block.workers = append(c.block.workers, newEvaluator(c.block.geometry, c.info.Tolerance))
 	}
+	for _, e := range c.block.workers {
+		if e.order == nil && c.points.order != nil {
+			e.order, e.span = c.points.order, tiling.Span{}
+		}
+	}
 	c.block.first = lo
 	return c.block, c.block.load(ctx, hi-lo, func(r *rows, span tiling.Span) error {
-		return c.points.read(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi})
+		return c.points.readPlaces(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi}, c.points.order)
 	})
 }
 

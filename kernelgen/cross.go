@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"gonum.org/v1/gonum/mat"
 
@@ -68,6 +69,16 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 		return err
 	}
 	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: 4 * tiling.Side}
+	if p.order != nil && p.Kernel().decays() && shift == 0 {
+		if m.locality, err = p.locate(ctx); err == nil {
+			m.weights, err = tall.Permute(ctx, weights, p.order)
+		}
+		if err != nil {
+			return err
+		}
+		defer m.weights.Close()
+		m.chunk *= 4 // so that a leaf is near enough rows to be worth its packing
+	}
 	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
 	need := func() int64 {
 		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes(1) + 48*chunkEntries +
@@ -81,7 +92,7 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 		return err
 	}
 	defer release()
-	defer tall.Pin(weights)()
+	defer tall.Pin(m.weights)()
 	for range p.space.Threads() {
 		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
 	}
@@ -105,15 +116,16 @@ const chunkEntries = 1 << 17
 
 // mapper divides new rows into chunks, one for each worker, and computes them when all are full.
 type mapper struct {
-	points  *Points
-	name    string
-	weights *pass.Tall
-	shift   float64
-	emit    func(Mapped) error
-	chunk   int
-	workers []*mapWorker
-	filling int
-	dropped bool // whether a feature had no place in the rows of a caller's kernel
+	points   *Points
+	name     string
+	weights  *pass.Tall
+	shift    float64
+	emit     func(Mapped) error
+	chunk    int
+	workers  []*mapWorker
+	filling  int
+	locality *locality // nil unless far points are skipped; the weights are then in its order
+	dropped  bool      // whether a feature had no place in the rows of a caller's kernel
 }
 
 type mapWorker struct {
@@ -127,6 +139,7 @@ type mapWorker struct {
 	out               linalg.Mat
 	self, own, buffer []float64
 	matched           []bool
+	near              nearRows
 }
 
 func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
@@ -216,7 +229,18 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 		panels[t].prepare(w.geometry)
 		w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.len()], &panels[t].split)
 	}
+	w.out.Zero()
+	if m.locality != nil {
+		w.order = m.locality.order
+		w.near.find(m.points, m.locality, panels)
+		if m.locality.evaluates(w.kernel, m.points.metadata.Tolerance) {
+			return m.computeNear(ctx, w)
+		}
+	}
 	for s := range tiling.Count(m.points.Len(), tiling.Side) {
+		if m.locality != nil && len(w.near.rows[s]) == 0 {
+			continue
+		}
 		span := tiling.Span{Hi: m.points.Len()}.Piece(s, tiling.Side)
 		weights, err := tall.Read(m.weights, span.Lo, span.Hi, &w.buffer)
 		if err = errors.Join(err, ctx.Err(), w.seek(m.points, span)); err != nil {
@@ -224,11 +248,15 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 		}
 		w.packed.Pack(weights, linalg.N)
 		for t := range panels {
-			tile, lo := w.tile(&panels[t]), t*tiling.Side
+			lo := t * tiling.Side
+			if m.locality != nil && !slices.ContainsFunc(w.near.rows[s], func(i int32) bool { return int(i)/tiling.Side == t }) {
+				continue
+			}
+			tile := w.tile(&panels[t])
 			if m.shift != 0 {
 				w.shiftEqual(tile, &panels[t], w.matched[lo:], m.shift)
 			}
-			linalg.MulDouble(&w.mul, w.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &w.packed, s > 0)
+			linalg.MulDouble(&w.mul, w.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &w.packed, true)
 		}
 	}
 	return nil
@@ -282,4 +310,29 @@ func (p *Points) WorkingBytes(n int, centroids bool) int64 {
 		return p.kMeansBytes(n) + g.ofMeans(n).panelBytes(n) + g.stripBytes(p.space.Threads())
 	}
 	return g.panelBytes(n) + g.stripBytes(p.space.Threads())
+}
+
+// Matrix returns the kernel among the listed rows, or among all for nil. They should be few: it is outside the budget.
+func (p *Points) Matrix(ctx context.Context, rows []int) (k *mat.Dense, err error) {
+	q, err := p.Select(ctx, rows)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { err = closing(err, q) }()
+	q.geometry, _ = p.loadGeometry(ctx) // a failure comes again below
+	b, err := q.Against(q)(ctx, p.space.Threads())
+	if err != nil {
+		return nil, err
+	}
+	all := tiling.Span{Hi: q.Len()}
+	w := linalg.New(all.Hi, all.Hi)
+	err = parallel.Each(ctx, p.space.Threads(), tiling.Count(all.Hi, tiling.Side), func(worker, s int) (err error) {
+		for t := 0; t <= s && err == nil; t++ {
+			rows, cols := all.Piece(s, tiling.Side), all.Piece(t, tiling.Side)
+			err = b.Fill(worker, linalg.ToGonum(w.Slice(rows.Lo, rows.Hi, cols.Lo, cols.Hi)), rows.Lo, cols.Lo)
+		}
+		return err
+	})
+	w.MirrorLower()
+	return linalg.ToGonum(w), closing(err, b)
 }

@@ -16,6 +16,7 @@ import (
 type evaluator struct {
 	*geometry
 	share float64 // see geometry.cancellation
+	order []int32 // in which strips are counted; nil for the points' own
 
 	strip   strip
 	span    tiling.Span // of strip
@@ -35,7 +36,7 @@ func (e *evaluator) seek(p *Points, span tiling.Span) error {
 	}
 	e.span = tiling.Span{}
 	e.strip.raw.reset()
-	if err := p.read(&e.strip.raw, span); err != nil {
+	if err := p.readPlaces(&e.strip.raw, span, e.order); err != nil {
 		return err
 	}
 	e.strip.prepare(e.geometry)
@@ -49,6 +50,16 @@ func (e *evaluator) tile(p *panel) linalg.Mat {
 	padded := linalg.Mat{Rows: e.strip.raw.len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
 	e.compute(padded, p)
 	return padded.ColRange(0, p.raw.len())
+}
+
+// among returns the kernel among the rows that p holds raw, in the evaluator's own buffer.
+func (e *evaluator) among(p *panel) linalg.Mat {
+	p.prepare(e.geometry)
+	raw := &e.strip.raw
+	e.span, raw.start = tiling.Span{}, append(raw.start[:0], p.raw.start...)
+	raw.id, raw.value = append(raw.id[:0], p.raw.id...), append(raw.value[:0], p.raw.value...)
+	e.strip.prepare(e.geometry)
+	return e.tile(p)
 }
 
 // fill is tile into dst, without a copy when dst is laid out like the buffer.

@@ -27,6 +27,7 @@ type Points struct {
 	ids, values spool     // of the entries: int32 and float64
 	labels      []byte    // each with its length in front
 	weights     []float64 // of the rows, or nil
+	order       []int32   // the row at each place of the kernel matrix; nil for the file's order
 	file        *os.File
 	unusable    error // why the entries cannot be read, if they cannot
 	releases    []func()
@@ -34,6 +35,7 @@ type Points struct {
 
 	mu       sync.Mutex
 	geometry *geometry // made on first use
+	locality *locality // likewise
 }
 
 // metadata describes points, and heads their file.
@@ -44,7 +46,8 @@ type metadata struct {
 	Scale     dataset.Scale  `json:"scale"`
 	Dimension uint64         `json:"dimension"`
 	Hash      string         `json:"hash"`
-	LineJumps [][2]int       `json:"lines,omitempty"` // (row, line) where a row is not on the line after the last
+	LineJumps [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
+	Tolerance float64        `json:"tolerance,omitempty"` // within which ordered points skip
 	filling
 }
 
@@ -118,6 +121,14 @@ func (p *Points) Kernel() Kernel { return p.orZero().metadata.Kernel }
 // Scale returns how the features are scaled.
 func (p *Points) Scale() dataset.Scale { return p.orZero().metadata.Scale }
 
+// Order returns the order in which the points' kernel matrix keeps them.
+func (p *Points) Order() Order {
+	if p.orZero().order == nil {
+		return OrderNone
+	}
+	return OrderLocality
+}
+
 // Schema returns the layout of the file that the points came from, for reading new rows alike.
 func (p *Points) Schema() dataset.Schema { return p.orZero().metadata.Schema }
 
@@ -163,6 +174,7 @@ func (p *Points) UseFunc(f func(x, y []float64) float64) {
 // Close gives back the points' memory and files.
 func (p *Points) Close() error {
 	p = p.orZero()
+	p.forgetLocality()
 	p.ids.close()
 	p.values.close()
 	for _, release := range p.releases {
@@ -225,6 +237,17 @@ func (p *Points) read(r *rows, span tiling.Span) error {
 	return nil
 }
 
+// readPlaces is read for rows that are counted in the given order, or in their own for nil.
+func (p *Points) readPlaces(r *rows, places tiling.Span, order []int32) (err error) {
+	if order == nil {
+		return p.read(r, places)
+	}
+	for i := places.Lo; i < places.Hi && err == nil; i++ {
+		err = p.read(r, tiling.Span{Lo: int(order[i]), Hi: int(order[i]) + 1})
+	}
+	return err
+}
+
 // gather overwrites r with the listed rows.
 func (p *Points) gather(r *rows, index []int) error {
 	r.reset()
@@ -265,7 +288,7 @@ func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
 // emptyCopy returns no rows, with p's features, scaling and kernel.
 func (p *Points) emptyCopy() *Points {
 	a := p.metadata
-	a.Hash, a.LineJumps = "", nil
+	a.Hash, a.LineJumps, a.Tolerance = "", nil, 0
 	return newPoints(p.space, a, p.features)
 }
 
@@ -290,7 +313,7 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 	var err error
 	if index == nil {
 		if err = q.reserve(ctx, "a copy of the points", 8*int64(p.Len())); err == nil {
-			q.starts = slices.Grow(q.starts, p.Len())
+			q.starts, q.order, q.metadata.Tolerance = slices.Grow(q.starts, p.Len()), p.order, p.metadata.Tolerance
 			err = p.each(ctx, func(_ int, r *rows) error { return q.appendRows(ctx, r) })
 		}
 	}
@@ -314,6 +337,6 @@ func (p *Points) LabelsOnly() *Points {
 	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
 	q.starts, q.labels, q.unusable = make([]int64, len(p.starts)), p.labels, errLabelsOnly
-	q.weights = p.weights
+	q.weights, q.metadata.Tolerance = p.weights, 0
 	return q
 }

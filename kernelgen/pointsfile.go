@@ -26,7 +26,7 @@ const pointsVersion = 2
 func (p *Points) formatVersion() int {
 	schema := p.Schema()
 	if schema.Codings != nil || schema.LabelNames != nil || schema.WeightColumn != 0 || p.weights != nil ||
-		p.metadata.Unused != nil {
+		p.metadata.Unused != nil || p.order != nil {
 		return 2
 	}
 	return 1
@@ -40,6 +40,7 @@ type pointsHeader struct {
 	Entries       int64 `json:"entries"`
 	LabelBytes    int64 `json:"label_bytes"`
 	Weights       int64 `json:"weights,omitempty"`
+	Ordered       bool  `json:"ordered,omitempty"`
 	metadata
 }
 
@@ -53,7 +54,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 	}
 	h := pointsHeader{
 		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)),
-		int64(len(p.weights)), p.metadata,
+		int64(len(p.weights)), p.order != nil, p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
@@ -73,7 +74,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 func (p *Points) tables() [][]byte {
 	return [][]byte{
 		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.starts), p.labels,
-		tall.Bytes(p.weights),
+		tall.Bytes(p.weights), tall.Bytes(p.order),
 	}
 }
 
@@ -113,6 +114,9 @@ func (p *Points) decode(ctx context.Context) error {
 	}
 	counts := []int64{h.Rows - 1, h.Features, h.Entries, h.LabelBytes}
 	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes + 8*h.Weights
+	if h.Ordered {
+		tables += 4 * h.Rows
+	}
 	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+12*h.Entries != size ||
 		h.Weights != 0 && h.Weights != h.Rows {
 		return errNotPoints
@@ -122,6 +126,9 @@ func (p *Points) decode(ctx context.Context) error {
 	}
 	p.metadata, p.starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
 	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
+	if h.Ordered {
+		p.order = make([]int32, h.Rows)
+	}
 	if h.Weights > 0 {
 		p.weights = make([]float64, h.Weights)
 	}
@@ -132,7 +139,8 @@ func (p *Points) decode(ctx context.Context) error {
 	}
 	finite := func(x []float64) bool { return linalg.Finite(linalg.Shape(x, 1, len(x))) }
 	if p.starts[0] != 0 || p.starts[h.Rows] != h.Entries || !slices.IsSorted(p.starts) ||
-		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) {
+		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) ||
+		h.Ordered && tall.Invert(p.order) == nil {
 		return errNotPoints
 	}
 	index := p.index

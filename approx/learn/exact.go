@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -29,6 +30,11 @@ type ExactOptions struct {
 	MaxPasses int
 	// Progress is told the iteration's own estimate of the residual after each pass.
 	Progress func(iteration int, residual float64)
+	// Preconditioner changes how many passes the fit takes, and not its solution. By default a cheap trial chooses.
+	Preconditioner Preconditioning
+	// MakeModel, if set, is called in place of approx.Run when the fit needs a model and was given none. It is told
+	// the options that suit. The model stays the caller's.
+	MakeModel func(context.Context, approx.Options) (*approx.Model, error)
 }
 
 // Convergence says how an exact fit ended.
@@ -40,72 +46,144 @@ type Convergence struct {
 	Goal     float64 `json:"residual_goal"`
 }
 
-// FitExact solves (K + ridge·I)·b = y for the engine's matrix, which must come from package kernelgen, by conjugate
-// gradients with the model m as preconditioner. Each iteration is one pass for all right-hand sides.
+// FitExact solves (K + ridge·I)·b = y for the engine's matrix, which must come from package kernelgen, by preconditioned
+// conjugate gradients. Each iteration is one pass for all right-hand sides. m is a model of that matrix, or nil to have
+// one made if it is needed. The ridge and the variance come from the model or, for a narrow kernel, from neighbourhoods.
 //
 // A fit that has not converged is no error: it warns, and the predictor's Convergence says so. With a pass.Checkpoint
 // as the engine's Executor, the same call goes on where an earlier one stopped. The caller closes the predictor.
 func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, o ExactOptions) (*Predictor, error) {
+	f := &exactFit{options: o, engine: e, model: m, probes: 500}
+	defer f.free()
+	return f.run(ctx, t)
+}
+
+// exactFit is FitExact at work.
+type exactFit struct {
+	Summary
+	trial
+	options ExactOptions
+	engine  *pass.Engine
+	points  *kernelgen.Points
+	targets *Targets
+	model   *approx.Model // nil while none is needed
+	fitting *fitting      // on the model
+	probes  int           // how many rows are to judge the fit
+	cleanup []func()
+}
+
+func (f *exactFit) free() {
+	for _, release := range slices.Backward(f.cleanup) {
+		release()
+	}
+}
+
+func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error) {
+	o, space, info := &f.options, f.engine.Workspace(), f.engine.Source().Info()
 	o.Residual, o.MaxPasses = cmp.Or(o.Residual, DefaultResidual), cmp.Or(o.MaxPasses, DefaultMaxPasses)
 	if !(o.Residual > 0 && o.Residual < 1) || o.MaxPasses < 0 {
 		return nil, errors.New("the residual must be between 0 and 1, and the passes positive")
 	}
-	points, err := pointsBehind(e, m)
+	if f.points, err = pointsBehind(f.engine, f.model); err != nil {
+		return nil, err
+	}
+	if f.targets, f.Summary, err = summarise(space, t, info.Size, o.Options); err != nil {
+		return nil, err
+	}
+	if err := f.choosePreconditioner(ctx); err != nil {
+		return nil, err
+	}
+	rest, err := f.chooseRidge(ctx)
 	if err != nil {
 		return nil, err
 	}
-	diagonal, err := e.Source().Diagonal(ctx)
-	if err != nil {
-		return nil, err
-	}
-	f, err := newFitting(ctx, m, t, o.Options)
-	if err != nil {
-		return nil, err
-	}
-	defer f.free()
-	info, outside := e.Source().Info(), float64(f.Size-f.Rank)
-	// What the model lacks of K's trace, spread over the directions that it lacks.
-	rest := max(0, floats.Sum(diagonal)-floats.Sum(f.kernel.Values)) / max(1, outside)
-	noise := info.Noise * math.Sqrt(float64(info.Size)) // about the spectral norm of the entries' errors
-
-	// The model cannot judge a ridge far below the eigenvalues that it lacks.
-	if _, err := f.leaveOut(ctx, max(10*noise, rest/10)); err != nil {
-		return nil, err
-	}
-	if f.Ridge < noise {
-		f.space.Warn(fmt.Sprintf("the ridge %g is below the noise of the stored entries, about %.2g, so the weights may "+
-			"fit that noise: raise Options.Ridge, or build the store with a lower Options.Tolerance", f.Ridge, noise))
-	}
-	preconditioner, err := f.modelPreconditioner(ctx, rest)
-	if err != nil {
-		return nil, err
-	}
-	defer preconditioner.close()
-	cg := &conjugateGradients{system: &system{engine: e, targets: f.targets, Options: Options{f.Ridge, f.Bias}}, preconditioner: preconditioner}
+	cg := &conjugateGradients{system: &system{engine: f.engine, targets: f.targets, Options: Options{f.Ridge, f.Bias}}}
 	defer cg.free()
-	// Rounding in float32 passes would keep the true residual from a tighter goal.
-	cg.double = o.Residual < 1e-4 || f.Ridge < 1e-6*info.Scale*math.Sqrt(float64(info.Size))
-	if f.Convergence, err = cg.solve(ctx, o); err != nil {
+	if cg.preconditioner, err = f.newPreconditioner(ctx, cg.system, rest); err != nil {
 		return nil, err
 	}
-	warnUnconverged(f.space, f.Convergence, o.MaxPasses)
-
-	p := &Predictor{Summary: f.Summary, offsets: cg.offsets}
-	p.outputs.Weights, err = cg.weigh(ctx, cg.x)
-	if err == nil {
-		p.outputs.Points, err = points.Select(ctx, nil)
+	complete := f.Columns == f.Size // the model's own leave-one-out is then exact
+	if !complete {
+		cg.chooseProbes(f.probes)
 	}
+	// Rounding in float32 passes would keep the true residual from a tighter goal.
+	cg.double = o.Residual < 1e-4 || f.Ridge < 1e-6*info.Scale*math.Sqrt(float64(info.Size))*math.Sqrt(info.Kept())
+	f.Convergence, err = cg.solve(ctx, *o)
+	cg.preconditioner.close()
+	if err != nil {
+		return nil, err
+	}
+	warnUnconverged(space, f.Convergence, o.MaxPasses)
+	var left heldOut
+	if complete {
+		left, err = f.fitting.heldOut(ctx)
+	} else {
+		left, err = cg.heldOut(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+
+	p = &Predictor{Summary: f.Summary, offsets: cg.offsets[:f.targets.outputs()], heldOut: left}
+	p.judge(space, f.targets, left.loss(f.targets))
+	p.outputs.Weights, err = cg.weigh(ctx, cg.x, f.targets.outputs())
 	if err == nil {
-		p.variance, err = f.variance(ctx, nil)
+		p.outputs.Points, err = f.points.Select(ctx, nil)
+	}
+	if f.narrow() {
+		p.local = &localVariance{localNeighbours, f.targets.weights}
+	} else if err == nil {
+		p.variance, err = f.fitting.variance(ctx, nil)
 	}
 	return p.finish(err)
+}
+
+// chooseRidge does so unless one is given. It returns the mean of the eigenvalues that the model lacks.
+func (f *exactFit) chooseRidge(ctx context.Context) (rest float64, err error) {
+	info := f.engine.Source().Info()
+	noise := info.Noise * math.Sqrt(float64(info.Size)*info.Kept()) // about the spectral norm of the entries' errors
+	if f.model != nil {
+		diagonal, err := f.engine.Source().Diagonal(ctx)
+		if err != nil {
+			return 0, err
+		}
+		if f.fitting, err = newFitting(ctx, f.model, f.targets, &f.Summary); err != nil {
+			return 0, err
+		}
+		f.cleanup = append(f.cleanup, f.fitting.free)
+		rest = max(0, floats.Sum(diagonal)-floats.Sum(f.fitting.kernel.Values)) / max(1, float64(f.Size-f.Rank))
+	}
+	if f.narrow() {
+		err = f.chooseLocalRidge(ctx, 10*noise)
+	} else {
+		// The model cannot judge a ridge far below the eigenvalues that it lacks.
+		_, err = f.fitting.leaveOut(ctx, max(10*noise, rest/10))
+	}
+	if err == nil && f.Ridge < noise {
+		f.engine.Workspace().Warn(fmt.Sprintf("the ridge %g is below the noise of the stored entries, about %.2g, so the "+
+			"weights may fit that noise: raise Options.Ridge, or build the store with a lower Options.Tolerance", f.Ridge, noise))
+	}
+	return rest, err
+}
+
+// chooseLocalRidge is fitting.leaveOut on neighbourhoods.
+func (f *exactFit) chooseLocalRidge(ctx context.Context, floor float64) error {
+	space, rows := f.engine.Workspace(), f.targets.sample(min(2000, 200_000/f.targets.outputs()+1))
+	losses := func(ridges []float64, bias bool) ([]loss, error) {
+		return localLosses(ctx, space, f.search, f.targets, rows, localNeighbours, ridges, bias)
+	}
+	_, err := f.settleRidge(space, f.targets, func() ([]float64, error) { return grid(max(floor, 1e-4), max(floor, 1)*10), nil }, losses)
+	return err
 }
 
 // pointsBehind returns the points of the engine's matrix, if m may be a model of it.
 func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 	source, ok := e.Source().(interface{ Points() *kernelgen.Points })
-	if !ok || m == nil || m.Extension == nil {
+	if !ok || m != nil && m.Extension == nil {
 		return nil, approx.ErrNoPoints
+	}
+	if m == nil {
+		return source.Points(), nil
 	}
 	describe := func(p *kernelgen.Points, rows int) string {
 		return fmt.Sprintf("%d rows, %d features, kernel %s, scale %s", rows, p.Features(), p.Kernel(), p.Scale())
@@ -130,28 +208,5 @@ func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int) {
 	if !c.Converged {
 		space.Warn(fmt.Sprintf("not converged: the residual is %.3g after %d passes, and the goal is %g: %s",
 			c.Residual, c.Iterations, c.Goal, cure))
-	}
-}
-
-// Preconditioner returns options for a model that suits FitExact: standard Nyström, which takes one pass, with 10·√m
-// columns, but at most 2,000 and as many as the engine's memory allows. Those cost about as much as the iteration.
-func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error) {
-	info := e.Source().Info()
-	o := approx.Options{Method: approx.Standard, Error: approx.ErrorNone}
-	if info.Indefinite {
-		o.Method = approx.Modified
-	}
-	// An eighth of the memory stays free for the iteration.
-	release, err := e.Workspace().Reserve(ctx, "an exact fit", e.Workspace().Limit()/8)
-	if err == nil {
-		defer release()
-	}
-	for o.Columns = min(info.Size, 2000, int(10*math.Sqrt(float64(info.Size)))); ; o.Columns = o.Columns * 7 / 8 {
-		err := approx.Check(ctx, e, o)
-		if _, tooLarge := errors.AsType[*pass.MemoryError](err); !tooLarge {
-			return o, err
-		} else if o.Columns <= 32 {
-			return o, nil
-		}
 	}
 }

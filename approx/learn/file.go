@@ -16,16 +16,19 @@ import (
 type manifest struct {
 	folder.Header
 	Summary
-	Offsets       []float64 `json:"offsets"`
-	Shift         float64   `json:"landmark_shift,omitempty"`
-	VarianceShift float64   `json:"variance_shift,omitempty"`
-	VarianceRank  int       `json:"variance_rank,omitempty"` // absent in version 1
+	Offsets            []float64   `json:"offsets"`
+	Shift              float64     `json:"landmark_shift,omitempty"`
+	VarianceShift      float64     `json:"variance_shift,omitempty"`
+	VarianceRank       int         `json:"variance_rank,omitempty"` // absent in version 1
+	VarianceNeighbours int         `json:"variance_neighbours,omitempty"`
+	Calibration        calibration `json:"calibration,omitempty"`
 }
 
 const (
 	weightsFile         = "weights.npy"
 	variancePointsFile  = "variance-points.bin"
 	varianceWeightsFile = "variance-weights.npy"
+	rowWeightsFile      = "row-weights.npy"
 	varianceGainsFile   = "variance-gains.npy"
 )
 
@@ -34,10 +37,16 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 	if p == nil || p.outputs.Points == nil {
 		return errNoPredictor
 	}
-	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift}
+	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift, Calibration: p.calibration}
 	return folder.Predictor.Save(ctx, dir, h, func(w *folder.Writer) {
 		w.File(kernelgen.PointsFile, p.outputs.Points.Encode)
 		folder.Matrix(w, weightsFile, p.outputs.Weights)
+		if p.local != nil {
+			h.VarianceNeighbours = p.local.neighbours
+			if p.local.weights != nil {
+				w.Vector(rowWeightsFile, p.local.weights)
+			}
+		}
 		v := p.variance
 		if v == nil {
 			return
@@ -62,7 +71,8 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 		return nil, err
 	}
 	known := h.Task == Regress && len(h.Classes) == 0 || h.Task == Classify && len(h.Classes) > 1
-	l.Require("predictor.json", known && len(h.Offsets) == outputs(h.Classes))
+	l.Require("predictor.json", known && len(h.Offsets) == outputs(h.Classes) &&
+		(h.Calibration == nil || len(h.Calibration) == 2+len(h.Classes)))
 	extension := func(points *kernelgen.Points, name string, cols int, shift float64) approx.Extension {
 		x := approx.Extension{Points: points, Shift: shift}
 		if l.Err == nil {
@@ -72,6 +82,13 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	}
 	points := folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints)
 	p := &Predictor{Summary: h.Summary, offsets: h.Offsets, outputs: extension(points, weightsFile, len(h.Offsets), h.Shift)}
+	p.calibration = h.Calibration
+	if h.VarianceNeighbours > 0 {
+		p.local = &localVariance{neighbours: h.VarianceNeighbours}
+		if l.Has(rowWeightsFile) {
+			p.local.weights = l.Vector(rowWeightsFile, points.Len())
+		}
+	}
 	if l.Has(variancePointsFile) {
 		points = folder.Decode(l, w, variancePointsFile, kernelgen.DecodePoints)
 	}

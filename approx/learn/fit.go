@@ -22,7 +22,14 @@ type Options struct {
 // the ridge and to judge the fit. The predictor uses the model's kernel, not the exact one, which those weights would
 // not suit. The caller closes it.
 func Fit(ctx context.Context, m *approx.Model, t *Targets, o Options) (*Predictor, error) {
-	f, err := newFitting(ctx, m, t, o)
+	if m == nil || m.Extension == nil {
+		return nil, approx.ErrNoPoints
+	}
+	t, summary, err := summarise(m.Vectors.Workspace(), t, m.Vectors.Rows(), o)
+	if err != nil {
+		return nil, err
+	}
+	f, err := newFitting(ctx, m, t, &summary)
 	if err != nil {
 		return nil, err
 	}
@@ -31,13 +38,15 @@ func Fit(ctx context.Context, m *approx.Model, t *Targets, o Options) (*Predicto
 	if err != nil {
 		return nil, err
 	}
-	f.validate(f.space, l)
 	s, err := f.solve(Options{Ridge: f.Ridge, Bias: f.Bias})
 	if err != nil {
 		return nil, err
 	}
-	p := &Predictor{Summary: f.Summary, offsets: s.offsets}
-	p.outputs.Points, err = m.Extension.Points.Select(ctx, nil)
+	p := &Predictor{Summary: summary, offsets: s.offsets}
+	if p.heldOut, err = f.heldOut(ctx); err == nil {
+		p.judge(f.space, t, l)
+		p.outputs.Points, err = m.Extension.Points.Select(ctx, nil)
+	}
 	if err == nil {
 		p.outputs.Weights, err = tall.Times(ctx, f.kernel.Extension.Weights, f.unrotated(s.coefficients))
 	}
@@ -49,7 +58,7 @@ func Fit(ctx context.Context, m *approx.Model, t *Targets, o Options) (*Predicto
 
 // fitting is what both kinds of fit start from: a regression on the model's features.
 type fitting struct {
-	Summary
+	*Summary
 	*regression
 	space *pass.Workspace
 	// kernel is the model whose features are used. nystrom is its Nyström form, or nil if K is indefinite.
@@ -57,23 +66,22 @@ type fitting struct {
 	release         func()
 }
 
-func newFitting(ctx context.Context, m *approx.Model, t *Targets, o Options) (*fitting, error) {
-	if m == nil || m.Extension == nil {
-		return nil, approx.ErrNoPoints
-	}
+// summarise checks a fit's targets and options, and starts its summary.
+func summarise(w *pass.Workspace, t *Targets, size int, o Options) (*Targets, Summary, error) {
 	if !(o.Ridge >= 0 && isFinite(o.Ridge)) {
-		return nil, fmt.Errorf("the ridge is %g: it must be positive, or 0 to have it chosen", o.Ridge)
+		return nil, Summary{}, fmt.Errorf("the ridge is %g: it must be positive, or 0 to have it chosen", o.Ridge)
 	}
-	size, rank := m.Dims()
-	space := m.Vectors.Workspace()
-	t, err := t.prepare(space, size)
+	t, err := t.prepare(w, size)
 	if err != nil {
-		return nil, err
+		return nil, Summary{}, err
 	}
-	f := &fitting{space: space, kernel: m, Summary: Summary{
-		Task: t.Task, Classes: t.Classes, Size: size, Unlabelled: t.unlabelled, Ridge: o.Ridge, Bias: o.Bias,
-		Method: m.Method, Columns: m.Columns, Rank: rank,
-	}}
+	return t, Summary{Task: t.Task, Classes: t.Classes, Size: size, Unlabelled: t.unlabelled, Ridge: o.Ridge, Bias: o.Bias}, nil
+}
+
+func newFitting(ctx context.Context, m *approx.Model, t *Targets, s *Summary) (f *fitting, err error) {
+	space, rank := m.Vectors.Workspace(), len(m.Values)
+	s.Method, s.Columns, s.Rank = m.Method, m.Columns, rank
+	f = &fitting{Summary: s, space: space, kernel: m}
 	k := int64(t.outputs())
 	f.release, err = space.Reserve(ctx, fmt.Sprintf("fitting %d outputs at rank %d", k, rank), 8*k*(int64(3*rank+chunkRows)+8*k))
 	if err != nil {
@@ -101,21 +109,20 @@ func (f *fitting) free() {
 }
 
 // leaveOut chooses the ridge, from floor up, unless it is given. It returns the regression's loss with that ridge.
-func (f *fitting) leaveOut(ctx context.Context, floor float64) (l loss, err error) {
-	ridges := []float64{f.Ridge}
-	if f.Ridge == 0 {
-		if ridges, err = f.ridges(floor, f.kernel.Extension.Points.Kernel()); err != nil {
-			return l, err
-		}
-	}
-	losses, err := f.leaveOneOut(ctx, ridges, f.Bias)
-	if err != nil {
-		return l, err
-	}
-	if f.Ridge != 0 {
-		l = losses[0]
-	} else if l, err = f.chooseRidge(ridges, losses); err != nil {
-		return l, err
-	}
-	return l, f.checkBias(ctx, Options{Ridge: f.Ridge, Bias: f.Bias}, l)
+func (f *fitting) leaveOut(ctx context.Context, floor float64) (loss, error) {
+	ridges := func() ([]float64, error) { return f.ridges(floor, f.kernel.Extension.Points.Kernel()) }
+	return f.settleRidge(f.space, f.targets, ridges, func(ridges []float64, bias bool) ([]loss, error) {
+		losses := make([]loss, len(ridges))
+		return losses, f.leaveOneOut(ctx, ridges, bias, judgedRows, func(g, row int, outputs []float64) {
+			losses[g].add(f.targets, row, outputs)
+		})
+	})
+}
+
+// heldOut returns the leave-one-out predictions of some rows.
+func (f *fitting) heldOut(ctx context.Context) (h heldOut, err error) {
+	err = f.leaveOneOut(ctx, []float64{f.Ridge}, f.Bias, min(10_000, 500_000/f.targets.outputs()+1), func(_, row int, outputs []float64) {
+		h.rows, h.outputs = append(h.rows, row), append(h.outputs, outputs...)
+	})
+	return h, err
 }

@@ -201,8 +201,8 @@ func (c *conjugateGradients) normalise(ctx context.Context) error {
 func (c *conjugateGradients) measure(ctx context.Context) (residual float64, err error) {
 	c.r.Close()
 	product, err := c.multiply(ctx, "K·B", c.x, true, c.engine.Evaluate)
-	defer product.Close()
 	if err == nil {
+		defer product.Close()
 		c.r, err = c.rightSides(ctx)
 	}
 	if err == nil {
@@ -236,10 +236,10 @@ func (c *conjugateGradients) constrain(ctx context.Context, a, along *pass.Tall)
 	return multiples.Data, tall.AddProduct(ctx, a, 1, -1, along, multiples)
 }
 
-// residual returns the largest relative residual of a right-hand side.
+// residual returns the largest relative residual of a target.
 func (c *conjugateGradients) residual(ctx context.Context) (largest float64, err error) {
 	norms, err := columnNorms(ctx, c.r)
-	for j, norm := range norms {
+	for j, norm := range norms[:min(len(norms), c.targets.outputs())] {
 		if c.norms[j] > 0 {
 			largest = max(largest, norm/c.norms[j])
 		}

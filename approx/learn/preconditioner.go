@@ -1,7 +1,11 @@
 package learn
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"math"
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
@@ -45,3 +49,114 @@ func (p *lowRank) solve(ctx context.Context, r *pass.Tall) error {
 }
 
 func (p *lowRank) close() { p.owned.Close() }
+
+// Preconditioning names what an exact fit is preconditioned by.
+type Preconditioning string
+
+// The preconditioners.
+const (
+	ByTrial      Preconditioning = "auto"
+	ByModel      Preconditioning = "model"      // suits a wide kernel
+	ByNeighbours Preconditioning = "neighbours" // suits a narrow one
+	ByBoth       Preconditioning = "both"       // a small model, and neighbours for what it leaves
+)
+
+// choosePreconditioner makes the trial, and then the model if one is needed.
+func (f *exactFit) choosePreconditioner(ctx context.Context) error {
+	space := f.engine.Workspace()
+	how, err := Preconditioner(ctx, f.engine)
+	if err != nil {
+		return err
+	}
+	if f.trial, err = newTrial(ctx, space, f.points, how.Columns, cmp.Or(f.Ridge, 0.01)); err != nil {
+		return err
+	}
+	rank := min(how.Columns, smallModel)
+	if f.model != nil {
+		_, rank = f.model.Dims()
+	}
+	// Beyond 100, more neighbours cost more than the passes that they save.
+	neighbours := func(rank int) int {
+		k := min(100, f.Size)
+		for k > 0 && !space.Fits(vecchiaBytes(f.Size, k, rank, space.Threads())*3/2) {
+			k = k * 7 / 8
+		}
+		return min(k, max(30, 30_000_000/f.Size))
+	}
+	const fewest = 8
+	f.Preconditioner = cmp.Or(f.options.Preconditioner, ByTrial)
+	switch f.Preconditioner {
+	case ByTrial:
+		switch {
+		case !f.narrow() || neighbours(0) < min(fewest, f.Size):
+			f.Preconditioner = ByModel
+		case (f.few < 0.8 || f.model != nil) && rank <= 2*smallModel && neighbours(rank) == neighbours(0):
+			f.Preconditioner = ByBoth
+		default:
+			f.Preconditioner = ByNeighbours
+		}
+	case ByModel:
+	case ByNeighbours, ByBoth:
+		if f.refusal != nil {
+			return fmt.Errorf("%w; use ExactOptions.Preconditioner=model", f.refusal)
+		}
+	default:
+		return fmt.Errorf("there is no preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner)
+	}
+	switch f.Preconditioner {
+	case ByNeighbours:
+		f.Neighbours = max(neighbours(0), min(fewest, f.Size))
+	case ByBoth:
+		f.Neighbours = max(neighbours(rank), min(fewest, f.Size))
+	}
+	if f.narrow() && f.Preconditioner == ByBoth {
+		how.Columns = min(how.Columns, smallModel)
+	}
+	if f.model != nil || f.narrow() && f.Preconditioner == ByNeighbours {
+		return nil
+	}
+	if f.options.MakeModel != nil {
+		f.model, err = f.options.MakeModel(ctx, how)
+		return err
+	}
+	r, err := approx.Run(ctx, f.engine, how)
+	if err == nil {
+		f.model, f.cleanup = r.Model, append(f.cleanup, func() { _ = r.Model.Close() }) // only scratch files
+	}
+	return err
+}
+
+func (f *exactFit) newPreconditioner(ctx context.Context, s *system, rest float64) (preconditioner, error) {
+	if f.Preconditioner == ByNeighbours {
+		return newVecchia(ctx, s, f.search, f.Neighbours, nil)
+	}
+	m, err := f.fitting.modelPreconditioner(ctx, rest)
+	if err != nil || f.Preconditioner == ByModel {
+		return m, err
+	}
+	defer m.close()
+	return newVecchia(ctx, s, f.search, f.Neighbours, m)
+}
+
+// Preconditioner returns options for a model that suits FitExact: standard Nyström, which takes one pass, with 10·√m
+// columns, but at most 2,000 and as many as the engine's memory allows. Those cost about as much as the iteration.
+func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error) {
+	info := e.Source().Info()
+	o := approx.Options{Method: approx.Standard, Error: approx.ErrorNone}
+	if info.Indefinite {
+		o.Method = approx.Modified
+	}
+	// An eighth of the memory stays free for the iteration.
+	release, err := e.Workspace().Reserve(ctx, "an exact fit", e.Workspace().Limit()/8)
+	if err == nil {
+		defer release()
+	}
+	for o.Columns = min(info.Size, 2000, int(10*math.Sqrt(float64(info.Size)))); ; o.Columns = o.Columns * 7 / 8 {
+		err := approx.Check(ctx, e, o)
+		if _, tooLarge := errors.AsType[*pass.MemoryError](err); !tooLarge {
+			return o, err
+		} else if o.Columns <= 32 {
+			return o, nil
+		}
+	}
+}

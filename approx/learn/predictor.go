@@ -28,7 +28,10 @@ type Summary struct {
 	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
 	ValidationError *float64 `json:"validation_error,omitempty"`
 	BaselineError   *float64 `json:"baseline_error,omitempty"`
-	// Method, Columns and Rank are the model's.
+	// Preconditioner is that of an exact fit, and Neighbours how many of those it gave each row.
+	Preconditioner Preconditioning `json:"preconditioner,omitempty"`
+	Neighbours     int             `json:"neighbours,omitempty"`
+	// Method, Columns and Rank are the model's, if the fit used one.
 	Method  approx.Method `json:"method"`
 	Columns int           `json:"columns"`
 	Rank    int           `json:"rank"`
@@ -44,9 +47,12 @@ type Predictor struct {
 	Iterations     int     `json:"-"`
 	Residual, Goal float64 `json:"-"`
 
-	outputs  approx.Extension
-	offsets  []float64
-	variance *variance // nil if there is none to give
+	outputs     approx.Extension
+	offsets     []float64
+	variance    *variance      // from the model, or
+	local       *localVariance // from neighbourhoods; both are nil if there is none to give
+	calibration calibration    // nil for a regression, and in predictors of format version 1
+	heldOut     heldOut        // only until the fit has ended
 }
 
 // finish returns p ready for use, or closes it if its making ended in err.
@@ -107,6 +113,8 @@ type Predictions struct {
 	Values *mat.Dense
 	// Classes are the labels predicted; nil for a regression.
 	Classes []string
+	// Probabilities has a column for each class. It is nil for a regression, and for a predictor of an earlier release.
+	Probabilities *mat.Dense
 	// Variances are nil unless they were asked for.
 	Variances []float64
 	// Labels and Lines are the rows' own.
@@ -121,6 +129,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	}
 	s := newScorer(p.Classes, in.Name())
 	var classes []string
+	var buffer []float64
 	err := p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		addToRows(values, 1, p.offsets)
@@ -136,7 +145,14 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 			}
 			s.add(predicted, own, m.Lines[i])
 		}
-		return emit(Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines})
+		out := Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}
+		if p.calibration != nil {
+			out.Probabilities = linalg.ToGonum(scratch(&buffer, values.Rows, len(p.Classes)))
+			for i := range values.Rows {
+				p.calibration.apply(values.Row(i), out.Probabilities.RawRowView(i))
+			}
+		}
+		return emit(out)
 	})
 	if err != nil {
 		return Score{}, err
@@ -147,16 +163,22 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 // PredictMatrix returns the predictions for the rows of x.
 func (p *Predictor) PredictMatrix(ctx context.Context, x mat.Matrix) (Predictions, error) {
 	var all Predictions
-	var values []float64
+	var values, probabilities []float64
 	score, err := p.Predict(ctx, kernelgen.MatrixRows(x, nil), func(run Predictions) error {
 		values = append(values, linalg.FromGonum(run.Values).Clone().Data...)
 		all.Classes = append(all.Classes, run.Classes...)
+		if run.Probabilities != nil {
+			probabilities = append(probabilities, run.Probabilities.RawMatrix().Data...)
+		}
 		return nil
 	})
 	if err != nil {
 		return Predictions{}, err
 	}
 	all.Values = linalg.ToGonum(linalg.Shape(values, score.Rows, len(p.offsets)))
+	if probabilities != nil {
+		all.Probabilities = mat.NewDense(score.Rows, len(p.Classes), probabilities)
+	}
 	return all, nil
 }
 

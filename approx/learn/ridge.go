@@ -13,6 +13,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Trial is a ridge that was tried, and the root mean square of the model's leave-one-out residuals with it.
@@ -38,9 +39,41 @@ func (r *regression) ridges(floor float64, kernel kernelgen.Kernel) ([]float64, 
 	return grid(floor, 100*max(mean, floor)), nil
 }
 
-// chooseRidge takes the largest of the ridges whose leave-one-out error is within 0.1% of the least. The error is
+// settleRidge chooses among the ridges unless one is given, and returns the loss with it. It warns of a fit without a
+// bias whose targets lie far from 0, to which its predictions fall away from the training rows.
+func (s *Summary) settleRidge(w *pass.Workspace, t *Targets, candidates func() ([]float64, error),
+	losses func(ridges []float64, bias bool) ([]loss, error),
+) (l loss, err error) {
+	ridges := []float64{s.Ridge}
+	if s.Ridge == 0 {
+		if ridges, err = candidates(); err != nil {
+			return l, err
+		}
+	}
+	all, err := losses(ridges, s.Bias)
+	if err != nil {
+		return l, err
+	}
+	if s.Ridge != 0 {
+		l = all[0]
+	} else if l, err = s.pickRidge(ridges, all); err != nil {
+		return l, err
+	}
+	far, spread := floats.Norm(t.means, math.Inf(1)), math.Sqrt(l.baseline/l.weight)
+	if s.Bias || t.Task == Classify || !(far > spread) {
+		return l, nil
+	}
+	with, err := losses([]float64{s.Ridge}, true)
+	if err == nil && (far > 10*spread || with[0].rmse() < 0.9*l.rmse()) {
+		w.Warn(fmt.Sprintf("the targets lie about %.6g from 0 and vary by only %.3g, and without an intercept "+
+			"predictions are pulled towards 0: add Options.Bias", far, spread))
+	}
+	return l, err
+}
+
+// pickRidge takes the largest of the ridges whose leave-one-out error is within 0.1% of the least. The error is
 // often flat towards 0, where a larger ridge costs nothing and conditions the system better.
-func (s *Summary) chooseRidge(ridges []float64, losses []loss) (chosen loss, err error) {
+func (s *Summary) pickRidge(ridges []float64, losses []loss) (chosen loss, err error) {
 	best := math.Inf(1)
 	s.Trials = nil
 	for i, l := range losses {
@@ -69,21 +102,23 @@ func grid(lo, hi float64) (ridges []float64) {
 	return ridges
 }
 
-// leaveOneOut tries all the ridges in one sweep. A row's residual in a fit without it is that of the whole fit, over
-// 1 less the row's leverage.
-func (r *regression) leaveOneOut(ctx context.Context, ridges []float64, bias bool) ([]loss, error) {
+// leaveOneOut shows visit what each ridge predicts for about so many rows, each in a fit without it. That takes one
+// sweep, for such a residual is that of the whole fit over 1 less the row's leverage.
+func (r *regression) leaveOneOut(ctx context.Context, ridges []float64, bias bool, judged int,
+	visit func(ridge, row int, outputs []float64),
+) error {
 	space, rank, n, k := r.features.Workspace(), len(r.values), len(ridges), r.targets.outputs()
 	release, err := space.Reserve(ctx, "leaving rows out",
 		8*int64(rank)*int64(n)*int64(k+2)+8*chunkRows*int64(3*rank+2*k+2*n))
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer release()
-	l := leverages{regression: r, bias: bias, gains: linalg.New(rank, n), ones: linalg.New(rank, n), losses: make([]loss, n)}
+	l := leverages{regression: r, bias: bias, gains: linalg.New(rank, n), ones: linalg.New(rank, n), visit: visit}
 	for g, ridge := range ridges {
 		s, err := r.solve(Options{Ridge: ridge, Bias: bias})
 		if err != nil {
-			return nil, err
+			return err
 		}
 		l.solutions = append(l.solutions, s)
 		for j, gain := range s.gains {
@@ -93,12 +128,12 @@ func (r *regression) leaveOneOut(ctx context.Context, ridges []float64, bias boo
 	}
 	rng, size := rand.New(rand.NewPCG(1, 1)), r.targets.rows()
 	v, rows := linalg.New(chunkRows, r.features.Cols()), make([]int, 0, chunkRows)
-	err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
+	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		if n > 1 {
 			space.Report("choosing the ridge", int64(lo+p[0].Rows)*int64(rank), int64(size)*int64(rank))
 		}
 		for i := range p[0].Rows {
-			if rng.IntN(size) < judgedRows && r.targets.weight(lo+i) > 0 {
+			if rng.IntN(size) < judged && r.targets.weight(lo+i) > 0 {
 				copy(v.Row(len(rows)), p[0].Row(i))
 				rows = append(rows, lo+i)
 			}
@@ -109,16 +144,15 @@ func (r *regression) leaveOneOut(ctx context.Context, ridges []float64, bias boo
 		}
 		return nil
 	}, tall.In(r.features))
-	return l.losses, err
 }
 
-// leverages sums the leave-one-out losses of several solutions.
+// leverages finds the leave-one-out predictions of several solutions.
 type leverages struct {
 	*regression
 	bias        bool
 	solutions   []solution
 	gains, ones linalg.Mat // a column for each solution: its gains, and those times ΦᵀΩ1
-	losses      []loss
+	visit       func(ridge, row int, outputs []float64)
 	buffers     [5][]float64
 }
 
@@ -149,7 +183,7 @@ func (l *leverages) add(v linalg.Mat, rows []int) {
 			for j, f := range fitted.Row(i) {
 				y[j] -= (y[j] - f) / (1 - l.targets.weight(row)*leverage)
 			}
-			l.losses[g].add(l.targets, row, y)
+			l.visit(g, row, y)
 		}
 	}
 }

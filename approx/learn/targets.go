@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"slices"
 	"strings"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
@@ -233,4 +235,15 @@ func (t *Targets) prepare(w *pass.Workspace, m int) (*Targets, error) {
 	sums, total := t.sums()
 	ready.means, ready.warnings = floats.ScaleTo(sums, 1/total, sums), nil
 	return &ready, nil
+}
+
+// sample returns up to n rows that have weight, in rising order.
+func (t *Targets) sample(n int) []int {
+	drawn := min(t.rows(), int(float64(n)*float64(t.rows())/float64(max(1, t.rows()-t.unlabelled))))
+	rows := slices.DeleteFunc(draw.Uniform(rand.New(rand.NewPCG(2, 2)), t.rows(), drawn), func(row int) bool { return t.weight(row) == 0 })
+	if len(rows) == 0 {
+		rows = append(rows, floats.MaxIdx(t.weights))
+	}
+	slices.Sort(rows)
+	return rows
 }

@@ -1,11 +1,8 @@
 package learn
 
 import (
-	"context"
 	"fmt"
 	"math"
-
-	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/pass"
 )
@@ -38,6 +35,32 @@ func (l *loss) add(t *Targets, row int, outputs []float64) {
 
 func (l loss) rmse() float64 { return math.Sqrt(l.squares / l.weight) }
 
+// heldOut is what was predicted for some rows, each by a fit without it.
+type heldOut struct {
+	rows    []int
+	outputs []float64 // row after row
+}
+
+func (h heldOut) row(i int) []float64 {
+	k := len(h.outputs) / len(h.rows)
+	return h.outputs[i*k:][:k]
+}
+
+func (h heldOut) loss(t *Targets) (l loss) {
+	for i, row := range h.rows {
+		l.add(t, row, h.row(i))
+	}
+	return l
+}
+
+// judge records the fit's error, and calibrates its probabilities.
+func (p *Predictor) judge(w *pass.Workspace, t *Targets, l loss) {
+	p.validate(w, l)
+	if t.Task == Classify && len(p.heldOut.rows) > 0 {
+		p.calibration = calibrate(t, p.heldOut)
+	}
+}
+
 // validate records the fit's error, and warns if it has learnt nothing that chance would not explain.
 func (s *Summary) validate(w *pass.Workspace, l loss) {
 	got, base, n := l.rmse(), math.Sqrt(l.baseline/l.weight), float64(l.rows)
@@ -56,20 +79,4 @@ func (s *Summary) validate(w *pass.Workspace, l loss) {
 		w.Warn("the fit does no better than predicting " + comparison + "; scale the features with Options.Scale=standard, " +
 			"or try another Kernel.Gamma, Options.Ridge or more Options.Columns")
 	}
-}
-
-// checkBias warns of a fit without a bias whose targets lie far from 0, to which its predictions fall away from the
-// training rows. without is the regression's loss.
-func (r *regression) checkBias(ctx context.Context, o Options, without loss) error {
-	t, spread := r.targets, math.Sqrt(without.baseline/without.weight)
-	far := math.Abs(t.means[floats.MaxIdx(floats.MulTo(make([]float64, len(t.means)), t.means, t.means))])
-	if o.Bias || t.Task == Classify || !(far > spread) {
-		return nil
-	}
-	with, err := r.leaveOneOut(ctx, []float64{o.Ridge}, true)
-	if err == nil && (far > 10*spread || with[0].rmse() < 0.9*without.rmse()) {
-		r.features.Workspace().Warn(fmt.Sprintf("the targets lie about %.6g from 0 and vary by only %.3g, and without an "+
-			"intercept predictions are pulled towards 0: add Options.Bias", far, spread))
-	}
-	return err
 }

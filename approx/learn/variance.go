@@ -21,6 +21,38 @@ type variance struct {
 	stale bool // from a release whose v was not that of the Nyström kernel
 }
 
+// add appends the variances of a batch of the rows.
+func (v *variance) add(ctx context.Context, all []float64, batch kernelgen.Rows) ([]float64, error) {
+	err := v.Points.Map(ctx, batch, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
+		values := linalg.FromGonum(m.Values)
+		for i, self := range m.Self {
+			linalg.Times(values.Row(i), values.Row(i))
+			all = append(all, max(0, self-linalg.Dot(v.gains, values.Row(i))))
+		}
+		return nil
+	})
+	return all, err
+}
+
+// localVariance gives a row the variance that its nearest training rows leave.
+type localVariance struct {
+	neighbours int
+	weights    []float64 // of the training rows, or nil
+}
+
+func (p *Predictor) addLocalVariances(ctx context.Context, all []float64, b *dataset.Batch) ([]float64, error) {
+	search, err := p.outputs.Points.Neighbours(ctx)
+	if err != nil {
+		return nil, err
+	}
+	solvers, variances := make([]localSolver, p.outputs.Weights.Workspace().Threads()), make([]float64, b.Rows())
+	err = search.AroundNew(ctx, b, p.local.neighbours, func(n kernelgen.Neighbourhood) error {
+		variances[n.Row] = solvers[n.Worker].variance(n, p.local.weights, p.Ridge)
+		return nil
+	})
+	return append(all, variances...), err
+}
+
 // ErrNoVariance is the error for a variance that a predictor cannot give.
 var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite " +
 	"kernel, so neither a precomputed nor an indefinite one: predict without it")
@@ -53,31 +85,28 @@ func (f *fitting) variance(ctx context.Context, landmarks *kernelgen.Points) (v 
 }
 
 // PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel and whose noise
-// has the ridge for its variance. That noise is not included. The variance is the model's also after FitExact, for
-// K's own would take a solve for each row. It is never negative.
+// has the ridge for its variance. That noise is not included. Also after FitExact it is the model's, or that given
+// a row's neighbours, for K's own would take a solve for each row. It is never negative.
 func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error,
 ) (Score, error) {
 	if err := p.check(in, emit); err != nil {
 		return Score{}, err
 	}
-	if p.variance == nil {
+	if p.variance == nil && p.local == nil {
 		return Score{}, ErrNoVariance
 	}
-	if p.variance.stale {
+	if p.variance != nil && p.variance.stale {
 		p.warn("this predictor is from an earlier release, whose variances can be far too small: fit again")
 	}
 	// The rows may come from a pipe, so each batch gets its variances on its one way to Predict.
 	var waiting []float64
-	tapped := tap{in, func(b *dataset.Batch) error {
-		v := p.variance
-		return v.Points.Map(ctx, &oneBatch{in, b}, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
-			values := linalg.FromGonum(m.Values)
-			for i, self := range m.Self {
-				linalg.Times(values.Row(i), values.Row(i))
-				waiting = append(waiting, max(0, self-linalg.Dot(v.gains, values.Row(i))))
-			}
-			return nil
-		})
+	tapped := tap{in, func(b *dataset.Batch) (err error) {
+		if p.local != nil {
+			waiting, err = p.addLocalVariances(ctx, waiting, b)
+		} else {
+			waiting, err = p.variance.add(ctx, waiting, &oneBatch{in, b})
+		}
+		return err
 	}}
 	return p.Predict(ctx, tapped, func(out Predictions) error {
 		out.Variances, waiting = waiting[:len(out.Lines):len(out.Lines)], waiting[len(out.Lines):]

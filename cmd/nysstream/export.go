@@ -1,9 +1,10 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
@@ -65,8 +66,15 @@ func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out stri
 	}
 	engine := pass.NewEngine(s.Source, a.workspace)
 	w := &exporter{out: file, offset: int64(len(header)), m: m, mirrors: make([][]float64, engine.Workers())}
-	if _, err = file.Write(header); err == nil {
+	_, err = file.Write(header)
+	if ordering := s.Info().Ordering; ordering != nil && err == nil {
+		w.order, err = ordering.Order(cmd.Context())
+	}
+	if err == nil {
 		err = engine.Run(cmd.Context(), w)
+	}
+	if err == nil && w.order != nil {
+		err = w.restoreColumns(cmd.Context())
 	}
 	if err != nil {
 		file.Abort()
@@ -88,7 +96,8 @@ func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out stri
 
 // exporter writes each tile, and its mirror image, to its place in the file.
 type exporter struct {
-	out     io.WriterAt
+	out     *disk.File
+	order   []int32 // the row at each place, for an ordered matrix
 	offset  int64
 	m       int
 	mirrors [][]float64
@@ -111,11 +120,36 @@ func (e *exporter) Add(worker int, t *pass.Tile) error {
 	return errors.Join(e.write(tile, t.Row, t.Col), e.write(mirror, t.Col, t.Row))
 }
 
-func (e *exporter) write(a linalg.Mat, row, col int) error {
+// write puts each row where it belongs. The columns stay in the matrix's order, for scattering them would be slow.
+func (e *exporter) write(a linalg.Mat, place, col int) error {
 	for i := range a.Rows {
-		if _, err := e.out.WriteAt(tall.Bytes(a.Row(i)), e.offset+8*(int64(row+i)*int64(e.m)+int64(col))); err != nil {
+		row := place + i
+		if e.order != nil {
+			row = int(e.order[row])
+		}
+		if _, err := e.out.WriteAt(tall.Bytes(a.Row(i)), e.position(row, col)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (e *exporter) position(row, col int) int64 {
+	return e.offset + 8*(int64(row)*int64(e.m)+int64(col))
+}
+
+// restoreColumns puts the columns of each row in the data's order.
+func (e *exporter) restoreColumns(ctx context.Context) (err error) {
+	ordered, restored := make([]float64, e.m), make([]float64, e.m)
+	for row := 0; row < e.m && err == nil; row++ {
+		if _, err = e.out.ReadAt(tall.Bytes(ordered), e.position(row, 0)); err != nil {
+			return err
+		}
+		for place, col := range e.order {
+			restored[col] = ordered[place]
+		}
+		_, err = e.out.WriteAt(tall.Bytes(restored), e.position(row, 0))
+		err = cmp.Or(err, ctx.Err())
+	}
+	return err
 }

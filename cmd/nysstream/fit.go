@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"math"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -35,7 +37,8 @@ func fitCommand(a *app) *cobra.Command {
 ` + modelSourceHelp + `
 
 K is the model, or with --exact the matrix itself. That takes a pass for each iteration of conjugate gradients, so it
-pays to have a store; the model is then only the preconditioner, by default standard with up to 2,000 columns.
+pays to have a store if rows have many features. The model is then only the preconditioner, by default standard with
+up to 2,000 columns. For a narrow kernel the rows' nearest neighbours serve better, and far tiles are skipped.
 An exact fit saves its passes in OUT.checkpoint until it has converged, and the same command goes on from them.`,
 		Example: `  nysstream fit train.libsvm --columns 1000 --out train.predictor
   nysstream fit prices.ss.model --task regress --bias
@@ -53,6 +56,9 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "with --exact, the relative residual to reach")
 	flags.IntVar(&f.MaxPasses, "max-passes", learn.DefaultMaxPasses, "with --exact, the most iterations")
 	flags.StringVar(&f.model, "model", "", "with --exact, precondition with the model in this `folder`")
+	flags.StringVar((*string)(&f.Preconditioner), "preconditioner", string(learn.ByTrial),
+		"with --exact: model, neighbours, both, or auto to choose by a cheap trial")
+	offer(cmd, "preconditioner", learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth)
 	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the model's passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
@@ -64,7 +70,9 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 	if err := positive(cmd, "ridge", "residual", "max-passes"); err != nil {
 		return err
 	}
-	switch name := firstGiven(cmd, "residual", "max-passes", "model"); {
+	switch name := firstGiven(cmd, "residual", "max-passes", "model", "preconditioner"); {
+	case !slices.Contains([]learn.Preconditioning{learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth}, f.Preconditioner):
+		return usage(fmt.Sprintf("there is no --preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner))
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return usage(fmt.Sprintf("--task %q is neither classify nor regress", f.task))
 	case math.IsInf(f.Ridge, 0):
@@ -84,6 +92,9 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		}
 	}
 	f.out = cmp.Or(f.out, baseName(path)+".predictor")
+	if f.exact && f.model == "" && !cmd.Flags().Changed("order") {
+		f.source.Order = kernelgen.OrderAuto
+	}
 	if f.exact {
 		f.method.checkpoint = cmp.Or(f.method.checkpoint, filepath.Clean(f.out)+".checkpoint")
 	}
@@ -113,15 +124,15 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 		a.note(fmt.Sprintf("by its labels, the task is %s; --task %s overrides that",
 			taskText(targets.Task, targets.Classes), other))
 	}
-	if f.exact {
-		if err := a.choosePreconditioner(cmd, f, s); err != nil {
+	if f.dryRun && f.exact {
+		a.note("this is the preconditioner alone: each iteration adds a pass over all of K")
+		suited, err := learn.Preconditioner(ctx, pass.NewEngine(s.matrix.Source, a.workspace))
+		if err != nil {
 			return err
 		}
+		s.adopt(cmd, suited)
 	}
 	if f.dryRun {
-		if f.exact {
-			a.note("this is the preconditioner alone: each iteration adds a pass over all of K")
-		}
 		return a.dryRun(ctx, s.matrix.Source, f.source.store, []approx.Options{s.options})
 	}
 
@@ -141,35 +152,38 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	return a.printFit(fitReport{describePredictor(p, f.out), a.describeWork(s)}, f.passesReport)
 }
 
-// choosePreconditioner loads --model, or else takes the library's choice wherever the flags are silent.
-func (a *app) choosePreconditioner(cmd *cobra.Command, f *fitFlags, s *modelSource) (err error) {
-	if f.model != "" {
-		s.model, err = approx.Load(cmd.Context(), a.workspace, f.model)
-		return err
-	}
-	o, err := learn.Preconditioner(cmd.Context(), pass.NewEngine(s.matrix.Source, a.workspace))
+// adopt takes the options that suit an exact fit wherever the flags are silent.
+func (s *modelSource) adopt(cmd *cobra.Command, suited approx.Options) {
 	if firstGiven(cmd, "method", "shift", "shift-rank", "sketch") != "" {
-		return err
+		return
 	}
-	s.options.Method = o.Method
+	s.options.Method = suited.Method
 	if firstGiven(cmd, "columns", "landmarks", "target-error") == "" {
-		s.options.Columns = max(o.Columns, s.options.Rank)
+		s.options.Columns = max(suited.Columns, s.options.Rank)
 	}
-	return err
 }
 
-func (a *app) fitExact(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) (*learn.Predictor, error) {
-	if err := a.startEngine(cmd, s); err != nil {
+func (a *app) fitExact(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) (p *learn.Predictor, err error) {
+	if f.model != "" {
+		s.model, err = approx.Load(cmd.Context(), a.workspace, f.model)
+	}
+	s.adopt(cmd, approx.Options{Method: approx.Standard, Columns: 1}) // so that only the user's own flags are judged
+	if err == nil {
+		err = a.startEngine(cmd, s)
+	}
+	if err != nil {
 		return nil, err
 	}
-	executor := s.engine.Executor
-	if checkpoint, ok := executor.(*pass.Checkpoint); ok && !cmd.Flags().Changed("checkpoint") {
-		s.engine.Executor = checkpoint.Next // the model's m×c results would dwarf those of the iteration
+	f.MakeModel = func(_ context.Context, suited approx.Options) (*approx.Model, error) {
+		executor := s.engine.Executor
+		defer func() { s.engine.Executor = executor }()
+		if checkpoint, ok := executor.(*pass.Checkpoint); ok && !cmd.Flags().Changed("checkpoint") {
+			s.engine.Executor = checkpoint.Next // the model's m×c results would dwarf those of the iteration
+		}
+		s.adopt(cmd, suited)
+		err := a.makeModel(cmd, s)
+		return s.model, err
 	}
-	if err := a.makeModel(cmd, s); err != nil {
-		return nil, err
-	}
-	s.engine.Executor = executor
 	f.Progress = func(iteration int, residual float64) {
 		ledger, restored := s.engine.Ledger(), ""
 		if ledger[len(ledger)-1].Restored {

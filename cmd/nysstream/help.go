@@ -19,7 +19,7 @@ var flagGroups = []struct {
 	{"Input flags", inputFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
-	{"Flags for --exact", []string{"residual", "max-passes", "model"}},
+	{"Flags for --exact", []string{"residual", "max-passes", "preconditioner", "model"}},
 	{"Flags for repeating a run", []string{"seed", "store", "checkpoint"}},
 	{"General flags", []string{"memory", "threads", "scratch", "json", "quiet", "help", "version"}},
 	{"Flags for several machines", []string{"executor", "shards", "slurm-arg", "work-dir"}},

@@ -14,6 +14,7 @@ import (
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func init() { subcommands = append(subcommands, infoCommand) }
@@ -76,11 +77,13 @@ type storeReport struct {
 	BlockColumns  int    `json:"block_columns"`
 	Blocks        int    `json:"blocks"`
 	kernelgen.Meta
-	Tolerance float64 `json:"tolerance"`
-	Trace     float64 `json:"trace"`
-	Norm      float64 `json:"frobenius_norm"`
-	Bytes     int64   `json:"bytes"`
-	RawBytes  int64   `json:"raw_bytes"`
+	Order     kernelgen.Order `json:"order"`
+	Kept      float64         `json:"tiles_kept"`
+	Tolerance float64         `json:"tolerance"`
+	Trace     float64         `json:"trace"`
+	Norm      float64         `json:"frobenius_norm"`
+	Bytes     int64           `json:"bytes"`
+	RawBytes  int64           `json:"raw_bytes"`
 }
 
 func describeStore(path string) (storeReport, error) {
@@ -93,6 +96,10 @@ func describeStore(path string) (storeReport, error) {
 		Type: "store", Path: path, FormatVersion: m.FormatVersion, ID: m.ID, Size: m.Size, BlockColumns: m.BlockColumns,
 		Blocks: tiling.Count(m.Size, m.BlockColumns), Tolerance: m.Tolerance, Trace: m.Trace,
 		Norm: math.Sqrt(m.SquaredNorm), RawBytes: 8 * int64(m.Size) * int64(m.Size),
+	}
+	r.Order, r.Kept = kernelgen.OrderNone, pass.FromStore(store).Info().Kept()
+	if m.Sparse {
+		r.Order = kernelgen.OrderLocality
 	}
 	_ = json.Unmarshal(m.Meta, &r.Meta) // another program's store has a meta of its own, and is described without it
 	r.Bytes, err = store.Bytes()
@@ -112,6 +119,7 @@ func (a *app) storeInfo(path string) error {
 	t.add("matrix", fmt.Sprintf("%s × %[1]s in %s of %d columns", count(r.Size), several(r.Blocks, "block"), r.BlockColumns))
 	t.add("kernel", r.Kernel.String())
 	t.add("features", fmt.Sprintf("%d, scale %s", r.Features, r.Scale))
+	t.add("order", fmt.Sprintf("%s; %s", r.Order, keptText(r.Kept)))
 	t.add("tolerance", fmt.Sprintf("%g", r.Tolerance))
 	t.add("trace", fmt.Sprintf("%.8g", r.Trace))
 	t.add("‖K‖_F", fmt.Sprintf("%.8g", r.Norm))

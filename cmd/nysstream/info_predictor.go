@@ -20,10 +20,11 @@ type predictorReport struct {
 	Exact  bool             `json:"exact"`
 	Kernel kernelgen.Kernel `json:"kernel"`
 	Scale  dataset.Scale    `json:"scale"`
+	Order  kernelgen.Order  `json:"order"`
 }
 
 func describePredictor(p *learn.Predictor, path string) predictorReport {
-	return predictorReport{"predictor", path, p.Summary, p.Convergence != nil, p.Points().Kernel(), p.Points().Scale()}
+	return predictorReport{"predictor", path, p.Summary, p.Convergence != nil, p.Points().Kernel(), p.Points().Scale(), p.Points().Order()}
 }
 
 // oneLine quotes a label that would break a line, or command a terminal.
@@ -58,7 +59,7 @@ func (r predictorReport) table() *table {
 	ridge := fmt.Sprintf("%g", r.Ridge)
 	for _, trial := range r.Trials {
 		if trial.Ridge == r.Ridge {
-			ridge += fmt.Sprintf(", chosen by leave-one-out on the model (RMSE %.4g)", trial.RMSE)
+			ridge += fmt.Sprintf(", chosen by leave-one-out (RMSE %.4g)", trial.RMSE)
 		}
 	}
 	t.add("ridge", ridge)
@@ -73,6 +74,14 @@ func (r predictorReport) table() *table {
 	if !r.Exact {
 		t.add("model", model)
 		return t
+	}
+	switch r.Preconditioner {
+	case learn.ByNeighbours:
+		model = several(r.Neighbours, "neighbour")
+	case learn.ByBoth:
+		model = fmt.Sprintf("both: %s, and the model %s", several(r.Neighbours, "neighbour"), model)
+	case learn.ByModel:
+		model = "the model " + model
 	}
 	t.add("preconditioner", model)
 	t.add("exact", fmt.Sprintf("%s: residual %.3g after %d iterations (goal %g)",

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -62,7 +63,7 @@ type kernelFlags struct {
 }
 
 var kernelFlagNames = []string{
-	"kernel", "scale", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "tolerance", "block-columns",
+	"kernel", "scale", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "order", "tolerance", "block-columns",
 }
 
 func (k *kernelFlags) add(cmd *cobra.Command) {
@@ -78,6 +79,9 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.Float64Var(&k.Kernel.Nu, "nu", 0, "the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
 	f.StringVar((*string)(&k.Scale), "scale", string(dataset.ScaleNone),
 		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1) or standard")
+	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
+		"none; locality to skip the tiles between far rows; or auto where that pays, as fit --exact does")
+	offer(cmd, "order", kernelgen.OrderNone, kernelgen.OrderLocality, kernelgen.OrderAuto)
 	f.IntVar(&k.BlockColumns, "block-columns", pass.DefaultBlockColumns, "columns in a block")
 	f.Float64Var(&k.Tolerance, "tolerance", kernelgen.DefaultTolerance,
 		"error allowed in each entry, as a share of the largest; 0 is lossless float64")
@@ -117,12 +121,15 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 		"alpha": near(k.Kernel.Alpha, has.Alpha), "gamma": near(k.Kernel.Gamma, has.Gamma),
 		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
 		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "nu": k.Kernel.Nu == has.Nu,
-		"block-columns": min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,
+		"order": k.Order == s.Points().Order() || k.Order == kernelgen.OrderAuto,
+		"block-columns": info.Ordering != nil && (k.BlockColumns-1)/tiling.Side == (info.BlockColumns-1)/tiling.Side ||
+			min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,
 	}
 	for _, name := range kernelFlagNames {
 		if f := cmd.Flag(name); f.Changed && !same[name] {
-			return usage(fmt.Sprintf("--%s %s differs from the store %s (%s; scale %s, blocks of %d, tolerance %g): "+
-				"leave it out, or build another store", name, f.Value, path, has, s.Points().Scale(), info.BlockColumns,
+			return usage(fmt.Sprintf("--%s %s differs from the store %s (%s; scale %s, order %s, blocks of %d, tolerance %g): "+
+				"leave it out, or build another store", name, f.Value, path, has, s.Points().Scale(), s.Points().Order(),
+				info.BlockColumns,
 				info.Tolerance))
 		}
 	}

@@ -178,8 +178,10 @@ type workReport struct {
 
 func (a *app) describeWork(s *modelSource) workReport {
 	r := workReport{
-		Model: describeModel(s.model, ""), Ledger: []pass.Entry{},
-		Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
+		Ledger: []pass.Entry{}, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
+	}
+	if s.model != nil {
+		r.Model = describeModel(s.model, "")
 	}
 	if s.engine != nil {
 		r.Ledger, r.Build = append(r.Ledger, s.engine.Ledger()...), s.matrix.built

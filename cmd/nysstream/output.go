@@ -86,3 +86,5 @@ func checkFree(path string, bytes int64) error {
 	}
 	return nil
 }
+
+func keptText(share float64) string { return fmt.Sprintf("%.3g%% of the tiles are kept", 100*share) }

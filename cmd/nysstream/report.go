@@ -173,8 +173,12 @@ func printLedger(w io.Writer, ledger []pass.Entry) error {
 		}
 		add(strconv.Itoa(i+1), e)
 		total.Blocks, total.BytesRead = total.Blocks+e.Blocks, total.BytesRead+e.BytesRead
-		total.Seconds, total.Flops = total.Seconds+e.Seconds, total.Flops+e.Flops
+		total.Seconds, total.Flops, total.Kept = total.Seconds+e.Seconds, total.Flops+e.Flops, max(total.Kept, e.Kept)
 	}
 	add("total", total)
-	return t.print(w)
+	if err := t.print(w); err != nil || total.Kept == 0 {
+		return err
+	}
+	_, err := fmt.Fprintln(w, keptText(total.Kept))
+	return err
 }

@@ -83,6 +83,12 @@ func (a *app) openMatrix(cmd *cobra.Command, f *sourceFlags, path string) (*sour
 	if isFolder(path) {
 		return a.openStore(cmd, f, path)
 	}
+	if store, err := block.Open(f.store); f.store != "" && err == nil && !cmd.Flags().Changed("order") {
+		f.Order = kernelgen.OrderNone // no result depends on the order, so the store that is there serves in its own
+		if store.Manifest().Sparse {
+			f.Order = kernelgen.OrderLocality
+		}
+	}
 	computed, err := a.readData(cmd, &f.kernelFlags, path)
 	if err != nil {
 		return nil, err
@@ -153,5 +159,8 @@ func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernel
 	p := k.Points()
 	a.note(fmt.Sprintf("%s: %s rows, %d features, read in %s; kernel %s",
 		p.Name(), count(p.Len()), p.Features(), seconds(time.Since(start).Seconds()), p.Kernel()))
+	if k.Info().Ordering != nil {
+		a.note("ordered by locality: " + keptText(k.Info().Kept()))
+	}
 	return k, nil
 }

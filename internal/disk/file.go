@@ -45,7 +45,7 @@ func Create(ctx context.Context, path string) (*File, error) {
 			return err
 		}
 		f.temp = tempName(f.path)
-		f.file, err = os.OpenFile(f.temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+		f.file, err = os.OpenFile(f.temp, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
 		return named(err, path)
 	})
 	if err != nil {
@@ -88,6 +88,9 @@ func (f *File) WriteAt(p []byte, offset int64) (n int, err error) {
 	})
 	return n, err
 }
+
+// ReadAt reads back what was written.
+func (f *File) ReadAt(p []byte, offset int64) (int, error) { return f.file.ReadAt(p, offset) }
 
 // Commit syncs the file, gives it its name and syncs the folder. It leaves no temporary file on failure.
 func (f *File) Commit() error {
