@@ -97,7 +97,7 @@ func TestForeignFolders(t *testing.T) {
 func TestUnreadableManifest(t *testing.T) {
 	spec := specOf(9, 4, 0)
 	for want, content := range map[string]string{
-		"damaged": "{", "store format version 2": `{"format_version": 2}`, "no manifest.json": "",
+		"damaged": "{", "store format version 3": `{"format_version": 3}`, "no manifest.json": "",
 	} {
 		dir := newStore(t, spec, noise).Dir()
 		whole := files(t, dir)

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -27,7 +28,8 @@ type Neighbourhood struct {
 	// Row is the row's number: among the points or, for new rows, in their batch.
 	Row  int
 	Near []int
-	// Kernel is that among the near points and then the row itself. The callback may overwrite it.
+	// Kernel is that among the near points and then the row itself. Only its upper triangle counts, and the callback
+	// may overwrite it.
 	Kernel *mat.Dense
 }
 
@@ -73,6 +75,9 @@ type neighbourWorker struct {
 	Neighbourhood
 	x, buffer, kernel, norms []float64
 	places                   []int32
+	slots                    []int // by coordinate, where its row of differences ends
+	packed                   linalg.Packed[float64]
+	mul                      linalg.Multiplier[float64]
 	scratch                  formulaScratch
 	evaluator                *evaluator // where the coordinates do not give the kernel
 	panel                    panel
@@ -99,6 +104,7 @@ func (n *Neighbours) point(place int32, x []float64) {
 
 // finish fills in the neighbourhood of w.places around w.x. That is the point w.Row, unless it is that row of fresh.
 func (w *neighbourWorker) finish(fresh *rows, outside float64) error {
+	slices.Sort(w.places)
 	w.Near = w.Near[:0]
 	for _, place := range w.places {
 		w.Near = append(w.Near, int(w.order[place]))
@@ -124,29 +130,58 @@ func (w *neighbourWorker) finish(fresh *rows, outside float64) error {
 	return nil
 }
 
+// differences returns the neighbours less the row itself, and then that row: a column for each, and a row for each
+// coordinate in which any differ. About the row itself little cancels.
+func (w *neighbourWorker) differences() linalg.Mat {
+	padded := linalg.Padded(len(w.places) + 1)
+	w.buffer, w.slots = linalg.Grow(w.buffer, padded*w.dims)[:0], append(w.slots[:0], make([]int, w.dims)...)
+	row := func(f int) []float64 {
+		if w.slots[f] == 0 {
+			w.buffer = append(w.buffer, make([]float64, padded)...)
+			w.slots[f] = len(w.buffer)
+		}
+		return w.buffer[w.slots[f]-padded : w.slots[f]]
+	}
+	for lo, hi := 0, 0; lo < len(w.places); lo = hi { // the places of a leaf are together
+		for hi < len(w.places) && w.places[hi]/tiling.Side == w.places[lo]/tiling.Side {
+			hi++
+		}
+		leaf, v := &w.Leaves[w.places[lo]/tiling.Side], 0
+		for f, own := range w.x {
+			if leaf.Lo[f] < leaf.Hi[f] {
+				to, values := row(f)[lo:hi], leaf.Values.Row(v)
+				for i, place := range w.places[lo:hi] {
+					to[i] = values[place%tiling.Side] - own
+				}
+				v++
+			} else if leaf.Lo[f] != own {
+				floats.AddConst(leaf.Lo[f]-own, row(f)[lo:hi])
+			}
+		}
+	}
+	return linalg.Shape(w.buffer, len(w.buffer)/padded, padded)
+}
+
 func (w *neighbourWorker) denseKernel(outside float64) linalg.Mat {
-	n := len(w.places) + 1
-	padded := linalg.Padded(n)
-	w.buffer, w.kernel, w.norms = linalg.Grow(w.buffer, padded*w.dims), linalg.Grow(w.kernel, n*padded), linalg.Grow(w.norms, padded)
-	x, k := linalg.Shape(w.buffer, padded, w.dims), linalg.Shape(w.kernel, n, padded)
-	clear(x.Data[(n-1)*w.dims:])
+	x, n := w.differences(), len(w.places)+1
+	w.kernel, w.norms = linalg.Grow(w.kernel, x.Cols*x.Cols), linalg.Grow(w.norms, x.Cols)
+	k, rows := linalg.Shape(w.kernel, x.Cols, x.Cols), min(x.Cols, (n+7)&^7)
+	w.packed.Pack(x, linalg.N)
+	linalg.MulDouble(&w.mul, k.RowRange(0, rows), 1, x.ColRange(0, rows), linalg.T, &w.packed, false)
 	clear(w.norms)
-	for i, place := range w.places { // about the row itself, so that little cancels
-		w.point(place, x.Row(i))
-		linalg.Axpy(-1, w.x, x.Row(i))
-		w.norms[i] = linalg.Dot(x.Row(i), x.Row(i))
+	for i := range n - 1 {
+		w.norms[i] = k.At(i, i)
 	}
 	w.norms[n-1] = outside
-	linalg.Gemm(1, k, 1, x.RowRange(0, n), linalg.N, x, linalg.T, 0)
 	for i := range n {
-		linalg.Distances(k.Row(i), w.norms, w.norms[i], 0)
-		k.Set(i, i, 0)
+		from := i &^ 15
+		row := k.Row(i)[from:]
+		linalg.Distances(row, w.norms[from:], w.norms[i], 0)
+		row[i-from] = 0
+		linalg.AffineAbove(row, 1, 0, 0)
+		w.geometry.kernel.apply(row, &w.scratch)
 	}
-	linalg.AffineAbove(k.Data, 1, 0, 0)
-	for part := range slices.Chunk(k.Data, tiling.Side) {
-		w.geometry.kernel.apply(part, &w.scratch)
-	}
-	return k.ColRange(0, n)
+	return k.Slice(0, n, 0, n)
 }
 
 // Around shows visit the k nearest other points of each listed row.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -84,8 +85,9 @@ func (o *ordering) sample(n int) (tiles [][2]int) {
 // leafPanel is a leaf as the right operand of a tile: its varying coordinates about their mean, packed.
 type leafPanel struct {
 	*tree.Leaf
-	packed  linalg.Packed[float64]
-	centred []float64
+	packed    linalg.Packed[float64]
+	centred   []float64
+	exponents []float64 // −γ times the leaf's norms, for RBF
 }
 
 func (p *leafPanel) prepare(l *tree.Leaf) {
@@ -104,17 +106,18 @@ type leafEvaluator struct {
 	kernel Kernel
 	share  float64 // see geometry.cancellation
 
-	points            linalg.Mat // the rows
-	outside           []float64  // what to add to each row's squared distances, if anything
-	leaf              *tree.Leaf // whose points those are, in a pass
-	rows              []int32
-	left, norms, diff []float64
-	mul               linalg.Multiplier[float64]
-	scratch           formulaScratch
+	points                    linalg.Mat // the rows
+	outside                   []float64  // what to add to each row's squared distances, if anything
+	leaf                      *tree.Leaf // whose points those are, in a pass
+	rows                      []int32
+	left, norms, diff, buffer []float64
+	mul                       linalg.Multiplier[float64]
+	scratch                   formulaScratch
 }
 
-// compute writes a row of out for each of the listed rows.
-func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
+// products writes scale times the listed rows' inner products with the leaf's points, and finds the rows' squared
+// norms. Both are about the leaf's mean.
+func (e *leafEvaluator) products(out linalg.Mat, scale float64, rows []int32, p *leafPanel) {
 	e.left, e.norms, e.diff = linalg.Grow(e.left, len(rows)*len(p.Varying)), e.norms[:0], linalg.Grow(e.diff, e.points.Cols)
 	left := linalg.Shape(e.left, len(rows), len(p.Varying))
 	for i, row := range rows {
@@ -125,7 +128,12 @@ func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
 			to[v] = e.diff[f]
 		}
 	}
-	linalg.MulDouble(&e.mul, out.RowRange(0, len(rows)), -1, left, linalg.N, &p.packed, false)
+	linalg.MulDouble(&e.mul, out.RowRange(0, len(rows)), -scale, left, linalg.N, &p.packed, false)
+}
+
+// compute writes a row of out for each of the listed rows.
+func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
+	e.products(out, 1, rows, p)
 	for i, row := range rows {
 		x := out.Row(i)[:len(p.Norms)]
 		if linalg.Distances(x, p.Norms, e.norms[i], e.share) {
@@ -149,8 +157,8 @@ func (e *leafEvaluator) subtract(row int32) float64 {
 	return linalg.Dot(e.diff, e.diff)
 }
 
-// fill writes the tile of leaf a and the panel. Rows beyond reach of the panel's box are zero, and cost nothing.
-func (e *leafEvaluator) fill(out linalg.Mat, a *tree.Leaf, p *leafPanel, reach float64) {
+// findRows lists the points of leaf a that are within reach of the panel's box. The others' rows are zero.
+func (e *leafEvaluator) findRows(a *tree.Leaf, p *leafPanel, reach float64) {
 	if e.leaf != a {
 		e.leaf, e.points = a, linalg.Shape(linalg.Grow(e.points.Data, len(a.Norms)*len(a.Lo)), len(a.Norms), len(a.Lo))
 		for i := range e.points.Rows {
@@ -163,6 +171,11 @@ func (e *leafEvaluator) fill(out linalg.Mat, a *tree.Leaf, p *leafPanel, reach f
 			e.rows = append(e.rows, int32(i))
 		}
 	}
+}
+
+// fill writes the tile of leaf a and the panel.
+func (e *leafEvaluator) fill(out linalg.Mat, a *tree.Leaf, p *leafPanel, reach float64) {
+	e.findRows(a, p, reach)
 	e.compute(out, e.rows, p)
 	for i, n := out.Rows-1, len(e.rows); i >= n; i-- { // each row moves down to its place
 		if n > 0 && int(e.rows[n-1]) == i {
@@ -172,6 +185,24 @@ func (e *leafEvaluator) fill(out linalg.Mat, a *tree.Leaf, p *leafPanel, reach f
 			clear(out.Row(i))
 		}
 	}
+}
+
+// fillSingle is fill for RBF in float32. A few rows at a time go from their products to their entries in one step,
+// while they are in the nearest cache. The leaves must be small enough that no distance has to be recomputed.
+func (e *leafEvaluator) fillSingle(out linalg.View[float32], a *tree.Leaf, p *leafPanel, reach float64) {
+	const batch = 8
+	e.findRows(a, p, reach)
+	e.buffer = linalg.Grow(e.buffer, batch*tiling.Stride)
+	products, next := linalg.Shape(e.buffer, batch, tiling.Stride), 0
+	for rows := range slices.Chunk(e.rows, batch) {
+		e.products(products, 2*e.kernel.Gamma, rows, p)
+		for i, row := range rows {
+			out.RowRange(next, int(row)).Zero()
+			linalg.ExpSingle(products.Row(i)[:out.Cols], p.exponents, -e.kernel.Gamma*e.norms[i], out.Row(int(row)))
+			next = int(row) + 1
+		}
+	}
+	out.RowRange(next, out.Rows).Zero()
 }
 
 // leafTiles is a pass.Block of an ordered matrix, computed from the leaves.
@@ -189,7 +220,10 @@ func (t *leafTiles) open(cols tiling.Span, workers int, g *geometry, tolerance f
 	n := tiling.Count(cols.Len(), tiling.Side)
 	t.cols, t.panels = cols, append(t.panels, make([]leafPanel, max(0, n-len(t.panels)))...)
 	for i := range n {
-		t.panels[i].prepare(&t.Leaves[cols.Lo/tiling.Side+i])
+		p := &t.panels[i]
+		p.prepare(&t.Leaves[cols.Lo/tiling.Side+i])
+		p.exponents = append(p.exponents[:0], p.Norms...)
+		linalg.Affine(p.exponents, -g.kernel.Gamma, 0)
 	}
 }
 
@@ -203,6 +237,16 @@ func (t *leafTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 	}
 	t.workers[worker].fill(out, a, p, t.reach)
 	return nil
+}
+
+// FillSingle serves package pass, which asks only for whole tiles.
+func (t *leafTiles) FillSingle(worker int, dst linalg.View[float32], row, col int) bool {
+	e, p := t.workers[worker], &t.panels[(col-t.cols.Lo)/tiling.Side]
+	if e.kernel.Name != RBF || floats.Min(p.exponents) < -1e4 {
+		return false
+	}
+	e.fillSingle(dst, &t.Leaves[row/tiling.Side], p, t.reach)
+	return true
 }
 
 func (*leafTiles) Close() error { return nil }

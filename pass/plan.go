@@ -180,6 +180,13 @@ type runner struct {
 func (r *runner) open(ctx context.Context) error {
 	s := layout{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
+	var order []int32
+	if ordering := r.source.Info().Ordering; ordering != nil {
+		var err error
+		if order, err = ordering.Order(ctx); err != nil {
+			return err
+		}
+	}
 	var need int64
 	var matrices []*Tall
 	for _, t := range r.tasks {
@@ -197,7 +204,7 @@ func (r *runner) open(ctx context.Context) error {
 	for _, t := range r.tasks {
 		open := r.direct(t)
 		if open == nil {
-			t.feed = t.kind.feeder(t, s)
+			t.order, t.feed = order, t.kind.feeder(t, s)
 			r.mixed, r.feeders = r.mixed || t.Exact || !t.kind.single, append(r.feeders, t.feed)
 			continue
 		}

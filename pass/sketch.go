@@ -77,7 +77,7 @@ func newSketchFeeder[E linalg.Float](t *task, s layout, entries func(*Tile) (lin
 }
 
 func (f *sketchFeeder[E]) pack(s *linalg.Signs[E], rows tiling.Span) {
-	s.Pack(f.Seed, rows.Lo, rows.Hi, f.Width, tiling.Stride, tiling.Stride)
+	s.Pack(f.Seed, f.order, rows.Lo, rows.Hi, f.Width, tiling.Stride, tiling.Stride)
 }
 
 func (f *sketchFeeder[E]) begin(b tiling.Block) error {

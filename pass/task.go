@@ -53,6 +53,7 @@ type task struct {
 	embedded bool     // in a caller's accumulator, whose Add decides which tiles it sees
 	sum      *Tall
 	small    linalg.Mat // sum, once the pass is over, unless it is tall
+	order    []int32    // the source's, while a pass runs; nil if it has none
 	feed     feeder     // while a pass runs
 }
 

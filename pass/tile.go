@@ -87,6 +87,11 @@ func (t *Tile) double() (linalg.Mat, error) {
 	return a, checkFinite(a, t.Row, t.Col)
 }
 
+// singleFiller is a Block that can give some tiles in float32 for less work. It reports whether it did.
+type singleFiller interface {
+	FillSingle(worker int, dst linalg.View[float32], row, col int) bool
+}
+
 func (t *Tile) single() (linalg.View[float32], error) {
 	a := tileView(&t.singles, t.Rows, t.Cols)
 	if t.hasSingle {
@@ -95,6 +100,9 @@ func (t *Tile) single() (linalg.View[float32], error) {
 	t.hasSingle = true
 	if stored, ok := t.block.(*storeBlock); ok && !t.mixed && !t.hasDouble {
 		return a, stored.enter(t.worker, t.Row).Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
+	}
+	if b, ok := t.block.(singleFiller); ok && !t.mixed && !t.hasDouble && !t.skipped && b.FillSingle(t.worker, a, t.Row, t.Col) {
+		return a, nil
 	}
 	wide, err := t.double()
 	for i := range a.Rows {

@@ -26,7 +26,7 @@ func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
 		for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 			iterations := func(columns int) int {
 				m := p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
-				fitted := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Options: o}))
+				fitted := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Preconditioner: ByModel, Options: o}))
 				return closeLater(t, fitted).Iterations
 			}
 			// With every column, the preconditioner is the system itself.

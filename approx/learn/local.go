@@ -21,17 +21,14 @@ const localNeighbours = 100
 
 // localSolver is one goroutine's means to regress a row on its neighbourhood.
 type localSolver struct {
-	factor.Regressor
+	linalg.Regressor
 	roots, features []float64
 }
 
-// load loads D·K·D + ridge·I for the neighbourhood, and returns it. weights are the points', or nil for ones, and own
+// weigh turns the neighbourhood's kernel into D·K·D, and returns it. weights are the points', or nil for ones, and own
 // is that of the row itself.
-func (s *localSolver) load(n kernelgen.Neighbourhood, weights []float64, own, ridge float64) linalg.Mat {
-	k := linalg.FromGonum(n.Kernel)
-	a := s.Load(k.Rows)
-	a.CopyFrom(k)
-	linalg.Affine(a.Data, 1, 1e-40) // products of tiny entries would be subnormal, and slow
+func (s *localSolver) weigh(n kernelgen.Neighbourhood, weights []float64, own float64) linalg.Mat {
+	a := linalg.FromGonum(n.Kernel)
 	if weights != nil {
 		s.roots = s.roots[:0]
 		for _, row := range n.Near {
@@ -41,16 +38,12 @@ func (s *localSolver) load(n kernelgen.Neighbourhood, weights []float64, own, ri
 		a.ScaleColumns(s.roots)
 		scaleRows(a, s.roots)
 	}
-	for i := range a.Rows {
-		a.Set(i, i, a.At(i, i)+ridge)
-	}
 	return a
 }
 
 // variance returns that of the function at a row, given its neighbours. K's own is no larger.
 func (s *localSolver) variance(n kernelgen.Neighbourhood, weights []float64, ridge float64) float64 {
-	s.load(n, weights, 1, ridge)
-	_, variance := s.Regress()
+	_, variance := s.Regress(s.weigh(n, weights, 1), ridge)
 	return max(0, variance-ridge)
 }
 
@@ -78,9 +71,9 @@ func localLosses(ctx context.Context, w *pass.Workspace, search *kernelgen.Neigh
 			}
 		}
 		i, _ := slices.BinarySearch(rows, n.Row)
+		a := s.weigh(n, t.weights, 1)
 		for g, ridge := range ridges {
-			s.load(n, t.weights, 1, ridge)
-			coefficients, _ := s.Regress()
+			coefficients, _ := s.Regress(a, ridge)
 			for j := range k {
 				predicted.Set(i, g*k+j, centre[j]+linalg.Dot(coefficients, y.Row(j)))
 			}

@@ -81,7 +81,7 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) error {
 		for k > 0 && !space.Fits(vecchiaBytes(f.Size, k, rank, space.Threads())*3/2) {
 			k = k * 7 / 8
 		}
-		return min(k, max(30, 30_000_000/f.Size))
+		return min(k, max(30, 50_000_000/f.Size))
 	}
 	const fewest = 8
 	f.Preconditioner = cmp.Or(f.options.Preconditioner, ByTrial)

@@ -78,7 +78,7 @@ func newVecchia(ctx context.Context, s *system, search *kernelgen.Neighbours, ne
 }
 
 func (v *vecchia) setRow(s *system, solver *localSolver, n kernelgen.Neighbourhood, u linalg.Mat) {
-	a, members := solver.load(n, s.targets.weights, s.targets.weight(n.Row), s.Ridge), append(n.Near, n.Row)
+	a, members := solver.weigh(n, s.targets.weights, s.targets.weight(n.Row)), append(n.Near, n.Row)
 	var features linalg.Mat
 	if u.Cols > 0 {
 		features = scratch(&solver.features, len(members), u.Cols)
@@ -87,7 +87,7 @@ func (v *vecchia) setRow(s *system, solver *localSolver, n kernelgen.Neighbourho
 		}
 		linalg.Gemm(1, a, -1, features, linalg.N, features, linalg.T, 1)
 	}
-	coefficients, variance := solver.Regress()
+	coefficients, variance := solver.Regress(a, s.Ridge)
 	place, scale := int(v.places[n.Row]), 1/math.Sqrt(max(variance, s.Ridge))
 	column, value := v.column[place*v.k:][:v.k], v.value[place*v.k:][:v.k]
 	for e := range column {

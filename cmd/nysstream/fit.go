@@ -184,6 +184,15 @@ func (a *app) fitExact(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn
 		err := a.makeModel(cmd, s)
 		return s.model, err
 	}
+	if firstGiven(cmd, methodFlagNames...) != "" { // a model that the user describes is made, whatever the trial finds
+		suited, err := learn.Preconditioner(cmd.Context(), s.engine)
+		if err == nil {
+			_, err = f.MakeModel(cmd.Context(), suited)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
 	f.Progress = func(iteration int, residual float64) {
 		ledger, restored := s.engine.Ledger(), ""
 		if ledger[len(ledger)-1].Restored {

@@ -41,7 +41,8 @@ type kernels struct {
 	exp              func(x []float64, scale float64)
 	distances        func(x, y []float64, norm, share float64) float64
 	narrow           func(x []float64, y []float32)
-	addSingle        func(x []float64, y []float32) // may be nil
+	expSingle        func(x, y []float64, offset float64, out []float32) // nil where exp and narrow have to do
+	addSingle        func(x []float64, y []float32)                      // may be nil
 }
 
 // active changes only in tests.

@@ -16,6 +16,7 @@ func kernelsFor(level cpu.Level) kernels {
 			affine: affineAVX512, sqrt: sqrtAVX512, reciprocal: reciprocalAVX512, exp: expAVX512,
 			distances: distancesAVX512, narrow: narrowAVX512, transpose: transposeAVX2,
 			sparseSingle: sparseSingleAVX512, addSingle: addSingleAVX512, transposeSingle: transposeSingleAVX2,
+			expSingle: expSingleAVX512,
 		}
 	case cpu.AVX2:
 		return kernels{
@@ -27,6 +28,7 @@ func kernelsFor(level cpu.Level) kernels {
 			affine: affineAVX2, sqrt: sqrtAVX2, reciprocal: reciprocalAVX2, exp: expAVX2,
 			distances: distancesAVX2, narrow: narrowAVX2, transpose: transposeAVX2,
 			sparseSingle: sparseSingleAVX2, addSingle: addSingleAVX2, transposeSingle: transposeSingleAVX2,
+			expSingle: expSingleAVX2,
 		}
 	}
 	return portable(4)

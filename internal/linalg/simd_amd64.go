@@ -68,6 +68,9 @@ func narrowAVX2(x []float64, y []float32)
 func expAVX2(x []float64, scale float64)
 
 //go:noescape
+func expSingleAVX2(x []float64, y []float64, offset float64, out []float32)
+
+//go:noescape
 func mulDouble1AVX512(k int, a []float64, rs int, cs int, b []float64, c []float64, ldc int, alpha float64, add bool)
 
 //go:noescape
@@ -129,6 +132,9 @@ func narrowAVX512(x []float64, y []float32)
 
 //go:noescape
 func expAVX512(x []float64, scale float64)
+
+//go:noescape
+func expSingleAVX512(x []float64, y []float64, offset float64, out []float32)
 
 //go:noescape
 func transposeAVX2(n int, a []float64, lda int, b []float64, ldb int)

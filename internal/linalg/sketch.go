@@ -19,12 +19,17 @@ type Signs[E Float] struct {
 }
 
 // Pack makes s the rows [lo, hi) of an Ω with width ≥ SketchEntries columns, for an A and a C of these strides.
-func (s *Signs[E]) Pack(seed uint64, lo, hi, width, lda, ldc int) {
+// If order is not nil, those are places in it.
+func (s *Signs[E]) Pack(seed uint64, order []int32, lo, hi, width, lda, ldc int) {
 	s.rows, s.width, s.lda, s.ldc = hi-lo, width, lda, ldc
 	s.draws, s.next = s.draws[:0], append(s.next[:0], make([]int32, width)...)
 	var rng rand.PCG
 	for i := lo; i < hi; i++ {
-		rng.Seed(seed, uint64(i))
+		row := i
+		if order != nil {
+			row = int(order[i])
+		}
+		rng.Seed(seed, uint64(row))
 		rng.Seed(rng.Uint64(), rng.Uint64()) // neighbouring seeds give related streams
 		for e := range SketchEntries {
 			bits, first, end := rng.Uint64(), width*e/SketchEntries, width*(e+1)/SketchEntries

@@ -72,6 +72,19 @@ func Exp(x []float64, scale float64) {
 	expGo(x[n:], scale)
 }
 
+// ExpSingle sets out to exp(x + y + offset), which is about 1 at most, rounded as by Narrow. Before that rounding it
+// is within 1e-9 of its size. x may be overwritten.
+func ExpSingle(x, y []float64, offset float64, out []float32) {
+	if active.expSingle != nil && whole(x) == len(x) && len(x) > 0 {
+		active.expSingle(x, y[:len(x)], offset, out[:len(x)])
+		return
+	}
+	Axpy(1, y[:len(x)], x)
+	Affine(x, 1, offset)
+	Exp(x, 1)
+	Narrow(x, out)
+}
+
 // Distances turns the inner products x of one point with many into squared distances, given the squared norms. It
 // reports whether any came out below share·(norm + norms[i]), where cancellation has cost digits.
 func Distances(x, norms []float64, norm, share float64) bool {

@@ -52,7 +52,7 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		c.codings = trained.Codings
 	}
 	if c.codings != nil && trained.FeatureNames != nil && len(trained.FeatureNames) != len(c.codings) {
-		return nil, errors.New("Options.Schema is damaged: its FeatureNames and Codings differ in number")
+		return nil, errors.New("the schema is damaged: its FeatureNames and Codings differ in number")
 	}
 	if trained != nil && names != nil && len(trained.FeatureNames) > 0 {
 		return c, c.matchNames(trained)

@@ -89,6 +89,7 @@ func main() {
 		s.sparseSingle()
 		s.elementwise()
 		s.exp()
+		s.expSingle()
 	}
 	transpose()
 	transposeSingle()

@@ -136,13 +136,7 @@ func (s isa) narrow() {
 		v := s.vec()
 		b.VADDPD(element(x, 8), bias, v)
 		b.VSUBPD(bias, v, v)
-		if s.wide() {
-			b.VCVTPD2PS(v, v.AsY())
-			b.VMOVUPS(v.AsY(), element(y, 4))
-		} else {
-			b.VCVTPD2PSY(v, v.AsX())
-			b.VMOVUPS(v.AsX(), element(y, 4))
-		}
+		s.storeSingle(v, element(y, 4))
 	})
 	done()
 }
@@ -159,14 +153,7 @@ func (s isa) exp() {
 	s.text("exp", "func(x []float64, scale float64)")
 	scale, least, most := s.scalar("scale"), s.constant(-709), s.constant(709)
 	log2e, round, hi, lo := s.constant(math.Log2E), s.constant(rounder), s.constant(ln2Hi), s.constant(ln2Lo)
-	coefficient := func(i int) reg.VecVirtual { return s.constant(1 / math.Gamma(float64(i+1))) }
-	if s.wide() { // there are registers enough to load the coefficients once
-		var held [degree + 1]reg.VecVirtual
-		for i := range held {
-			held[i] = coefficient(i)
-		}
-		coefficient = func(i int) reg.VecVirtual { return held[i] }
-	}
+	coefficient := s.coefficients(degree)
 	s.update(false, func(x reg.VecVirtual, _ operand.Mem) {
 		power, n, p := s.vec(), s.vec(), s.vec()
 		b.VMULPD(scale, x, x)
@@ -185,6 +172,58 @@ func (s isa) exp() {
 		b.VMULPD(power, p, x)
 	})
 	done()
+}
+
+// expSingle writes out = exp(x + y + offset) as float32. It is exp with a polynomial of degree 8, and then narrow.
+func (s isa) expSingle() {
+	const rounder, degree = 0x1.8p52 + 1023, 8
+	s.text("expSingle", "func(x, y []float64, offset float64, out []float32)")
+	x, y, out := base("x"), base("y"), base("out")
+	offset, least, bias := s.scalar("offset"), s.constant(-60), s.constant(0x1p-20)
+	log2e, round, ln2 := s.constant(math.Log2E), s.constant(rounder), s.constant(math.Ln2)
+	coefficient := s.coefficients(degree)
+	s.each(func(_ int, element func(reg.Register, int) operand.Mem) {
+		v, power, n, p := s.vec(), s.vec(), s.vec(), s.vec()
+		b.VADDPD(element(x, 8), offset, v)
+		b.VADDPD(element(y, 8), v, v)
+		b.VMAXPD(v, least, v)
+		b.VMOVAPD(round, power)
+		b.VFMADD231PD(log2e, v, power)
+		b.VSUBPD(round, power, n)
+		b.VFNMADD231PD(ln2, n, v)
+		b.VMOVAPD(coefficient(degree), p)
+		for i := degree - 1; i >= 0; i-- {
+			b.VFMADD213PD(coefficient(i), v, p)
+		}
+		b.VPSLLQ(operand.U8(52), power, power)
+		b.VFMADD213PD(bias, power, p)
+		b.VSUBPD(bias, p, p)
+		s.storeSingle(p, element(out, 4))
+	})
+	done()
+}
+
+// coefficients returns those of Taylor's polynomial for exp. With registers enough, it loads them once.
+func (s isa) coefficients(degree int) func(i int) reg.VecVirtual {
+	load := func(i int) reg.VecVirtual { return s.constant(1 / math.Gamma(float64(i+1))) }
+	if !s.wide() {
+		return load
+	}
+	held := make([]reg.VecVirtual, degree+1)
+	for i := range held {
+		held[i] = load(i)
+	}
+	return func(i int) reg.VecVirtual { return held[i] }
+}
+
+func (s isa) storeSingle(v reg.VecVirtual, to operand.Mem) {
+	if s.wide() {
+		b.VCVTPD2PS(v, v.AsY())
+		b.VMOVUPS(v.AsY(), to)
+	} else {
+		b.VCVTPD2PSY(v, v.AsX())
+		b.VMOVUPS(v.AsX(), to)
+	}
 }
 
 // transpose writes the routine that turns eight rows into eight columns, in 4×4 blocks. AVX-512 uses it too.
