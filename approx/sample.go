@@ -41,9 +41,12 @@ func (m *Model) Sample(ctx context.Context, n int, seed uint64) ([]int, error) {
 	if err != nil {
 		return nil, err
 	}
-	basis, err := m.chosenBasis(ctx, chosen, n, rng.Uint64())
-	defer basis.Close()
+	basis, err := tall.Gaussian(ctx, m.Vectors.Workspace(), size, n, rng.Uint64())
 	if err != nil {
+		return nil, err
+	}
+	defer basis.Close()
+	if err := m.spanChosen(ctx, basis, chosen); err != nil {
 		return nil, err
 	}
 	return drawFromBasis(ctx, basis, rng)
@@ -78,37 +81,35 @@ func (m *Model) chooseVectors(rng *rand.Rand, n int) (chosen []int, err error) {
 	return chosen, nil
 }
 
-// chosenBasis returns n orthonormal vectors that span the chosen columns of V and random directions outside V. Every
+// spanChosen turns the random x into an orthonormal basis of the chosen columns of V and of directions outside V. Every
 // basis of that outside is one of eigenvectors, so a random one will do, and only the part that is drawn is formed.
-func (m *Model) chosenBasis(ctx context.Context, chosen []int, n int, seed uint64) (*pass.Tall, error) {
-	x, err := tall.Gaussian(ctx, m.Vectors.Workspace(), m.Vectors.Rows(), n, seed)
-	if err == nil {
-		err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
-			p[0].ColRange(0, len(chosen)).Zero()
-			return nil
-		}, tall.InOut(x))
-	}
+func (m *Model) spanChosen(ctx context.Context, x *pass.Tall, chosen []int) error {
+	n := x.Cols()
+	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
+		p[0].ColRange(0, len(chosen)).Zero()
+		return nil
+	}, tall.InOut(x))
 	if err != nil {
-		return x, err
+		return err
 	}
 	overlap, err := tall.Cross(ctx, m.Vectors, x)
 	if err != nil {
-		return x, err
+		return err
 	}
 	for k, i := range chosen {
 		overlap.Set(i, k, -1)
 	}
 	if err := tall.AddProduct(ctx, x, 1, -1, m.Vectors, overlap); err != nil {
-		return x, err
+		return err
 	}
 	qr, err := tall.Factor(ctx, x, 0, 1e-9)
 	if err != nil {
-		return x, err
+		return err
 	}
 	if qr.Rank() < n {
-		return x, errors.New("the model's vectors are not orthonormal: make it again")
+		return errors.New("the model's vectors are not orthonormal: make it again")
 	}
-	return x, tall.Transform(ctx, x, qr.Pending)
+	return tall.Transform(ctx, x, qr.Pending)
 }
 
 // drawFromBasis draws as many rows as the orthonormal basis has columns, each in proportion to its squared distance from

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
@@ -30,6 +31,7 @@ type accuracyRecord struct {
 	Repeats   int            `json:"repeats,omitempty"` // each number below is the best of so many
 	Passes    int            `json:"passes,omitempty"`
 	Frobenius []float64      `json:"frobenius_errors,omitempty"`
+	Shifted   float64        `json:"shifted_error,omitempty"` // of "best", with its δ
 	Trace     []float64      `json:"trace_errors,omitempty"`
 	Delta     []float64      `json:"deltas,omitempty"`
 	Seconds   []float64      `json:"seconds,omitempty"`
@@ -112,6 +114,8 @@ func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int, toleran
 	trace := floats.Sum(diagonal)
 	tail := trace - floats.Sum(values)
 	d.Frobenius = best[rank-1:]
+	rest := best[rank-1] * best[rank-1]
+	d.Shifted = math.Sqrt(max(0, rest-tail*tail/float64(k.m-rank)*(1-rest)/floats.Dot(values, values)))
 	d.Trace, d.Delta = []float64{tail / trace}, []float64{tail / float64(k.m-rank)}
 	r.records = append(r.records, d)
 	return d, nil

@@ -81,20 +81,22 @@ func readRowNumbers(path string) (rows []int, err error) {
 	return rows, err
 }
 
-func (r *accuracyRun) addNearBest(ctx context.Context, t *table, k paperMatrix, c nearBestCase, landmarks []int, draws int,
+func (r *accuracyRun) addNearBest(ctx context.Context, t *table, k paperMatrix, c nearBestCase,
+	landmarks []int, draws int,
 ) error {
 	t.header = []string{"set", "method", "columns", "passes", "MB", "error", "error / best", "time / refine 2"}
 	t.notes = []string{fmt.Sprintf("Mean relative Frobenius error; draws: %d. "+
-		"The best is the least error of any matrix of rank c, without a shift.", draws)}
+		"The best is that of K's top c eigenpairs with their joint shift.", draws)}
 	columns := c.columns / r.shrink
 	if len(landmarks) != columns {
 		landmarks = nil
 	}
-	best, err := r.best(ctx, k, columns, 1e-3)
+	best, err := r.best(ctx, k, columns, 1e-4)
 	if err != nil {
 		return err
 	}
-	t.add(fmt.Sprintf("%s, α = %.3g", k.name, k.Points().Kernel().Alpha), "best", strconv.Itoa(columns), "", "", best.leastError())
+	name := fmt.Sprintf("%s, α = %.3g", k.name, k.Points().Kernel().Alpha)
+	t.add(name, "best", strconv.Itoa(columns), "", "", threeDigits(best.Shifted))
 	refined := math.NaN()
 	for i, o := range []approx.Options{
 		{Method: approx.SSJoint, Columns: columns, Landmarks: landmarks, Refine: 2},
@@ -114,7 +116,7 @@ func (r *accuracyRun) addNearBest(ctx context.Context, t *table, k paperMatrix, 
 			width = fmt.Sprintf("%d×%d", d.Parts, d.Columns)
 		}
 		t.add("", d.label(), width, strconv.Itoa(d.Passes), fmt.Sprintf("%.1f", float64(d.Bytes)/1e6), threeDigits(mean),
-			fmt.Sprintf("%.2f", mean/best.Frobenius[0]), fmt.Sprintf("%.2f", seconds/refined))
+			fmt.Sprintf("%.2f", mean/best.Shifted), fmt.Sprintf("%.2f", seconds/refined))
 	}
 	return nil
 }

@@ -76,6 +76,10 @@ func TestAccuracyQuick(t *testing.T) {
 	oracle.Near(t, "δ_opt", exact.Delta[0], floats.Sum(tail)/76, 1e-5)
 	oracle.Near(t, "best trace error", exact.Trace[0], floats.Sum(tail)/80, 1e-5)
 	oracle.Near(t, "best Frobenius error", exact.Frobenius[0], floats.Norm(tail, 2)/floats.Norm(values, 2), 1e-5)
+	floats.AddConst(-exact.Delta[0], tail)
+	shifted := floats.Norm(tail, 2)
+	floats.AddConst(exact.Delta[0], tail)
+	oracle.Near(t, "best shifted error", exact.Shifted, shifted/floats.Norm(values, 2), 1e-5)
 
 	// Draws must be paired between the methods, and differ among themselves.
 	pairs := 0
