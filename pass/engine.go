@@ -54,6 +54,7 @@ type Engine struct {
 	source Source
 	space  *Workspace
 	ledger []Entry
+	backward bool // whether the last pass over a large source ended at its first block
 
 	start  time.Time
 	idle   time.Duration                // spent waiting for other jobs
@@ -138,11 +139,20 @@ func (e *Engine) run(ctx context.Context, r request) (entry Entry, err error) {
 	return entry, nil
 }
 
+// turningRows is the size from which a store may be larger than the page cache. Each pass then starts at the end where
+// the build or the pass before it stopped. The size is fixed, so that rounding does not depend on the machine.
+const turningRows = 100_000
+
 func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error) {
 	start := time.Now()
 	p, err := newPlan(ctx, e.source, e.space, fmt.Sprintf("pass %d: %s", len(e.ledger)+1, r.name()), r.accumulators)
 	if err != nil {
 		return entry, err
+	}
+	p.takeShortcuts()
+	if p.grid.Size >= turningRows && len(p.custom) == 0 && p.visits() {
+		e.backward = !e.backward
+		p.backward = e.backward
 	}
 	restore, err := p.reorder(ctx)
 	if err == nil && e.Executor != nil && p.portable() {

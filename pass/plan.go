@@ -22,6 +22,8 @@ type Plan struct {
 	tasks  []*task
 	custom []Accumulator
 	key    string // once computed
+
+ backward bool // whether all the blocks are visited from the last to the first
 }
 
 var errNoPlan = errors.New("a plan comes from the engine, or from LoadPlan")
@@ -86,7 +88,25 @@ func (p *Plan) direct(t *task) OpenFunc {
 			return source.OpenColumns(ctx, t.Index, workers)
 		}
 	}
+	if source, ok := p.source.(ShortcutSource); ok && t.Shortcut && t.kind == columnsKind {
+		return func(ctx context.Context, workers int) (Block, error) {
+			return source.OpenShortcut(ctx, t.Index, workers)
+		}
+	}
 	return t.open
+}
+
+// takeShortcuts marks the columns that the source can produce faster, unless its tiles must be read anyway.
+func (p *Plan) takeShortcuts() {
+	source, ok := p.source.(ShortcutSource)
+	columns := 0
+	for _, t := range p.tasks {
+		ok, columns = ok && t.kind == columnsKind && t.open == nil, columns+t.Width
+	}
+	ok = ok && len(p.custom) == 0 && source.HasShortcut(columns)
+	for _, t := range p.tasks {
+		t.Shortcut = ok
+	}
 }
 
 // describe adds to an entry what the pass gathered.
@@ -131,6 +151,9 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 	if blocks == nil {
 		for j := range p.grid.Blocks() {
 			blocks = append(blocks, j)
+		}
+		if p.backward {
+			slices.Reverse(blocks)
 		}
 	}
 	r := &runner{Plan: p, tiles: make([]Tile, p.space.Threads())}

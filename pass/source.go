@@ -69,6 +69,15 @@ type ColumnSource interface {
 	OpenColumns(ctx context.Context, index []int, workers int) (Block, error)
 }
 
+// ShortcutSource is a Source that holds its entries, but can sometimes produce chosen columns faster than it reads them.
+type ShortcutSource interface {
+	Source
+	// HasShortcut reports whether it now can, for that many columns.
+	HasShortcut(columns int) bool
+	// OpenShortcut is ColumnSource's OpenColumns.
+	OpenShortcut(ctx context.Context, index []int, workers int) (Block, error)
+}
+
 // FillFunc overwrites dst with the part of a matrix whose first entry is (row, col). It must be safe to call from
 // several goroutines at once.
 type FillFunc func(dst *mat.Dense, row, col int) error

@@ -39,8 +39,10 @@ type spec struct {
 	Parts   []int     `json:"parts,omitempty"` // the widths of a block-diagonal operand's blocks
 	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
-	Bits    int       `json:"bits,omitempty"`  // of the integers that may stand in for float32
-	Width   int       `json:"width,omitempty"` // columns of the operand, or of the result if there is none
+	Bits    int       `json:"bits,omitempty"` // of the integers that may stand in for float32
+	// Shortcut is settled before a pass is shared out, because its blocks give other parts of C than visits do.
+	Shortcut bool `json:"shortcut,omitempty"`
+	Width    int  `json:"width,omitempty"` // columns of the operand, or of the result if there is none
 }
 
 // task is a built-in accumulator: a spec and an operand go in, and one matrix comes out that is a sum over blocks.
