@@ -168,9 +168,16 @@ func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
 func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) error {
 	s, done, total := c.points.space, int64(0), c.entries(blocks)
 	s.Report("build", done, total)
+	open := c.Open
+	if l, err := c.loadLattice(ctx); err == nil {
+		defer l.release()
+		open = l.Open
+	} else if !errors.Is(err, errOffLattice) {
+		return err
+	}
 	for _, j := range blocks {
 		cols := c.grid().Block(j).Cols
-		b, err := c.Open(ctx, cols.Lo, cols.Hi, s.Threads())
+		b, err := open(ctx, cols.Lo, cols.Hi, s.Threads())
 		if err != nil {
 			return err
 		}

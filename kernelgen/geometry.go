@@ -63,6 +63,8 @@ type geometry struct {
 
 	density []float32 // by id: the share of the points in which a feature is not 0
 	rows    int
+	// least and most are the ends of the range of the unscaled values.
+	least, most float64
 	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
 	entries, scattered int64
 }
@@ -96,8 +98,10 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
 	}
 	g.density = make([]float32, len(summaries))
+	g.least, g.most = math.Inf(1), math.Inf(-1)
 	for id, s := range summaries {
 		g.density[id] = float32(s.count) / float32(g.rows)
+		g.least, g.most = min(g.least, s.Min), max(g.most, s.Max)
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
 	if g.family == ofVectors {

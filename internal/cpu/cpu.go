@@ -31,7 +31,7 @@ var extensions = map[Level]map[string]bool{
 	},
 	AVX512: {
 		"AVX512F": cpu.X86.HasAVX512F, "AVX512DQ": cpu.X86.HasAVX512DQ, "AVX512BW": cpu.X86.HasAVX512BW,
-		"AVX512VL": cpu.X86.HasAVX512VL,
+		"AVX512VL": cpu.X86.HasAVX512VL, "POPCNT": cpu.X86.HasPOPCNT,
 	},
 }
 

@@ -30,6 +30,9 @@ type integerKernels struct {
 	// round fills a band with a times gains, dithered and rounded, and flips bits in each word. A column's dither is its
 	// phase, turned by the golden ratio for each row. sums gets the sum of each column's integers.
 	round [2]func(words []uint32, a []float32, lda int, gains *[band]float32, phases, sums *[band]int32, flip uint32)
+
+	below   func(index []int32, x []float64, limit float64) int
+	crossed func(x, y []int8, n int) int32
 }
 
 // activeIntegers changes only in tests.
@@ -124,13 +127,14 @@ func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, se
 	}
 }
 
-// SetColumns fills p with these bytes as they are, n to a column. With n at most 65,000, products are exact.
-func (p *Integers) SetColumns(columns []int8, n int, side Side) {
-	p.reset(activeIntegers.leastBits, n, len(columns)/n, side)
+// SetColumns fills p with these bytes as they are, each column being the first n of stride. With n at most
+// 65,000, products are exact.
+func (p *Integers) SetColumns(columns []int8, n, stride int, side Side) {
+	p.reset(activeIntegers.leastBits, n, len(columns)/stride, side)
 	clear(p.scales)
 	flip, whole := p.flip(), n/4
 	for j := range p.cols {
-		column, words := columns[j*n:][:n], p.words[j/band*band*p.k+j%band:]
+		column, words := columns[j*stride:][:n], p.words[j/band*band*p.k+j%band:]
 		var last [4]int8
 		copy(last[:], column[4*whole:])
 		p.scales[j], p.start[j] = 1, 0
@@ -176,8 +180,46 @@ func MulIntegers(c Mat, a, b *Integers, add bool) {
 	}
 }
 
+// Below lists the places where x is less than limit in index, which is at least as long as x.
+func Below(index []int32, x []float64, limit float64) []int32 {
+	n, count, index := whole(x), 0, index[:len(x)]
+	if n > 0 {
+		count = activeIntegers.below(index, x[:n], limit)
+	}
+	for i := n; i < len(x); i++ {
+		if x[i] < limit {
+			index[count], count = int32(i), count+1
+		}
+	}
+	return index[:count]
+}
+
+// Crossed returns (x₁ + 128)·y₂ + (y₁ + 128)·x₂ for the halves of x and y, whose length is a positive multiple of 64.
+// The second halves must be 0 from n on.
+func Crossed(x, y []int8, n int) int32 {
+	return activeIntegers.crossed(x, y[:len(x)], min(n, len(x)/2))
+}
+
+func belowGo(index []int32, x []float64, limit float64) (count int) {
+	for i, v := range x {
+		if v < limit {
+			index[count], count = int32(i), count+1
+		}
+	}
+	return count
+}
+
+func crossedGo(x, y []int8, n int) (sum int32) {
+	half := len(x) / 2
+	for i := range n {
+		sum += (int32(x[i])+128)*int32(y[half+i]) + (int32(y[i])+128)*int32(x[half+i])
+	}
+	return sum
+}
+
 func portableIntegers() integerKernels {
 	t := integerKernels{rows: maxRows, bands: maxVectors, leastBits: 8, measure: measureGo}
+	t.below, t.crossed = belowGo, crossedGo
 	for size, bits := range []int{8, 16} {
 		t.round[size] = roundGo(bits)
 		for i := range maxVectors {

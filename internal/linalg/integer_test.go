@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 	"testing"
 )
 
@@ -91,10 +92,25 @@ func TestProductsOfBytesAreExact(t *testing.T) {
 			wide.Data[i] = float64(levels[i])
 		}
 		var left, right Integers
-		left.SetColumns(levels, n, Left)
-		right.SetColumns(levels, n, Right)
+		left.SetColumns(levels, n, n, Left)
+		right.SetColumns(levels, n, n, Right)
 		c := New(cols, Padded(cols))
 		MulIntegers(c, &left, &right, false)
 		agree(t, c, Product(1, wide, N, wide, T), false, 0)
+	})
+}
+
+func TestBelowAndCrossedMatchTheirTwins(t *testing.T) {
+	everyLevel(t, func(t *testing.T, rng *rand.Rand) {
+		x, want, bytes := New(1, 77).Data, make([]int32, 77), make([]int8, 768)
+		for i := range bytes {
+			x[i%77], bytes[i] = rng.Float64(), int8(rng.Uint32())
+		}
+		if got := Below(make([]int32, 77), x, 0.3); !slices.Equal(got, want[:belowGo(want, x, 0.3)]) {
+			t.Errorf("below: %v", got)
+		}
+		if got, want := Crossed(bytes[:384], bytes[384:], 128), crossedGo(bytes[:384], bytes[384:], 128); got != want {
+			t.Errorf("crossed: %d, not %d", got, want)
+		}
 	})
 }

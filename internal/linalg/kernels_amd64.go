@@ -37,6 +37,7 @@ func kernelsFor(level cpu.Level) kernels {
 func integersFor(level cpu.Level) integerKernels {
 	if level == cpu.AVX2 { // whose products of bytes saturate
 		t := integerKernels{fast: true, rows: 4, bands: 1, leastBits: 16, measure: measureAVX2}
+		t.below, t.crossed = belowGo, crossedGo
 		t.round[1], t.mul[1][0] = round16BitsAVX2, mul16Bits1AVX2
 		return t
 	}
@@ -44,6 +45,7 @@ func integersFor(level cpu.Level) integerKernels {
 		return portableIntegers()
 	}
 	t := integerKernels{fast: true, rows: 8, bands: maxVectors, leastBits: 8, measure: measureAVX512VNNI}
+	t.below, t.crossed = belowAVX512VNNI, crossedAVX512VNNI
 	t.round[0], t.round[1] = round8BitsAVX512VNNI, round16BitsAVX512VNNI
 	t.mul[0] = [...]integerMicro{mul8Bits1AVX512VNNI, mul8Bits2AVX512VNNI, mul8Bits3AVX512VNNI}
 	t.mul[1] = [...]integerMicro{mul16Bits1AVX512VNNI, mul16Bits2AVX512VNNI, mul16Bits3AVX512VNNI}

@@ -155,6 +155,12 @@ func mul16Bits1AVX2(k int, a []uint32, b []uint32, start []int32, rowScales []fl
 func measureAVX512VNNI(rows int, a []float32, lda int, largest *[16]float32, squares *[16]float32)
 
 //go:noescape
+func belowAVX512VNNI(index []int32, x []float64, limit float64) int
+
+//go:noescape
+func crossedAVX512VNNI(x []int8, y []int8, n int) int32
+
+//go:noescape
 func round8BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
 
 //go:noescape

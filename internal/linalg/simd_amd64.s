@@ -4982,6 +4982,81 @@ rows0:
 	VZEROUPPER
 	RET
 
+// func belowAVX512VNNI(index []int32, x []float64, limit float64) int
+// Requires: AVX, AVX2, AVX512DQ, AVX512F, AVX512VL, POPCNT
+TEXT ·belowAVX512VNNI(SB), NOSPLIT, $0-64
+	MOVQ         index_base+0(FP), AX
+	MOVQ         x_base+24(FP), CX
+	MOVQ         x_len+32(FP), DX
+	VBROADCASTSD limit+48(FP), Z0
+	MOVL         $0x00000008, BX
+	VMOVD        BX, X2
+	VPBROADCASTD X2, Z2
+	VMOVDQU      lanes<>+0(SB), Y1
+	XORQ         BX, BX
+
+vector:
+	VCMPPD        $0x1e, (CX), Z0, K1
+	VPCOMPRESSD.Z Y1, K1, Y3
+	VMOVDQU32     Y3, (AX)(BX*4)
+	KMOVB         K1, SI
+	POPCNTL       SI, SI
+	ADDQ          SI, BX
+	VPADDD        Y2, Y1, Y1
+	ADDQ          $0x40, CX
+	SUBQ          $0x08, DX
+	JNZ           vector
+	MOVQ          BX, ret+56(FP)
+	VZEROUPPER
+	RET
+
+DATA lanes<>+0(SB)/4, $0x00000000
+DATA lanes<>+4(SB)/4, $0x00000001
+DATA lanes<>+8(SB)/4, $0x00000002
+DATA lanes<>+12(SB)/4, $0x00000003
+DATA lanes<>+16(SB)/4, $0x00000004
+DATA lanes<>+20(SB)/4, $0x00000005
+DATA lanes<>+24(SB)/4, $0x00000006
+DATA lanes<>+28(SB)/4, $0x00000007
+GLOBL lanes<>(SB), RODATA|NOPTR, $32
+
+// func crossedAVX512VNNI(x []int8, y []int8, n int) int32
+// Requires: AVX, AVX2, AVX512DQ, AVX512F, AVX512VNNI
+TEXT ·crossedAVX512VNNI(SB), NOSPLIT, $0-60
+	MOVQ         x_base+0(FP), AX
+	MOVQ         y_base+24(FP), CX
+	MOVQ         x_len+8(FP), DX
+	MOVL         $0x80808080, BX
+	VMOVD        BX, X0
+	VPBROADCASTD X0, Z0
+	SHRQ         $0x01, DX
+	MOVQ         n+48(FP), BX
+	VXORPD       Z1, Z1, Z1
+	VXORPD       Z2, Z2, Z2
+
+vector:
+	VPXORD        (AX), Z0, Z3
+	VPDPBUSD      (CX)(DX*1), Z3, Z1
+	VPXORD        (CX), Z0, Z3
+	VPDPBUSD      (AX)(DX*1), Z3, Z2
+	ADDQ          $0x40, AX
+	ADDQ          $0x40, CX
+	SUBQ          $0x40, BX
+	JG            vector
+	VPADDD        Z2, Z1, Z1
+	VEXTRACTI64X4 $0x01, Z1, Y2
+	VPADDD        Y2, Y1, Y1
+	VEXTRACTI128  $0x01, Y1, X2
+	VPADDD        X2, X1, X1
+	VPSHUFD       $0x4e, X1, X2
+	VPADDD        X2, X1, X1
+	VPSHUFD       $0xb1, X1, X2
+	VPADDD        X2, X1, X1
+	VMOVD         X1, AX
+	MOVL          AX, ret+56(FP)
+	VZEROUPPER
+	RET
+
 // func round8BitsAVX512VNNI(words []uint32, a []float32, lda int, gains *[16]float32, phases *[16]int32, sums *[16]int32, flip uint32)
 // Requires: AVX, AVX512DQ, AVX512F
 TEXT ·round8BitsAVX512VNNI(SB), NOSPLIT, $0-84

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/mmcloughlin/avo/attr"
 	b "github.com/mmcloughlin/avo/build"
 	"github.com/mmcloughlin/avo/operand"
 	"github.com/mmcloughlin/avo/reg"
@@ -175,12 +176,70 @@ func (s isa) round(bits int) {
 	done()
 }
 
+func (s isa) below() {
+	s.text("below", "func(index []int32, x []float64, limit float64) int")
+	index, x, n, limit := base("index"), base("x"), b.Load(b.Param("x").Len(), b.GP64()), s.scalar("limit")
+	lanes := b.GLOBL("lanes", attr.RODATA|attr.NOPTR)
+	for i := range 8 {
+		b.DATA(4*i, operand.U32(i))
+	}
+	numbers, eight, count, mask := b.YMM(), s.word(8), b.GP64(), b.K()
+	b.VMOVDQU(lanes, numbers)
+	b.XORQ(count, count)
+	b.Label("vector")
+	found, chosen := b.GP64(), b.YMM()
+	b.VCMPPD(operand.U8(0x1e), at(x, 0), limit, mask) // limit > x
+	b.VPCOMPRESSD_Z(numbers, mask, chosen)
+	b.VMOVDQU32(chosen, operand.Mem{Base: index, Index: count, Scale: 4})
+	b.KMOVB(mask, found.As32())
+	b.POPCNTL(found.As32(), found.As32())
+	b.ADDQ(found, count)
+	b.VPADDD(eight.AsY(), numbers, numbers)
+	b.ADDQ(operand.U8(64), x)
+	b.SUBQ(operand.U8(8), n)
+	b.JNZ(operand.LabelRef("vector"))
+	b.Store(count, b.ReturnIndex(0))
+	done()
+}
+
+func (s isa) crossed() {
+	s.text("crossed", "func(x, y []int8, n int) int32")
+	x, y, half, flip := base("x"), base("y"), b.Load(b.Param("x").Len(), b.GP64()), s.word(0x80808080)
+	b.SHRQ(operand.U8(1), half)
+	left, sums := integer("n"), [2]reg.VecVirtual{s.zero(), s.zero()}
+	b.Label("vector")
+	for i, pair := range [][2]reg.Register{{x, y}, {y, x}} {
+		unsigned := s.vec()
+		b.VPXORD(at(pair[0], 0), flip, unsigned)
+		b.VPDPBUSD(at(pair[1], 0).Idx(half, 1), unsigned, sums[i])
+	}
+	b.ADDQ(operand.U8(64), x)
+	b.ADDQ(operand.U8(64), y)
+	b.SUBQ(operand.U8(64), left)
+	b.JG(operand.LabelRef("vector"))
+	sum, other, result := sums[0], sums[1], b.GP32()
+	b.VPADDD(other, sum, sum)
+	b.VEXTRACTI64X4(operand.U8(1), sum, other.AsY())
+	b.VPADDD(other.AsY(), sum.AsY(), sum.AsY())
+	b.VEXTRACTI128(operand.U8(1), sum.AsY(), other.AsX())
+	b.VPADDD(other.AsX(), sum.AsX(), sum.AsX())
+	for _, order := range []operand.U8{0x4e, 0xb1} {
+		b.VPSHUFD(order, sum.AsX(), other.AsX())
+		b.VPADDD(other.AsX(), sum.AsX(), sum.AsX())
+	}
+	b.VMOVD(sum.AsX(), result)
+	b.Store(result, b.ReturnIndex(0))
+	done()
+}
+
 func integers() {
 	avx2, vnni := isa{"AVX2", 32, 4}, isa{"AVX512VNNI", 64, 8}
 	avx2.measure()
 	avx2.round(16)
 	avx2.integerMicro(16, 1)
 	vnni.measure()
+	vnni.below()
+	vnni.crossed()
 	for _, bits := range []int{8, 16} {
 		vnni.round(bits)
 		for bands := 1; bands <= 3; bands++ {

@@ -1,0 +1,96 @@
+package kernelgen
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+
+	"github.com/nysstream/nysstream/internal/codec"
+	"github.com/nysstream/nysstream/internal/linalg"
+)
+
+// offsets say how far points are from their lattice, as when pixels were divided by 255 and written with six digits.
+// Far apart, the RBF kernel is so flat that the levels alone keep the tolerance. Nearer pairs are corrected.
+type offsets struct {
+	step float64     // of an offset's byte, in steps of the lattice; 0 for points that are on it
+	rows []offsetRow // by place
+}
+
+type offsetRow struct {
+	own    int32   // the row crossed with itself, halved
+	extent int32   // the features up to the last that has an offset
+	norm   float64 // of the offsets
+	within float64 // the squared distance between levels below which the row's pairs are corrected
+}
+
+// loadOffsets returns errOffLattice unless the tolerance can be proved for every entry, in less time than it saves.
+func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
+	o := &l.offsets
+	o.rows = make([]offsetRow, l.points.Len())
+	longest, err := l.largest(ctx, func(place int, ids []int32, values []float64) (float64, error) {
+		bytes, r, squares := l.row(place), &o.rows[place], 0.0
+		for e, id := range ids {
+			_, offset := l.level(values[e])
+			bytes[l.stride/2+int(id)] = int8(math.RoundToEven(offset / o.step))
+			r.extent, squares = max(r.extent, id+1), squares+offset*offset
+		}
+		r.own, r.norm = linalg.Crossed(bytes, bytes, l.features)/2, math.Sqrt(squares)
+		return r.norm, nil
+	})
+	if err != nil {
+		return err
+	}
+	var entries int64
+	for i := range l.points.Len() {
+		entries = max(entries, l.points.starts[i+1]-l.points.starts[i])
+	}
+	// Offsets move a distance by at most moved, and those in bytes miss at most missed of that. Entries may be off by what
+	// rounding to the store's step leaves of the tolerance, less a hundredth for other arithmetic.
+	moved, missed := 2*longest, o.step*math.Sqrt(float64(entries))
+	gamma, slack := l.points.metadata.Kernel.Gamma*l.unit, 0.99*c.info.Tolerance-codec.Step(c.info.Tolerance)/2
+	// A correction also leaves out the square of the offsets' difference. The kernel's steepest slope is √(2γ/e).
+	if !(gamma*(moved+missed)*(moved+missed)+missed*math.Sqrt(2*gamma/math.E) <= slack) {
+		return errOffLattice
+	}
+	// At a distance d the entry moves by at most 2γ·moved·(d + moved)·exp(−γ(d − moved)²). Each round shows that this is
+	// within the slack from a lesser d on.
+	for i := range o.rows {
+		moved, d := o.rows[i].norm+longest, 255*math.Sqrt(float64(l.features))
+		for range 3 {
+			d = min(d, moved+math.Sqrt(max(0, math.Log(2*gamma*moved*(d+moved)/slack))/gamma))
+		}
+		o.rows[i].within = d*d + 1
+	}
+	if !c.latticePays(l.correctedShare()) {
+		return errOffLattice
+	}
+	return nil
+}
+
+// correctedShare estimates the share of the pairs that are corrected.
+func (l *lattice) correctedShare() (share float64) {
+	const pairs = 2000
+	rng := rand.New(rand.NewPCG(1, 1))
+	for range pairs {
+		place := rng.IntN(len(l.norms))
+		x, y, sum := l.row(place), l.row(rng.IntN(len(l.norms))), 0
+		for i := range l.features {
+			sum += (int(x[i]) - int(y[i])) * (int(x[i]) - int(y[i]))
+		}
+		if float64(sum) < l.offsets.rows[place].within {
+			share += 1.0 / pairs
+		}
+	}
+	return share
+}
+
+// correct adds to the listed squared distances, from a row to the columns from col on, twice the inner product of the
+// difference in levels with that in offsets.
+func (l *lattice) correct(distances []float64, list []int32, row, col int) {
+	x, own := l.row(row), l.offsets.rows[row]
+	for _, j := range list {
+		other := &l.offsets.rows[col+int(j)]
+		crossed := linalg.Crossed(x, l.row(col+int(j)), int(max(own.extent, other.extent)))
+		distances[j] += 2 * l.offsets.step * float64(int64(own.own)+int64(other.own)-int64(crossed))
+	}
+}
