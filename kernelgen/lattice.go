@@ -71,7 +71,8 @@ func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 	if width := g.most - g.least; width <= 255 && width == math.Floor(width) {
 		l.steps = math.Floor(l.steps) // so that whole numbers are levels
 	}
-	l.unit, l.workers = math.Pow(p.factor[0]/l.steps, 2), make([]latticeWorker, p.space.Threads())
+	step := p.factor[0] / l.steps
+	l.unit, l.workers = step*step, make([]latticeWorker, p.space.Threads())
 	farthest, err := l.largest(ctx, l.farthest)
 	if err != nil {
 		return nil, err

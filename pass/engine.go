@@ -51,9 +51,9 @@ type Engine struct {
 	// Executor, if set, is given every pass that has only built-in accumulators.
 	Executor Executor
 
-	source Source
-	space  *Workspace
-	ledger []Entry
+	source   Source
+	space    *Workspace
+	ledger   []Entry
 	backward bool // whether the last pass over a large source ended at its first block
 
 	start  time.Time

@@ -23,7 +23,7 @@ type Plan struct {
 	custom []Accumulator
 	key    string // once computed
 
- backward bool // whether all the blocks are visited from the last to the first
+	backward bool // whether all the blocks are visited from the last to the first
 }
 
 var errNoPlan = errors.New("a plan comes from the engine, or from LoadPlan")

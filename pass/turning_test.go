@@ -19,9 +19,11 @@ func (g *emptyGiant) Info() pass.Info {
 	return pass.Info{Size: giantRows, BlockColumns: giantRows / 2, Ordering: g}
 }
 
-func (*emptyGiant) Diagonal(context.Context) ([]float64, error) { return make([]float64, giantRows), nil }
-func (*emptyGiant) Tiles(int) ([][2]int, error)                 { return [][2]int{}, nil }
-func (*emptyGiant) Kept() float64                               { return 0 }
+func (*emptyGiant) Diagonal(context.Context) ([]float64, error) {
+	return make([]float64, giantRows), nil
+}
+func (*emptyGiant) Tiles(int) ([][2]int, error) { return [][2]int{}, nil }
+func (*emptyGiant) Kept() float64               { return 0 }
 
 func (*emptyGiant) Order(context.Context) (order []int32, _ error) {
 	for i := range int32(giantRows) {
