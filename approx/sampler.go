@@ -1,11 +1,14 @@
 package approx
 
 import (
+	"cmp"
 	"context"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Sampler names a way to choose the columns.
@@ -136,4 +139,25 @@ func (j *job) snapped(ctx context.Context, _ float64) (landmarks, error) {
 		}
 	}
 	return landmarks{index: slices.DeleteFunc(nearest, func(i int) bool { return i < 0 })}, clusters.Centroids.Close()
+}
+
+// ChooseLandmarks returns the points that the first draw of Run would use with these options, and makes no model.
+// The caller closes them.
+func ChooseLandmarks(ctx context.Context, e *pass.Engine, o Options) (*kernelgen.Points, error) {
+	s, release, err := inspect(ctx, e)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	j, err := s.newJob(e, o)
+	if err != nil || j.points == nil {
+		return nil, cmp.Or(err, ErrNoPoints)
+	}
+	defer j.owned.free()
+	j.rng = rand.New(rand.NewPCG(j.Seed, 0))
+	l, err := j.sample(ctx, 0)
+	if err != nil {
+		return nil, err
+	}
+	return cmp.Or(l.centroids, j.points).Select(ctx, l.index)
 }

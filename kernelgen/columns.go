@@ -2,12 +2,13 @@ package kernelgen
 
 import (
 	"fmt"
+	"math"
 	"slices"
 )
 
 // A sourceColumn is the column of the input that a feature comes from. The features of a category share one.
 type sourceColumn struct {
-	// number counts the feature columns from 0. Without columns, as in LIBSVM, it is the feature's id.
+	// number counts the feature columns from 0. Without columns, as in LIBSVM, it counts the indices.
 	number   int
 	name     string // from the header, or else such as "column 3" or "feature 17"
 	category bool
@@ -39,9 +40,13 @@ func (p *Points) sourceColumns() []sourceColumn {
 			}
 		}
 	}
+	first := uint64(1)
+	if p.find(0) >= 0 {
+		first = 0
+	}
 	for id, c := range columns {
 		if c.place == 0 {
-			columns[id] = sourceColumn{number: id, name: fmt.Sprint("feature ", p.index[id])}
+			columns[id] = sourceColumn{number: int(min(p.index[id]-first, math.MaxInt32)), name: fmt.Sprint("feature ", p.index[id])}
 		}
 	}
 	return columns

@@ -27,6 +27,8 @@ type Options struct {
 	Scale  dataset.Scale
 	// Missing says what becomes of NaN in the rows. A file may ask for medians in its dataset.Options as well.
 	Missing dataset.Missing
+	// FeatureScales, if not nil, multiply the features once they are scaled: a number for each column of the input.
+	FeatureScales []float64
 	// BlockColumns is the width of a block; 0 means pass.DefaultBlockColumns.
 	BlockColumns int
 	// Tolerance is the error allowed in each entry, as a share of the largest. 0 means lossless float64 throughout.
@@ -44,9 +46,11 @@ func (o Options) Validate() error {
 		return fmt.Errorf("the tolerance is %g: it must be from 1e-12 to below 1, or 0 for lossless", o.Tolerance)
 	case !slices.Contains([]Order{"", OrderNone, OrderLocality, OrderAuto}, o.Order):
 		return fmt.Errorf("there is no order %q: choose none, locality or auto", o.Order)
+	case slices.ContainsFunc(o.FeatureScales, func(s float64) bool { return !(s >= 0 && s <= 1e100) }):
+		return errors.New("each of Options.FeatureScales must be a number from 0 to 1e100")
 	case o.Kernel.Name == Precomputed && o.Order == OrderLocality:
 		return errors.New("a precomputed kernel has no points to order: leave Options.Order out")
-	case o.Kernel.Name == Precomputed && cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone:
+	case o.Kernel.Name == Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone || o.FeatureScales != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
 	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate())
@@ -65,6 +69,7 @@ type Computed struct {
 	points   *Points
 	info     pass.Info
 	diagonal []float64
+	reserved int        // how many of the points' reservations are not the matrix's
 	block    *tiles     // reused from block to block
 	ordering *ordering  // nil in the file's order
 	leaves   *leafTiles // in place of block, where an ordered matrix's leaves give its entries
@@ -195,7 +200,7 @@ func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
 	if p.order != nil { // so that tiles are pairs of leaves
 		blockColumns = tiling.Count(blockColumns, tiling.Side) * tiling.Side
 	}
-	c := &Computed{points: p, info: pass.Info{
+	c := &Computed{points: p, reserved: len(p.releases), info: pass.Info{
 		Size: p.Len(), BlockColumns: min(blockColumns, p.Len()),
 		Tolerance: tolerance, Indefinite: p.indefinite(),
 	}}
@@ -209,16 +214,18 @@ func (p *Points) indefinite() bool {
 
 // Meta is what a store's manifest says about where its matrix came from.
 type Meta struct {
-	Kernel    Kernel        `json:"kernel"`
-	Scale     dataset.Scale `json:"scale"`
-	Features  uint64        `json:"features"`
-	InputHash string        `json:"input_hash"`
+	Kernel        Kernel        `json:"kernel"`
+	Scale         dataset.Scale `json:"scale"`
+	Features      uint64        `json:"features"`
+	InputHash     string        `json:"input_hash"`
+	FeatureScales []float64     `json:"feature_scales,omitempty"`
 	// OrderHash is empty for rows in the file's order.
 	OrderHash string `json:"order_hash,omitempty"`
 }
 
 func (p *Points) meta() []byte {
 	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension, InputHash: p.metadata.Hash}
+	m.FeatureScales = p.metadata.FeatureScales
 	if p.order != nil {
 		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))
 	}

@@ -31,7 +31,7 @@ type loader struct {
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
-	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone)}
+	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone), FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 	schema := in.Schema()
 	if schema.Features > 0 && o.Kernel.Name != Precomputed && cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian {
@@ -113,33 +113,7 @@ func (l *loader) finish(ctx context.Context, schema dataset.Schema) error {
 		l.metadata.Dimension++
 	}
 
-	summaries, err := l.summarise(ctx)
-	if err != nil {
-		return err
-	}
-	l.factor, l.origin = make([]float64, len(l.index)), make([]float64, len(l.index))
-	spread := 0.0
-	var columns []sourceColumn
-	if schema.Codings != nil {
-		columns = l.sourceColumns()
-	}
-	for id, s := range summaries {
-		if !(s.Variance <= 1e300) {
-			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
-				l.metadata.File, l.index[id], max(-s.Min, s.Max))
-		}
-		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
-		if columns != nil && columns[id].category { // scaling would blow a rare category up
-			l.factor[id], l.origin[id] = 1, 0
-		}
-		spread += s.Variance * l.factor[id] * l.factor[id]
-	}
-	if !slices.ContainsFunc(summaries, func(s summary) bool { return !s.Constant() }) {
-		spread = 0 // a bandwidth must not be fitted to rounding
-	}
-	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
-	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
-	return nil
+	return l.fitScaling(ctx)
 }
 
 // summary adds the number of rows in which a feature is not zero.

@@ -40,14 +40,15 @@ type Points struct {
 
 // metadata describes points, and heads their file.
 type metadata struct {
-	File      string         `json:"file"`
-	Schema    dataset.Schema `json:"schema"`
-	Kernel    Kernel         `json:"kernel"`
-	Scale     dataset.Scale  `json:"scale"`
-	Dimension uint64         `json:"dimension"`
-	Hash      string         `json:"hash"`
-	LineJumps [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
-	Tolerance float64        `json:"tolerance,omitempty"` // within which ordered points skip
+	File          string         `json:"file"`
+	Schema        dataset.Schema `json:"schema"`
+	Kernel        Kernel         `json:"kernel"`
+	Scale         dataset.Scale  `json:"scale"`
+	FeatureScales []float64      `json:"feature_scales,omitempty"` // already in the factors
+	Dimension     uint64         `json:"dimension"`
+	Hash          string         `json:"hash"`
+	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
+	Tolerance     float64        `json:"tolerance,omitempty"` // within which ordered points skip
 	filling
 }
 

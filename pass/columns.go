@@ -135,29 +135,40 @@ func (f *columnFeeder) end(b tiling.Block) error {
 // directColumns computes the rows of C that belong to each block, and nothing else of K.
 type directColumns struct {
 	*task
-	block   Block
-	buffers [][]float64
-	views   []mat.Dense
+	block      Block
+	buffers    [][]float64
+	views      []mat.Dense
+	due, shown int // rows of a scan
 }
 
 func newDirectColumns(t *task, b Block, workers int) *directColumns {
-	return &directColumns{t, b, make([][]float64, workers), make([]mat.Dense, workers)}
+	return &directColumns{task: t, block: b, buffers: make([][]float64, workers), views: make([]mat.Dense, workers)}
 }
 
 func (d *directColumns) fill(ctx context.Context, all tiling.Span) error {
+	if d.scan != nil {
+		return d.scanTo(ctx, all.Len())
+	}
 	return parallel.Each(ctx, len(d.buffers), tiling.Count(all.Len(), tiling.Side), func(worker, s int) error {
 		rows := all.Piece(s, tiling.Side)
 		strip := tall.View(d.sum, rows.Lo, rows.Hi, &d.buffers[worker])
-		for col := 0; col < d.Width; col += tiling.Side {
-			tile := strip.ColRange(col, min(col+tiling.Side, d.Width))
-			linalg.Alias(&d.views[worker], tile)
-			if err := d.block.Fill(worker, &d.views[worker], rows.Lo, col); err != nil {
-				return err
-			}
-			if err := checkFinite(tile, rows.Lo, col); err != nil {
-				return fmt.Errorf("%s: %w", d.Label, err)
-			}
+		if err := d.fillStrip(worker, strip, rows.Lo); err != nil {
+			return err
 		}
 		return tall.Write(d.sum, rows.Lo, strip)
 	})
+}
+
+func (d *directColumns) fillStrip(worker int, strip linalg.Mat, row int) error {
+	for col := 0; col < d.Width; col += tiling.Side {
+		tile := strip.ColRange(col, min(col+tiling.Side, d.Width))
+		linalg.Alias(&d.views[worker], tile)
+		if err := d.block.Fill(worker, &d.views[worker], row, col); err != nil {
+			return err
+		}
+		if err := checkFinite(tile, row, col); err != nil {
+			return fmt.Errorf("%s: %w", d.Label, err)
+		}
+	}
+	return nil
 }

@@ -51,8 +51,9 @@ type task struct {
 	spec
 	kind     *kind
 	operand  *Tall
-	open     OpenFunc // for columns that are no part of K
-	embedded bool     // in a caller's accumulator, whose Add decides which tiles it sees
+	open     OpenFunc  // for columns that are no part of K
+	embedded bool      // in a caller's accumulator, whose Add decides which tiles it sees
+	scan     *scanning // for those, if they are not kept
 	sum      *Tall
 	small    linalg.Mat // sum, once the pass is over, unless it is tall
 	order    []int32    // the source's, while a pass runs; nil if it has none
@@ -97,7 +98,7 @@ func taskOf(a Accumulator) (t *task, own bool) {
 		t = b.builtin()
 	}
 	switch a.(type) {
-	case *accumulator, *Columns, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms, *PartCore:
+	case *accumulator, *Columns, *Scan, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms, *PartCore:
 		return t, true
 	}
 	return t, false

@@ -71,3 +71,9 @@ func scratch(buf *[]float64, rows, cols int) linalg.Mat {
 	*buf = linalg.Grow(*buf, rows*cols)
 	return linalg.Shape(*buf, rows, cols)
 }
+
+func addToDiagonal(a linalg.Mat, v float64) {
+	for i := range a.Rows {
+		a.Set(i, i, a.At(i, i)+v)
+	}
+}

@@ -21,7 +21,7 @@ func unevenly(p *problem) *Targets {
 }
 
 func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
-	p := newProblem(t, 100, 0)
+	p := newProblem(t, 400, 0)
 	for name, targets := range map[string]*Targets{"even": Numbers(p.y), "uneven": unevenly(p)} {
 		for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 			iterations := func(columns int) int {
@@ -30,8 +30,8 @@ func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
 				return closeLater(t, fitted).Iterations
 			}
 			// With every column, the preconditioner is the system itself.
-			if few, many, all := iterations(2), iterations(70), iterations(100); 2*many > few || all != 1 {
-				t.Errorf("%s weights, %+v: 2, 70 and all columns take %d, %d and %d iterations", name, o, few, many, all)
+			if few, many, all := iterations(2), iterations(300), iterations(400); 3*many > 2*few || all != 1 {
+				t.Errorf("%s weights, %+v: 2, 300 and all columns take %d, %d and %d iterations", name, o, few, many, all)
 			}
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -32,6 +33,10 @@ type ExactOptions struct {
 	Progress func(iteration int, residual float64)
 	// Preconditioner changes how many passes the fit takes, and not its solution. By default a cheap trial chooses.
 	Preconditioner Preconditioning
+	// Calibrate gives a regression's variances in the target's units: see Summary.Signal.
+	Calibrate bool
+	// Deadline, unless it is zero, ends the iteration in time to finish by then, with a warning.
+	Deadline time.Time
 	// MakeModel, if set, is called in place of approx.Run when the fit needs a model and was given none. It is told
 	// the options that suit. The model stays the caller's.
 	MakeModel func(context.Context, approx.Options) (*approx.Model, error)
@@ -54,6 +59,9 @@ type Convergence struct {
 // as the engine's Executor, the same call goes on where an earlier one stopped. The caller closes the predictor.
 func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, o ExactOptions) (*Predictor, error) {
 	f := &exactFit{options: o, engine: e, model: m, probes: 500}
+	if o.Calibrate {
+		f.probes = 3000
+	}
 	defer f.free()
 	return f.run(ctx, t)
 }
@@ -113,7 +121,7 @@ func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error
 	if err != nil {
 		return nil, err
 	}
-	warnUnconverged(space, f.Convergence, o.MaxPasses)
+	warnUnconverged(space, f.Convergence, o.MaxPasses, cg.late)
 	var left heldOut
 	if complete {
 		left, err = f.fitting.heldOut(ctx)
@@ -124,18 +132,36 @@ func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error
 		return nil, err
 	}
 
-	p = &Predictor{Summary: f.Summary, offsets: cg.offsets[:f.targets.outputs()], heldOut: left}
-	p.judge(space, f.targets, left.loss(f.targets))
+	p = &Predictor{Summary: f.Summary, offsets: cg.offsets[:f.targets.outputs()]}
+	p.judge(space, f.targets, left.loss(f.targets), left)
 	p.outputs.Weights, err = cg.weigh(ctx, cg.x, f.targets.outputs())
 	if err == nil {
 		p.outputs.Points, err = f.points.Select(ctx, nil)
 	}
-	if f.narrow() {
+	if f.narrow() || o.Calibrate && f.search != nil { // a row's neighbours are known without it, as calibrating needs
 		p.local = &localVariance{localNeighbours, f.targets.weights}
 	} else if err == nil {
 		p.variance, err = f.fitting.variance(ctx, nil)
 	}
+	if err == nil && o.Calibrate {
+		err = f.calibrate(ctx, p)
+	}
 	return p.finish(err)
+}
+
+func (f *exactFit) calibrate(ctx context.Context, p *Predictor) (err error) {
+	rows := p.heldOut.rows
+	variances := make([]float64, len(rows))
+	if p.local != nil && p.Task == Regress {
+		solvers := make([]localSolver, f.engine.Workers())
+		err = f.search.Around(ctx, rows, p.local.neighbours, func(n kernelgen.Neighbourhood) error {
+			i, _ := slices.BinarySearch(rows, n.Row)
+			variances[i] = solvers[n.Worker].variance(n, p.local.weights, p.Ridge)
+			return nil
+		})
+	}
+	p.calibrateVariance(variances) // without neighbours, the noise stands for all of the error
+	return err
 }
 
 // chooseRidge does so unless one is given. It returns the mean of the eigenvalues that the model lacks.
@@ -200,10 +226,13 @@ func pointsBehind(e *pass.Engine, m *approx.Model) (*kernelgen.Points, error) {
 	return points, nil
 }
 
-func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int) {
+func warnUnconverged(space *pass.Workspace, c *Convergence, maxPasses int, late bool) {
 	cure := "rounding allows no less, so raise ExactOptions.Residual or Options.Ridge"
 	if c.Iterations == maxPasses {
 		cure = "raise ExactOptions.MaxPasses, or use more Options.Columns or a larger Options.Ridge"
+	}
+	if late {
+		cure = "time ran out, so raise Options.TimeLimit"
 	}
 	if !c.Converged {
 		space.Warn(fmt.Sprintf("not converged: the residual is %.3g after %d passes, and the goal is %g: %s",

@@ -71,7 +71,7 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 		return nil, err
 	}
 	known := h.Task == Regress && len(h.Classes) == 0 || h.Task == Classify && len(h.Classes) > 1
-	l.Require("predictor.json", known && len(h.Offsets) == outputs(h.Classes) &&
+	l.Require("predictor.json", known && len(h.Offsets) == max(outputs(h.Classes), len(h.Targets)) &&
 		(h.Calibration == nil || len(h.Calibration) == 2+len(h.Classes)))
 	extension := func(points *kernelgen.Points, name string, cols int, shift float64) approx.Extension {
 		x := approx.Extension{Points: points, Shift: shift}

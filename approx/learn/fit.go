@@ -43,8 +43,9 @@ func Fit(ctx context.Context, m *approx.Model, t *Targets, o Options) (*Predicto
 		return nil, err
 	}
 	p := &Predictor{Summary: summary, offsets: s.offsets}
-	if p.heldOut, err = f.heldOut(ctx); err == nil {
-		p.judge(f.space, t, l)
+	left, err := f.heldOut(ctx)
+	if err == nil {
+		p.judge(f.space, t, l, left)
 		p.outputs.Points, err = m.Extension.Points.Select(ctx, nil)
 	}
 	if err == nil {
@@ -75,7 +76,7 @@ func summarise(w *pass.Workspace, t *Targets, size int, o Options) (*Targets, Su
 	if err != nil {
 		return nil, Summary{}, err
 	}
-	return t, Summary{Task: t.Task, Classes: t.Classes, Size: size, Unlabelled: t.unlabelled, Ridge: o.Ridge, Bias: o.Bias}, nil
+	return t, Summary{Task: t.Task, Classes: t.Classes, Targets: t.Names, Size: size, Unlabelled: t.unlabelled, Ridge: o.Ridge, Bias: o.Bias}, nil
 }
 
 func newFitting(ctx context.Context, m *approx.Model, t *Targets, s *Summary) (f *fitting, err error) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"time"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -18,6 +19,7 @@ type conjugateGradients struct {
 	*system
 	preconditioner preconditioner
 	double         bool // whether passes must be float64
+	late           bool // whether the deadline stopped it
 
 	x, r       *pass.Tall // the solution and its residual
 	p, q       *pass.Tall // the last directions and A·p, with pᵀq = I
@@ -44,10 +46,13 @@ func (c *conjugateGradients) solve(ctx context.Context, o ExactOptions) (*Conver
 	end := &Convergence{Goal: o.Residual}
 	residual, err := c.start(ctx)
 	for before := math.Inf(1); err == nil; before = end.Residual {
-		for residual > max(o.Residual, 1e-16) && end.Iterations < o.MaxPasses {
+		for residual > max(o.Residual, 1e-16) && end.Iterations < o.MaxPasses && !c.late {
+			started := time.Now()
 			if residual, err = c.step(ctx); err != nil {
 				return nil, err
 			}
+			// Another step and the measuring, which is in float64, would take about three times as long.
+			c.late = !o.Deadline.IsZero() && time.Until(o.Deadline) < 3*time.Since(started)
 			end.Iterations++
 			if o.Progress != nil {
 				o.Progress(end.Iterations, residual)
@@ -55,7 +60,7 @@ func (c *conjugateGradients) solve(ctx context.Context, o ExactOptions) (*Conver
 		}
 		residual, err = c.measure(ctx)
 		end.Residual, end.Converged = residual, residual <= o.Residual
-		if end.Converged || end.Iterations == o.MaxPasses || residual > before/2 {
+		if end.Converged || c.late || end.Iterations == o.MaxPasses || residual > before/2 {
 			break
 		}
 		c.double = true

@@ -120,9 +120,7 @@ func newTrial(ctx context.Context, w *pass.Workspace, points *kernelgen.Points, 
 		return t, err
 	}
 	l := linalg.FromGonum(kernel)
-	for i := range l.Rows {
-		l.Set(i, i, l.At(i, i)+1e-6)
-	}
+	addToDiagonal(l, 1e-6)
 	if !factor.Cholesky(w.Threads(), l) {
 		return t, nil
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
@@ -17,6 +18,8 @@ import (
 type Summary struct {
 	Task    Task     `json:"task"`
 	Classes []string `json:"classes,omitempty"`
+	// Targets names the outputs of a regression that has several.
+	Targets []string `json:"targets,omitempty"`
 	Size    int      `json:"m"`
 	// Unlabelled is how many of those rows had no label, and were left out.
 	Unlabelled int     `json:"unlabelled,omitempty"`
@@ -28,6 +31,10 @@ type Summary struct {
 	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
 	ValidationError *float64 `json:"validation_error,omitempty"`
 	BaselineError   *float64 `json:"baseline_error,omitempty"`
+	// Signal multiplies the variances of a calibrated regression, which are then in the target's units. Noise is what
+	// an observation adds to them. Both are 0 otherwise: variances are then in the kernel's units, and the noise is Ridge.
+	Signal float64 `json:"signal,omitempty"`
+	Noise  float64 `json:"noise,omitempty"`
 	// Preconditioner is that of an exact fit, and Neighbours how many of those it gave each row.
 	Preconditioner Preconditioning `json:"preconditioner,omitempty"`
 	Neighbours     int             `json:"neighbours,omitempty"`
@@ -52,7 +59,8 @@ type Predictor struct {
 	variance    *variance      // from the model, or
 	local       *localVariance // from neighbourhoods; both are nil if there is none to give
 	calibration calibration    // nil for a regression, and in predictors of format version 1
-	heldOut     heldOut        // only until the fit has ended
+	heldOut     heldOut        // with heldTargets, not saved
+	heldTargets *Targets
 }
 
 // finish returns p ready for use, or closes it if its making ended in err.
@@ -127,7 +135,10 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err := p.check(in, emit); err != nil {
 		return Score{}, err
 	}
-	s := newScorer(p.Classes, in.Name())
+	scorers := make([]*scorer, max(1, len(p.Targets)))
+	for j := range scorers {
+		scorers[j] = newScorer(p.Classes, in.Name())
+	}
 	var classes []string
 	var buffer []float64
 	err := p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
@@ -143,7 +154,14 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 			if isMultilabel(own) {
 				return errMultilabel(fmt.Sprintf("%s:%d", in.Name(), m.Lines[i]), own)
 			}
-			s.add(predicted, own, m.Lines[i])
+			for j, s := range scorers {
+				var label string
+				label, own, _ = strings.Cut(own, labelSeparator)
+				if j > 0 {
+					predicted = values.At(i, j)
+				}
+				s.add(predicted, label, m.Lines[i])
+			}
 		}
 		out := Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}
 		if p.calibration != nil {
@@ -157,7 +175,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
-	return s.finish(p.warn), nil
+	return finishAll(scorers, p.warn), nil
 }
 
 // PredictMatrix returns the predictions for the rows of x.

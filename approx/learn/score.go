@@ -3,6 +3,7 @@ package learn
 import (
 	"fmt"
 	"math"
+	"strings"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
@@ -40,6 +41,9 @@ func (s *scorer) add(predicted float64, own string, line int) {
 	s.Rows++
 	l := parseLabel(own)
 	place, known := s.place[l]
+	if trimmed, ok := strings.CutSuffix(own, "."); ok && !known { // as the test parts of the UCI's C4.5 files have them
+		place, known = s.place[parseLabel(trimmed)]
+	}
 	if own == "" || !known && isMissing(own) {
 		return
 	}
@@ -85,6 +89,24 @@ func (s *scorer) finish(warn func(string)) Score {
 		}
 	}
 	return s.Score
+}
+
+// finishAll gives several targets the root of their mean squared error, and the mean of their R².
+func finishAll(scorers []*scorer, warn func(string)) Score {
+	all := scorers[0].finish(warn)
+	for n, s := range scorers[1:] {
+		next, share := s.finish(warn), 1/float64(n+2)
+		if next.RMSE == nil || all.RMSE == nil {
+			return Score{Rows: all.Rows}
+		}
+		all.RMSE = new(math.Hypot(math.Sqrt(1-share)**all.RMSE, math.Sqrt(share)**next.RMSE))
+		if next.R2 == nil || all.R2 == nil {
+			all.R2 = nil
+		} else {
+			all.R2 = new((1-share)**all.R2 + share**next.R2)
+		}
+	}
+	return all
 }
 
 // MutualInformation returns the mutual information between the classes of t and the clusters, over the mean of their

@@ -26,7 +26,7 @@ type system struct {
 
 // chooseProbes takes about n rows, or as many as suit the columns that a pass multiplies for nothing.
 func (s *system) chooseProbes(n int) {
-	perColumn := max(1, (s.targets.rows()-s.targets.unlabelled)/50)
+	perColumn := max(1, s.targets.counted()/50)
 	s.probeColumns = min(tiling.Count(n, perColumn), max(2, linalg.Padded(s.targets.outputs())-s.targets.outputs()))
 	s.probes = s.targets.sample(min(n, perColumn*s.probeColumns))
 }

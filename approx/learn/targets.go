@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/draw"
@@ -32,8 +34,10 @@ type Targets struct {
 	Task Task
 	// Classes are spelt as in their first row: the numbers in rising order, then the words.
 	Classes []string
+	// Names are those of several targets of a regression; nil for one.
+	Names []string
 
-	values  []float64 // the number, or the place in Classes
+	values  []float64 // the numbers row after row, or the places in Classes
 	weights []float64 // nil if every row counts once
 	means   []float64 // of the outputs; see prepare
 
@@ -44,6 +48,62 @@ type Targets struct {
 
 // Numbers returns the targets of a regression on y, which is not copied.
 func Numbers(y []float64) *Targets { return &Targets{Task: Regress, values: y} }
+
+// Columns returns the targets of a regression on each column of y, which share one solve.
+func Columns(y mat.Matrix) *Targets {
+	if y == nil {
+		return nil
+	}
+	t := Numbers(linalg.FromGonum(y).Clone().Data)
+	for _, cols := y.Dims(); cols > 1 && len(t.Names) < cols; {
+		t.Names = append(t.Names, fmt.Sprint("label_", len(t.Names)+1))
+	}
+	return t
+}
+
+// Weighted returns t with each row counting as so many, on top of any weights that it has.
+func (t *Targets) Weighted(weights []float64) *Targets {
+	if t == nil || t.err != nil {
+		return t
+	}
+	c := *t
+	if len(weights) != t.rows() {
+		c.err = fmt.Errorf("there are %d weights for %d rows", len(weights), t.rows())
+		return &c
+	}
+	c.weights = make([]float64, len(weights))
+	for i, w := range weights {
+		c.weights[i] = w * t.weight(i)
+		if !(w >= 0 && w <= 1e100) {
+			c.err = fmt.Errorf("the weight of row %d is %g: it must be a number from 0 up", i+1, w)
+		}
+	}
+	if c.err == nil && floats.Sum(c.weights) == 0 {
+		c.err = errors.New("every row with a label has the weight 0, which leaves nothing to learn")
+	}
+	return &c
+}
+
+// Balanced returns t weighted so that every class counts the same, and all rows together as much as before.
+func (t *Targets) Balanced() *Targets {
+	if t == nil || t.err != nil {
+		return t
+	}
+	if t.Task != Classify {
+		return &Targets{err: errors.New("only classes can be balanced, and this is a regression: leave that out, or use Options.Task=classify")}
+	}
+	totals, weights := make([]float64, len(t.Classes)), make([]float64, t.rows())
+	for i, class := range t.values {
+		totals[int(class)] += t.weight(i)
+	}
+	share := floats.Sum(totals) / float64(len(totals))
+	for i, class := range t.values {
+		if t.weight(i) > 0 {
+			weights[i] = share / totals[int(class)]
+		}
+	}
+	return t.Weighted(weights)
+}
 
 // Labels returns the targets of a classification. Rows whose label is "", "NA" or the like are left out of a fit.
 func Labels(labels []string) *Targets {
@@ -61,7 +121,49 @@ func ReadTargets(p *kernelgen.Points, task Task) (*Targets, error) {
 	if p == nil {
 		return nil, approx.ErrNoPoints
 	}
-	return interpret(p.Labels(), task, p.Name(), p.Where)
+	var t *Targets
+	var err error
+	if names := p.Schema().LabelNames; names != nil {
+		t, err = interpretSeveral(p, task, names)
+	} else {
+		t, err = interpret(p.Labels(), task, p.Name(), p.Where)
+	}
+	if err != nil || p.Weights() == nil {
+		return t, err
+	}
+	t = t.Weighted(p.Weights())
+	return t, t.err
+}
+
+// labelSeparator stands between the labels of a row that has several.
+const labelSeparator = "\x1f"
+
+// interpretSeveral leaves out the rows that lack any of their targets.
+func interpretSeveral(p *kernelgen.Points, task Task, names []string) (*Targets, error) {
+	if task == Classify {
+		return nil, errors.New("several targets must all be numbers: fit once for each set of classes")
+	}
+	labels, first := p.Labels(), make([]string, p.Len())
+	values := make([]float64, 0, len(labels)*len(names))
+	for i, text := range labels {
+		parts := append(strings.Split(text, labelSeparator), make([]string, len(names))...)[:len(names)]
+		first[i] = "0"
+		for j, part := range parts {
+			l := parseLabel(part)
+			if isMissing(part) || slices.Contains(doubtfulLabels, part) {
+				first[i] = ""
+			} else if l.word != "" {
+				return nil, fmt.Errorf("%s: the label %.40q in %.40q is no number, and several targets must all be: correct it, "+
+					"or fit once for each set of classes", p.Where(i), part, names[j])
+			}
+			values = append(values, l.number)
+		}
+	}
+	t, err := interpret(first, Regress, p.Name(), p.Where)
+	if err == nil {
+		t.Names, t.values = names, values
+	}
+	return t, err
 }
 
 // interpret may change labels. name is where they come from, and where says that of one row.
@@ -155,8 +257,8 @@ func outputs(classes []string) int {
 	return len(classes)
 }
 
-func (t *Targets) rows() int    { return len(t.values) }
-func (t *Targets) outputs() int { return outputs(t.Classes) }
+func (t *Targets) rows() int    { return len(t.values) / max(1, len(t.Names)) }
+func (t *Targets) outputs() int { return max(outputs(t.Classes), len(t.Names)) }
 
 func (t *Targets) weight(row int) float64 {
 	if t.weights == nil {
@@ -169,7 +271,7 @@ func (t *Targets) weight(row int) float64 {
 func (t *Targets) output(row, j int) float64 {
 	switch v := t.values[row]; {
 	case t.Task == Regress:
-		return v
+		return t.values[row*t.outputs()+j]
 	case len(t.Classes) == 2:
 		return 2*v - 1
 	case int(v) == j:
@@ -237,13 +339,44 @@ func (t *Targets) prepare(w *pass.Workspace, m int) (*Targets, error) {
 	return &ready, nil
 }
 
+// counted returns how many rows have weight.
+func (t *Targets) counted() int {
+	return t.rows() - floats.Count(func(w float64) bool { return w == 0 }, t.weights)
+}
+
 // sample returns up to n rows that have weight, in rising order.
 func (t *Targets) sample(n int) []int {
-	drawn := min(t.rows(), int(float64(n)*float64(t.rows())/float64(max(1, t.rows()-t.unlabelled))))
+	drawn := min(t.rows(), int(float64(n)*float64(t.rows())/float64(t.counted())))
 	rows := slices.DeleteFunc(draw.Uniform(rand.New(rand.NewPCG(2, 2)), t.rows(), drawn), func(row int) bool { return t.weight(row) == 0 })
 	if len(rows) == 0 {
 		rows = append(rows, floats.MaxIdx(t.weights))
 	}
 	slices.Sort(rows)
 	return rows
+}
+
+// spreads returns each target's standard deviation, or 1 if that is 0. Classes count alike, so they get 1.
+func (t *Targets) spreads() []float64 {
+	spreads := t.variances()
+	for j, v := range spreads {
+		spreads[j] = cmp.Or(math.Sqrt(v), 1)
+		if t.Task == Classify {
+			spreads[j] = 1
+		}
+	}
+	return spreads
+}
+
+// variance is the mean of the outputs' variances.
+func (t *Targets) variance() float64 { return stat.Mean(t.variances(), nil) }
+
+func (t *Targets) variances() []float64 {
+	variances, total := make([]float64, t.outputs()), 0.0
+	for i := range t.rows() {
+		total += t.weight(i)
+		for j, mean := range t.means {
+			variances[j] += t.weight(i) * (t.output(i, j) - mean) * (t.output(i, j) - mean)
+		}
+	}
+	return floats.ScaleTo(variances, 1/total, variances)
 }

@@ -3,6 +3,9 @@ package learn
 import (
 	"fmt"
 	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/pass"
 )
@@ -54,10 +57,43 @@ func (h heldOut) loss(t *Targets) (l loss) {
 }
 
 // judge records the fit's error, and calibrates its probabilities.
-func (p *Predictor) judge(w *pass.Workspace, t *Targets, l loss) {
+func (p *Predictor) judge(w *pass.Workspace, t *Targets, l loss, h heldOut) {
 	p.validate(w, l)
-	if t.Task == Classify && len(p.heldOut.rows) > 0 {
-		p.calibration = calibrate(t, p.heldOut)
+	p.heldOut, p.heldTargets = h, t
+	if t.Task == Classify && len(h.rows) > 0 {
+		p.calibration = calibrate(t, h)
+	}
+}
+
+// HeldOut returns some training rows' own numbers or places in Classes, and what a fit without each predicted for
+// it. Of several targets it gives the first. Both are nil for a predictor that was loaded.
+func (p *Predictor) HeldOut() (truth, predicted []float64) {
+	for i, row := range p.heldOut.rows {
+		if p.Task == Classify {
+			truth, predicted = append(truth, p.heldTargets.values[row]), append(predicted, float64(winner(p.heldOut.row(i))))
+		} else {
+			truth, predicted = append(truth, p.heldTargets.output(row, 0)), append(predicted, p.heldOut.row(i)[0])
+		}
+	}
+	return truth, predicted
+}
+
+// calibrateVariance finds the signal's variance: the factor with which 95% intervals hold 95% of the held-out rows.
+// variances are theirs, in the kernel's units.
+func (p *Predictor) calibrateVariance(variances []float64) {
+	t, squares := p.heldTargets, make([]float64, len(variances))
+	if t.Task != Regress || t.outputs() > 1 || len(variances) == 0 {
+		return
+	}
+	_, total := t.sums()
+	noise := p.Ridge * float64(t.counted()) / total // of a row of average weight
+	for i, v := range variances {
+		squares[i] = math.Pow(p.heldOut.row(i)[0]-t.output(p.heldOut.rows[i], 0), 2) / (v + noise)
+	}
+	slices.Sort(squares)
+	const normal = 1.959964 * 1.959964
+	if signal := stat.Quantile(0.95, stat.Empirical, squares, nil) / normal; signal > 0 && isFinite(signal) {
+		p.Signal, p.Noise = signal, signal*noise
 	}
 }
 

@@ -1,6 +1,7 @@
 package learn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -110,6 +111,7 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 	}}
 	return p.Predict(ctx, tapped, func(out Predictions) error {
 		out.Variances, waiting = waiting[:len(out.Lines):len(out.Lines)], waiting[len(out.Lines):]
+		linalg.Affine(out.Variances, cmp.Or(p.Signal, 1), 0)
 		return emit(out)
 	})
 }

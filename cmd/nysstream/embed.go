@@ -13,6 +13,7 @@ import (
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func init() { subcommands = append(subcommands, embedCommand) }
@@ -76,6 +77,12 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 	return checkScatter(f.plot, f.source.force)
 }
 
+// embedder gives rows their coordinates.
+type embedder interface {
+	Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error
+	Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error
+}
+
 type embedReport struct {
 	Size       int       `json:"m"`
 	Rows       int       `json:"rows"`
@@ -125,18 +132,33 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") == "" && f.Components > min(300, s.size()/2) {
 		s.options.Columns = min(f.Components, s.size()) // the default would be too few
 	}
-	if err := a.makeModel(cmd, s); err != nil {
+	r := embedReport{Size: s.size(), Centred: !f.NoCenter, Out: f.out, Plot: f.plot}
+	var e embedder
+	if f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) { // which needs no eigenvectors
+		s.engine = pass.NewEngine(s.matrix.Source, a.workspace)
+		features, err := learn.NewFeatures(ctx, s.engine, s.options)
+		if err != nil {
+			return err
+		}
+		defer features.Close() //nolint:errcheck // only scratch files
+		e, r.Components = features, features.Len()
+	} else {
+		if err := a.makeModel(cmd, s); err != nil {
+			return err
+		}
+		embedding, err := learn.NewEmbedding(ctx, s.model, f.EmbedOptions)
+		if err != nil {
+			return err
+		}
+		e, r.Components, r.Values = embedding, len(embedding.Values), embedding.Values
+	}
+	if r.Rows, err = a.writeEmbedding(ctx, f, s, e, r.Components, rows); err != nil {
 		return err
 	}
-	e, err := learn.NewEmbedding(ctx, s.model, f.EmbedOptions)
-	if err != nil {
-		return err
-	}
-	r := embedReport{
-		Size: s.size(), Components: len(e.Values), Centred: !f.NoCenter, Values: e.Values, Out: f.out, Plot: f.plot,
-	}
-	if r.Rows, err = a.writeEmbedding(ctx, f, s, e, rows); err != nil {
-		return err
+	if features, ok := e.(*learn.Features); ok && a.json {
+		if r.Values, err = features.Values(ctx); err != nil {
+			return err
+		}
 	}
 	if err := s.succeeded(ctx); err != nil {
 		return err
@@ -154,12 +176,12 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 }
 
 // writeEmbedding writes the file and the plot of the new rows, or else of the training rows, and counts them.
-func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource, e *learn.Embedding,
+func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource, e embedder, components int,
 	rows *dataset.Reader,
 ) (n int, err error) {
 	var out *featureWriter
 	if f.out != "" {
-		if out, err = newFeatureWriter(ctx, f.out, len(e.Values)); err != nil {
+		if out, err = newFeatureWriter(ctx, f.out, components); err != nil {
 			return 0, err
 		}
 		out.labelNames = s.training().Schema().LabelNames

@@ -3,17 +3,23 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"math"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
+	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/cmd/internal/chart"
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -22,8 +28,10 @@ func init() { subcommands = append(subcommands, fitCommand) }
 type fitFlags struct {
 	modelFlags
 	learn.ExactOptions
-	task, out, model            string
-	exact, passesReport, dryRun bool
+	task, out, model, plot            string
+	weights, classWeight              string
+	auto, exact, passesReport, dryRun bool
+	timeLimit                         time.Duration
 }
 
 func fitCommand(a *app) *cobra.Command {
@@ -34,13 +42,17 @@ func fitCommand(a *app) *cobra.Command {
 		Short:   "Learn a classifier or a regression by kernel ridge regression",
 		Long: `Solve (K + ridge·I)·b = y for the rows' labels, and save a predictor that needs no other file.
 
+With --auto, fit takes a table as it is, and chooses the scaling, the kernel, the ridge and the solver from the
+training rows. Any flag that you give is kept.
+
 ` + modelSourceHelp + `
 
 K is the model, or with --exact the matrix itself. That takes a pass for each iteration of conjugate gradients, so it
 pays to have a store if rows have many features. The model is then only the preconditioner, by default standard with
 up to 2,000 columns. For a narrow kernel the rows' nearest neighbours serve better, and far tiles are skipped.
 An exact fit saves its passes in OUT.checkpoint until it has converged, and the same command goes on from them.`,
-		Example: `  nysstream fit train.libsvm --columns 1000 --out train.predictor
+		Example: `  nysstream fit prices.csv --label-column price --auto
+  nysstream fit train.libsvm --columns 1000 --out train.predictor
   nysstream fit prices.ss.model --task regress --bias
   nysstream fit mnist.libsvm --alpha 25 --store mnist.kernel --ridge 0.01 --exact --residual 1e-2 --memory 2GiB`,
 		Args: arguments(0, 1),
@@ -49,6 +61,14 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	f.add(cmd)
 	flags := cmd.Flags()
 	flags.StringVarP(&f.out, "out", "o", "", "the predictor's `folder` (default NAME.predictor)")
+	flags.BoolVar(&f.auto, "auto", false, "choose all that the other flags leave open; usually the best predictions")
+	flags.DurationVar(&f.timeLimit, "time-limit", learn.DefaultTimeLimit, "with --auto, about the most time to take")
+	flags.StringVar(&f.weights, "weights", "", "a `file` with each row's weight, one a line; see also --weight-column")
+	flags.StringVar(&f.classWeight, "class-weight", "", "balanced, to make every class count the same")
+	flags.BoolVar(&f.Calibrate, "calibrate", false, "give variances in the target's units, as --auto does")
+	flags.StringVar(&f.plot, "plot", "", "draw predicted against true, or the confusion matrix, to this .png or .svg `file`")
+	cmd.MarkFlagsMutuallyExclusive("weights", "weight-column")
+	offer(cmd, "class-weight", "balanced")
 	flags.StringVar(&f.task, "task", "", "classify or regress (default by the labels)")
 	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default by leave-one-out)")
 	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")
@@ -75,11 +95,17 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return usage(fmt.Sprintf("there is no --preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner))
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return usage(fmt.Sprintf("--task %q is neither classify nor regress", f.task))
+	case f.classWeight != "" && f.classWeight != "balanced":
+		return usage(fmt.Sprintf("--class-weight is %q: it can only be balanced", f.classWeight))
+	case f.timeLimit <= 0 || cmd.Flags().Changed("time-limit") && !f.auto:
+		return usage("--time-limit belongs with --auto, and must be positive")
+	case f.auto && folder.Model.Holds(path):
+		return usage(fmt.Sprintf("%s is a model, which leaves --auto nothing to choose: name the data file", path))
 	case math.IsInf(f.Ridge, 0):
 		return usage("--ridge must be finite")
 	case f.Residual >= 1:
 		return usage("--residual is relative to the labels: give one between 0 and 1")
-	case name != "" && !f.exact:
+	case name != "" && !f.exact && !f.auto:
 		return usage(fmt.Sprintf("--%s belongs with --exact: add that, or leave it out", name))
 	case f.exact && folder.Model.Holds(path):
 		return usage(fmt.Sprintf("--exact needs the matrix itself, and %s is a model: name the store or the data file, "+
@@ -95,10 +121,58 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 	if f.exact && f.model == "" && !cmd.Flags().Changed("order") {
 		f.source.Order = kernelgen.OrderAuto
 	}
-	if f.exact {
-		f.method.checkpoint = cmp.Or(f.method.checkpoint, filepath.Clean(f.out)+".checkpoint")
+	return cmp.Or(checkScatter(f.plot, f.source.force), folder.Predictor.CheckTarget(f.out))
+}
+
+// targets returns the labels with their weights.
+func (a *app) targets(ctx context.Context, f *fitFlags, s *modelSource) (*learn.Targets, error) {
+	t, err := learn.ReadTargets(s.training(), learn.Task(f.task))
+	if err != nil {
+		return nil, err
 	}
-	return folder.Predictor.CheckTarget(f.out)
+	if f.task == "" && t.Names == nil {
+		other := map[learn.Task]learn.Task{learn.Classify: learn.Regress, learn.Regress: learn.Classify}[t.Task]
+		a.note(fmt.Sprintf("by its labels, the task is %s; --task %s overrides that", taskText(t.Task, t.Classes), other))
+	}
+	if f.weights != "" {
+		weights, err := readWeights(ctx, f.weights, s.size())
+		if err != nil {
+			return nil, err
+		}
+		t = t.Weighted(weights)
+	}
+	if f.classWeight != "" {
+		t = t.Balanced()
+	}
+	return t, nil
+}
+
+// readWeights reads a file of one column, with a number for each of the rows.
+func readWeights(ctx context.Context, path string, rows int) (weights []float64, err error) {
+	in, err := dataset.Open(ctx, path, dataset.Options{LabelColumn: "none"})
+	if err != nil {
+		return nil, err
+	}
+	defer closeInto(&err, in)
+	for len(weights) <= rows {
+		b, err := in.Next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		for i := range b.Rows() {
+			weight := floats.Sum(b.Value[b.Start[i]:b.Start[i+1]])
+			if in.Schema().Features != 1 || weight < 0 {
+				return nil, fmt.Errorf("%s:%d: this is no weight: write one number from 0 up on each line", path, b.Lines[i])
+			}
+			weights = append(weights, weight)
+		}
+	}
+	if len(weights) != rows {
+		return nil, fmt.Errorf("%s must have a weight for each of the %d rows, and has %d", path, rows, len(weights))
+	}
+	return weights, nil
 }
 
 func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
@@ -110,19 +184,24 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	if err := f.check(cmd, path); err != nil {
 		return err
 	}
+	given := f.given(cmd)
 	s, err := a.openModelSource(cmd, &f.modelFlags, path)
 	if err != nil {
 		return err
 	}
 	defer closeInto(&err, s)
-	targets, err := learn.ReadTargets(s.training(), learn.Task(f.task))
+	targets, err := a.targets(ctx, f, s)
 	if err != nil {
 		return err
 	}
-	if f.task == "" {
-		other := map[learn.Task]learn.Task{learn.Classify: learn.Regress, learn.Regress: learn.Classify}[targets.Task]
-		a.note(fmt.Sprintf("by its labels, the task is %s; --task %s overrides that",
-			taskText(targets.Task, targets.Classes), other))
+	var r fitReport
+	if f.auto {
+		if r.autoReport, err = a.choose(cmd, f, s, targets, given); err != nil {
+			return err
+		}
+		defer r.removeStore(a)
+	} else if firstGiven(cmd, slices.Concat(kernelFlagNames, methodFlagNames, []string{"exact"})...) == "" {
+		a.note("these are plain defaults; fit --auto chooses the kernel from the data, and usually predicts much better")
 	}
 	if f.dryRun && f.exact {
 		a.note("this is the preconditioner alone: each iteration adds a pass over all of K")
@@ -136,12 +215,7 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 		return a.dryRun(ctx, s.matrix.Source, f.source.store, []approx.Options{s.options})
 	}
 
-	var p *learn.Predictor
-	if f.exact {
-		p, err = a.fitExact(cmd, f, s, targets)
-	} else if err = a.makeModel(cmd, s); err == nil {
-		p, err = learn.Fit(ctx, s.model, targets, f.Options)
-	}
+	p, err := a.solve(cmd, f, s, targets)
 	if err != nil {
 		return err
 	}
@@ -149,7 +223,45 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	if err := a.keepPredictor(ctx, f, s, p); err != nil {
 		return err
 	}
-	return a.printFit(fitReport{describePredictor(p, f.out), a.describeWork(s)}, f.passesReport)
+	r.predictorReport, r.workReport = describePredictor(p, f.out), a.describeWork(s)
+	if s.model == nil {
+		r.Model.Method, r.Model.Columns, r.Model.Rank = p.Method, p.Columns, p.Rank
+	}
+	if f.auto {
+		r.finish(f, p)
+	}
+	return errors.Join(a.printFit(r, f.passesReport), plotFit(ctx, f.plot, p))
+}
+
+func (a *app) solve(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) (*learn.Predictor, error) {
+	switch {
+	case f.exact:
+		f.method.checkpoint = cmp.Or(f.method.checkpoint, filepath.Clean(f.out)+".checkpoint")
+		return a.fitExact(cmd, f, s, t)
+	case a.streams(s) || f.Calibrate && s.matrix != nil && s.options.Method == approx.Standard:
+		s.engine = pass.NewEngine(s.matrix.Source, a.workspace)
+		o := learn.LandmarkOptions{Options: f.Options, Model: s.options, Calibrate: f.Calibrate}
+		return learn.FitLandmarks(cmd.Context(), s.engine, t, o)
+	case f.Calibrate && !f.auto:
+		return nil, usage("--calibrate needs --exact, or a data file and --method standard")
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return nil, err
+	}
+	return learn.Fit(cmd.Context(), s.model, t, f.Options)
+}
+
+// plotFit draws the rows that the fit left out in turn. An empty path asks for no plot.
+func plotFit(ctx context.Context, path string, p *learn.Predictor) error {
+	truth, predicted := p.HeldOut()
+	switch title := fmt.Sprintf("%s training rows, each predicted without itself", count(len(truth))); {
+	case path == "":
+		return nil
+	case p.Task == learn.Classify:
+		return chart.Confusion(ctx, path, title, p.Classes, truth, predicted)
+	default:
+		return chart.Scatter(ctx, path, title, "true", "predicted", truth, predicted, nil)
+	}
 }
 
 // adopt takes the options that suit an exact fit wherever the flags are silent.
@@ -217,6 +329,7 @@ func (a *app) keepPredictor(ctx context.Context, f *fitFlags, s *modelSource, p 
 
 type fitReport struct {
 	predictorReport
+	autoReport
 	workReport
 }
 
@@ -225,6 +338,7 @@ func (a *app) printFit(r fitReport, passes bool) error {
 		return printJSON(a.stdout, r)
 	}
 	t := r.table()
+	r.addTo(t)
 	t.add("passes", fmt.Sprintf("%d, and %d more to measure errors", r.Passes, r.EvaluationPasses))
 	t.add("time", seconds(r.Seconds))
 	if r.PeakMemory > 0 {

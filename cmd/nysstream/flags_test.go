@@ -24,7 +24,8 @@ func TestNoRepeatedFlagLosesAValue(t *testing.T) {
 				fail(t, exitUsage, cmd.Name()+" "+strings.Join(args, " "), "nysstream: --"+f.Name+" is given twice")
 				return
 			}
-			if err := cmd.ParseFlags(args); err != nil || !strings.HasSuffix(strings.Join(list.GetSlice(), ","), "1,2") {
+			err := cmd.ParseFlags(args)
+			if got := strings.ReplaceAll(strings.Join(list.GetSlice(), ","), ".000000", ""); err != nil || !strings.HasSuffix(got, "1,2") {
 				t.Errorf("%s %v gave %v, %v", cmd.Name(), args, list.GetSlice(), err)
 			}
 		}

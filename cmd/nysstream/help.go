@@ -14,11 +14,12 @@ var flagGroups = []struct {
 	title string
 	names []string
 }{
-	{"Flags", []string{"out", "clusters", "components", "size", "data", "ridge", "exact"}},
+	{"Flags", []string{"out", "clusters", "components", "size", "data", "auto", "time-limit", "ridge", "exact"}},
 	{"Kernel flags", kernelFlagNames},
 	{"Input flags", inputFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
+	{"Flags for weighing rows", []string{"class-weight", "weights"}},
 	{"Flags for --exact", []string{"residual", "max-passes", "preconditioner", "model"}},
 	{"Flags for repeating a run", []string{"seed", "store", "checkpoint"}},
 	{"General flags", []string{"memory", "threads", "scratch", "json", "quiet", "help", "version"}},

@@ -70,6 +70,9 @@ func (r predictorReport) table() *table {
 	} else if r.ValidationError != nil {
 		t.add("validation", fmt.Sprintf("RMSE %.5g on rows left out; the mean gives %.5g", *r.ValidationError, *r.BaselineError))
 	}
+	if r.Signal > 0 {
+		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))
+	}
 	model := fmt.Sprintf("%s, %d columns, rank %d", r.Method, r.Columns, r.Rank)
 	if !r.Exact {
 		t.add("model", model)

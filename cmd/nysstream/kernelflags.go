@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -59,11 +60,12 @@ func (in *inputFlags) options(a *app) (dataset.Options, error) {
 // kernelFlags define the kernel matrix of a data file.
 type kernelFlags struct {
 	kernelgen.Options
-	input inputFlags
+	input       inputFlags
+	provisional bool // whether --auto will choose the kernel anew
 }
 
 var kernelFlagNames = []string{
-	"kernel", "scale", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "order", "tolerance", "block-columns",
+	"kernel", "scale", "feature-scales", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "order", "tolerance", "block-columns",
 }
 
 func (k *kernelFlags) add(cmd *cobra.Command) {
@@ -79,6 +81,7 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.Float64Var(&k.Kernel.Nu, "nu", 0, "the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
 	f.StringVar((*string)(&k.Scale), "scale", string(dataset.ScaleNone),
 		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1) or standard")
+	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil, "then multiply each column of features by one of these `numbers`")
 	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
 		"none; locality to skip the tiles between far rows; or auto where that pays, as fit --exact does")
 	offer(cmd, "order", kernelgen.OrderNone, kernelgen.OrderLocality, kernelgen.OrderAuto)
@@ -121,7 +124,8 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 		"alpha": near(k.Kernel.Alpha, has.Alpha), "gamma": near(k.Kernel.Gamma, has.Gamma),
 		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
 		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "nu": k.Kernel.Nu == has.Nu,
-		"order": k.Order == s.Points().Order() || k.Order == kernelgen.OrderAuto,
+		"feature-scales": slices.Equal(k.FeatureScales, s.Points().FeatureScales()),
+		"order":          k.Order == s.Points().Order() || k.Order == kernelgen.OrderAuto,
 		"block-columns": info.Ordering != nil && (k.BlockColumns-1)/tiling.Side == (info.BlockColumns-1)/tiling.Side ||
 			min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
@@ -134,6 +135,12 @@ func (a *app) startEngine(cmd *cobra.Command, s *modelSource) (err error) {
 	return err
 }
 
+// streams reports whether the command can do without the model, and would gain by it.
+func (a *app) streams(s *modelSource) bool {
+	elsewhere := s.flags.source.store != "" || s.flags.method.checkpoint != "" || a.cluster.kind != executorLocal
+	return s.matrix != nil && !elsewhere && learn.Streams(pass.NewEngine(s.matrix.Source, a.workspace), s.options)
+}
+
 // makeModel approximates the matrix, unless there is a model already.
 func (a *app) makeModel(cmd *cobra.Command, s *modelSource) error {
 	if s.model != nil {
@@ -182,6 +189,8 @@ func (a *app) describeWork(s *modelSource) workReport {
 	}
 	if s.model != nil {
 		r.Model = describeModel(s.model, "")
+	} else if columns := int(s.options.ModelBytes(s.size())/8) / s.size(); columns > 0 {
+		r.Model = modelReport{Method: s.options.Method, Sampler: s.options.Sampler, Columns: columns, Rank: columns}
 	}
 	if s.engine != nil {
 		r.Ledger, r.Build = append(r.Ledger, s.engine.Ledger()...), s.matrix.built

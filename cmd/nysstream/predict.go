@@ -1,31 +1,24 @@
 package main
 
 import (
-	"bufio"
-	"bytes"
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"os"
-	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
-	"github.com/nysstream/nysstream/pass"
 )
 
 func init() { subcommands = append(subcommands, predictCommand) }
 
 type predictFlags struct {
-	input    inputFlags
-	variance bool
+	input                           inputFlags
+	variance, scores, probabilities bool
 }
 
 func predictCommand(a *app) *cobra.Command {
@@ -46,6 +39,9 @@ With --json, standard output is one object with those scores and the list of pre
 	}
 	f.input.add(cmd)
 	cmd.Flags().BoolVar(&f.variance, "variance", false, "add the Gaussian process's predictive variance, after a tab")
+	cmd.Flags().BoolVar(&f.scores, "scores", false, "add each class's score, after tabs")
+	cmd.Flags().BoolVar(&f.probabilities, "probabilities", false, "add each class's calibrated probability, after tabs")
+	cmd.MarkFlagsMutuallyExclusive("scores", "probabilities")
 	return cmd
 }
 
@@ -74,13 +70,19 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	if !p.Converged {
 		a.warn(fmt.Sprintf("the fit of %s had not converged: its residual is %.3g", dir, p.Residual))
 	}
+	if (f.scores || f.probabilities) && p.Task != learn.Classify {
+		return usage(dir + " is a regression, and only classes have scores and probabilities: try --variance")
+	}
+	if (f.scores || f.probabilities) && !a.json {
+		a.note("the columns after the class are for " + oneLine(strings.Join(p.Classes, ", ")))
+	}
 	rows, err := openNewRows(ctx, data, format, p.Points())
 	if err != nil {
 		return err
 	}
 	defer closeInto(&err, rows)
 
-	out := &predictionWriter{json: a.json, lines: spool{space: a.workspace}, variances: spool{space: a.workspace}}
+	out := newPredictionWriter(a, f)
 	defer closeInto(&err, out)
 	predict := p.Predict
 	if f.variance {
@@ -90,7 +92,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	if err != nil {
 		return err
 	}
-	if err := out.print(a.stdout, p.Task, score); err != nil {
+	if err := out.print(a.stdout, p, score); err != nil {
 		return err
 	}
 	a.printScore(score)
@@ -107,113 +109,4 @@ func (a *app) printScore(s learn.Score) {
 	case s.RMSE != nil:
 		a.progress.println(fmt.Sprintf("RMSE %.6g, R² %s (%d rows)", *s.RMSE, optional(s.R2), s.Labelled))
 	}
-}
-
-// predictionWriter holds predictions back, so that a bad row leaves nothing on standard output.
-type predictionWriter struct {
-	json             bool
-	lines, variances spool // as JSON, the elements of two lists
-	started          bool
-}
-
-func (w *predictionWriter) add(ctx context.Context, run learn.Predictions) error {
-	var lines, variances []byte
-	for i := range run.Lines {
-		if w.json && w.started {
-			lines, variances = append(lines, ", "...), append(variances, ", "...)
-		}
-		w.started = true
-		switch {
-		case run.Classes == nil:
-			lines = strconv.AppendFloat(lines, run.Values.At(i, 0), 'g', -1, 64)
-		case w.json:
-			quoted, _ := json.Marshal(run.Classes[i]) // a string never fails
-			lines = append(lines, quoted...)
-		default:
-			lines = append(lines, oneLine(run.Classes[i])...)
-		}
-		if run.Variances != nil && w.json {
-			variances = strconv.AppendFloat(variances, run.Variances[i], 'g', -1, 64)
-		} else if run.Variances != nil {
-			lines = strconv.AppendFloat(append(lines, '\t'), run.Variances[i], 'g', -1, 64)
-		}
-		if !w.json {
-			lines = append(lines, '\n')
-		}
-	}
-	if run.Variances == nil {
-		variances = nil
-	}
-	return errors.Join(w.lines.write(ctx, lines), w.variances.write(ctx, variances))
-}
-
-func (w *predictionWriter) print(stdout io.Writer, task learn.Task, score learn.Score) error {
-	if !w.json {
-		return w.lines.copyTo(stdout)
-	}
-	head, err := json.MarshalIndent(struct {
-		Task learn.Task `json:"task"`
-		learn.Score
-	}{task, score}, "", "  ")
-	if err != nil {
-		return err
-	}
-	out := bufio.NewWriter(stdout) // which keeps its first error for Flush
-	fmt.Fprintf(out, "%s,\n  \"predictions\": [", bytes.TrimSuffix(head, []byte("\n}")))
-	if err = w.lines.copyTo(out); err == nil && !w.variances.empty() {
-		fmt.Fprint(out, "],\n  \"variances\": [")
-		err = w.variances.copyTo(out)
-	}
-	if err != nil {
-		return err
-	}
-	fmt.Fprint(out, "]\n}\n")
-	return out.Flush()
-}
-
-// Close removes the scratch files.
-func (w *predictionWriter) Close() error { return errors.Join(w.lines.close(), w.variances.close()) }
-
-// spool is text that goes to a scratch file when it is long.
-type spool struct {
-	space *pass.Workspace
-	file  *os.File
-	tail  []byte
-}
-
-func (s *spool) write(ctx context.Context, text []byte) (err error) {
-	s.tail = append(s.tail, text...)
-	if len(s.tail) < 1<<20 {
-		return nil
-	}
-	if s.file == nil {
-		if s.file, err = tall.Scratch(ctx, s.space); err != nil {
-			return err
-		}
-	}
-	_, err = s.file.Write(s.tail)
-	s.tail = s.tail[:0]
-	return tall.ScratchError(err)
-}
-
-func (s *spool) empty() bool { return s.file == nil && len(s.tail) == 0 }
-
-func (s *spool) copyTo(w io.Writer) error {
-	if s.file != nil {
-		if _, err := s.file.Seek(0, io.SeekStart); err != nil {
-			return err
-		}
-		if _, err := io.Copy(w, s.file); err != nil {
-			return err
-		}
-	}
-	_, err := w.Write(s.tail)
-	return err
-}
-
-func (s *spool) close() error {
-	if s.file == nil {
-		return nil
-	}
-	return s.file.Close()
 }

@@ -151,14 +151,20 @@ func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernel
 	if err != nil {
 		return nil, err
 	}
+	if f.provisional {
+		options.Order = kernelgen.OrderNone
+	}
 	start := time.Now()
 	k, err := kernelgen.ReadFile(cmd.Context(), a.workspace, path, format, options)
 	if err != nil {
 		return nil, err
 	}
 	p := k.Points()
-	a.note(fmt.Sprintf("%s: %s rows, %d features, read in %s; kernel %s",
-		p.Name(), count(p.Len()), p.Features(), seconds(time.Since(start).Seconds()), p.Kernel()))
+	read := fmt.Sprintf("%s: %s rows, %d features, read in %s", p.Name(), count(p.Len()), p.Features(), seconds(time.Since(start).Seconds()))
+	if !f.provisional {
+		read += fmt.Sprintf("; kernel %s", p.Kernel())
+	}
+	a.note(read)
 	if k.Info().Ordering != nil {
 		a.note("ordered by locality: " + keptText(k.Info().Kept()))
 	}

@@ -34,12 +34,18 @@ func Measure(grid tiling.Grid, fill func(worker int, dst *mat.Dense, row, col in
 ) (r Rates, err error) {
 	r = Rates{StoreBytes: storeBytes, cached: storeBytes < memory*3/4}
 	r.m, r.threads = float64(grid.Size), float64(min(threads, parallel.Threads(0)))
-	const n = 512
-	a, c := linalg.New(n, n), linalg.New(n, n)
-	r.Flops = r.threads * 2 * n * n * n / fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
+	r.Flops = Flops(threads)
 	r.Entries, err = entryRate(grid.Block(0), fill)
 	r.Entries *= r.threads
 	return r, err
+}
+
+// Flops returns the float64 operations a second of a matrix product on so many threads.
+func Flops(threads int) float64 {
+	const n = 384
+	a, c := linalg.New(n, n), linalg.New(n, n)
+	seconds := fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
+	return float64(min(threads, parallel.Threads(0))) * 2 * n * n * n / seconds
 }
 
 func fastest(f func()) (seconds float64) {

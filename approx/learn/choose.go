@@ -1,0 +1,222 @@
+package learn
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strconv"
+	"time"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/stat"
+
+	"github.com/nysstream/nysstream/internal/costmodel"
+	"github.com/nysstream/nysstream/internal/draw"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// DefaultTimeLimit is the default of TrainOptions.TimeLimit.
+const DefaultTimeLimit = 10 * time.Minute
+
+// Choice is a way to fit, with a bias, that Choose has found.
+type Choice struct {
+	// Matrix is what the matrix has been reset to.
+	Matrix kernelgen.Options
+	// Ridge is 0 if the fit is to choose it.
+	Ridge float64
+	// Columns is the number of landmarks, or 0 for an exact fit to the given Residual.
+	Columns  int
+	Residual float64
+	// Store says that the exact fit is quicker if the matrix is stored first.
+	Store bool
+	// Important names the columns that make most of the distance between rows, the first most.
+	Important []Importance
+}
+
+// Importance is a column's share of the mean squared distance between rows.
+type Importance struct {
+	Column string  `json:"column"`
+	Share  float64 `json:"share"`
+}
+
+// Choose finds from the training rows whatever o leaves zero, and resets the engine's matrix to it: make a new engine
+// afterwards. It makes no pass. Of a stored or precomputed matrix it chooses only the solver.
+//
+// Scales come from the marginal likelihood of a dozen blocks of rows. Kernels then compete in predicting rows from
+// their neighbours, and in what an exact fit would cost. If none can be fitted exactly in time, it warns and chooses
+// landmarks.
+func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c Choice, err error) {
+	space, info, limit := e.Workspace(), e.Source().Info(), cmp.Or(o.TimeLimit, DefaultTimeLimit)
+	end := time.Now().Add(limit)
+	if t, err = t.prepare(nil, info.Size); err != nil {
+		return c, err
+	}
+	c = Choice{Ridge: o.Ridge, Residual: 1e-3}
+	k, computed := e.Source().(*kernelgen.Computed)
+	if !computed || k.Points().Kernel().Name == kernelgen.Precomputed {
+		return c, nil
+	}
+	release, err := space.Reserve(ctx, "choosing the kernel", 8*blockRows*int64(2*tuningBlocks*(blockRows+t.outputs())+4*space.Threads()*blockRows))
+	if err != nil {
+		return c, err
+	}
+	defer release()
+	tuner := &tuner{matrix: k, targets: t, space: space, deadline: time.Now().Add(limit / 4), base: kernelgen.Options{
+		Scale: o.Scale, FeatureScales: o.FeatureScales, BlockColumns: o.BlockColumns, Tolerance: info.Tolerance,
+	}}
+	verdicts, err := tuner.run(ctx, o)
+	if err != nil {
+		return c, err
+	}
+	flops := costmodel.Flops(space.Threads())
+	budget := time.Until(end).Seconds() * flops
+	best, feasible := pick(verdicts, budget)
+	best.Order = cmp.Or(o.Order, kernelgen.OrderLocality)
+	if !feasible && !o.Exact {
+		return tuner.fallBack(ctx, o, budget, best.work/flops)
+	}
+	c.Matrix, c.Ridge, c.Store = best.Options, best.ridge, best.store
+	// Errors in the solution hardly count once they are well below those of the predictions.
+	c.Residual, _ = strconv.ParseFloat(strconv.FormatFloat(min(max(0.05*math.Sqrt(best.unexplained), 1e-4), 0.03), 'g', 1, 64), 64)
+	c.Important = tuner.importance(best.FeatureScales)
+	return c, k.Reset(ctx, c.Matrix)
+}
+
+// run returns the verdicts on the hypotheses that o allows.
+func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, err error) {
+	if shape := o.Kernel; shape.Alpha != 0 || shape.Gamma != 0 || shape.Cutoff != 0 || shape.Name == kernelgen.SparseRBF ||
+		!shape.OfSquaredDistances(nil) { // the user has settled its width, or it has none to find
+		v := verdict{Options: t.base, ridge: o.Ridge, unexplained: 1e-3}
+		v.Kernel, v.Scale = o.Kernel, cmp.Or(o.Scale, dataset.ScaleStandard)
+		if err = t.matrix.Reset(ctx, v.Options); err == nil {
+			v.work, v.store, err = exactWork(ctx, t.matrix, t.targets.outputs())
+		}
+		return []verdict{v}, err
+	}
+	var kernels []kernelgen.Kernel
+	for _, name := range []string{kernelgen.Matern32, kernelgen.RBF, kernelgen.Matern12} {
+		if len(kernels) == 0 || o.Kernel.Name == "" {
+			kernels = append(kernels, kernelgen.Kernel{Name: cmp.Or(o.Kernel.Name, name), Alpha: 1})
+		}
+	}
+	scalings := []dataset.Scale{cmp.Or(o.Scale, dataset.ScaleStandard)}
+	if o.FeatureScales == nil {
+		t.names = t.matrix.Points().ColumnNames(mostScales)
+	}
+	if o.Scale == "" && t.names == nil { // many columns often share a unit, and standardising blows the rare ones up
+		scalings = append(scalings, dataset.ScaleNone)
+	}
+	all, err := t.search(ctx, kernels, scalings)
+	// Each takes a tree of all the rows, so those that the likelihood rules out are spared it.
+	slices.SortStableFunc(all, func(a, b hypothesis) int { return len(b.scales) - len(a.scales) })
+	if len(all) > len(kernels) {
+		all = append(all[:len(kernels)], slices.MinFunc(all[len(kernels):], func(a, b hypothesis) int { return cmp.Compare(a.cost, b.cost) }))
+	}
+	for i, h := range all {
+		if err == nil && (i == 0 || time.Now().Before(t.deadline)) {
+			var v verdict
+			v, err = t.judge(ctx, h, o.Ridge)
+			verdicts = append(verdicts, v)
+			if os.Getenv("NYSDEBUG") != "" {
+				fmt.Fprintf(os.Stderr, "DEBUG %s %d cost %.4f ridge %.3g -> %.3g mse %.5f work %.3g %s\n", h.kernel.Name, len(h.scales), h.cost, h.ridge, v.ridge, v.unexplained, v.work, time.Until(t.deadline))
+			}
+		}
+	}
+	return verdicts, err
+}
+
+// pick returns the best of the verdicts whose work is within the budget, or else the cheapest. Work that takes more
+// than a moment counts too: twice as much must buy 3% of the squared error.
+func pick(verdicts []verdict, budget float64) (best verdict, feasible bool) {
+	const moment = 2e12
+	score := func(v verdict) float64 { return math.Log(v.unexplained+1e-12) + 0.03*math.Log2(max(v.work, moment)) }
+	within := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool { return v.work > max(budget, moment/100) })
+	if len(within) == 0 {
+		return slices.MinFunc(verdicts, func(a, b verdict) int { return cmp.Compare(a.work, b.work) }), false
+	}
+	return slices.MinFunc(within, func(a, b verdict) int { return cmp.Compare(score(a), score(b)) }), true
+}
+
+// exactWork estimates an exact fit, in operations at the speed of a matrix product, and says whether a store pays.
+func exactWork(ctx context.Context, k *kernelgen.Computed, outputs int) (work float64, store bool, err error) {
+	const passes, neighbourhood = 30, 5e6
+	p, info := k.Points(), k.Info()
+	rows := draw.Uniform(rand.New(rand.NewPCG(3, 3)), info.Size, min(info.Size, 256))
+	sample, err := p.Matrix(ctx, rows)
+	if err != nil {
+		return 0, false, err
+	}
+	above := floats.Count(func(v float64) bool { return math.Abs(v) > info.Tolerance/2 }, sample.RawMatrix().Data)
+	// Tiles hold zeros beside the entries that count.
+	m, kept := float64(info.Size), min(1, 3*float64(above)/float64(len(rows)*len(rows)))
+	entries, multiply := kept*m*m/2, 3*float64(linalg.Padded(outputs+1))
+	compute := 60 + entryWork(p)
+	if p.Kernel().Name != kernelgen.RBF {
+		compute += 100
+	}
+	work = passes * entries * (compute + multiply)
+	if stored := entries * (compute + 80 + passes*(30+multiply)); compute > 300 && work > 1e12 {
+		work, store = stored, true
+	}
+	return work + m*neighbourhood, store, nil
+}
+
+// entryWork is about the arithmetic of one distance.
+func entryWork(p *kernelgen.Points) float64 {
+	return 2 * min(float64(p.Features()), float64(p.WorkingBytes(1024, false))/1024/16)
+}
+
+// fallBack chooses as many landmarks as time and memory allow, and a kernel that is wide enough for them.
+func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed float64) (c Choice, err error) {
+	t.spread, t.deadline, o.Kernel.Name = true, t.deadline.Add(cmp.Or(o.TimeLimit, DefaultTimeLimit)/12), cmp.Or(o.Kernel.Name, kernelgen.Matern32)
+	verdicts, err := t.run(ctx, o)
+	if err != nil {
+		return c, err
+	}
+	c = Choice{Matrix: verdicts[0].Options, Ridge: o.Ridge, Important: t.importance(verdicts[0].FeatureScales)}
+	c.Matrix.Order = kernelgen.OrderNone
+	if err := t.matrix.Reset(ctx, c.Matrix); err != nil {
+		return c, err
+	}
+	m, each := float64(t.matrix.Info().Size), 200+entryWork(t.matrix.Points())
+	for c.Columns = min(t.matrix.Info().Size, 20_000); c.Columns > 100; c.Columns = c.Columns * 15 / 16 {
+		n := float64(c.Columns)
+		if m*n*(2.5*n+each)+12*n*n*n < budget/2 && t.space.Fits(landmarkBytes(c.Columns, 3)+t.matrix.Points().WorkingBytes(c.Columns, false)) {
+			break
+		}
+	}
+	t.space.Warn(fmt.Sprintf("time is short: an exact fit would take about %s, so this one uses %d landmarks and may "+
+		"predict less well; raise Options.TimeLimit for the exact one", time.Duration(needed*1e9).Round(time.Second), c.Columns))
+	return c, nil
+}
+
+// importance ranks the columns by their part in the squared distances of the blocks' rows.
+func (t *tuner) importance(scales []float64) (ranked []Importance) {
+	if t.names == nil {
+		return nil
+	}
+	shares := make([]float64, len(t.names))
+	for _, b := range t.blocks {
+		x := b.x.Transposed()
+		for f, column := range b.columns {
+			shares[column] += stat.PopVariance(x.Row(f), nil)
+		}
+	}
+	for column, scale := range scales {
+		shares[column] *= scale * scale
+	}
+	for column, share := range shares {
+		if share > 0 {
+			ranked = append(ranked, Importance{t.names[column], share / floats.Sum(shares)})
+		}
+	}
+	slices.SortStableFunc(ranked, func(a, b Importance) int { return cmp.Compare(b.Share, a.Share) })
+	return ranked
+}

@@ -1,0 +1,201 @@
+package learn
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
+)
+
+const (
+	tuningBlocks = 12
+	// mostScales is the most columns that get a scale each. So many are of one kind, as pixels and words are.
+	mostScales = 256
+	// Kernels are judged by predicting so many rows from so many neighbours each.
+	judgingRows, judgingNeighbours = 1500, 150
+)
+
+// tuner searches for a kernel. Nothing in it grows faster than the rows do.
+type tuner struct {
+	matrix   *kernelgen.Computed
+	targets  *Targets
+	space    *pass.Workspace
+	base     kernelgen.Options // the scaling that a hypothesis multiplies
+	names    []string          // of the columns; nil if they share a scale
+	deadline time.Time         // for the search
+	spread   bool              // whether blocks are to be random rows alone
+
+	blocks  []block
+	typical float64 // the scale at which two rows are about 1 apart
+}
+
+// options returns those of a hypothesis, with numbers as they would be typed.
+func (t *tuner) options(h hypothesis) kernelgen.Options {
+	o := t.base
+	o.Kernel = h.kernel
+	if len(h.scales) == 1 {
+		o.Kernel.Alpha = rounded(1 / (h.scales[0] * h.scales[0]))
+		return o
+	}
+	for _, s := range h.scales {
+		o.FeatureScales = append(o.FeatureScales, rounded(s))
+	}
+	return o
+}
+
+func rounded(v float64) float64 {
+	v, _ = strconv.ParseFloat(strconv.FormatFloat(v, 'g', 3, 64), 64)
+	return v
+}
+
+// neighbours makes the matrix that of o, and returns its search, or nil if that does not fit.
+func (t *tuner) neighbours(ctx context.Context, o kernelgen.Options) (*kernelgen.Neighbours, error) {
+	o.Order = kernelgen.OrderNone
+	if err := t.matrix.Reset(ctx, o); err != nil {
+		return nil, err
+	}
+	search, err := t.matrix.Points().Neighbours(ctx)
+	if errors.Is(err, kernelgen.ErrNoNeighbours) {
+		return nil, nil
+	}
+	return search, err
+}
+
+// drawBlocks makes half of each block a neighbourhood under o, which shows the fine structure, and the other half
+// random rows, which show the trend.
+func (t *tuner) drawBlocks(ctx context.Context, o kernelgen.Options, rng *rand.Rand) error {
+	count := min(tuningBlocks, tiling.Count(t.targets.counted(), blockRows))
+	rows := t.targets.sample(count * blockRows)
+	rng.Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
+	members := slices.Collect(slices.Chunk(rows, tiling.Count(len(rows), count)))
+	if count > 2 && !t.spread {
+		search, err := t.neighbours(ctx, o)
+		for i := 0; i < len(members) && search != nil && err == nil; i++ {
+			err = search.Around(ctx, members[i][:1], blockRows/2, func(n kernelgen.Neighbourhood) error {
+				all := slices.Concat(members[i][:len(members[i])/2], n.Near)
+				slices.Sort(all)
+				members[i] = slices.DeleteFunc(slices.Compact(all), func(row int) bool { return t.targets.weight(row) == 0 })
+				return nil
+			})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := t.matrix.Reset(ctx, t.base); err != nil {
+		return err
+	}
+	t.blocks = make([]block, len(members))
+	spreads := t.targets.spreads()
+	err := parallel.Each(ctx, t.space.Threads(), len(members), func(_, i int) (err error) {
+		t.blocks[i], err = newBlock(t.matrix.Points(), t.targets, spreads, members[i], t.names != nil)
+		return err
+	})
+	if err == nil {
+		squares := t.blocks[0].squares.Data
+		t.typical = math.Sqrt(2 / max(floats.Sum(squares)/float64(len(squares)), 1e-200))
+	}
+	return err
+}
+
+// improve runs the search from h, unless the time for searching is over.
+func (t *tuner) improve(ctx context.Context, h hypothesis, calls int) hypothesis {
+	ctx, cancel := context.WithDeadline(ctx, t.deadline)
+	defer cancel()
+	return maximiseLikelihood(ctx, t.space.Threads(), t.blocks, h, t.typical, calls)
+}
+
+// search returns a hypothesis for each kernel, with the first's scales found from the start and the others' from those.
+// It tries each of the scalings, and keeps the best as t.base.
+func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings []dataset.Scale) (all []hypothesis, err error) {
+	var shared hypothesis
+	best := *t
+	for i, scaling := range scalings {
+		t.base.Scale = scaling
+		if err := t.drawBlocks(ctx, t.base, rand.New(rand.NewPCG(1, 1))); err != nil {
+			return nil, err
+		}
+		h := t.improve(ctx, hypothesis{kernel: kernels[0], scales: []float64{t.typical}, ridge: 0.05}, 8)
+		if i == 0 || h.cost < shared.cost {
+			shared, best = h, *t
+		}
+	}
+	*t = best
+	each := shared
+	if len(t.names) > 1 {
+		each.scales = slices.Repeat(shared.scales, len(t.names))
+		each = t.improve(ctx, each, 25)
+	}
+	for i, kernel := range kernels {
+		if i > 0 {
+			shared.kernel = kernel
+			all = append(all, t.improve(ctx, shared, 8))
+		} else {
+			all = append(all, shared)
+		}
+	}
+	if len(t.names) < 2 {
+		return all, ctx.Err()
+	}
+	// The scales have changed which rows are near each other.
+	if err := t.drawBlocks(ctx, t.options(each), rand.New(rand.NewPCG(2, 2))); err != nil {
+		return nil, err
+	}
+	each = t.improve(ctx, each, 20)
+	for _, kernel := range kernels {
+		h := each
+		if kernel.Name != h.kernel.Name {
+			h.kernel = kernel
+			h = t.improve(ctx, h, 20)
+		}
+		all = append(all, h)
+	}
+	return all, ctx.Err()
+}
+
+// verdict is how well a hypothesis predicts, and what it would cost.
+type verdict struct {
+	kernelgen.Options
+	ridge       float64
+	unexplained float64 // the mean squared error, as a share of the targets' variance
+	work        float64 // of an exact fit, in operations at the speed of a matrix product
+	store       bool
+}
+
+// judge predicts some rows from their neighbours, with ridges around that of h, or only with the given one.
+func (t *tuner) judge(ctx context.Context, h hypothesis, ridge float64) (v verdict, err error) {
+	v = verdict{Options: t.options(h), ridge: cmp.Or(ridge, rounded(h.ridge)), unexplained: math.Exp(h.cost)}
+	search, err := t.neighbours(ctx, v.Options)
+	if err == nil {
+		v.work, v.store, err = exactWork(ctx, t.matrix, t.targets.outputs())
+	}
+	if err != nil || search == nil {
+		return v, err
+	}
+	_, total := t.targets.sums()
+	ridges := []float64{ridge}
+	if typical := h.ridge * total / float64(t.targets.counted()); ridge == 0 {
+		ridges = []float64{rounded(max(typical/3, leastRidge)), rounded(typical), rounded(3 * typical)}
+	}
+	rows := t.targets.sample(min(judgingRows, 200_000/t.targets.outputs()+1))
+	losses, err := localLosses(ctx, t.space, search, t.targets, rows, judgingNeighbours, ridges, true)
+	if err != nil {
+		return v, err
+	}
+	var summary Summary
+	l, err := summary.pickRidge(ridges, losses)
+	v.ridge, v.unexplained = summary.Ridge, l.squares/l.weight/max(t.targets.variance(), 1e-300)
+	return v, err
+}

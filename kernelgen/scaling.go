@@ -1,0 +1,145 @@
+package kernelgen
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+// fitScaling fits the scaling and the kernel's defaults to the points.
+func (l *loader) fitScaling(ctx context.Context) error {
+	summaries, err := l.summarise(ctx)
+	if err != nil {
+		return err
+	}
+	l.factor, l.origin = make([]float64, len(l.index)), make([]float64, len(l.index))
+	spread := 0.0
+	var columns []sourceColumn
+	scales := l.metadata.FeatureScales
+	if l.Schema().Codings != nil || scales != nil {
+		columns = l.sourceColumns()
+	}
+	if scales != nil && len(scales) != l.columnCount() {
+		return fmt.Errorf("Options.FeatureScales has %d numbers, and %s has %d columns of features: give one for each",
+			len(scales), l.Name(), l.columnCount())
+	}
+	for id, s := range summaries {
+		if !(s.Variance <= 1e300) {
+			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
+				l.metadata.File, l.index[id], max(-s.Min, s.Max))
+		}
+		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
+		if columns != nil && columns[id].category { // scaling would blow a rare category up
+			l.factor[id], l.origin[id] = 1, 0
+		}
+		if scales != nil {
+			l.factor[id] *= scales[columns[id].number]
+		}
+		spread += s.Variance * l.factor[id] * l.factor[id]
+	}
+	if !slices.ContainsFunc(summaries, func(s summary) bool { return !s.Constant() }) {
+		spread = 0 // a bandwidth must not be fitted to rounding
+	}
+	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
+	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
+	return nil
+}
+
+// Reset makes c the matrix that Read would have given with other options, without reading the rows again. Engines,
+// Neighbours and blocks from before must not be used again. After an error, c can only be closed.
+func (c *Computed) Reset(ctx context.Context, o Options) error {
+	p := c.Points()
+	if err := cmp.Or(p.check(), o.Validate()); err != nil {
+		return err
+	}
+	if c.matrix != nil || o.Kernel.Name == Precomputed {
+		return errors.New("a precomputed kernel has no parameters to change")
+	}
+	p.forgetLocality()
+	for _, release := range p.releases[c.reserved:] {
+		release()
+	}
+	p.releases, p.features = p.releases[:c.reserved], new(*p.features) // copies of the points keep their scaling
+	p.metadata.Kernel, p.metadata.Scale, p.metadata.FeatureScales = o.Kernel, cmp.Or(o.Scale, dataset.ScaleNone), o.FeatureScales
+	p.order = nil
+	if err := (&loader{Points: p}).fitScaling(ctx); err != nil {
+		return err
+	}
+	if err := p.arrange(ctx, o); err != nil {
+		return err
+	}
+	fresh, err := New(ctx, p, o.BlockColumns, o.Tolerance)
+	if err == nil {
+		*c = *fresh
+	}
+	return err
+}
+
+// FeatureScales returns Options.FeatureScales.
+func (p *Points) FeatureScales() []float64 { return slices.Clone(p.orZero().metadata.FeatureScales) }
+
+// Dense returns the listed rows as they are scaled, in the features that any of them has, and the column of the input
+// that each of those features comes from, counted from 0. The rows should be few: they are outside the budget.
+func (p *Points) Dense(index []int) (x *mat.Dense, columns []int, err error) {
+	var r rows
+	if err := p.check(); err != nil {
+		return nil, nil, err
+	}
+	if err := p.gather(&r, index); err != nil || len(index) == 0 {
+		return nil, nil, cmp.Or(err, errors.New("no rows are listed"))
+	}
+	ids, sources := slices.Compact(slices.Sorted(slices.Values(r.id))), p.sourceColumns()
+	x, columns = mat.NewDense(len(index), max(len(ids), 1), nil), make([]int, max(len(ids), 1))
+	slots := make([]int, len(p.index))
+	for slot, id := range ids {
+		slots[id], columns[slot] = slot, sources[id].number
+		for i := range index {
+			x.Set(i, slot, -p.factor[id]*p.origin[id])
+		}
+	}
+	for i := range index {
+		ids, values := r.row(i)
+		for e, id := range ids {
+			x.Set(i, slots[id], p.factor[id]*(values[e]-p.origin[id]))
+		}
+	}
+	return x, columns, nil
+}
+
+// ColumnNames returns the name of each column of features, or nil if there are more than most.
+func (p *Points) ColumnNames(most int) []string {
+	if p.check() != nil || p.columnCount() > most {
+		return nil
+	}
+	names := make([]string, p.columnCount())
+	for _, c := range p.sourceColumns() {
+		names[c.number] = c.name
+	}
+	return names
+}
+
+// columnCount is the number of columns of features. A category is one.
+func (p *Points) columnCount() int {
+	return cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32)))
+}
+
+// OfSquaredDistances replaces squared Euclidean distances by the kernel's values at them, and reports whether the
+// kernel is a function of those.
+func (k Kernel) OfSquaredDistances(x []float64) bool {
+	if k = k.withDefaults(1, 2); k.family() != ofDistance {
+		return false
+	}
+	scratch := new(formulaScratch)
+	for part := range slices.Chunk(x, tiling.Side) {
+		k.apply(part, scratch)
+	}
+	return true
+}
