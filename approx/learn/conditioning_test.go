@@ -21,17 +21,20 @@ func unevenly(p *problem) *Targets {
 }
 
 func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
-	p := newProblem(t, 400, 0)
+	p := newProblem(t, 100, 0)
 	for name, targets := range map[string]*Targets{"even": Numbers(p.y), "uneven": unevenly(p)} {
 		for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 			iterations := func(columns int) int {
 				m := p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
-				fitted := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Preconditioner: ByModel, Options: o}))
+				// More probes would span so small a problem in a few iterations.
+				f := &exactFit{options: ExactOptions{Preconditioner: ByModel, Options: o}, engine: p.engine, model: m, probes: 1}
+				defer f.free()
+				fitted := oracle.Must(f.run(t.Context(), targets))
 				return closeLater(t, fitted).Iterations
 			}
 			// With every column, the preconditioner is the system itself.
-			if few, many, all := iterations(2), iterations(300), iterations(400); 3*many > 2*few || all != 1 {
-				t.Errorf("%s weights, %+v: 2, 300 and all columns take %d, %d and %d iterations", name, o, few, many, all)
+			if few, many, all := iterations(2), iterations(70), iterations(100); 2*many > few || all != 1 {
+				t.Errorf("%s weights, %+v: 2, 70 and all columns take %d, %d and %d iterations", name, o, few, many, all)
 			}
 		}
 	}
