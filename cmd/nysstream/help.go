@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -26,14 +27,52 @@ var flagGroups = []struct {
 	{"Flags for several machines", []string{"executor", "shards", "slurm-arg", "work-dir"}},
 }
 
-// groupFlagsInHelp replaces the two alphabetical lists of cobra's template.
+// groupFlagsInHelp replaces the two alphabetical lists of cobra's usage. It takes no template, for text/template calls
+// methods by name, and the linker must then keep every method of every type.
 func groupFlagsInHelp(root *cobra.Command) {
-	cobra.AddTemplateFunc("groupedFlags", groupedFlags)
-	before, _, _ := strings.Cut(root.UsageTemplate(), "{{if .HasAvailableLocalFlags}}")
-	root.SetUsageTemplate(before + `{{groupedFlags .}}{{if .HasAvailableSubCommands}}
+	root.SetUsageFunc(func(cmd *cobra.Command) error {
+		_, err := fmt.Fprintln(cmd.OutOrStderr(), usageText(cmd))
+		return err
+	})
+}
 
-Use "{{.CommandPath}} [command] --help" for more information about a command.{{end}}
-`)
+func usageText(cmd *cobra.Command) string {
+	text := "Usage:"
+	if cmd.Runnable() {
+		text += "\n  " + cmd.UseLine()
+	}
+	if cmd.HasAvailableSubCommands() {
+		text += "\n  " + cmd.CommandPath() + " [command]"
+	}
+	if len(cmd.Aliases) > 0 {
+		text += "\n\nAliases:\n  " + cmd.NameAndAliases()
+	}
+	if cmd.HasExample() {
+		text += "\n\nExamples:\n" + cmd.Example
+	}
+	if !cmd.HasAvailableSubCommands() {
+		return text + groupedFlags(cmd)
+	}
+	return text + groupedCommands(cmd) + groupedFlags(cmd) +
+		fmt.Sprintf("\n\nUse \"%s [command] --help\" for more information about a command.", cmd.CommandPath())
+}
+
+func groupedCommands(cmd *cobra.Command) string {
+	others := &cobra.Group{Title: "Additional Commands:"}
+	if len(cmd.Groups()) == 0 {
+		others.Title = "Available Commands:"
+	}
+	var text strings.Builder
+	for _, group := range append(slices.Clone(cmd.Groups()), others) {
+		title := "\n\n" + group.Title
+		for _, sub := range cmd.Commands() {
+			if sub.GroupID == group.ID && (sub.IsAvailableCommand() || sub.Name() == "help") {
+				fmt.Fprintf(&text, "%s\n  %-*s %s", title, sub.NamePadding(), sub.Name(), sub.Short)
+				title = ""
+			}
+		}
+	}
+	return text.String()
 }
 
 func groupedFlags(cmd *cobra.Command) string {

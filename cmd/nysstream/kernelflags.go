@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/nysstream/nysstream/cmd/internal/parquetfile"
+	"github.com/nysstream/nysstream/cmd/internal/workbook"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -19,13 +21,16 @@ type inputFlags struct{ dataset.Options }
 
 var inputFlagNames = []string{
 	"label-column", "ignore-columns", "categorical", "missing", "weight-column", "labels",
-	"format", "header", "delimiter", "decimal", "date-order", "encoding",
+	"format", "sheet", "header", "delimiter", "decimal", "date-order", "encoding",
 }
 
 func (in *inputFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.StringVar(&in.Format, "format", "", "libsvm, table, csv, tsv, npy or idx (default by content)")
-	f.StringVar(&in.LabelsFile, "labels", "", "`file` of labels, as IDX, .npy or a line for each row")
+	in.Decoders = []dataset.Decoder{parquetfile.Decoder(), workbook.Decoder()}
+	formats := append(in.Formats(), "csv", "tsv")
+	f.StringVar(&in.Format, "format", "", strings.Join(formats, ", ")+" (default by content)")
+	f.StringVar(&in.Sheet, "sheet", "", "the `name` of a workbook's sheet, an .npz file's array or a .zip's file")
+	f.StringVar(&in.LabelsFile, "labels", "", "`file` of labels, as IDX, .npy or a line for each row or ID")
 	// The library splits these at commas, since it knows whether a name has one.
 	f.StringArrayVar(&in.LabelColumns, "label-column", nil,
 		"the `columns` of labels, by name or number from 1, or last or none")
@@ -39,7 +44,7 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 	f.StringVar(&in.Decimal, "decimal", "", "the decimal mark, point or comma (default by content)")
 	f.StringVar(&in.Header, "header", "", "whether a table has a header, yes or no (default by content)")
 	f.StringVar(&in.Encoding, "encoding", "", "the character set of the text, such as windows-1251")
-	offer(cmd, "format", "libsvm", "table", "csv", "tsv", "npy", "idx")
+	offer(cmd, "format", formats...)
 	offer(cmd, "delimiter", "comma", "semicolon", "tab", "pipe", "space")
 	offer(cmd, "decimal", "point", "comma")
 	offer(cmd, "missing", dataset.MissingError, dataset.MissingMedian)
@@ -100,6 +105,7 @@ func (k *kernelFlags) checkRanges(cmd *cobra.Command) error {
 
 func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 	o := k.Options
+	k.input.Precomputed = o.Kernel.Name == kernelgen.Precomputed
 	if err := k.checkRanges(cmd); err != nil {
 		return o, err
 	}

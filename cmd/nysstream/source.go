@@ -69,8 +69,11 @@ func baseName(path string) string {
 		path = abs
 	}
 	name := filepath.Base(path)
-	for _, compression := range []string{".gz", ".bz2", ".xz", ".zst"} {
+	for _, compression := range []string{".gz", ".bz2", ".xz", ".zst", ".zip"} {
 		name = strings.TrimSuffix(name, compression)
+	}
+	if strings.HasSuffix(name, ".grm.bin") || strings.HasSuffix(name, ".rel.bin") {
+		name = strings.TrimSuffix(name, ".bin")
 	}
 	if stem := strings.TrimSuffix(name, filepath.Ext(name)); stem != "" {
 		return stem

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"slices"
 	"strconv"
 
 	"github.com/nysstream/nysstream/internal/npy"
@@ -64,7 +63,7 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 	case s.plain != nil && s.plain.Size()-m.Offset > size:
 		return nil, m.errLong()
 	case int64(m.cols)*columnBytes > in.Memory:
-		return nil, fmt.Errorf("a row of %d columns is too long for the memory allowed; raise Options.Memory", m.cols)
+		return nil, errWideRow(m.cols)
 	}
 	if m.Fortran && m.rows > 1 && m.cols > 1 {
 		if m.src, err = newTransposer(in, s, m); err != nil {
@@ -73,6 +72,10 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 	}
 	m.raw, m.row = make([]byte, m.cols*m.Type.Size), make([]float64, m.cols)
 	return m, nil
+}
+
+func errWideRow(columns int) error {
+	return fmt.Errorf("a row of %d columns is too long for the memory allowed; raise Options.Memory", columns)
 }
 
 func isShort(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
@@ -115,18 +118,6 @@ func (m *matrix) nextRow() ([]float64, error) {
 	return m.row, nil
 }
 
-// check refuses the value in a column of the last row if it is too large to compute with.
-func (m *matrix) check(v float64, column int) error {
-	if inRange(v) || math.IsNaN(v) {
-		return nil
-	}
-	what := fmt.Sprintf("row %d: %g in column %d", m.done, v, column+1)
-	if math.IsInf(v, 0) {
-		return errNonFinite(what)
-	}
-	return errTooLarge(what)
-}
-
 // formatLabel writes whole numbers without an exponent, as a text file would have them.
 func formatLabel(v float64) string {
 	if v == math.Trunc(v) && math.Abs(v) < 1e18 {
@@ -138,10 +129,7 @@ func formatLabel(v float64) string {
 // An array makes batches of a matrix.
 type array struct {
 	*matrix
-	*columns
-	in    *input
-	batch Batch
-	cells []string // a row's labels
+	*numericRows
 }
 
 func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
@@ -153,15 +141,15 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 		return nil, Schema{}, errors.New("this IDX file holds one number a row, as labels do; give the images as " +
 			"the data and this file with Options.LabelsFile, or give Options.Format=idx")
 	}
-	if in.Schema == nil && len(in.Categorical) > 0 || in.Schema != nil && in.Schema.Codings != nil {
+	if in.needsCodings() {
 		return openArrayAsTable(in, m)
 	}
-	c, err := assignColumns(in.settings, m.cols, nil, nil)
+	c, err := newNumericRows(in, m.cols, nil)
 	if err != nil {
 		return nil, Schema{}, err
 	}
 	in.notice(fmt.Sprintf("an array of %s: %s", counted(m.rows, "row"), c.summary()))
-	return &array{matrix: m, columns: c, in: in, cells: make([]string, len(c.labels))}, c.schema(format), nil
+	return &array{m, c}, c.schema(format), nil
 }
 
 func (a *array) next() (*Batch, error) {
@@ -172,24 +160,9 @@ func (a *array) next() (*Batch, error) {
 		if err != nil {
 			return nil, err
 		}
-		for j, v := range row {
-			switch r := a.roles[j]; {
-			case r >= 0 && v == 0, r == ignored:
-			case r >= 0 && (inRange(v) || math.IsNaN(v) && a.missing == MissingMedian):
-				b.Index, b.Value = append(b.Index, uint64(r+1)), append(b.Value, v)
-			case r >= 0 && math.IsNaN(v):
-				return nil, fmt.Errorf("row %d: NaN in column %d is not a finite number; %s", a.done, j+1, a.in.gapCure(j))
-			case r == weight && !isWeight(v):
-				return nil, errWeight(fmt.Sprintf("row %d: %g in column %d", a.done, v, j+1))
-			case r == weight:
-				b.Weights = append(b.Weights, v)
-			case math.Abs(v) > maxValue:
-				return nil, a.check(v, j)
-			default:
-				a.cells[slices.Index(a.labels, j)] = formatLabel(v)
-			}
+		if err := a.addDense(row); err != nil {
+			return nil, err
 		}
-		b.endRow(joinLabels(a.cells), a.done)
 	}
 	return b, nil
 }

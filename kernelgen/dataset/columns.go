@@ -38,6 +38,7 @@ func isLabelName(name string) bool {
 // assignColumns gives each column its role. The unnamed ones are ignored unless an option asks for them.
 func assignColumns(set settings, width int, names []string, unnamed []int) (*columns, error) {
 	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width), weight: -1}
+	c.categorical = slices.Clone(set.nominal)
 	if set.allowsGaps() {
 		c.missing = MissingMedian
 	}

@@ -51,7 +51,7 @@ func (in *input) decompress(s *stream) (*stream, error) {
 		}
 		p := newPump(in.ctx)
 		in.running.Go(func() { p.run(e) })
-		s = &stream{Reader: bufio.NewReader(p)}
+		s = newStream(p, nil)
 	}
 }
 

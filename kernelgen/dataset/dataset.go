@@ -3,8 +3,9 @@
 //	r, err := dataset.Open(ctx, "train.csv.gz", dataset.Options{})
 //	batch, err := r.Next() // until io.EOF; then r.Close()
 //
-// [Open] tells LIBSVM text, tables, NumPy arrays and IDX files apart by content, plain or compressed, and [Reader.Next]
-// hands out their rows a [Batch] at a time. The same numbers give the same rows in every form: LIBSVM indices are kept
+// [Open] tells LIBSVM text, tables, ARFF, NumPy and SciPy arrays and IDX files apart by content, plain, compressed or
+// zipped, and a [Decoder] adds another format. [Reader.Next] hands out their rows a [Batch] at a time.
+// The same numbers give the same rows in every form: LIBSVM indices are kept
 // as written, and the j-th feature column of the other formats, counted from 1, has index j.
 // A column of categories takes an index for each; see [Coding].
 //
@@ -40,6 +41,8 @@ type Batch struct {
 	Labels  []string  // one a row, as written; "" for none; several are joined by "\x1f"
 	Lines   []int     // each row's line in a text file, or its number in an array, from 1
 	Weights []float64 // one a row, or empty if the rows have none
+
+	ids []string // one a row, if labels may be matched by them
 }
 
 // Rows returns the number of rows.
@@ -51,7 +54,7 @@ func (b *Batch) Rows() int {
 }
 
 func (b *Batch) reset() {
-	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0]}
+	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0], b.ids[:0]}
 }
 
 // endRow makes a row of the entries appended since the last one.
@@ -95,7 +98,10 @@ func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
 		}
 		return NewReader(ctx, os.Stdin, stdinName, opt)
 	}
-	return newReader(ctx, path, opt, func(in *input) (io.Reader, error) { return in.openFile(path) })
+	return newReader(ctx, path, opt, func(in *input) (io.Reader, error) {
+		in.path = path
+		return in.openFile(path)
+	})
 }
 
 // NewReader is like [Open] for the bytes of r, which messages call name. It never closes r.
@@ -124,13 +130,21 @@ func newReader(ctx context.Context, name string, opt Options, open func(*input) 
 	return r, nil
 }
 
-func (r *Reader) start(src io.Reader) error {
-	s, err := r.in.stream(src)
-	if err != nil {
-		return err
+func (r *Reader) start(src io.Reader) (err error) {
+	in := r.in
+	if in.LabelsFile != "" {
+		if in.labels, err = openLabelSource(in); err != nil {
+			return err
+		}
 	}
-	if r.rows, r.schema, err = openRows(r.in, s); err == nil && r.in.LabelsFile != "" {
-		r.rows, err = withLabels(r.in, r.rows, &r.schema)
+	var s *stream
+	if in.isPLINKBinary() { // its first number may look like the mark of any format
+		r.rows, r.schema, err = openPLINK(in, src)
+	} else if s, err = in.stream(src); err == nil {
+		r.rows, r.schema, err = openRows(in, s)
+	}
+	if err == nil && in.labels != nil {
+		r.rows, err = withLabels(in, r.rows, &r.schema, in.labels)
 	}
 	return err
 }

@@ -2,63 +2,56 @@ package dataset
 
 import (
 	"bytes"
-	"cmp"
-	"fmt"
+	"errors"
+	"io"
 	"regexp"
 	"strings"
-
-	"github.com/nysstream/nysstream/internal/npy"
 )
 
-// headBytes reach the signature of a tar archive.
-const headBytes = 512
-
-// openRows tells the format of s and starts to read it.
-func openRows(in *input, s *stream) (batcher, Schema, error) {
-	head, err := s.head(headBytes)
-	if err != nil {
-		return nil, Schema{}, err
-	}
-	if head == "" {
-		return nil, Schema{}, errNoRows
-	}
-	format := cmp.Or(in.Format, arrayFormat(head))
-	if format == formatNPY || format == formatIDX {
-		return openArray(in, s, format)
-	}
-	if kind, cure := foreignFormat(head); kind != "" && format == "" {
-		return nil, Schema{}, fmt.Errorf("this is %s, which cannot be read; %s", kind, cure)
-	}
-	if found := arrayFormat(head); found != "" {
-		return nil, Schema{}, fmt.Errorf("the file is %s, not text; leave out Options.Format", found)
-	}
+// openText reads text in the given format, or if that is empty in the one that its first lines show.
+func openText(in *input, s *stream, format string) (batcher, Schema, error) {
 	split, err := in.newSplitter(s)
 	if err != nil {
 		return nil, Schema{}, err
 	}
+	return openLines(in, split, format, s.plain)
+}
+
+func openLines(in *input, split *splitter, format string, plain *io.SectionReader) (batcher, Schema, error) {
 	sample, err := split.sample()
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	if bytes.IndexByte(sample[:min(len(sample), headBytes)], 0) >= 0 {
+	if bytes.IndexByte(sample[:min(len(sample), 512)], 0) >= 0 {
 		return nil, Schema{}, errBinary
 	}
 	if format == formatLIBSVM || format == "" && in.isLIBSVM(sample) {
 		rows, err := openLIBSVM(in, split, sample)
 		return rows, Schema{Format: formatLIBSVM}, err
 	}
-	return openTable(in, split, sample, s.plain)
-}
-
-// arrayFormat names the binary format that starts with head, if any.
-func arrayFormat(head string) string {
-	if strings.HasPrefix(head, npy.Magic) {
-		return formatNPY
+	var ids []string
+	if in.Precomputed || in.Schema != nil {
+		if ids, err = in.plinkIDs(); err != nil {
+			return nil, Schema{}, err
+		}
 	}
-	if _, ok := idxType(head); ok {
-		return formatIDX
+	wanted := in.Precomputed || format == formatTriangle || in.Schema != nil && in.Schema.Format == formatTriangle
+	start := sample
+	if !wanted { // the first rows of a lower triangle are short, so other tables need not be split four more times
+		start = sample[:wholeLines(sample[:min(len(sample), 4<<10)])]
 	}
-	return ""
+	switch t := findTriangle(start, in.delimiter); {
+	case t != nil && (wanted || t.ragged && in.Schema != nil):
+		return openTriangle(in, split, t, ids)
+	case t != nil && t.ragged && t.rows > 3:
+		return nil, Schema{}, errors.New("the rows form a triangle; if it is half of a kernel matrix, give " +
+			"Kernel.Name=precomputed")
+	case ids != nil:
+		return openTriangle(in, split, &triangle{delimiter: ' ', storage: wholeSquare}, ids)
+	case format == formatTriangle:
+		return nil, Schema{}, errors.New("the rows do not grow or shrink by one number each; leave out Options.Format")
+	}
+	return openTable(in, split, sample, plain)
 }
 
 // foreignFormat knows the files that people mistake for data that can be read here.
@@ -70,12 +63,10 @@ func foreignFormat(head string) (kind, cure string) {
 	starts := func(prefix string) bool { return strings.HasPrefix(head, prefix) }
 	text := strings.ToLower(strings.TrimLeftFunc(head, isPadding))
 	switch {
-	case starts("PK\x03\x04"):
-		return "a zip archive (or .npz, .xlsx, .ods)", "unpack it, or " + convert
-	case len(head) > 262 && head[257:262] == "ustar" && strings.Contains(head, "\x00"):
+	case len(head) > 262 && head[257:262] == "ustar" && strings.Contains(head[:min(len(head), 512)], "\x00"):
 		return "a tar archive", "unpack it"
 	case starts("\xd0\xcf\x11\xe0"):
-		return "an Excel workbook", convert
+		return "an Excel workbook of the old kind, or with a password", "save it as a plain .xlsx or as CSV"
 	case starts("PAR1\x15"):
 		return "a Parquet file", convert
 	case starts("\x89HDF"):
@@ -84,8 +75,6 @@ func foreignFormat(head string) (kind, cure string) {
 		return "a MATLAB file", convert
 	case starts("%%MatrixMarket"):
 		return "a Matrix Market file", "save it as LIBSVM or .npy"
-	case strings.HasPrefix(text, "@relation"):
-		return "an ARFF file", convert
 	case starts("version https://git-lfs"):
 		return "a Git LFS pointer", download
 	case strings.HasPrefix(text, "<!doctype"), strings.HasPrefix(text, "<html"):

@@ -64,21 +64,14 @@ func FuzzArray(f *testing.F) {
 }
 
 func FuzzLabels(f *testing.F) {
-	for _, seed := range []string{idxLabels, "label\n\"a\"\n\n2", npyFile("<i2", false, "2,", []int16{1, -1})} {
+	for _, seed := range []string{"id,y\n2,1\na,3", idxLabels, "label\n\"a\"\n\n2", npyFile("<i2", false, "2,", []int16{1, -1})} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, content string) {
-		in := newInput(t.Context(), "labels", settings{Options: Options{Memory: fuzzMemory}})
-		next, names, err := openLabels(in, strings.NewReader(content), 0)
-		for err == nil {
-			var label string
-			if label, err = next(); err == nil && label == "" && names == nil {
-				t.Error("an empty label")
-			}
-		}
-		if err := in.close(); err != nil {
-			t.Error(err)
-		}
+		opt := Options{Memory: fuzzMemory, LabelsFile: tempFile(t, content)}
+		_, _ = read(t, "1 1:1\n2 1:2\n", opt) // read checks the batches
+		opt.Precomputed = true
+		_, _ = read(t, ",a,2\na,1,0\n2,0,1\n", opt)
 	})
 }
 

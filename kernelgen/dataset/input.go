@@ -21,6 +21,16 @@ type input struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup // the goroutines that cancel stops
 	closers []func() error
+
+	path      string // if the input was opened by one
+	archives  int    // that lie around the data
+	converted bool   // the text was made here, of another format
+	named     bool   // the format says that the first row is the header
+
+	labels *labelSource // for Options.LabelsFile
+	ids    []string     // of all rows or of the first ones, if they have any
+	keyed  bool         // the labels' header names the column of the IDs
+	plink  bool         // the IDs are PLINK's, and so are the labels' conventions
 }
 
 func newInput(ctx context.Context, name string, set settings) *input {
@@ -100,6 +110,10 @@ type stream struct {
 	plain *io.SectionReader
 }
 
+func newStream(src io.Reader, plain *io.SectionReader) *stream {
+	return &stream{bufio.NewReaderSize(src, headBytes), plain}
+}
+
 func (in *input) stream(src io.Reader) (*stream, error) {
 	plain, err := regularFile(src)
 	if err != nil {
@@ -110,7 +124,7 @@ func (in *input) stream(src io.Reader) (*stream, error) {
 		go p.run(src) // not waited for: nothing can interrupt a read of src
 		src = p
 	}
-	return in.decompress(&stream{bufio.NewReader(src), plain})
+	return in.decompress(newStream(src, plain))
 }
 
 // regularFile returns what is left of src if it is a regular file, whose reads never block, and otherwise nil.

@@ -30,38 +30,52 @@ func severalNames(names []string) (several []string) {
 	return several
 }
 
-// labelled gives rows the labels from another file.
+// A labelSource is a file of labels, or an array of them beside the data.
+type labelSource struct {
+	*input
+	stream *stream
+	option string // what messages say before its name
+}
+
+func openLabelSource(in *input) (*labelSource, error) {
+	s := &labelSource{input: newInput(in.ctx, in.LabelsFile, in.settings), option: "Options.LabelsFile "}
+	in.closers = append(in.closers, s.close)
+	var src io.Reader = os.Stdin
+	var err error
+	if in.LabelsFile == "-" {
+		s.name = stdinName
+	} else if src, err = s.openFile(in.LabelsFile); err != nil {
+		return nil, fmt.Errorf("Options.LabelsFile: %w", err)
+	}
+	if s.stream, err = s.input.stream(src); err != nil {
+		return nil, s.explain(err)
+	}
+	return s, nil
+}
+
+func (s *labelSource) explain(err error) error {
+	return fmt.Errorf("%s%w", s.option, s.input.explain(err))
+}
+
+// labelled gives rows the labels from another file, in order.
 type labelled struct {
-	rows      batcher
-	file      *input
+	rows batcher
+	*labelSource
 	nextLabel func() (string, error)
 	count     int
 }
 
-func withLabels(in *input, rows batcher, schema *Schema) (batcher, error) {
-	l := &labelled{rows: rows, file: newInput(in.ctx, in.LabelsFile, in.settings)}
-	in.closers = append(in.closers, l.file.close)
-	var src io.Reader = os.Stdin
-	var err error
-	if in.LabelsFile == "-" {
-		l.file.name = stdinName
-	} else if src, err = l.file.openFile(in.LabelsFile); err != nil {
-		return nil, fmt.Errorf("Options.LabelsFile: %w", err)
-	}
-	var names []string
-	if l.nextLabel, names, err = openLabels(l.file, src, schema.Columns); err != nil {
-		return nil, l.explain(err)
+func withLabels(in *input, rows batcher, schema *Schema, file *labelSource) (batcher, error) {
+	rows, names, err := file.attach(in, rows, schema.Columns)
+	if err != nil {
+		return nil, file.explain(err)
 	}
 	if schema.LabelNames = severalNames(names); len(names) > 1 {
-		in.notice(fmt.Sprintf("the labels come from %s, %d to a row", l.file.name, len(names)))
+		in.notice(fmt.Sprintf("the labels come from %s, %d to a row", file.name, len(names)))
 	} else {
-		in.notice("the labels come from " + l.file.name)
+		in.notice("the labels come from " + file.name)
 	}
-	return l, nil
-}
-
-func (l *labelled) explain(err error) error {
-	return fmt.Errorf("Options.LabelsFile %w", l.file.explain(err))
+	return rows, nil
 }
 
 func (l *labelled) next() (*Batch, error) {
@@ -90,25 +104,37 @@ func (l *labelled) next() (*Batch, error) {
 	return b, nil
 }
 
-// openLabels returns a function that yields the labels in src, then io.EOF, and their names if a row has several.
-// The data has so many columns.
-func openLabels(in *input, src io.Reader, columns int) (next func() (string, error), names []string, err error) {
-	s, err := in.stream(src)
+// attach returns the rows with their labels, and the labels' names if a row has several. The data has so many columns.
+func (s *labelSource) attach(data *input, rows batcher, columns int) (_ batcher, names []string, err error) {
+	head, err := s.stream.head(headBytes)
 	if err != nil {
 		return nil, nil, err
 	}
-	head, err := s.head(headBytes)
+	inOrder := &labelled{rows: rows, labelSource: s}
+	if format := arrayFormat(head); format != "" {
+		inOrder.nextLabel, names, err = openLabelArray(s.input, s.stream, format, columns)
+		return inOrder, names, err
+	}
+	split, err := s.newSplitter(s.stream)
 	if err != nil {
 		return nil, nil, err
 	}
-	format := arrayFormat(head)
-	if format == "" {
-		l := &labelLines{}
-		if l.split, err = in.newSplitter(s); err == nil {
-			names, err = l.findColumns()
-		}
-		return l.next, names, err
+	keyed, names, err := readKeyed(data, s, split)
+	if err != nil {
+		return nil, nil, err
 	}
+	if keyed != nil {
+		keyed.rows = rows
+		return keyed, names, nil
+	}
+	lines := &labelLines{lineReader: lineReader{split: split}}
+	names, err = lines.findColumns()
+	inOrder.nextLabel = lines.next
+	return inOrder, names, err
+}
+
+// openLabelArray returns a function that yields the labels, then io.EOF, and a name for each of a row.
+func openLabelArray(in *input, s *stream, format string, columns int) (func() (string, error), []string, error) {
 	m, err := openMatrix(in, s, format)
 	if err != nil {
 		return nil, nil, err
@@ -121,7 +147,7 @@ func openLabels(in *input, src io.Reader, columns int) (next func() (string, err
 	return func() (string, error) {
 		row, err := m.nextRow()
 		for j, v := range row {
-			labels[j], err = formatLabel(v), cmp.Or(err, m.check(v, j))
+			labels[j], err = formatLabel(v), cmp.Or(err, checkElement(v, m.done, j))
 		}
 		return joinLabels(labels), err
 	}, make([]string, m.cols), nil
@@ -129,10 +155,7 @@ func openLabels(in *input, src io.Reader, columns int) (next func() (string, err
 
 // labelLines reads text with one label a line, or with several numbers.
 type labelLines struct {
-	split   *splitter
-	buf     []byte
-	rest    []byte // of buf
-	line    int    // of rest
+	lineReader
 	started bool
 	guessed bool
 
@@ -191,23 +214,18 @@ func (l *labelLines) several(line []byte) (string, error) {
 func (l *labelLines) next() (string, error) {
 	in := l.split.in
 	for {
-		if len(l.rest) == 0 {
-			var err error
-			if l.buf, l.line, err = l.split.next(l.buf); err != nil {
-				return "", err
-			}
-			l.rest = l.buf
+		text, err := l.nextLine()
+		if err != nil {
+			return "", err
 		}
-		var text []byte
-		text, l.rest, _ = bytes.Cut(l.rest, []byte{'\n'})
-		l.line++
+		text = firstLine(text)
 		if l.columns > 0 && len(trim(text)) > 0 {
 			if text[0] == '#' && !bytes.HasPrefix(text, []byte("#N/A")) {
 				continue
 			}
 			labels, err := l.several(text)
 			if err != nil {
-				err = &lineError{l.line - 1, err}
+				err = &lineError{l.line, err}
 			}
 			return labels, err
 		}
@@ -221,7 +239,7 @@ func (l *labelLines) next() (string, error) {
 			return "", errBinary
 		}
 		if isInfinite(text) {
-			return "", &lineError{l.line - 1, errNonFinite("the label " + quote(text))}
+			return "", &lineError{l.line, errNonFinite("the label " + quote(text))}
 		}
 		if _, ok := parseNumber(text, ','); ok && in.decimal == ',' {
 			text = bytes.Replace(text, []byte{','}, []byte{'.'}, 1)

@@ -20,6 +20,7 @@ type layout struct {
 	rows      []record // at least one
 	start     int      // of the text to parse
 	guessed   bool     // the code page
+	rowNames  bool     // the first column repeats the header
 }
 
 func findLayout(in *input, sample []byte) (*layout, error) {
@@ -39,6 +40,9 @@ func findLayout(in *input, sample []byte) (*layout, error) {
 	}
 	l.width = usualWidth(records)
 	l.findNumericColumns(records)
+	if l.rowNames = in.Precomputed && in.Header != "no" && namesItsRows(records); l.rowNames || in.named {
+		return l, l.takeFirstLine(records)
+	}
 	first := slices.IndexFunc(records, l.looksLikeData)
 	if first < 0 {
 		first = min(1+slices.IndexFunc(records, func(r record) bool { return len(r.cells) >= l.width }), len(records)-1)
@@ -62,6 +66,22 @@ func findLayout(in *input, sample []byte) (*layout, error) {
 		return nil, l.errNoRows()
 	}
 	return l, l.takeHeader(records[header])
+}
+
+// takeFirstLine takes the first record for the header, whatever it holds.
+func (l *layout) takeFirstLine(records []record) error {
+	header := records[0]
+	if l.rows, l.start = records[1:], header.end; len(l.rows) == 0 {
+		return l.errNoRows()
+	}
+	if l.rowNames && header.width < l.rows[0].width {
+		l.names = []string{""}
+	}
+	l.names = l.appendNames(l.names, header.cells)
+	l.width = max(len(l.names), l.rows[0].width)
+	l.names = append(l.names, make([]string, l.width-len(l.names))...)
+	l.findNumericColumns(l.rows)
+	return nil
 }
 
 // errNoRows blames an open quotation mark, if one hides the rows.

@@ -17,9 +17,16 @@ import (
 
 // Options say how to read a file. The zero value decides everything by content.
 type Options struct {
-	// Format is "libsvm", "table", "npy" or "idx". "csv" and "tsv" mean a table; "tsv" also sets the delimiter.
+	// Format is one of [Options.Formats]. "csv" and "tsv" mean a table; "tsv" also sets the delimiter.
 	Format string
-	// LabelsFile holds the labels: an IDX file, a .npy array, or text with a row's labels on each line.
+	// Decoders read further formats.
+	Decoders []Decoder
+	// Sheet is the part to read of a file that has several: a workbook's sheet, an .npz file's array, or a zip's file.
+	Sheet string
+	// Precomputed says that the file is a kernel matrix. It may then be a triangle, or have a first column of names.
+	Precomputed bool
+	// LabelsFile holds the labels: an IDX file, a .npy array, or text with a row's labels on each line. If the rows have
+	// IDs, the lines may start with them, and then come in any order. A row whose ID is absent has no label.
 	LabelsFile string
 	// LabelColumn is a column's name or its number from 1. "last" is the last column, and "none" makes a column headed
 	// "label" a feature like any other. Several columns may stand between commas, unless a column has that very name.
@@ -61,13 +68,6 @@ type Options struct {
 	Warn func(string)
 }
 
-const (
-	formatLIBSVM = "libsvm"
-	formatTable  = "table"
-	formatNPY    = "npy"
-	formatIDX    = "idx"
-)
-
 // settings are Options checked and put in one spelling. Zero still means "by content".
 type settings struct {
 	Options
@@ -75,6 +75,7 @@ type settings struct {
 	decimal    byte
 	charset    encoding.Encoding
 	labelSpecs []string // LabelColumn and LabelColumns
+	nominal    []int    // the columns that the file itself declares to hold categories
 }
 
 var delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
@@ -92,8 +93,7 @@ func (o Options) check() (settings, error) {
 		s.Memory = math.MaxInt64
 	}
 	switch s.Format = strings.ToLower(o.Format); s.Format {
-	case "", formatLIBSVM, formatTable, formatNPY, formatIDX:
-	case "auto":
+	case "", "auto":
 		s.Format = ""
 	case "svmlight":
 		s.Format = formatLIBSVM
@@ -102,7 +102,9 @@ func (o Options) check() (settings, error) {
 	case "tsv":
 		s.Format, s.delimiter = formatTable, '\t'
 	default:
-		return s, fmt.Errorf("Options.Format %q is unknown: use libsvm, table, csv, tsv, npy or idx", o.Format)
+		if names := o.Formats(); !slices.Contains(names, s.Format) {
+			return s, fmt.Errorf("Options.Format %q is unknown: use %s, csv or tsv", o.Format, strings.Join(names, ", "))
+		}
 	}
 	switch strings.ToLower(o.Decimal) {
 	case "":

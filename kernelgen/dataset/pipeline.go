@@ -21,6 +21,7 @@ type chunk struct {
 	dense    []float64
 	labels   []string
 	weight   float64
+	id       []byte
 	gaps     int
 	rowFound tally
 }

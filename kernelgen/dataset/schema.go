@@ -2,7 +2,7 @@ package dataset
 
 // A Schema is the layout of a file: what is needed to read another file the same way.
 type Schema struct {
-	Format string `json:"format"` // "libsvm", "table", "npy" or "idx"
+	Format string `json:"format"` // as in Options, or "plink"; ARFF and a Decoder's formats are "table"
 	// Columns counts all columns, and Features the features: one for each feature column, or for each of its
 	// categories. Both are 0 for LIBSVM.
 	Columns  int `json:"columns,omitempty"`

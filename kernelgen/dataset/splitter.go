@@ -52,7 +52,9 @@ func (s *splitter) next(buf []byte) (text []byte, line int, err error) {
 			}
 			n = len(text)
 		} else if n = s.cut(text); n == 0 {
-			if err := s.stuck(text); err != nil {
+			if err := s.stuck(text); errors.As(err, new(sourceError)) {
+				return nil, 0, err
+			} else if err != nil {
 				return nil, 0, &lineError{s.line, err}
 			}
 		}
@@ -76,7 +78,8 @@ func (s *splitter) fill(text []byte, want int) []byte {
 	return text
 }
 
-var errBinary = errors.New("the file is not text, .npy or IDX: it has zero bytes; if it is text, give Options.Encoding")
+var errBinary = errors.New("the file is not text, nor of a known format: it has zero bytes; if it is text, give " +
+	"Options.Encoding")
 
 // stuck says why a record that has not ended yet cannot be read further, if so.
 func (s *splitter) stuck(record []byte) error {
@@ -188,4 +191,25 @@ func (s *splitter) preview(plain *io.SectionReader, start int, see func(text []b
 		_, err = io.CopyN(io.Discard, s.src, int64(start))
 	}
 	return err
+}
+
+// A lineReader hands out a splitter's text by the line.
+type lineReader struct {
+	split     *splitter
+	buf, rest []byte
+	line      int // the number of the last one
+}
+
+// nextLine returns a line with its '\n', valid until the next call.
+func (l *lineReader) nextLine() (text []byte, err error) {
+	l.line++
+	if len(l.rest) == 0 {
+		if l.buf, l.line, err = l.split.next(l.buf); err != nil {
+			return nil, err
+		}
+		l.rest = l.buf
+	}
+	n := len(firstLine(l.rest)) + 1
+	text, l.rest = l.rest[:n], l.rest[n:]
+	return text, nil
 }

@@ -18,6 +18,7 @@ type table struct {
 	notation        notation
 	textFirst       bool // the first column holds text, so "#1" there is a cell
 	needLabels      bool
+	id              int    // the column that names the rows, or −1
 	firstRow        int    // its line
 	firstHint       string // what else the first row might be, should it fail
 }
@@ -31,9 +32,14 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 		in: in, gaps: in.allowsGaps(), delimiter: l.delimiter, textFirst: !l.numeric[0],
 		needLabels: in.Schema == nil && in.LabelsFile == "",
 	}
-	if t.columns, err = assignColumns(in.settings, l.width, l.names, l.unnamedColumns()); err != nil {
+	unnamed := l.unnamedColumns()
+	if t.id = l.idColumn(); t.id >= 0 {
+		unnamed = append(unnamed, t.id)
+	}
+	if t.columns, err = assignColumns(in.settings, l.width, l.names, unnamed); err != nil {
 		return nil, Schema{}, err
 	}
+	t.findIDs(l)
 	if t.notation, err = findNotation(l, t.roles, in.decimal); err != nil {
 		return nil, Schema{}, err
 	}
@@ -68,7 +74,7 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 
 func (t *table) describe(l *layout) string {
 	s := "a table"
-	if l.width > 1 {
+	if l.width > 1 && !t.in.converted {
 		s += fmt.Sprintf(" split at each %s", l.delimiter)
 	}
 	if l.names != nil {
@@ -164,6 +170,9 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	}
 	t.appendFeatures(c)
 	c.endRow(joinLabels(c.labels), line)
+	if t.id >= 0 && t.in.labels != nil {
+		c.ids = append(c.ids, toUTF8(c.id, &c.guessed))
+	}
 	if t.weight >= 0 {
 		c.Weights = append(c.Weights, c.weight)
 	}
@@ -197,6 +206,8 @@ func (t *table) parseRow(c *chunk, text []byte, line int) (n int, whole bool) {
 			c.labels[slices.Index(t.labels, j)], err = t.label(cell, j, &c.guessed)
 		case r == weight:
 			c.weight, err = t.parseWeight(cell, j)
+		case j == t.id:
+			c.id = cell
 		}
 		t.refuse(c, finding{badCell, j}, line, err)
 		if len(cell) == 0 {

@@ -1,0 +1,74 @@
+package parquetfile
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"testing"
+
+	"github.com/parquet-go/parquet-go"
+
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+)
+
+type sample struct {
+	Day   int32             `parquet:"day,date"`
+	Price int64             `parquet:"price,decimal(2:10)"`
+	Large uint32            `parquet:"large"`
+	Word  *string           `parquet:"word,optional,dict"`
+	List  []float32         `parquet:"list,list"`
+	Inner struct{ On bool } `parquet:"inner"`
+	Index int64             `parquet:"__index_level_0__"`
+}
+
+func sampleFile(t testing.TB) []byte {
+	var file bytes.Buffer
+	rows := []sample{
+		{Day: 365, Price: -1205, Large: 1 << 31, Word: new("w"), List: []float32{0.1, 2}},
+		{Day: -1, Index: 7},
+	}
+	if err := parquet.Write(&file, rows); err != nil {
+		t.Fatal(err)
+	}
+	return file.Bytes()
+}
+
+func TestTypes(t *testing.T) {
+	content, got := sampleFile(t), ""
+	file := io.NewSectionReader(bytes.NewReader(content), 0, int64(len(content)))
+	err := decode(file, dataset.Options{Memory: 1 << 20}, func(cells [][]byte) error {
+		got += string(bytes.Join(cells, []byte{'|'})) + "\n"
+		return nil
+	})
+	const want = "day|price|large|word|list_1|list_2|inner.On|Unnamed: 0\n" +
+		"1971-01-01|-12.05|2147483648|w|0.10000000149011612|2|false|0\n1969-12-31|0|0||||false|7\n"
+	if err != nil || got != want {
+		t.Errorf("got %v and\n%s", err, got)
+	}
+}
+
+func TestHalf(t *testing.T) {
+	for raw, want := range map[string]string{"\x00\xbe": "-1.5", "\x00\x7e": "NaN", "\x00\x02": "3.0517578125e-05"} {
+		if got := appendHalf(nil, parquet.FixedLenByteArrayValue([]byte(raw))); string(got) != want {
+			t.Errorf("%q: got %s, want %s", raw, got, want)
+		}
+	}
+}
+
+// FuzzDecode holds that a file gives an error or some rows, and never ends the process.
+func FuzzDecode(f *testing.F) {
+	f.Add(sampleFile(f))
+	o := dataset.Options{Decoders: []dataset.Decoder{Decoder()}, Memory: 8 << 20, Missing: dataset.MissingMedian}
+	f.Fuzz(func(t *testing.T, content []byte) {
+		r, err := dataset.NewReader(t.Context(), bytes.NewReader(content), "data", o)
+		rows := 0
+		for err == nil {
+			var b *dataset.Batch
+			b, err = r.Next()
+			rows += b.Rows()
+		}
+		if closeErr := r.Close(); closeErr != nil || errors.Is(err, io.EOF) && rows == 0 {
+			t.Errorf("%d rows, %v, %v", rows, err, closeErr)
+		}
+	})
+}

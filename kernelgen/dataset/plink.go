@@ -1,0 +1,117 @@
+package dataset
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"regexp"
+	"strings"
+
+	"github.com/nysstream/nysstream/internal/npy"
+)
+
+// plinkName matches the relationship matrices of PLINK and GCTA, which nothing in their content marks.
+var plinkName = regexp.MustCompile(`^(.*\.(?:grm|rel))(\.bin|\.gz|\.zst|)$`)
+
+// idSeparator stands between the family and the individual in one of PLINK's IDs.
+const idSeparator = "\x1f"
+
+func individual(id string) string { return id[strings.LastIndex(id, idSeparator)+1:] }
+
+// columnNames leaves the families out of the IDs, unless it takes them to tell the individuals apart.
+func columnNames(ids []string) (names []string) {
+	if !repeatsIndividuals(ids) {
+		for _, id := range ids {
+			names = append(names, individual(id))
+		}
+		return names
+	}
+	for _, id := range ids {
+		names = append(names, strings.ReplaceAll(id, idSeparator, " "))
+	}
+	return names
+}
+
+func repeatsIndividuals(ids []string) bool {
+	seen := make(map[string]bool, len(ids))
+	for _, id := range ids {
+		seen[individual(id)] = true
+	}
+	return len(seen) < len(ids)
+}
+
+func (in *input) isPLINKBinary() bool {
+	m := plinkName.FindStringSubmatch(in.path)
+	return m != nil && m[2] == ".bin" && in.Format == ""
+}
+
+// plinkIDs reads the file of IDs that lies beside a relationship matrix. A matrix in text may do without.
+func (in *input) plinkIDs() (ids []string, err error) {
+	m := plinkName.FindStringSubmatch(in.path)
+	if m == nil {
+		return nil, nil
+	}
+	file := newInput(in.ctx, m[1]+".id", in.settings)
+	defer func() { err = errors.Join(err, file.close()) }()
+	src, err := file.openFile(file.name)
+	if errors.Is(err, fs.ErrNotExist) && m[2] != ".bin" {
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("the matrix needs its file of IDs beside it: %w", err)
+	}
+	lines := lineReader{}
+	if lines.split, err = file.newSplitter(newStream(src, nil)); err != nil {
+		return nil, file.explain(err)
+	}
+	for room := in.Memory / 4; room > 0; {
+		text, err := lines.nextLine()
+		switch words := bytes.Fields(text); {
+		case errors.Is(err, io.EOF) && ids == nil:
+			return nil, file.explain(errors.New("there are no IDs"))
+		case errors.Is(err, io.EOF):
+			return ids, nil
+		case err != nil:
+			return nil, file.explain(err)
+		case len(words) == 0, string(words[0]) == "#FID", string(words[0]) == "#IID":
+		default:
+			ids = append(ids, toUTF8(bytes.Join(words[:min(len(words), 2)], []byte(idSeparator)), new(bool)))
+			room -= idBytes + int64(len(text))
+		}
+	}
+	return nil, file.explain(errManyIDs)
+}
+
+// openPLINK reads a binary matrix. Its length tells a triangle from a square, and float32 from float64.
+func openPLINK(in *input, src io.Reader) (batcher, Schema, error) {
+	if !in.Precomputed && in.Schema == nil {
+		return nil, Schema{}, errKernelFile
+	}
+	ids, err := in.plinkIDs()
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	plain, err := regularFile(src)
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	file, err := in.wholeFile(newStream(src, plain))
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	m := int64(len(ids))
+	k := &symmetric{src: file, size: len(ids), ids: ids, element: npy.Type{Kind: 'f', Size: 4}}
+	switch size, grm := file.Size(), strings.HasSuffix(in.path, ".grm.bin"); {
+	case size == 2*m*(m+1):
+	case size == 4*m*(m+1) && !grm:
+		k.element.Size = 8
+	case (size == 4*m*m || size == 8*m*m) && !grm:
+		k.storage, k.element.Size = wholeSquare, int(size/(m*m))
+	default:
+		return nil, Schema{}, fmt.Errorf("its %d bytes are no matrix of the %s in %s.id; the file is cut short, or the "+
+			"two do not belong together", size, counted(len(ids), "ID"), strings.TrimSuffix(in.path, ".bin"))
+	}
+	in.plink = true
+	return k.open(in, formatPLINK)
+}
