@@ -72,8 +72,14 @@ var (
 const wantX, wantXY = " 1:1 3:2|| 2:3", "7 1:1 3:2|8|9 2:3"
 
 var zipRows = []example{
-	{name: "table", content: zipOf("d/", "", "d/a.csv", "1,2\n3,4", "README", "x", "__MACOSX/a", "x"), want: " 1:1 2:2| 1:3 2:4"},
-	{name: "chosen", content: zipOf("d/a", "1 1:1", "d/b", "2 1:2"), opt: Options{Sheet: "b", Format: "libsvm"}, want: "2 1:2"},
+	{
+		name: "table", content: zipOf("d/", "", "d/a.csv", "1,2\n3,4", "README", "x", "__MACOSX/a", "x"),
+		want: " 1:1 2:2| 1:3 2:4",
+	},
+	{
+		name: "chosen", content: zipOf("d/a", "1 1:1", "d/b", "2 1:2"), opt: Options{Sheet: "b", Format: "libsvm"},
+		want: "2 1:2",
+	},
 	{name: "one array", content: zipOf("arr_0.npy", denseX), want: wantX},
 	{name: "X and y", content: zipOf("y.npy", ints(7, 8, 9), "X.npy", denseX, "n.npy", ints(1)), want: wantXY},
 	{name: "unnamed", content: zipOf("arr_0.npy", denseX, "arr_1.npy", ints(7, 8, 9)), want: wantXY},
@@ -94,7 +100,10 @@ var zipErrors = []example{
 	{name: "several", content: zipOf("a", "1", "b", "2"), want: `"a", "b"…Options.Sheet`},
 	{name: "no such part", content: zipOf("a", "1"), opt: Options{Sheet: "b"}, want: `"b"…Options.Sheet`},
 	{name: "nested", content: zipOf("a", zipOf("b", zipOf("c", "1"))), want: "several times over"},
-	{name: "bomb", content: zipOf("a", strings.Repeat("1\n", 1<<20)), opt: Options{Memory: 1 << 20}, want: "claims to expand"},
+	{
+		name: "bomb", content: zipOf("a", strings.Repeat("1\n", 1<<20)), opt: Options{Memory: 1 << 20},
+		want: "claims to expand",
+	},
 	{name: "few labels", content: zipOf("X.npy", denseX, "y.npy", ints(1)), want: `the array "y"…more rows`},
 	{name: "column", content: sparseFile("csr", ints(1, 2), ints(0, 1), ints(2), ints(1)), want: "damaged…index 2"},
 	{name: "entries left", content: sparseFile("csr", ints(1, 2), ints(0, 1), ints(0, 1), ints(1, 1)), want: "damaged"},
@@ -155,7 +164,7 @@ func FuzzARFF(f *testing.F) {
 
 func FuzzZip(f *testing.F) {
 	addSeeds(f, zipRows, zipErrors)
-	f.Fuzz(func(t *testing.T, content string) { _, _ = read(t, content, Options{Memory: fuzzMemory}) })
+	f.Fuzz(func(t *testing.T, content string) { _, _ = read(t, content, Options{Memory: 1 << 20}) })
 }
 
 // FuzzSparse changes the arrays inside the archive, where its checksums would stop FuzzZip.

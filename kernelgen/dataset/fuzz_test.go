@@ -64,7 +64,8 @@ func FuzzArray(f *testing.F) {
 }
 
 func FuzzLabels(f *testing.F) {
-	for _, seed := range []string{"id,y\n2,1\na,3", idxLabels, "label\n\"a\"\n\n2", npyFile("<i2", false, "2,", []int16{1, -1})} {
+	f.Add("id,y\n2,1\na,3")
+	for _, seed := range []string{idxLabels, "label\n\"a\"\n\n2", npyFile("<i2", false, "2,", []int16{1, -1})} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, content string) {

@@ -48,8 +48,14 @@ func TestKernelForms(t *testing.T) {
 	labels := func(text string) Options { return Options{Precomputed: true, LabelsFile: tempFile(t, text)} }
 	square := kernelForms["square"]
 	checkRows(t, []example{
-		{"classes in order", square, labels("big cat\nbig dog\nbig cat\n"), "big cat 1:4 2:1 3:2|big dog 1:1 2:5|big cat 1:2 3:6"},
-		{"ordinary table", "x,id\n1,7\n2,5\n3,6\n", Options{LabelsFile: tempFile(t, "id,y\n5,no\n7,yes\n")}, "yes 1:1|no 1:2| 1:3"},
+		{
+			"classes in order", square, labels("big cat\nbig dog\nbig cat\n"),
+			"big cat 1:4 2:1 3:2|big dog 1:1 2:5|big cat 1:2 3:6",
+		},
+		{
+			"ordinary table", "x,id\n1,7\n2,5\n3,6\n", Options{LabelsFile: tempFile(t, "id,y\n5,no\n7,yes\n")},
+			"yes 1:1|no 1:2| 1:3",
+		},
 	})
 	checkErrors(t, []example{
 		{"not asked for", "1\n2 1\n3 2 1\n4 3 2 1\n", Options{}, "triangle…Kernel.Name=precomputed"},
@@ -132,7 +138,8 @@ func TestPLINK(t *testing.T) {
 	wantError(t, err, "20 bytes…3 IDs…cut short")
 	_, err = readPLINK(t, "k.grm.bin", grm, ids, Options{})
 	wantError(t, err, "Kernel.Name=precomputed")
-	_, err = readPLINK(t, "k.grm.bin", grm, "f 1\ng 1\ng 2\n", Options{Precomputed: true, LabelsFile: tempFile(t, "1 5\n2 6")})
+	byIndividual := Options{Precomputed: true, LabelsFile: tempFile(t, "1 5\n2 6")}
+	_, err = readPLINK(t, "k.grm.bin", grm, "f 1\ng 1\ng 2\n", byIndividual)
 	wantError(t, err, "both IDs")
 }
 
