@@ -167,7 +167,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 		if p.calibration != nil {
 			out.Probabilities = linalg.ToGonum(scratch(&buffer, values.Rows, len(p.Classes)))
 			for i := range values.Rows {
-				p.calibration.apply(values.Row(i), out.Probabilities.RawRowView(i))
+				p.calibration.predict(values.Row(i), out.Probabilities.RawRowView(i))
 			}
 		}
 		return emit(out)

@@ -35,6 +35,19 @@ func (c calibration) apply(scores, probabilities []float64) {
 	floats.Scale(1/floats.Sum(probabilities), probabilities)
 }
 
+// predict is apply with the predicted class kept the most probable. Near a tie the offsets could favour another.
+func (c calibration) predict(scores, probabilities []float64) {
+	c.apply(scores, probabilities)
+	if len(scores) == 1 {
+		scores = []float64{-scores[0], scores[0]}
+	}
+	best := floats.MaxIdx(scores)
+	for class, p := range probabilities {
+		probabilities[class] = min(p, probabilities[best]*math.Exp((scores[class]-scores[best])/100))
+	}
+	floats.Scale(1/floats.Sum(probabilities), probabilities)
+}
+
 // calibrate maximises the likelihood of the held-out rows' classes, with a weak prior for when those are few.
 func calibrate(t *Targets, h heldOut) calibration {
 	classes := len(t.Classes)
