@@ -9,8 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
-	"syscall"
 )
 
 type faultsKey struct{}
@@ -38,44 +36,46 @@ func MkdirAll(ctx context.Context, path string) error {
 
 // Remove deletes a file or an empty folder. One that is already gone is no error.
 func Remove(ctx context.Context, path string) error {
-	return do(ctx, "remove", path, func() error { return ignoreMissing(os.Remove(path)) })
+	return do(ctx, "remove", path, func() error {
+		return whenClosed(func() error { return ignoreMissing(os.Remove(path)) })
+	})
 }
 
 // RemoveAll deletes a folder and all that it holds.
 func RemoveAll(ctx context.Context, path string) error {
-	return do(ctx, "remove", path, func() error { return os.RemoveAll(path) })
+	return do(ctx, "remove", path, func() error {
+		return whenClosed(func() error { return os.RemoveAll(path) })
+	})
 }
 
 // Rename moves a file or a folder.
 func Rename(ctx context.Context, from, to string) error {
-	return do(ctx, "rename", to, func() error { return os.Rename(from, to) })
+	return do(ctx, "rename", to, func() error { return rename(from, to) })
 }
 
 // SyncDir makes the names in a folder durable.
 func SyncDir(ctx context.Context, dir string) error {
-	return do(ctx, "sync", dir, func() error {
-		if runtime.GOOS == "windows" {
-			return nil // folders cannot be synced there
-		}
-		f, err := os.Open(dir)
-		if err != nil {
-			return err
-		}
-		err = f.Sync()
-		if errors.Is(err, syscall.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
-			err = nil // nor on some network file systems
-		}
-		return errors.Join(err, f.Close())
-	})
+	return do(ctx, "sync", dir, func() error { return syncDir(dir) })
 }
 
 // Free returns the bytes available to this user in dir, or in its nearest ancestor that exists.
-func Free(dir string) (int64, error) {
-	dir = Resolve(dir)
-	for !exists(dir) && filepath.Dir(dir) != dir {
-		dir = filepath.Dir(dir)
+func Free(dir string) (int64, error) { return free(nearest(dir)) }
+
+// Absent reports whether nothing is at path, and no file stands where a folder above it should.
+// An error alone does not tell: Windows says "not found" of a file that is taken for a folder.
+func Absent(path string) bool {
+	_, err := os.Stat(path)
+	above, aboveErr := os.Stat(nearest(path))
+	return errors.Is(err, fs.ErrNotExist) && (aboveErr != nil || above.IsDir())
+}
+
+// nearest returns path, or its nearest ancestor that exists.
+func nearest(path string) string {
+	path = Resolve(path)
+	for !exists(path) && filepath.Dir(path) != path {
+		path = filepath.Dir(path)
 	}
-	return free(dir)
+	return path
 }
 
 // Scratch returns a temporary file in dir (the system's folder if empty) that vanishes on close or crash.

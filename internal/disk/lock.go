@@ -48,7 +48,11 @@ func Lock(path string) (unlock func() error, err error) {
 func lockFile(path string) (unlock func() error, err error) {
 	for {
 		lock := flock.New(path, flock.SetPermissions(0o666), flock.SetFlag(os.O_CREATE|os.O_RDWR))
-		locked, err := tryLock(lock)
+		var locked bool
+		err := whenClosed(func() (err error) { // the last holder may be removing the file
+			locked, err = tryLock(lock)
+			return err
+		})
 		if err != nil {
 			return nil, err
 		}

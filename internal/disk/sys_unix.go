@@ -17,6 +17,22 @@ func free(dir string) (int64, error) {
 	return int64(st.Bavail) * blockSize(&st), nil //nolint:unconvert // the types differ between systems
 }
 
+func whenClosed(run func() error) error { return run() }
+
+func rename(from, to string) error { return os.Rename(from, to) }
+
+func syncDir(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	err = f.Sync()
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		err = nil // some network file systems cannot
+	}
+	return errors.Join(err, f.Close())
+}
+
 func scratch(path string) (*os.File, error) {
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {

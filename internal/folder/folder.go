@@ -56,7 +56,7 @@ func (k Kind) Holds(dir string) bool {
 // CheckTarget returns an error unless dir is free, empty, or a folder of this kind that may be replaced.
 func (k Kind) CheckTarget(dir string) error {
 	entries, err := os.ReadDir(dir)
-	if errors.Is(err, fs.ErrNotExist) || err == nil && len(entries) == 0 {
+	if disk.Absent(dir) || err == nil && len(entries) == 0 {
 		return nil
 	}
 	// Another program's model.json is a user's file. Ours is known by its keys, whatever its checksum.
