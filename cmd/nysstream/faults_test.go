@@ -17,13 +17,14 @@ import (
 )
 
 func TestAKilledBuildResumesToTheSameMatrix(t *testing.T) {
+	codes := map[os.Signal]int{os.Kill: -1, os.Interrupt: exitInterrupted}
 	if runtime.GOOS == "windows" {
-		t.Skip("Windows cannot send a process Ctrl-C")
+		codes = map[os.Signal]int{os.Kill: 1} // Go cannot send Ctrl-C there
 	}
 	inFolderWithData(t, 3000)
 	const build = "build-kernel blobs.libsvm --block-columns 10 --out "
 	succeed(t, build+"whole")
-	for signal, code := range map[os.Signal]int{os.Kill: -1, os.Interrupt: exitInterrupted} {
+	for signal, code := range codes {
 		dir := signal.String()
 		child := process(t, strings.Fields(build+dir)...)
 		if err := child.Start(); err != nil {
@@ -153,6 +154,6 @@ func TestNewerFormatsAreRefusedByName(t *testing.T) {
 	succeed(t, "approximate blobs.libsvm --store k --out m")
 	for _, path := range []string{"k/manifest.json", "m/model.json"} {
 		writeFile(t, path, strings.Replace(string(readFile(t, path)), `"format_version": 1`, `"format_version": 99`, 1))
-		fail(t, 1, "info "+filepath.Dir(path), path, "version 99")
+		fail(t, 1, "info "+filepath.Dir(path), filepath.FromSlash(path), "version 99")
 	}
 }
