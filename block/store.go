@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+
+	"github.com/nysstream/nysstream/internal/disk"
 )
 
 // Store is a finished store. It holds no open file, and any number of goroutines and processes may read it.
@@ -21,6 +23,7 @@ type Store struct {
 
 // Open reads the manifest of the store in dir. The error may be ErrNotStore or ErrUnfinished.
 func Open(dir string) (*Store, error) {
+	disk.Restore(dir)
 	m, err := readManifest(filepath.Join(dir, manifestName))
 	if err != nil {
 		f, err := inspect(dir)

@@ -50,12 +50,9 @@ func TestCheckpointClearsOnlyItsOwnFiles(t *testing.T) {
 	}
 	saved, _ := filepath.Glob(filepath.Join(c.Dir, "*"))
 	backup := saved[0] + ".bak"
-	halfWritten, err := disk.Create(t.Context(), saved[0])
+	halfWritten := disk.Sibling(saved[0], "nysstream-tmp-ABCDEFGHIJ")
+	err := errors.Join(os.WriteFile(halfWritten, nil, 0o666), os.WriteFile(backup, nil, 0o666), c.Clear(t.Context()))
 	if err != nil {
-		t.Fatal(err)
-	}
-	defer halfWritten.Abort()
-	if err := errors.Join(os.WriteFile(backup, nil, 0o666), c.Clear(t.Context())); err != nil {
 		t.Fatal(err)
 	}
 	if left, _ := os.ReadDir(c.Dir); len(left) != 1 || left[0].Name() != filepath.Base(backup) {

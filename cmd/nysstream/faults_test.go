@@ -47,6 +47,18 @@ func TestAKilledBuildResumesToTheSameMatrix(t *testing.T) {
 	}
 }
 
+func TestReadersFindAFolderThatAKilledWriterHadMovedAside(t *testing.T) {
+	inFolderWithData(t, 10)
+	succeed(t, "approximate blobs.libsvm --store k --out m")
+	for dir, line := range map[string]string{"k": "approximate k --out other", "m": "info m"} {
+		err := os.Rename(dir, disk.Sibling(dir, "nysstream-old"))
+		if err = errors.Join(err, os.Mkdir(disk.Sibling(dir, "nysstream-swap"), 0o777)); err != nil {
+			t.Fatal(err)
+		}
+		succeed(t, line)
+	}
+}
+
 func sameFiles(t *testing.T, got, want string) {
 	t.Helper()
 	entries := oracle.Must(os.ReadDir(want))

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/disk"
 )
 
 // Exit codes.
@@ -83,10 +84,15 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
   nysstream approximate --passes-report      # writes mnist.ss.model/
   nysstream fit mnist.kernel --exact --out mnist.predictor
   nysstream predict mnist.predictor mnist.t.libsvm`,
-		Version:           version(),
-		SilenceUsage:      true,
-		SilenceErrors:     true,
-		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error { return a.setUp(cmd) },
+		Version:       version(),
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		PersistentPreRunE: func(cmd *cobra.Command, paths []string) error {
+			for _, path := range paths {
+				disk.Restore(path) // before anything asks what kind of thing it is
+			}
+			return a.setUp(cmd)
+		},
 	}
 	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)

@@ -116,6 +116,23 @@ func Recover(ctx context.Context, path string, owned func(name string) bool) err
 	return nil
 }
 
+// Restore is for a reader of path. Where there is no atomic exchange, a Replace that is killed between its renames
+// leaves nothing there, and this puts the old folder back. If it cannot, the next writer does.
+func Restore(path string) {
+	path = Resolve(path)
+	aside := Sibling(path, asideSuffix)
+	halfway := func() bool { return !exists(path) && exists(aside) && exists(Sibling(path, swapSuffix)) }
+	if !halfway() {
+		return
+	}
+	if unlock, err := Lock(Sibling(path, "lock")); err == nil {
+		if halfway() {
+			_ = rename(aside, path)
+		}
+		_ = unlock()
+	}
+}
+
 // removeOld deletes the folder old, but moves what is not owned to dst.
 func removeOld(ctx context.Context, old, dst string, owned func(name string) bool) error {
 	entries, err := os.ReadDir(old)

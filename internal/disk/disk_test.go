@@ -166,6 +166,27 @@ func TestRecoverBetweenRenames(t *testing.T) {
 	}
 }
 
+func TestRestoreOnlyWhatAKilledWriterLeftHalfway(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "model")
+	restored := func() bool {
+		Restore(path)
+		return exists(path)
+	}
+	must(t, os.Mkdir(Sibling(path, asideSuffix), 0o777))
+	if restored() {
+		t.Fatal("a folder came back that was replaced and then removed")
+	}
+	must(t, os.Mkdir(Sibling(path, swapSuffix), 0o777))
+	unlock, err := Lock(Sibling(path, "lock"))
+	must(t, err)
+	if restored() {
+		t.Fatal("a living writer was disturbed")
+	}
+	must(t, unlock())
+	Restore(path)
+	wantNames(t, filepath.Dir(path), ".model."+swapSuffix, "model")
+}
+
 func TestLock(t *testing.T) {
 	dir := t.TempDir()
 	for range 2 {

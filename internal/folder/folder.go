@@ -137,6 +137,7 @@ type Reader struct {
 
 // Open reads the manifest of dir into m.
 func (k Kind) Open(dir string, m Manifest) (*Reader, error) {
+	disk.Restore(dir)
 	if !k.Holds(dir) {
 		if _, err := os.Stat(dir); err != nil {
 			return nil, fmt.Errorf("%w: name a %s that `nysstream %s` wrote", err, k.Name, k.Maker)
