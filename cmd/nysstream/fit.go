@@ -185,6 +185,8 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 		return err
 	}
 	given := f.given(cmd)
+	var r fitReport
+	defer func() { r.removeStore(a) }() // after s is closed, for Windows cannot remove an open file
 	s, err := a.openModelSource(cmd, &f.modelFlags, path)
 	if err != nil {
 		return err
@@ -194,12 +196,10 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	if err != nil {
 		return err
 	}
-	var r fitReport
 	if f.auto {
 		if r.autoReport, err = a.choose(cmd, f, s, targets, given); err != nil {
 			return err
 		}
-		defer r.removeStore(a)
 	} else if firstGiven(cmd, slices.Concat(kernelFlagNames, methodFlagNames, []string{"exact"})...) == "" {
 		a.note("these are plain defaults; fit --auto chooses the kernel from the data, and usually predicts much better")
 	}

@@ -171,6 +171,9 @@ func (r *autoReport) addTo(t *table) {
 }
 
 func (r *autoReport) removeStore(a *app) {
+	if r == nil {
+		return
+	}
 	if err := os.RemoveAll(r.store); err != nil { // which does nothing for ""
 		a.warn(fmt.Sprintf("the temporary store is left behind: %v", err))
 	}
