@@ -59,6 +59,9 @@ func (k Kind) CheckTarget(dir string) error {
 	if disk.Absent(dir) || err == nil && len(entries) == 0 {
 		return nil
 	}
+	if _, err := os.Lstat(dir); err != nil { // such as a name that the system does not allow
+		return fmt.Errorf("%w: choose another name for the %s", err, k.Name)
+	}
 	// Another program's model.json is a user's file. Ours is known by its keys, whatever its checksum.
 	var h Header
 	if text, err := os.ReadFile(k.manifest(dir)); err == nil && json.Unmarshal(text, &h) == nil &&

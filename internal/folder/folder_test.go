@@ -3,6 +3,7 @@ package folder
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -19,5 +20,8 @@ func TestAFileIsNoFreeName(t *testing.T) {
 		if err := Model.CheckTarget(path); (err == nil) != free {
 			t.Errorf("%s: %v", path, err)
 		}
+	}
+	if err := Model.CheckTarget("a\x00b"); err == nil || strings.Contains(err.Error(), "exists") {
+		t.Errorf("an impossible name: %v", err)
 	}
 }
