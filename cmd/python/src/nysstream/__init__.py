@@ -1,0 +1,40 @@
+"""scikit-learn estimators for kernel matrices that are too large for memory.
+
+    from nysstream import KernelRidge
+    predictions = KernelRidge(kernel="rbf", memory="1GiB").fit(X, y).predict(X_new)
+
+Each call runs the `nysstream` command that comes with the package, in a temporary folder.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .auto import AutoClassifier, AutoRegressor
+    from .command import NysstreamWarning
+    from .model import Model, load_model
+    from .nystroem import Nystroem
+    from .ridge import KernelRidge
+
+__all__ = ["AutoClassifier", "AutoRegressor", "KernelRidge", "Model", "NysstreamWarning", "Nystroem", "load_model"]
+
+_MODULES = {
+    "AutoClassifier": "auto",
+    "AutoRegressor": "auto",
+    "KernelRidge": "ridge",
+    "Model": "model",
+    "NysstreamWarning": "command",
+    "Nystroem": "nystroem",
+    "load_model": "model",
+}
+
+
+def __getattr__(name: str) -> object:
+    """Imports on first use, so that the `nysstream` command does not wait for scikit-learn."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
