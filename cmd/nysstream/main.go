@@ -27,7 +27,10 @@ const (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second Ctrl-C kills at once
-	a := &app{stdout: os.Stdout, stderr: os.Stderr, limitHeap: func(bytes int64) { debug.SetMemoryLimit(bytes) }}
+	a := &app{stdout: os.Stdout, stderr: os.Stderr, limitHeap: func(bytes int64) {
+		debug.SetMemoryLimit(bytes)
+		warmHeap(bytes)
+	}}
 	os.Exit(a.run(ctx, os.Args[1:]))
 }
 
