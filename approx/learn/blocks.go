@@ -58,6 +58,34 @@ func squaredDistances(out, x linalg.Mat) {
 	linalg.AffineAbove(out.Data, 1, 0, 0)
 }
 
+// scaled returns the features times their columns' scales.
+func (b block) scaled(buffer *[]float64, scales []float64) linalg.Mat {
+	z := scratch(buffer, b.x.Rows, b.x.Cols)
+	for i := range z.Rows {
+		for f, column := range b.columns {
+			z.Set(i, f, b.x.At(i, f)*scales[column])
+		}
+	}
+	return z
+}
+
+// invert finds the inverse of k + ridge·I, and that times y. It leaves the inverse of the Cholesky factor in k.
+func invert(k linalg.Mat, ridge float64, inverse, y, solved linalg.Mat) bool {
+	linalg.Affine(k.Data, 1, 1e-40) // products of tiny entries would be subnormal, and slow
+	addToDiagonal(k, ridge)
+	if !factor.Cholesky(1, k) {
+		return false
+	}
+	factor.InvertLower(1, k)
+	for n, lo := k.Rows, 0; lo < n; lo += 96 { // by bands of the triangle, which spares the products with its zeros
+		hi := min(lo+96, n)
+		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, k.Slice(lo, n, lo, hi), linalg.T, k.Slice(lo, n, 0, hi), linalg.N, 0)
+	}
+	inverse.MirrorLower()
+	linalg.Gemm(1, solved, 1, inverse, linalg.N, y, linalg.N, 0)
+	return true
+}
+
 // evaluation is one block's part of the likelihood, and its memory. Derivatives are by the logarithms of the scales,
 // and then of the ridge.
 type evaluation struct {
@@ -70,15 +98,11 @@ type evaluation struct {
 func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, ridge float64) bool {
 	n := b.y.Rows
 	square := func(i int) linalg.Mat { return scratch(&e.buffers[i], n, n) }
-	s, k, slope, z := square(0), square(1), square(2), scratch(&e.buffers[3], n, b.x.Cols)
+	s, k, slope, z := square(0), square(1), square(2), linalg.Mat{}
 	if len(scales) == 1 {
 		floats.ScaleTo(s.Data, scales[0]*scales[0], b.squares.Data)
 	} else {
-		for i := range n {
-			for f, column := range b.columns {
-				z.Set(i, f, b.x.At(i, f)*scales[column])
-			}
-		}
+		z = b.scaled(&e.buffers[3], scales)
 		squaredDistances(s, z)
 	}
 	// The slope by the squared distance, as a difference, so that the kernel's formula stands in one place.
@@ -94,22 +118,13 @@ func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, rid
 		linalg.Reciprocal(s.Data)
 		linalg.Times(slope.Data, s.Data)
 	}
-	linalg.Affine(k.Data, 1, 1e-40) // products of tiny entries would be subnormal, and slow
-	addToDiagonal(k, ridge)
-	if !factor.Cholesky(1, k) {
+	inverse, solved := s, scratch(&e.buffers[4], n, b.y.Cols)
+	if !invert(k, ridge, inverse, b.y, solved) {
 		return false
 	}
 	for i := range n {
-		e.logDet += 2 * math.Log(k.At(i, i))
+		e.logDet -= 2 * math.Log(k.At(i, i))
 	}
-	factor.InvertLower(1, k)
-	inverse, solved := s, scratch(&e.buffers[4], n, b.y.Cols)
-	for lo := 0; lo < n; lo += 96 { // by bands of the triangle, which spares the products with its zeros
-		hi := min(lo+96, n)
-		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, k.Slice(lo, n, lo, hi), linalg.T, k.Slice(lo, n, 0, hi), linalg.N, 0)
-	}
-	inverse.MirrorLower()
-	linalg.Gemm(1, solved, 1, inverse, linalg.N, b.y, linalg.N, 0)
 	e.fit += linalg.Inner(solved, b.y)
 	linalg.Gemm(1, k, -1, solved, linalg.N, solved, linalg.T, 0)
 	for _, part := range []struct {

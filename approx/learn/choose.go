@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"gonum.org/v1/gonum/floats"
-	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/internal/costmodel"
 	"github.com/nysstream/nysstream/internal/draw"
@@ -36,14 +35,8 @@ type Choice struct {
 	Residual float64
 	// Store says that the exact fit is quicker if the matrix is stored first.
 	Store bool
-	// Important names the columns that make most of the distance between rows, the first most.
+	// Important names the columns on which predictions depend, the first most.
 	Important []Importance
-}
-
-// Importance is a column's share of the mean squared distance between rows.
-type Importance struct {
-	Column string  `json:"column"`
-	Share  float64 `json:"share"`
 }
 
 // Choose finds from the training rows whatever o leaves zero, and resets the engine's matrix to it: make a new engine
@@ -85,7 +78,7 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 	c.Matrix, c.Ridge, c.Store = best.Options, best.ridge, best.store
 	// Errors in the solution hardly count once they are well below those of the predictions.
 	c.Residual, _ = strconv.ParseFloat(strconv.FormatFloat(min(max(0.05*math.Sqrt(best.unexplained), 1e-4), 0.03), 'g', 1, 64), 64)
-	c.Important = tuner.importance(best.FeatureScales)
+	c.Important = tuner.importance(best)
 	return c, k.Reset(ctx, c.Matrix)
 }
 
@@ -180,7 +173,7 @@ func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed flo
 	if err != nil {
 		return c, err
 	}
-	c = Choice{Matrix: verdicts[0].Options, Ridge: o.Ridge, Important: t.importance(verdicts[0].FeatureScales)}
+	c = Choice{Matrix: verdicts[0].Options, Ridge: o.Ridge, Important: t.importance(verdicts[0])}
 	c.Matrix.Order = kernelgen.OrderNone
 	if err := t.matrix.Reset(ctx, c.Matrix); err != nil {
 		return c, err
@@ -195,28 +188,4 @@ func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed flo
 	t.space.Warn(fmt.Sprintf("time is short: an exact fit would take about %s, so this one uses %d landmarks and may "+
 		"predict less well; raise Options.TimeLimit for the exact one", time.Duration(needed*1e9).Round(time.Second), c.Columns))
 	return c, nil
-}
-
-// importance ranks the columns by their part in the squared distances of the blocks' rows.
-func (t *tuner) importance(scales []float64) (ranked []Importance) {
-	if t.names == nil {
-		return nil
-	}
-	shares := make([]float64, len(t.names))
-	for _, b := range t.blocks {
-		x := b.x.Transposed()
-		for f, column := range b.columns {
-			shares[column] += stat.PopVariance(x.Row(f), nil)
-		}
-	}
-	for column, scale := range scales {
-		shares[column] *= scale * scale
-	}
-	for column, share := range shares {
-		if share > 0 {
-			ranked = append(ranked, Importance{t.names[column], share / floats.Sum(shares)})
-		}
-	}
-	slices.SortStableFunc(ranked, func(a, b Importance) int { return cmp.Compare(b.Share, a.Share) })
-	return ranked
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"os"
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
@@ -71,6 +72,9 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) error {
 	if f.trial, err = newTrial(ctx, space, f.points, how.Columns, cmp.Or(f.Ridge, 0.01)); err != nil {
 		return err
 	}
+	if f.few > 0 && f.few < 1.1*f.many && f.Ridge > 0 { // the ridge hides what more columns would add
+		how.Columns = min(how.Columns, smallModel)
+	}
 	rank := min(how.Columns, smallModel)
 	if f.model != nil {
 		_, rank = f.model.Dims()
@@ -84,6 +88,9 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) error {
 		return min(k, max(30, 50_000_000/f.Size))
 	}
 	const fewest = 8
+	if os.Getenv("NYSDEBUG") != "" {
+		fmt.Fprintln(os.Stderr, "DEBUG trial", f.local, f.few, f.many)
+	}
 	f.Preconditioner = cmp.Or(f.options.Preconditioner, ByTrial)
 	switch f.Preconditioner {
 	case ByTrial:

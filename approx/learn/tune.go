@@ -75,8 +75,8 @@ func (t *tuner) neighbours(ctx context.Context, o kernelgen.Options) (*kernelgen
 
 // drawBlocks makes half of each block a neighbourhood under o, which shows the fine structure, and the other half
 // random rows, which show the trend.
-func (t *tuner) drawBlocks(ctx context.Context, o kernelgen.Options, rng *rand.Rand) error {
-	count := min(tuningBlocks, tiling.Count(t.targets.counted(), blockRows))
+func (t *tuner) drawBlocks(ctx context.Context, o kernelgen.Options, count int, rng *rand.Rand) error {
+	count = min(count, tiling.Count(t.targets.counted(), blockRows))
 	rows := t.targets.sample(count * blockRows)
 	rng.Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
 	members := slices.Collect(slices.Chunk(rows, tiling.Count(len(rows), count)))
@@ -124,7 +124,7 @@ func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings
 	best := *t
 	for i, scaling := range scalings {
 		t.base.Scale = scaling
-		if err := t.drawBlocks(ctx, t.base, rand.New(rand.NewPCG(1, 1))); err != nil {
+		if err := t.drawBlocks(ctx, t.base, tuningBlocks/2, rand.New(rand.NewPCG(1, 1))); err != nil {
 			return nil, err
 		}
 		h := t.improve(ctx, hypothesis{kernel: kernels[0], scales: []float64{t.typical}, ridge: 0.05}, 8)
@@ -139,26 +139,27 @@ func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings
 		each = t.improve(ctx, each, 25)
 	}
 	for i, kernel := range kernels {
-		if i > 0 {
-			shared.kernel = kernel
-			all = append(all, t.improve(ctx, shared, 8))
-		} else {
+		if i == 0 {
 			all = append(all, shared)
+		} else if len(t.names) < 2 || shared.cost < each.cost+0.25 { // no change of kernel makes up for more
+			h := shared
+			h.kernel = kernel
+			all = append(all, t.improve(ctx, h, 8))
 		}
 	}
 	if len(t.names) < 2 {
 		return all, ctx.Err()
 	}
 	// The scales have changed which rows are near each other.
-	if err := t.drawBlocks(ctx, t.options(each), rand.New(rand.NewPCG(2, 2))); err != nil {
+	if err := t.drawBlocks(ctx, t.options(each), tuningBlocks, rand.New(rand.NewPCG(2, 2))); err != nil {
 		return nil, err
 	}
-	each = t.improve(ctx, each, 20)
+	each = t.improve(ctx, each, 16)
 	for _, kernel := range kernels {
 		h := each
 		if kernel.Name != h.kernel.Name {
 			h.kernel = kernel
-			h = t.improve(ctx, h, 20)
+			h = t.improve(ctx, h, 10)
 		}
 		all = append(all, h)
 	}
