@@ -82,6 +82,7 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
 	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
 	format.Missing = cmp.Or(format.Missing, o.Missing)
+	format.Precomputed = format.Precomputed || o.Kernel.Name == Precomputed
 	if format.Warn == nil {
 		format.Warn = s.Warn
 	}

@@ -163,7 +163,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 			if id < 0 && w.family == ofVectors {
 				id = m.slotID(w.geometry, b.Index[e])
 			}
-			r.add(id, b.Value[e])
+			r.add(id, m.points.metadata.rank(id, b.Value[e]))
 		}
 		r.endRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])

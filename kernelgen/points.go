@@ -50,6 +50,7 @@ type metadata struct {
 	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
 	Tolerance     float64        `json:"tolerance,omitempty"` // within which ordered points skip
 	filling
+	ranking
 }
 
 // features maps the file's indices, which may be huge, to dense ids in order of first sight.
@@ -227,8 +228,14 @@ func (p *Points) read(r *rows, span tiling.Span) error {
 	if err := p.ids.read(tall.Bytes(r.id[had:]), 4*first); err != nil {
 		return err
 	}
-	if err := p.values.read(tall.Bytes(r.value[had:]), 8*first); err != nil || p.file == nil {
+	if err := p.values.read(tall.Bytes(r.value[had:]), 8*first); err != nil {
 		return err
+	}
+	for e := had; p.metadata.Unranked && e < had+n; e++ {
+		r.value[e] = p.metadata.rank(r.id[e], r.value[e])
+	}
+	if p.file == nil {
+		return nil
 	}
 	for _, id := range r.id[had:] {
 		if uint(id) >= uint(len(p.index)) {
@@ -289,7 +296,7 @@ func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
 // emptyCopy returns no rows, with p's features, scaling and kernel.
 func (p *Points) emptyCopy() *Points {
 	a := p.metadata
-	a.Hash, a.LineJumps, a.Tolerance = "", nil, 0
+	a.Hash, a.LineJumps, a.Tolerance, a.Unranked = "", nil, 0, false
 	return newPoints(p.space, a, p.features)
 }
 

@@ -26,7 +26,7 @@ const pointsVersion = 2
 func (p *Points) formatVersion() int {
 	schema := p.Schema()
 	if schema.Codings != nil || schema.LabelNames != nil || schema.WeightColumn != 0 || p.weights != nil ||
-		p.metadata.Unused != nil || p.order != nil {
+		p.metadata.Unused != nil || p.order != nil || p.metadata.Ranks != nil {
 		return 2
 	}
 	return 1

@@ -16,6 +16,9 @@ import (
 
 // fitScaling fits the scaling and the kernel's defaults to the points.
 func (l *loader) fitScaling(ctx context.Context) error {
+	if err := l.findRanks(ctx); err != nil {
+		return err
+	}
 	summaries, err := l.summarise(ctx)
 	if err != nil {
 		return err

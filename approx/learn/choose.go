@@ -105,6 +105,8 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 	}
 	if o.Scale == "" && t.names == nil { // many columns often share a unit, and standardising blows the rare ones up
 		scalings = append(scalings, dataset.ScaleNone)
+	} else if o.Scale == "" {
+		scalings = append(scalings, dataset.ScaleRank)
 	}
 	all, err := t.search(ctx, kernels, scalings)
 	// Each takes a tree of all the rows, so those that the likelihood rules out are spared it.

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strconv"
 	"time"
@@ -73,27 +75,30 @@ func (t *tuner) neighbours(ctx context.Context, o kernelgen.Options) (*kernelgen
 	return search, err
 }
 
-// drawBlocks makes half of each block a neighbourhood under o, which shows the fine structure, and the other half
+// drawRows makes half of each block a neighbourhood under o, which shows the fine structure, and the other half
 // random rows, which show the trend.
-func (t *tuner) drawBlocks(ctx context.Context, o kernelgen.Options, count int, rng *rand.Rand) error {
+func (t *tuner) drawRows(ctx context.Context, o kernelgen.Options, count int, seed uint64) (members [][]int, err error) {
 	count = min(count, tiling.Count(t.targets.counted(), blockRows))
 	rows := t.targets.sample(count * blockRows)
-	rng.Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
-	members := slices.Collect(slices.Chunk(rows, tiling.Count(len(rows), count)))
-	if count > 2 && !t.spread {
-		search, err := t.neighbours(ctx, o)
-		for i := 0; i < len(members) && search != nil && err == nil; i++ {
-			err = search.Around(ctx, members[i][:1], blockRows/2, func(n kernelgen.Neighbourhood) error {
-				all := slices.Concat(members[i][:len(members[i])/2], n.Near)
-				slices.Sort(all)
-				members[i] = slices.DeleteFunc(slices.Compact(all), func(row int) bool { return t.targets.weight(row) == 0 })
-				return nil
-			})
-		}
-		if err != nil {
-			return err
-		}
+	rand.New(rand.NewPCG(seed, seed)).Shuffle(len(rows), func(i, j int) { rows[i], rows[j] = rows[j], rows[i] })
+	members = slices.Collect(slices.Chunk(rows, tiling.Count(len(rows), count)))
+	if count <= 2 || t.spread {
+		return members, nil
 	}
+	search, err := t.neighbours(ctx, o)
+	for i := 0; i < len(members) && search != nil && err == nil; i++ {
+		err = search.Around(ctx, members[i][:1], blockRows/2, func(n kernelgen.Neighbourhood) error {
+			all := slices.Concat(members[i][:len(members[i])/2], n.Near)
+			slices.Sort(all)
+			members[i] = slices.DeleteFunc(slices.Compact(all), func(row int) bool { return t.targets.weight(row) == 0 })
+			return nil
+		})
+	}
+	return members, err
+}
+
+// makeBlocks reads the blocks' rows under t.base.
+func (t *tuner) makeBlocks(ctx context.Context, members [][]int) error {
 	if err := t.matrix.Reset(ctx, t.base); err != nil {
 		return err
 	}
@@ -120,24 +125,32 @@ func (t *tuner) improve(ctx context.Context, h hypothesis, calls int) hypothesis
 // search returns a hypothesis for each kernel, with the first's scales found from the start and the others' from those.
 // It tries each of the scalings, and keeps the best as t.base.
 func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings []dataset.Scale) (all []hypothesis, err error) {
-	var shared hypothesis
+	t.base.Scale = scalings[0]
+	members, err := t.drawRows(ctx, t.base, tuningBlocks/2, 1)
+	if err != nil {
+		return nil, err
+	}
+	var shared, each hypothesis
 	best := *t
 	for i, scaling := range scalings {
 		t.base.Scale = scaling
-		if err := t.drawBlocks(ctx, t.base, tuningBlocks/2, rand.New(rand.NewPCG(1, 1))); err != nil {
+		if err := t.makeBlocks(ctx, members); err != nil {
 			return nil, err
 		}
-		h := t.improve(ctx, hypothesis{kernel: kernels[0], scales: []float64{t.typical}, ridge: 0.05}, 8)
-		if i == 0 || h.cost < shared.cost {
-			shared, best = h, *t
+		one := t.improve(ctx, hypothesis{kernel: kernels[0], scales: []float64{t.typical}, ridge: 0.05}, 8)
+		many := one
+		if len(t.names) > 1 {
+			many.scales = slices.Repeat(one.scales, len(t.names))
+			many = t.improve(ctx, many, 20)
+		}
+		if i == 0 || many.cost < each.cost {
+			shared, each, best = one, many, *t
+		}
+		if os.Getenv("NYSDEBUG") != "" {
+			fmt.Fprintln(os.Stderr, "DEBUG", scaling, one.cost, many.cost)
 		}
 	}
 	*t = best
-	each := shared
-	if len(t.names) > 1 {
-		each.scales = slices.Repeat(shared.scales, len(t.names))
-		each = t.improve(ctx, each, 25)
-	}
 	for i, kernel := range kernels {
 		if i == 0 {
 			all = append(all, shared)
@@ -151,7 +164,10 @@ func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings
 		return all, ctx.Err()
 	}
 	// The scales have changed which rows are near each other.
-	if err := t.drawBlocks(ctx, t.options(each), tuningBlocks, rand.New(rand.NewPCG(2, 2))); err != nil {
+	if members, err = t.drawRows(ctx, t.options(each), tuningBlocks, 2); err == nil {
+		err = t.makeBlocks(ctx, members)
+	}
+	if err != nil {
 		return nil, err
 	}
 	each = t.improve(ctx, each, 16)

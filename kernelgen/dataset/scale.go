@@ -16,15 +16,16 @@ const (
 	ScaleUnit      Scale = "unit"      // to [0, 1]
 	ScaleSymmetric Scale = "symmetric" // to [−1, 1]
 	ScaleStandard  Scale = "standard"  // to mean 0 and variance 1
+	ScaleRank      Scale = "rank"      // to the rank among the distinct values, which tames skew, and then as ScaleStandard
 )
 
 // Validate returns an error for a name that is no scaling.
 func (s Scale) Validate() error {
 	switch s {
-	case "", ScaleNone, ScaleUnit, ScaleSymmetric, ScaleStandard:
+	case "", ScaleNone, ScaleUnit, ScaleSymmetric, ScaleStandard, ScaleRank:
 		return nil
 	}
-	return fmt.Errorf("there is no scaling %q: choose none, unit, symmetric or standard", string(s))
+	return fmt.Errorf("there is no scaling %q: choose none, unit, symmetric, standard or rank", string(s))
 }
 
 // Summary describes one feature over all rows, the zeros included.
@@ -56,7 +57,7 @@ func isFloat32(x float64) bool {
 	return text == strconv.FormatFloat(float64(float32(math.Abs(x))), 'e', decimals, 64)
 }
 
-// Fit returns the map x → factor·(x − origin) that scales a feature.
+// Fit returns the map x → factor·(x − origin) that scales a feature, or under ScaleRank its ranks.
 func (s Scale) Fit(f Summary) (factor, origin float64) {
 	var width float64
 	switch s {
@@ -64,7 +65,7 @@ func (s Scale) Fit(f Summary) (factor, origin float64) {
 		width, origin = f.Max-f.Min, f.Min
 	case ScaleSymmetric:
 		width, origin = (f.Max-f.Min)/2, f.Min+(f.Max-f.Min)/2
-	case ScaleStandard:
+	case ScaleStandard, ScaleRank:
 		width, origin = math.Sqrt(f.Variance), f.Mean
 	default:
 		return 1, 0
