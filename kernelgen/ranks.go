@@ -28,10 +28,14 @@ func (k knots) rank(v float64) float64 {
 		return v
 	}
 	i, _ := slices.BinarySearch(k.Values, v)
-	if i > 0 && i < n {
-		return float64(i) - (k.Values[i]-v)/(k.Values[i]-k.Values[i-1]) - k.Zero
+	i = min(max(i, 1), n-1)
+	share := (v - k.Values[i-1]) / (k.Values[i] - k.Values[i-1])
+	if share < 0 { // beyond the ends, outliers are tamed too
+		share = -math.Log1p(-share)
+	} else if share > 1 {
+		share = 1 + math.Log(share)
 	}
-	return (v-k.Values[0])/(k.Values[n-1]-k.Values[0])*float64(n-1) - k.Zero
+	return float64(i-1) + share - k.Zero
 }
 
 // rank returns what a value of a feature counts as, before the linear scaling.

@@ -8,8 +8,10 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
-	"strconv"
 	"time"
+
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/tall"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -61,15 +63,16 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 		return c, err
 	}
 	defer release()
-	tuner := &tuner{matrix: k, targets: t, space: space, deadline: time.Now().Add(limit / 4), base: kernelgen.Options{
+	tuner := &tuner{matrix: k, coarsen: o.Tolerance == 0 && info.Tolerance > 0 && info.Size > 50_000, targets: t, space: space, deadline: time.Now().Add(limit / 4), base: kernelgen.Options{
 		Scale: o.Scale, FeatureScales: o.FeatureScales, BlockColumns: o.BlockColumns, Tolerance: info.Tolerance,
 	}}
+	flops := costmodel.Flops(space.Threads())
+	tuner.budget = max(limit.Seconds()*flops, moment/100)
 	verdicts, err := tuner.run(ctx, o)
 	if err != nil {
 		return c, err
 	}
-	flops := costmodel.Flops(space.Threads())
-	budget := time.Until(end).Seconds() * flops
+	budget := max(time.Until(end).Seconds()*flops, moment/100)
 	best, feasible := pick(verdicts, budget)
 	best.Order = cmp.Or(o.Order, kernelgen.OrderLocality)
 	if !feasible && !o.Exact {
@@ -77,9 +80,16 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 	}
 	c.Matrix, c.Ridge, c.Store = best.Options, best.ridge, best.store
 	// Errors in the solution hardly count once they are well below those of the predictions.
-	c.Residual, _ = strconv.ParseFloat(strconv.FormatFloat(min(max(0.05*math.Sqrt(best.unexplained), 1e-4), 0.03), 'g', 1, 64), 64)
+	share := 0.05 * min(max(1, best.work/moment), 3)
+	c.Residual = rounded(min(max(share*math.Sqrt(best.unexplained), 1e-4), 0.04), 1)
 	c.Important = tuner.importance(best)
-	return c, k.Reset(ctx, c.Matrix)
+	if err := k.Reset(ctx, c.Matrix); err != nil || !c.Store {
+		return c, err
+	}
+	bytes, err := k.StoreBytes(ctx)
+	free, _ := disk.Free(cmp.Or(tall.ScratchDir(space), os.TempDir())) // 0 if it is unknown
+	c.Store = bytes < free*3/4
+	return c, err
 }
 
 // run returns the verdicts on the hypotheses that o allows.
@@ -114,11 +124,19 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 	if len(all) > len(kernels) {
 		all = append(all[:len(kernels)], slices.MinFunc(all[len(kernels):], func(a, b hypothesis) int { return cmp.Compare(a.cost, b.cost) }))
 	}
-	for i, h := range all {
+	for i, last := 0, math.Inf(1); i < len(all); i++ {
+		h := all[i]
 		if err == nil && (i == 0 || time.Now().Before(t.deadline)) {
 			var v verdict
 			v, err = t.judge(ctx, h, o.Ridge)
 			verdicts = append(verdicts, v)
+			// A narrower RBF kernel skips more tiles, which may be worth a little accuracy.
+			if h.kernel.Name == kernelgen.RBF && v.work > 5*moment && !v.store && !t.spread && len(all) < 10 &&
+				(v.work > t.budget || v.score() < last) {
+				last = v.score()
+				h.scales = floats.ScaleTo(make([]float64, len(h.scales)), 1.3, h.scales)
+				all = append(all, h)
+			}
 			if os.Getenv("NYSDEBUG") != "" {
 				fmt.Fprintf(os.Stderr, "DEBUG %s %d cost %.4f ridge %.3g -> %.3g mse %.5f work %.3g %s\n", h.kernel.Name, len(h.scales), h.cost, h.ridge, v.ridge, v.unexplained, v.work, time.Until(t.deadline))
 			}
@@ -127,30 +145,37 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 	return verdicts, err
 }
 
-// pick returns the best of the verdicts whose work is within the budget, or else the cheapest. Work that takes more
-// than a moment counts too: twice as much must buy 3% of the squared error.
+// moment is work that nobody minds: ten seconds of two cores.
+const moment = 2e12
+
+// score is least for the best. Work beyond a moment counts: twice as much must buy 3% of the squared error, and beyond
+// ten moments 10%.
+func (v verdict) score() float64 {
+	return math.Log(v.unexplained+1e-12) + 0.03*math.Log2(max(v.work, moment)) + 0.07*math.Log2(max(v.work, 10*moment))
+}
+
+// pick returns the best of the verdicts whose work is within the budget, or else the cheapest.
 func pick(verdicts []verdict, budget float64) (best verdict, feasible bool) {
-	const moment = 2e12
-	score := func(v verdict) float64 { return math.Log(v.unexplained+1e-12) + 0.03*math.Log2(max(v.work, moment)) }
-	within := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool { return v.work > max(budget, moment/100) })
+	within := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool { return v.work > budget })
 	if len(within) == 0 {
 		return slices.MinFunc(verdicts, func(a, b verdict) int { return cmp.Compare(a.work, b.work) }), false
 	}
-	return slices.MinFunc(within, func(a, b verdict) int { return cmp.Compare(score(a), score(b)) }), true
+	return slices.MinFunc(within, func(a, b verdict) int { return cmp.Compare(a.score(), b.score()) }), true
 }
 
 // exactWork estimates an exact fit, in operations at the speed of a matrix product, and says whether a store pays.
 func exactWork(ctx context.Context, k *kernelgen.Computed, outputs int) (work float64, store bool, err error) {
 	const passes, neighbourhood = 30, 5e6
 	p, info := k.Points(), k.Info()
-	rows := draw.Uniform(rand.New(rand.NewPCG(3, 3)), info.Size, min(info.Size, 256))
+	rows := draw.Uniform(rand.New(rand.NewPCG(3, 3)), info.Size, min(info.Size, 512))
 	sample, err := p.Matrix(ctx, rows)
 	if err != nil {
 		return 0, false, err
 	}
 	above := floats.Count(func(v float64) bool { return math.Abs(v) > info.Tolerance/2 }, sample.RawMatrix().Data)
 	// Tiles hold zeros beside the entries that count.
-	m, kept := float64(info.Size), min(1, 3*float64(above)/float64(len(rows)*len(rows)))
+	m := float64(info.Size)
+	kept := min(1, 4*float64(max(0, above-len(rows)))/float64(len(rows)*len(rows))+2000/m)
 	entries, multiply := kept*m*m/2, 3*float64(linalg.Padded(outputs+1))
 	compute := 60 + entryWork(p)
 	if p.Kernel().Name != kernelgen.RBF {
@@ -170,6 +195,7 @@ func entryWork(p *kernelgen.Points) float64 {
 
 // fallBack chooses as many landmarks as time and memory allow, and a kernel that is wide enough for them.
 func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed float64) (c Choice, err error) {
+	t.budget = math.Inf(1)
 	t.spread, t.deadline, o.Kernel.Name = true, t.deadline.Add(cmp.Or(o.TimeLimit, DefaultTimeLimit)/12), cmp.Or(o.Kernel.Name, kernelgen.Matern32)
 	verdicts, err := t.run(ctx, o)
 	if err != nil {

@@ -58,10 +58,7 @@ type Convergence struct {
 // A fit that has not converged is no error: it warns, and the predictor's Convergence says so. With a pass.Checkpoint
 // as the engine's Executor, the same call goes on where an earlier one stopped. The caller closes the predictor.
 func FitExact(ctx context.Context, e *pass.Engine, m *approx.Model, t *Targets, o ExactOptions) (*Predictor, error) {
-	f := &exactFit{options: o, engine: e, model: m, probes: 500}
-	if o.Calibrate {
-		f.probes = 3000
-	}
+	f := &exactFit{options: o, engine: e, model: m}
 	defer f.free()
 	return f.run(ctx, t)
 }
@@ -86,19 +83,42 @@ func (f *exactFit) free() {
 	}
 }
 
-func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error) {
-	o, space, info := &f.options, f.engine.Workspace(), f.engine.Source().Info()
+// prepare checks the options and the targets, and fills in the defaults.
+func (f *exactFit) prepare(t *Targets) (err error) {
+	o := &f.options
 	o.Residual, o.MaxPasses = cmp.Or(o.Residual, DefaultResidual), cmp.Or(o.MaxPasses, DefaultMaxPasses)
 	if !(o.Residual > 0 && o.Residual < 1) || o.MaxPasses < 0 {
-		return nil, errors.New("the residual must be between 0 and 1, and the passes positive")
+		return errors.New("the residual must be between 0 and 1, and the passes positive")
 	}
 	if f.points, err = pointsBehind(f.engine, f.model); err != nil {
+		return err
+	}
+	if f.targets, f.Summary, err = summarise(f.engine.Workspace(), t, f.engine.Source().Info().Size, o.Options); err != nil {
+		return err
+	}
+	if o.Calibrate {
+		f.probes = 3000
+	}
+	f.probes = cmp.Or(f.probes, 500)
+	return nil
+}
+
+// needsFloat64 reports whether rounding in float32 passes would keep the true residual from the goal.
+func (f *exactFit) needsFloat64() bool {
+	info := f.engine.Source().Info()
+	return f.options.Residual < 1e-4 || f.Ridge > 0 && f.Ridge < 1e-6*info.Scale*math.Sqrt(float64(info.Size)*info.Kept())
+}
+
+func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error) {
+	o, space := &f.options, f.engine.Workspace()
+	if err := f.prepare(t); err != nil {
 		return nil, err
 	}
-	if f.targets, f.Summary, err = summarise(space, t, info.Size, o.Options); err != nil {
-		return nil, err
+	how, err := f.choosePreconditioner(ctx)
+	if err == nil && how.Columns > 0 {
+		err = f.makeModel(ctx, how)
 	}
-	if err := f.choosePreconditioner(ctx); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	rest, err := f.chooseRidge(ctx)
@@ -114,8 +134,7 @@ func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error
 	if !complete {
 		cg.chooseProbes(f.probes)
 	}
-	// Rounding in float32 passes would keep the true residual from a tighter goal.
-	cg.double = o.Residual < 1e-4 || f.Ridge < 1e-6*info.Scale*math.Sqrt(float64(info.Size))*math.Sqrt(info.Kept())
+	cg.double = f.needsFloat64()
 	f.Convergence, err = cg.solve(ctx, *o)
 	cg.preconditioner.close()
 	if err != nil {

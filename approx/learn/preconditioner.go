@@ -62,15 +62,18 @@ const (
 	ByBoth       Preconditioning = "both"       // a small model, and neighbours for what it leaves
 )
 
-// choosePreconditioner makes the trial, and then the model if one is needed.
-func (f *exactFit) choosePreconditioner(ctx context.Context) error {
+// choosePreconditioner makes the trial. It returns the model to make, which has no Columns if none is needed.
+func (f *exactFit) choosePreconditioner(ctx context.Context) (approx.Options, error) {
 	space := f.engine.Workspace()
 	how, err := Preconditioner(ctx, f.engine)
 	if err != nil {
-		return err
+		return how, err
+	}
+	if f.options.Calibrate && f.Size <= 1500 && space.Fits(100*int64(f.Size*f.Size)) { // every row then judges the fit
+		how.Columns = f.Size
 	}
 	if f.trial, err = newTrial(ctx, space, f.points, how.Columns, cmp.Or(f.Ridge, 0.01)); err != nil {
-		return err
+		return how, err
 	}
 	if f.few > 0 && f.few < 1.1*f.many && f.Ridge > 0 { // the ridge hides what more columns would add
 		how.Columns = min(how.Columns, smallModel)
@@ -105,10 +108,10 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) error {
 	case ByModel:
 	case ByNeighbours, ByBoth:
 		if f.refusal != nil {
-			return fmt.Errorf("%w; use ExactOptions.Preconditioner=model", f.refusal)
+			return how, fmt.Errorf("%w; use ExactOptions.Preconditioner=model", f.refusal)
 		}
 	default:
-		return fmt.Errorf("there is no preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner)
+		return how, fmt.Errorf("there is no preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner)
 	}
 	switch f.Preconditioner {
 	case ByNeighbours:
@@ -120,8 +123,12 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) error {
 		how.Columns = min(how.Columns, smallModel)
 	}
 	if f.model != nil || f.narrow() && f.Preconditioner == ByNeighbours {
-		return nil
+		how.Columns = 0
 	}
+	return how, nil
+}
+
+func (f *exactFit) makeModel(ctx context.Context, how approx.Options) (err error) {
 	if f.options.MakeModel != nil {
 		f.model, err = f.options.MakeModel(ctx, how)
 		return err

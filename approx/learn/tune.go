@@ -37,6 +37,8 @@ type tuner struct {
 	base     kernelgen.Options // the scaling that a hypothesis multiplies
 	names    []string          // of the columns; nil if they share a scale
 	deadline time.Time         // for the search
+	budget   float64           // the work beyond which a hypothesis is not worth judging
+	coarsen  bool              // whether the tolerance may rise
 	spread   bool              // whether blocks are to be random rows alone
 
 	blocks  []block
@@ -47,27 +49,26 @@ type tuner struct {
 func (t *tuner) options(h hypothesis) kernelgen.Options {
 	o := t.base
 	o.Kernel = h.kernel
+	if t.coarsen { // errors far below the ridge change nothing, and let more tiles go
+		o.Tolerance = max(o.Tolerance, rounded(min(h.ridge/2000, 2e-5), 1))
+	}
 	if len(h.scales) == 1 {
-		o.Kernel.Alpha = rounded(1 / (h.scales[0] * h.scales[0]))
+		o.Kernel.Alpha = rounded(1/(h.scales[0]*h.scales[0]), 3)
 		return o
 	}
 	for _, s := range h.scales {
-		o.FeatureScales = append(o.FeatureScales, rounded(s))
+		o.FeatureScales = append(o.FeatureScales, rounded(s, 3))
 	}
 	return o
 }
 
-func rounded(v float64) float64 {
-	v, _ = strconv.ParseFloat(strconv.FormatFloat(v, 'g', 3, 64), 64)
+func rounded(v float64, digits int) float64 {
+	v, _ = strconv.ParseFloat(strconv.FormatFloat(v, 'g', digits, 64), 64)
 	return v
 }
 
-// neighbours makes the matrix that of o, and returns its search, or nil if that does not fit.
-func (t *tuner) neighbours(ctx context.Context, o kernelgen.Options) (*kernelgen.Neighbours, error) {
-	o.Order = kernelgen.OrderNone
-	if err := t.matrix.Reset(ctx, o); err != nil {
-		return nil, err
-	}
+// neighbours returns the search of the matrix as it is, or nil if that does not fit.
+func (t *tuner) neighbours(ctx context.Context) (*kernelgen.Neighbours, error) {
 	search, err := t.matrix.Points().Neighbours(ctx)
 	if errors.Is(err, kernelgen.ErrNoNeighbours) {
 		return nil, nil
@@ -85,7 +86,10 @@ func (t *tuner) drawRows(ctx context.Context, o kernelgen.Options, count int, se
 	if count <= 2 || t.spread {
 		return members, nil
 	}
-	search, err := t.neighbours(ctx, o)
+	if err := t.matrix.Reset(ctx, o); err != nil {
+		return nil, err
+	}
+	search, err := t.neighbours(ctx)
 	for i := 0; i < len(members) && search != nil && err == nil; i++ {
 		err = search.Around(ctx, members[i][:1], blockRows/2, func(n kernelgen.Neighbourhood) error {
 			all := slices.Concat(members[i][:len(members[i])/2], n.Near)
@@ -193,18 +197,21 @@ type verdict struct {
 
 // judge predicts some rows from their neighbours, with ridges around that of h, or only with the given one.
 func (t *tuner) judge(ctx context.Context, h hypothesis, ridge float64) (v verdict, err error) {
-	v = verdict{Options: t.options(h), ridge: cmp.Or(ridge, rounded(h.ridge)), unexplained: math.Exp(h.cost)}
-	search, err := t.neighbours(ctx, v.Options)
-	if err == nil {
+	v = verdict{Options: t.options(h), ridge: cmp.Or(ridge, rounded(h.ridge, 2)), unexplained: math.Exp(h.cost)}
+	if err = t.matrix.Reset(ctx, v.Options); err == nil {
 		v.work, v.store, err = exactWork(ctx, t.matrix, t.targets.outputs())
 	}
+	if err != nil || v.work > t.budget {
+		return v, err
+	}
+	search, err := t.neighbours(ctx)
 	if err != nil || search == nil {
 		return v, err
 	}
 	_, total := t.targets.sums()
 	ridges := []float64{ridge}
 	if typical := h.ridge * total / float64(t.targets.counted()); ridge == 0 {
-		ridges = []float64{rounded(max(typical/3, leastRidge)), rounded(typical), rounded(3 * typical)}
+		ridges = []float64{rounded(max(typical/3, leastRidge), 2), rounded(typical, 2), rounded(3*typical, 2)}
 	}
 	rows := t.targets.sample(min(judgingRows, 200_000/t.targets.outputs()+1))
 	losses, err := localLosses(ctx, t.space, search, t.targets, rows, judgingNeighbours, ridges, true)

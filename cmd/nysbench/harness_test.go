@@ -182,7 +182,7 @@ func TestBenchRefusesWrongUsage(t *testing.T) {
 func TestGeneratedInputsAreReadableAndSeeded(t *testing.T) {
 	b := &bench{root: t.TempDir()}
 	count := func(path string) (rows, entries int) {
-		err := eachBatch(t.Context(), path, func(b *dataset.Batch) {
+		err := eachBatch(t.Context(), path, "", func(b *dataset.Batch) {
 			rows, entries = rows+b.Rows(), entries+len(b.Value)
 		})
 		if err != nil {

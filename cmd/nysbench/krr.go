@@ -2,8 +2,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"math"
+	"os"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -19,12 +21,18 @@ func krrCommand(a *app) *cobra.Command {
 	var columns int
 	cmd := &cobra.Command{
 		Use:   "krr",
-		Short: "Time exact kernel ridge regression on MNIST, from file to predictions",
-		Long: `Run fit --alpha 25 --ridge 0.01 --exact --residual 1e-2 with a store and within 2 GiB, then predict.
-Print the times, passes, peak resident size, disk, and the test error as counted from the predictions.
+		Short: "Time kernel ridge regression, from file to predictions",
+		Long: `Run fit and predict within a memory limit, and print the times, passes, peak resident size, disk, and the
+test error as counted from the predictions.
 
---data holds mnist.libsvm and mnist.t.libsvm, plain or as .xz. Without it the quick size generates its data.
-For --update, the markers are krr-hardware and krr-mnist.`,
+  mnist     an exact fit with a store, and the size of an ordered store
+  covtype   an exact fit that skips far tiles, beside one pass that skips none, and the ordered store
+  letter    a narrow kernel to a residual of 1e-6, with each preconditioner
+  millions  exact fits to 500,000 and 5,000,000 generated rows of the same density
+  streamed  standard fits with many columns, to covtype and to 2,000,000 generated rows
+
+--data holds the sets, plain or as .xz. A section whose set is absent is left out; the quick size generates MNIST.
+For --update, the markers are krr-hardware and krr-SECTION.`,
 		Example: `  nysbench krr --data data
   nysbench krr --size quick`,
 		Args: cobra.NoArgs,
@@ -32,59 +40,89 @@ For --update, the markers are krr-hardware and krr-mnist.`,
 			if columns < 0 {
 				return usage("--columns must not be negative")
 			}
-			return b.runSections(cmd, []benchSection{{
-				name: "mnist", disk: 8e9, files: []string{mnistFile, mnistTestFile},
-				run: func(ctx context.Context) (*sectionResult, error) { return b.exactRidge(ctx, columns) },
-			}}, nil)
+			sections := []benchSection{
+				{
+					name: "mnist", disk: 8e9, files: []string{mnistFile, mnistTestFile},
+					run: func(ctx context.Context) (*sectionResult, error) { return b.exactRidge(ctx, columns) },
+				},
+				{name: "letter", files: []string{letterFile}, run: b.narrowKernel},
+				{name: "millions", disk: 4e9, run: b.millions},
+				{name: "covtype", disk: 4e9, files: []string{covtype.train, covtype.test}, run: b.skipping},
+				{name: "streamed", disk: 2e9, files: []string{covtype.train, covtype.test}, run: b.streamed},
+			}
+			// A folder that holds MNIST alone still serves the sections that need no more.
+			sections = slices.DeleteFunc(sections, func(s benchSection) bool {
+				return b.only == nil && s.name != "mnist" && slices.ContainsFunc(s.files, func(name string) bool {
+					path, _ := b.locate(name)
+					return path == ""
+				})
+			})
+			return b.runSections(cmd, sections, nil)
 		},
 	}
 	b.addFlags(cmd, "full")
 	cmd.Flags().StringVar(&b.data, "data", "", "`folder` of the data sets")
-	cmd.Flags().IntVar(&columns, "columns", 0, "columns of the preconditioner (default fit's own)")
+	cmd.Flags().StringSliceVar(&b.only, "only", nil, "run only these `sections`, between commas")
+	cmd.Flags().IntVar(&columns, "columns", 0, "columns of MNIST's preconditioner (default fit's own)")
 	return cmd
 }
 
-func (b *bench) exactRidge(ctx context.Context, columns int) (*sectionResult, error) {
-	const memory = 2 << 30
-	train, err := b.input(ctx, mnistFile, 25)
+var mnistFlags = []string{"--alpha=25", "--ridge=0.01", "--exact", "--residual=1e-2"}
+
+// fitAndPredict times a classifier from file to predictions.
+func (b *bench) fitAndPredict(ctx context.Context, work string, set autoSet, flags ...string) (j jobRow, err error) {
+	train, test, err := b.parts(ctx, set)
 	if err != nil {
-		return nil, err
-	}
-	test, err := b.inputHead(ctx, mnistTestFile, train.alpha, b.sized(500, math.MaxInt))
-	if err != nil {
-		return nil, err
+		return j, err
 	}
 	var truth []string
-	err = eachBatch(ctx, test.path, func(batch *dataset.Batch) { truth = append(truth, batch.Labels...) })
+	err = eachBatch(ctx, test.path, set.label, func(batch *dataset.Batch) { truth = append(truth, batch.Labels...) })
 	if err != nil {
-		return nil, err
+		return j, err
 	}
-	flags := []string{train.alphaFlag(), "--ridge=0.01", "--exact", "--residual=1e-2"}
+	args, predictor := append([]string{"fit", train.path}, flags...), b.path("predictor")
+	if set.label != "" {
+		args = append(args, "--label-column", set.label)
+	}
+	if j, err = b.runJob(ctx, jobRow{Work: work, Rows: train.rows}, fitMemory, predictor, args...); err != nil {
+		return j, err
+	}
+	predicted, err := b.predict(ctx, fitMemory, predictor, test.path, truth)
+	j.trial, j.Error = j.then(predicted.trial), predicted.Error
+	return j, err
+}
+
+func (b *bench) exactRidge(ctx context.Context, columns int) (*sectionResult, error) {
+	flags, store := slices.Clone(mnistFlags), b.path("store")
 	if columns > 0 {
 		flags = append(flags, "--columns="+strconv.Itoa(columns))
 	}
-	store, predictor := b.path("store"), b.path("predictor")
-	fitted, err := b.runJob(ctx, jobRow{Work: "read + build + fit", Rows: train.rows}, memory, predictor,
-		append([]string{"fit", train.path, "--store", store}, flags...)...)
+	note := fmt.Sprintf("The fit is `%s --store STORE`. The other store is at α = 5.", strings.Join(flags, " "))
+	set := autoSet{train: mnistFile, test: mnistTestFile}
+	whole, err := b.fitAndPredict(ctx, "file to predictions", set, append(flags, "--store", store)...)
 	if err != nil {
 		return nil, err
 	}
 	stored, err := treeBytes(store)
-	if err != nil {
+	if err = errors.Join(err, os.RemoveAll(store)); err != nil {
 		return nil, err
 	}
-	fitted.Disk += stored
-	predicted, err := b.predict(ctx, memory, predictor, test.path, truth)
-	if err != nil {
-		return nil, err
-	}
-	whole := jobRow{
-		Work: "file to predictions", Rows: train.rows, trial: fitted.then(predicted.trial), Error: predicted.Error,
-	}
+	whole.Disk += stored
 	whole.limit("time ≤ 300 s", whole.Seconds, 300)
 	whole.limit("test error ≤ 1.3%", *whole.Answer, 0.013)
-	note := fmt.Sprintf("%s, with `fit %s --store STORE --memory 2GiB`.", train.name, strings.Join(flags, " "))
-	return &sectionResult{Jobs: []jobRow{fitted, predicted, whole}, Notes: []string{note}}, nil
+	train, err := b.input(ctx, mnistFile, 5)
+	if err != nil {
+		return nil, err
+	}
+	ordered, err := b.orderedStore(ctx, train, 2.8e9, train.alphaFlag())
+	return &sectionResult{Jobs: []jobRow{whole, ordered}, Notes: []string{note}}, err
+}
+
+func (b *bench) orderedStore(ctx context.Context, in benchInput, most float64, flags ...string) (jobRow, error) {
+	j, err := b.runJob(ctx, jobRow{Work: "build-kernel --order locality", Rows: in.rows}, fitMemory, b.path("ordered"),
+		append([]string{"build-kernel", in.path, "--order=locality"}, flags...)...)
+	j.limit("store ≤ "+diskCell(int64(most)), float64(j.Disk), most)
+	return j, err
 }
 
 // predict counts the test error itself, so that it does not rest on nysstream's own score.

@@ -28,6 +28,10 @@ type peerSettings struct {
 	Alpha     float64 `json:"alpha"`
 	Rows      int     `json:"rows"`
 	Columns   int     `json:"columns"`
+	Test      string  `json:"test"`
+	Label     string  `json:"label"`
+	Classify  bool    `json:"classify"`
+	Rounds    int     `json:"rounds"`
 	Pause     float64 `json:"pause"` // seconds of rest after each run
 }
 

@@ -136,13 +136,13 @@ func (s *speedBench) parse(ctx context.Context) (*sectionResult, error) {
 		in.name, countCell(in.rows))}}
 	return r, s.againstScript(ctx, c, s.runs, "parse", peerSettings{Data: in.path}, func() (trial, error) {
 		start, sum := time.Now(), 0.0
-		err := eachBatch(ctx, in.path, func(b *dataset.Batch) { sum += floats.Sum(b.Value) })
+		err := eachBatch(ctx, in.path, "", func(b *dataset.Batch) { sum += floats.Sum(b.Value) })
 		return trial{Seconds: time.Since(start).Seconds(), Answer: &sum}, err
 	})
 }
 
-func eachBatch(ctx context.Context, path string, f func(*dataset.Batch)) error {
-	r, err := dataset.Open(ctx, path, dataset.Options{})
+func eachBatch(ctx context.Context, path, label string, f func(*dataset.Batch)) error {
+	r, err := dataset.Open(ctx, path, dataset.Options{LabelColumn: label})
 	if err != nil {
 		return err
 	}

@@ -1,16 +1,20 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"path/filepath"
+	"slices"
 	"strconv"
 
 	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/costmodel"
 	"github.com/nysstream/nysstream/internal/disk"
-	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -20,6 +24,7 @@ type planReport struct {
 	DryRun      bool            `json:"dry_run"`
 	Size        int             `json:"m"`
 	MemoryLimit int64           `json:"memory_limit_bytes"`
+	Kept        float64         `json:"tiles_kept,omitempty"`
 	Rates       costmodel.Rates `json:"rates"`
 	Plans       []methodPlan    `json:"plans"`
 
@@ -43,11 +48,55 @@ type methodPlan struct {
 
 // dryRun prints what the methods would cost on s, and what its store would, which is to be built in dir if that is given.
 func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, options []approx.Options) (err error) {
-	engine := pass.NewEngine(s, a.workspace)
-	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, Plans: []methodPlan{}}
-	if r.Rates, err = measureRates(ctx, s, engine.Workers()); err != nil {
+	forecasts := make([]approx.Forecast, len(options))
+	for i, o := range options {
+		if forecasts[i], err = approx.Plan(ctx, pass.NewEngine(s, a.workspace), o); err != nil {
+			return err
+		}
+	}
+	return a.printPlan(ctx, s, dir, forecasts...)
+}
+
+// dryRunFit is dryRun for the solver that the fit would use.
+func (a *app) dryRunFit(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) error {
+	ctx, source := cmd.Context(), s.matrix.Source
+	engine, plan := pass.NewEngine(source, a.workspace), approx.Plan
+	var iteration []approx.Forecast
+	if f.exact {
+		exact, err := learn.PlanExact(ctx, engine, t, f.ExactOptions, s.options.Columns)
+		if err != nil {
+			return err
+		}
+		if iteration = append(iteration, exact.Forecast); exact.Model == nil {
+			return a.printPlan(ctx, source, f.source.store, iteration...)
+		}
+		s.adopt(cmd, *exact.Model)
+	} else if a.streams(s) {
+		plan = learn.PlanLandmarks
+	}
+	model, err := plan(ctx, engine, s.options)
+	if err != nil {
 		return err
 	}
+	return a.printPlan(ctx, source, f.source.store, append([]approx.Forecast{model}, iteration...)...)
+}
+
+func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, forecasts ...approx.Forecast) (err error) {
+	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, Plans: []methodPlan{}}
+	if s.Info().Ordering != nil {
+		r.Kept = s.Info().Kept()
+	}
+	if r.Rates, err = measureRates(ctx, s, a.workspace.Threads()); err != nil {
+		return err
+	}
+	moved, where := r.Rates.StoreBytes, cmp.Or(dir, "store")
+	if stored, ok := s.(*kernelgen.Stored); ok {
+		where = stored.Store().Dir()
+	}
+	for _, f := range forecasts {
+		moved += f.ModelBytes + f.Scratch
+	}
+	r.Rates.MeasureDisk(ctx, filepath.Dir(disk.Resolve(where)), moved)
 	r.StoreBytes = r.Rates.StoreBytes
 	r.FreeBytes, _ = disk.Free(dir) // 0 if unknown
 	_, computed := s.(*kernelgen.Computed)
@@ -55,11 +104,7 @@ func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, option
 		r.BuildSeconds = r.Rates.Build()
 	}
 	r.WithStore = r.BuildSeconds
-	for _, o := range options {
-		forecast, err := approx.Plan(ctx, engine, o)
-		if err != nil {
-			return err
-		}
+	for _, forecast := range forecasts {
 		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
 		r.WithStore += jobSeconds(r.Rates, forecast, true)
 		if computed {
@@ -93,13 +138,7 @@ func measureRates(ctx context.Context, s kernelgen.Source, threads int) (r costm
 	if err != nil {
 		return r, err
 	}
-	grid := tiling.Grid{Size: s.Info().Size, Width: s.Info().BlockColumns}
-	b, err := s.Open(ctx, 0, grid.Block(0).Cols.Hi, 1)
-	if err != nil {
-		return r, err
-	}
-	defer closeInto(&err, b)
-	return costmodel.Measure(grid, b.Fill, threads, bytes, 2*defaultMemory())
+	return costmodel.Measure(ctx, s, threads, bytes, 2*defaultMemory())
 }
 
 func jobSeconds(r costmodel.Rates, f approx.Forecast, stored bool) float64 {
@@ -127,12 +166,20 @@ func newMethodPlan(f approx.Forecast, memory int64) methodPlan {
 func (r planReport) table() *table {
 	t := new(table)
 	t.add("matrix", fmt.Sprintf("%s × %[1]s, %s as float64", count(r.Size), diskSize(8*int64(r.Size)*int64(r.Size))))
+	if r.Kept > 0 {
+		t.add("tiles kept", fmt.Sprintf("%.3g%%", 100*r.Kept))
+	}
 	for _, p := range r.Plans {
 		names := ""
+		if p.Sampler == "" {
+			p.Passes = slices.Compact(slices.Clone(p.Passes))
+			t.add("iteration", fmt.Sprintf("conjugate gradients on %d right-hand sides", p.Columns))
+		} else {
+			t.add("method", fmt.Sprintf("%s, %d %s columns", p.Method, p.Columns, p.Sampler))
+		}
 		for _, planned := range p.Passes {
 			names += "; " + planned.Name
 		}
-		t.add("method", fmt.Sprintf("%s, %d %s columns", p.Method, p.Columns, p.Sampler))
 		t.add("  passes", strconv.Itoa(p.Count)+fmt.Sprintf(", and %d to measure the error: %s", p.Evaluation, names[2:]))
 		t.add("  arithmetic", humanize.SIWithDigits(p.Flops, 1, "FLOP")+", beside computing K")
 		verdict := "fits"

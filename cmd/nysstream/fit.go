@@ -65,7 +65,7 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	flags.DurationVar(&f.timeLimit, "time-limit", learn.DefaultTimeLimit, "with --auto, about the most time to take")
 	flags.StringVar(&f.weights, "weights", "", "a `file` with each row's weight, one a line; see also --weight-column")
 	flags.StringVar(&f.classWeight, "class-weight", "", "balanced, to make every class count the same")
-	flags.BoolVar(&f.Calibrate, "calibrate", false, "give variances in the target's units, as --auto does")
+	flags.BoolVar(&f.Calibrate, "calibrate", false, "judge on more rows, and give variances in the target's units")
 	flags.StringVar(&f.plot, "plot", "", "draw predicted against true, or the confusion matrix, to this .png or .svg `file`")
 	cmd.MarkFlagsMutuallyExclusive("weights", "weight-column")
 	offer(cmd, "class-weight", "balanced")
@@ -80,7 +80,7 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 		"with --exact: model, neighbours, both, or auto to choose by a cheap trial")
 	offer(cmd, "preconditioner", learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth)
 	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
-	flags.BoolVar(&f.dryRun, "dry-run", false, "print the model's passes, memory, disk and time, and write nothing")
+	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
 	return cmd
 }
@@ -203,16 +203,8 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	} else if firstGiven(cmd, slices.Concat(kernelFlagNames, methodFlagNames, []string{"exact"})...) == "" {
 		a.note("these are plain defaults; fit --auto chooses the kernel from the data, and usually predicts much better")
 	}
-	if f.dryRun && f.exact {
-		a.note("this is the preconditioner alone: each iteration adds a pass over all of K")
-		suited, err := learn.Preconditioner(ctx, pass.NewEngine(s.matrix.Source, a.workspace))
-		if err != nil {
-			return err
-		}
-		s.adopt(cmd, suited)
-	}
 	if f.dryRun {
-		return a.dryRun(ctx, s.matrix.Source, f.source.store, []approx.Options{s.options})
+		return a.dryRunFit(cmd, f, s, targets)
 	}
 
 	p, err := a.solve(cmd, f, s, targets)

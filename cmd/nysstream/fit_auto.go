@@ -50,6 +50,9 @@ func (f *fitFlags) given(cmd *cobra.Command) learn.TrainOptions {
 	unless("kernel", &o.Kernel.Name)
 	unless("scale", (*string)(&o.Scale))
 	unless("order", (*string)(&o.Order))
+	if !cmd.Flags().Changed("tolerance") {
+		o.Tolerance = 0
+	}
 	o.Missing = f.source.input.Missing
 	reading := o.Reading()
 	f.source.Scale, f.source.input.Missing, f.source.input.DropIdentifiers = reading.Scale, reading.Missing, true
@@ -73,7 +76,7 @@ func (a *app) choose(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.T
 		f.Bias = true
 	}
 	if !cmd.Flags().Changed("calibrate") {
-		f.Calibrate = t.Task == learn.Regress
+		f.Calibrate = true
 	}
 	if !cmd.Flags().Changed("residual") {
 		f.Residual = c.Residual
@@ -99,6 +102,9 @@ func chosenFlags(cmd *cobra.Command, f *fitFlags, s *modelSource) (words []strin
 	number := func(v float64) string { return strconv.FormatFloat(v, 'g', -1, 64) }
 	if k := p.Kernel(); k.Alpha != 0 && !cmd.Flags().Changed("gamma") {
 		chosen["alpha"] = number(k.Alpha)
+	}
+	if tolerance := s.matrix.Info().Tolerance; tolerance != kernelgen.DefaultTolerance {
+		chosen["tolerance"] = number(tolerance)
 	}
 	if scales := p.FeatureScales(); scales != nil {
 		chosen["feature-scales"] = strings.ReplaceAll(strings.Trim(fmt.Sprint(scales), "[]"), " ", ",")
@@ -141,7 +147,7 @@ var plainWord = regexp.MustCompile(`^[\w+,./:=@-]+$`)
 // finish adds what only the fit has settled.
 func (r *autoReport) finish(f *fitFlags, p *learn.Predictor) {
 	words := append(r.words, "--ridge", strconv.FormatFloat(p.Ridge, 'g', -1, 64))
-	for i, on := range []bool{p.Bias, f.exact, p.Signal > 0} {
+	for i, on := range []bool{p.Bias, f.exact, f.Calibrate && (f.exact || p.Method == approx.Standard)} {
 		if on {
 			words = append(words, []string{"--bias", "--exact", "--calibrate"}[i])
 		}

@@ -41,7 +41,6 @@ With --json, standard output is one object with those scores and the list of pre
 	cmd.Flags().BoolVar(&f.variance, "variance", false, "add the Gaussian process's predictive variance, after a tab")
 	cmd.Flags().BoolVar(&f.scores, "scores", false, "add each class's score, after tabs")
 	cmd.Flags().BoolVar(&f.probabilities, "probabilities", false, "add each class's calibrated probability, after tabs")
-	cmd.MarkFlagsMutuallyExclusive("scores", "probabilities")
 	return cmd
 }
 

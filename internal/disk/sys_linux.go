@@ -26,3 +26,6 @@ func exchange(a, b string) error {
 
 // blockSize is the unit of the counts in st. Bsize is only the best size for a transfer, often far larger.
 func blockSize(st *unix.Statfs_t) int64 { return int64(cmp.Or(st.Frsize, st.Bsize)) } //nolint:unconvert // 32-bit
+
+// evict drops a synced file from the page cache, and reports whether it could.
+func evict(f *os.File) bool { return unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED) == nil }

@@ -1,0 +1,134 @@
+package learn
+
+import (
+	"math"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/oracle"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
+)
+
+func TestABlocksLikelihoodAndItsGradient(t *testing.T) {
+	x, y := oracle.Gaussian(oracle.Rand(1), 110, 3), oracle.Gaussian(oracle.Rand(2), 110, 2)
+	b := block{x: linalg.FromGonum(x), columns: []int{0, 1, 1}, y: linalg.FromGonum(y), squares: linalg.New(110, 110)}
+	squaredDistances(b.squares, b.x)
+	// dense takes the logarithms of the scales, and then of the ridge.
+	dense := func(p []float64) (fit, logDet float64) {
+		last := math.Exp(p[len(p)-2])
+		z := oracle.Mul(x, mat.NewDiagDense(3, []float64{math.Exp(p[0]), last, last}))
+		a := oracle.Shift(oracle.Kernel(z, z, oracle.RBF(1)), math.Exp(p[len(p)-1]))
+		logDet, _ = mat.LogDet(a)
+		return mat.Trace(oracle.Mul(y.T(), solve(t, a, y))), logDet
+	}
+	for _, p := range [][]float64{{-0.3, -2}, {0.2, -0.7, -2}} {
+		values := slices.Clone(p)
+		linalg.Exp(values, 1)
+		e := evaluation{byFit: make([]float64, len(p)), byLogDet: make([]float64, len(p))}
+		e.add(b, kernelgen.Kernel{Name: kernelgen.RBF, Alpha: 1}, values[:len(p)-1], values[len(p)-1])
+		fit, logDet := dense(p)
+		oracle.Near(t, "the fit", e.fit, fit, 1e-9)
+		oracle.Near(t, "the determinant", e.logDet, logDet, 1e-9)
+		for i := range p {
+			moved := slices.Clone(p)
+			moved[i] += 1e-6
+			movedFit, movedLogDet := dense(moved)
+			oracle.Near(t, "the fit's slope", e.byFit[i], (movedFit-fit)/1e-6, 1e-3)
+			oracle.Near(t, "the determinant's slope", e.byLogDet[i], (movedLogDet-logDet)/1e-6, 1e-3)
+		}
+	}
+}
+
+// table has a wave in its first column, a trend in a heavily skewed second, and noise in large units in the third.
+func table(rows int, seed uint64) (x *mat.Dense, y []float64) {
+	rng := oracle.Rand(seed)
+	x = oracle.Gaussian(rng, rows, 3)
+	for i := range rows {
+		row := x.RawRowView(i)
+		y = append(y, 100+30*math.Sin(2*row[0])+10*row[1]+3*rng.NormFloat64())
+		row[1], row[2] = math.Exp(3*row[1]), 1e4*row[2]
+	}
+	return x, y
+}
+
+func TestTrainFindsWhatMattersAndKnowsItsError(t *testing.T) {
+	x, y := table(400, 1)
+	p := closeLater(t, oracle.Must(Train(t.Context(), x, Numbers(y), TrainOptions{})))
+	fresh, truth := table(1000, 2)
+	values, variances := predictAll(t, p, fresh)
+	covered := 0
+	for i, want := range truth {
+		if math.Abs(values.At(i, 0)-want) < 1.96*math.Sqrt(variances.At(i, 0)+p.Noise) {
+			covered++
+		}
+	}
+	rmse, scales := floats.Distance(values.RawMatrix().Data, truth, 2)/math.Sqrt(1000), p.Points().FeatureScales()
+	if rmse > 5 || covered < 910 || covered > 985 || p.Points().Scale() != dataset.ScaleRank || scales[2] > scales[0]/10 {
+		t.Errorf("RMSE %g with noise of 3, %d of 1000 covered, scale %s times %v", rmse, covered, p.Points().Scale(), scales)
+	}
+}
+
+func TestChooseKeepsWhatIsGivenAndRanksTheColumns(t *testing.T) {
+	x, y := table(250, 1)
+	p := new(problem).read(t, x, nil, kernelgen.Options{})
+	given := TrainOptions{Ridge: 0.02, Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Matern52}, Scale: dataset.ScaleRank}}
+	c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), given))
+	if c.Ridge != 0.02 || p.source.Points().Kernel().Name != kernelgen.Matern52 || c.Matrix.Scale != dataset.ScaleRank ||
+		len(p.engine.Ledger()) > 0 {
+		t.Errorf("chose %+v", c)
+	}
+	if in := c.Important; !strings.HasSuffix(in[0].Column, "1") || !strings.HasSuffix(in[1].Column, "2") || in[1].Share < 0.05 ||
+		in[2].Share > 0.02 {
+		t.Errorf("the columns matter as %v", in)
+	}
+}
+
+func TestWithoutTimeTrainStillFitsAndSaysSo(t *testing.T) {
+	x, y := table(6000, 1)
+	var warnings []string
+	p := closeLater(t, oracle.Must(Train(t.Context(), x, Numbers(y), TrainOptions{
+		TimeLimit: time.Nanosecond, Resources: pass.Resources{Warn: func(m string) { warnings = append(warnings, m) }},
+	})))
+	if p.Convergence != nil || *p.ValidationError > 20 || !strings.Contains(strings.Join(warnings, ""), "time is short") {
+		t.Errorf("%+v, with the warnings %q", p.Summary, warnings)
+	}
+}
+
+func TestProbabilitiesAreThoseOfTheClasses(t *testing.T) {
+	rng, chance := oracle.Rand(1), func(x float64) float64 { return 1 / (1 + math.Exp(1-3*x)) }
+	x, labels := oracle.Gaussian(rng, 1200, 1), make([]string, 1200)
+	for i := range labels {
+		labels[i] = map[bool]string{false: "no", true: "yes"}[rng.Float64() < chance(x.At(i, 0))]
+	}
+	p := closeLater(t, oracle.Must(Train(t.Context(), x, Labels(labels),
+		TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1}}})))
+	at := []float64{-1.5, -0.5, 0, 0.5, 1, 1.5}
+	oracle.Must(p.Predict(t.Context(), kernelgen.MatrixRows(column(at), nil), func(run Predictions) error {
+		for i, v := range at {
+			if got := run.Probabilities.RawRowView(i); math.Abs(got[1]-chance(v)) > 0.07 || math.Abs(got[0]+got[1]-1) > 1e-12 {
+				t.Errorf("at %g the probabilities are %v, and the true one of yes is %.3f", v, got, chance(v))
+			}
+		}
+		return nil
+	}))
+}
+
+func TestPlanExactForeseesTheIterations(t *testing.T) {
+	p, o := newProblem(t, 600, 0), ExactOptions{Options: Options{Ridge: 0.01}}
+	plan := oracle.Must(PlanExact(t.Context(), p.engine, Numbers(p.y), o, 0))
+	if len(p.engine.Ledger()) > 0 {
+		t.Error("the plan made a pass")
+	}
+	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), o)))
+	if planned := len(plan.Passes) - 1; math.Abs(float64(planned-fitted.Iterations)) > 1 || plan.Model.Columns != fitted.Columns {
+		t.Errorf("planned %d iterations and %+v, and made %d with %d columns", planned, plan.Model, fitted.Iterations, fitted.Columns)
+	}
+}

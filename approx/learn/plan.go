@@ -1,0 +1,117 @@
+package learn
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// PlanLandmarks forecasts FitLandmarks, as approx.Plan does a model.
+func PlanLandmarks(ctx context.Context, e *pass.Engine, o approx.Options) (approx.Forecast, error) {
+	f, err := approx.Plan(ctx, e, o)
+	m, c := float64(e.Source().Info().Size), float64(f.Columns)
+	f.OtherFlops, f.Scratch, f.ModelBytes = 2.3*m*c*c+12*c*c*c, 0, 8*int64(c*c)
+	f.LeastMemory = tall.Total(e.Workspace(), landmarkBytes(f.Columns, 3))
+	f.FullMemory = f.LeastMemory
+	return f, err
+}
+
+// ExactForecast is what FitExact would do.
+type ExactForecast struct {
+	// Model is what to tell approx.Plan of the model that the fit makes first, or nil if it makes none.
+	Model *approx.Options
+	// Forecast is of the iteration. Its Method is "exact".
+	approx.Forecast
+}
+
+// PlanExact forecasts FitExact without a pass of the engine. The number of iterations comes from the same fit to a few
+// thousand rows: neighbours of each other if the kernel is narrow, and otherwise random ones, with the model cut in
+// proportion. columns is that of the caller's own model, or 0.
+func PlanExact(ctx context.Context, e *pass.Engine, t *Targets, o ExactOptions, columns int) (r ExactForecast, err error) {
+	f := &exactFit{options: o, engine: e}
+	if err := f.prepare(t); err != nil {
+		return r, err
+	}
+	how, err := f.choosePreconditioner(ctx)
+	if err != nil {
+		return r, err
+	}
+	if how.Columns = cmp.Or(columns, how.Columns); how.Columns > 0 {
+		r.Model = &how
+	}
+	iterations, err := f.rehearse(ctx, how.Columns)
+	s := system{targets: f.targets}
+	s.chooseProbes(f.probes)
+	m, width, k := float64(f.Size), f.targets.outputs()+s.probeColumns, float64(f.Neighbours)
+	step := approx.PassForecast{Name: "K·P", Flops: 2 * m * m * e.Source().Info().Kept() * float64(linalg.Padded(width))}
+	step.Single = !f.needsFloat64() && e.Source().Info().Single()
+	check := approx.PassForecast{Name: "K·B", Flops: step.Flops, Evaluation: true}
+	r.Forecast = approx.Forecast{Method: "exact", Columns: width, Scaled: f.Size > rehearsalRows, Repeats: 1}
+	r.Passes = append(slices.Repeat([]approx.PassForecast{step}, iterations), check)
+	// Searching and factoring are far from a product's speed, and the rest waits on memory.
+	r.OtherFlops = m * (k*(k*k+20_000) + float64(iterations)*(100*float64(how.Columns)+float64(width)*(30*k+2000)))
+	r.LeastMemory = tall.Total(e.Workspace(), vecchiaBytes(f.Size, f.Neighbours, 0, e.Workers()))
+	r.FullMemory = r.LeastMemory + 8*8*int64(f.Size*width)
+	return r, err
+}
+
+const rehearsalRows = 4096
+
+// rehearse returns the iterations that the fit takes on a part of its rows.
+func (f *exactFit) rehearse(ctx context.Context, columns int) (iterations int, err error) {
+	rows, info := f.targets.sample(rehearsalRows), f.engine.Source().Info()
+	if f.narrow() && f.Size > rehearsalRows {
+		rows = rows[:0]
+		for _, row := range f.search.Order()[(f.Size-rehearsalRows)/2:][:rehearsalRows] {
+			rows = append(rows, int(row))
+		}
+	}
+	points, err := f.points.Select(ctx, rows)
+	if err != nil {
+		return 0, err
+	}
+	k, err := kernelgen.New(ctx, points, 0, info.Tolerance)
+	if err != nil {
+		return 0, errors.Join(err, points.Close())
+	}
+	defer func() { err = errors.Join(err, k.Close()) }()
+	o := f.options
+	o.Preconditioner, o.Progress, o.Calibrate = f.Preconditioner, nil, false
+	small := &exactFit{options: o, engine: pass.NewEngine(k, pass.NewWorkspace(pass.Resources{
+		Threads: f.engine.Workers(), Warn: func(string) {}, // they would be of the part
+	})), probes: 1}
+	defer small.free()
+	if columns > 0 {
+		columns = max(1, int(math.Round(float64(columns*len(rows))/float64(f.Size))))
+		r, err := approx.Run(ctx, small.engine, approx.Options{Method: approx.Standard, Columns: columns, Error: approx.ErrorNone})
+		if err != nil {
+			return 0, err
+		}
+		small.model, small.cleanup = r.Model, []func(){func() { _ = r.Model.Close() }} // it has no files
+	}
+	if f.Size <= rehearsalRows {
+		small.probes = f.probes
+	}
+	p, err := small.run(ctx, f.targets.pick(rows))
+	if err != nil {
+		return 0, err
+	}
+	return p.Iterations, p.Close()
+}
+
+// pick returns the targets of the listed rows.
+func (t *Targets) pick(rows []int) *Targets {
+	part, width := &Targets{Task: t.Task, Classes: t.Classes, Names: t.Names}, max(1, len(t.Names))
+	for _, row := range rows {
+		part.values, part.weights = append(part.values, t.values[row*width:][:width]...), append(part.weights, t.weight(row))
+	}
+	return part
+}

@@ -1,0 +1,98 @@
+package learn
+
+import (
+	"math"
+	"testing"
+
+	"gonum.org/v1/gonum/mat"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/oracle"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// nystromKernels returns the oracle's Nyström kernel on the first c rows, among the rows and from the fresh ones.
+func nystromKernels(t *testing.T, p *problem, c int) (k, cross *mat.Dense) {
+	first := oracle.Range(c)
+	right := solve(t, oracle.Pick(p.k, first, first), oracle.Pick(p.k, first, nil))
+	return oracle.Mul(oracle.Pick(p.k, nil, first), right), oracle.Mul(oracle.Pick(p.cross, nil, first), right)
+}
+
+func TestAStreamedFitIsRidgeRegressionOnTheNystromKernel(t *testing.T) {
+	p := newProblem(t, 300, 0)
+	plain, cross := nystromKernels(t, p, 25)
+	two := oracle.Gaussian(oracle.Rand(2), 300, 2)
+	two.SetCol(0, p.y)
+	for _, o := range []Options{{Ridge: 0.1}, {Ridge: 0.1, Bias: true}} {
+		for _, weights := range [][]float64{nil, unevenly(p).weights} {
+			k, targets := mat.DenseCopyOf(plain), Columns(two)
+			for i, w := range weights { // a row's weight divides its ridge
+				k.Set(i, i, k.At(i, i)+o.Ridge/w-o.Ridge)
+				targets = Columns(two).Weighted(weights)
+			}
+			e := pass.NewEngine(p.source, nil)
+			fitted := closeLater(t, oracle.Must(FitLandmarks(t.Context(), e, targets,
+				LandmarkOptions{Options: o, Model: approx.Options{Landmarks: oracle.Range(25)}})))
+			values, variances := predictAll(t, fitted, p.fresh)
+			oracle.Agree(t, "the predictions", values, ridgeOracle(t, k, cross, two, o), 1e-7)
+			explained := oracle.Mul(cross, solve(t, oracle.Shift(k, o.Ridge), cross.T()))
+			for i := range 20 {
+				oracle.Near(t, "the variance", variances.At(i, 0), 1-explained.At(i, i), 1e-5)
+			}
+			if len(e.Ledger()) != 1 {
+				t.Errorf("it took %d passes", len(e.Ledger()))
+			}
+		}
+	}
+}
+
+func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
+	p := newProblem(t, 1100, 0)
+	k, cross := nystromKernels(t, p, 25)
+	f := closeLater(t, oracle.Must(NewFeatures(t.Context(), p.engine, approx.Options{Method: approx.Standard, Landmarks: oracle.Range(25)})))
+	own := mat.NewDense(1100, f.Len(), nil)
+	err := f.Training(t.Context(), func(row int, panel *mat.Dense) error {
+		own.Slice(row, row+panel.RawMatrix().Rows, 0, f.Len()).(*mat.Dense).Copy(panel)
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	oracle.Agree(t, "the training rows' products", oracle.Mul(own, own.T()), k, 1e-8)
+	err = f.Project(t.Context(), kernelgen.MatrixRows(p.fresh, nil), func(m kernelgen.Mapped) error {
+		oracle.Agree(t, "the new rows' products", oracle.Mul(m.Values, own.T()), cross, 1e-8)
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	want, _ := oracle.Eigen(oracle.Mul(own.T(), own))
+	oracle.Agree(t, "the eigenvalues", column(oracle.Must(f.Values(t.Context()))), column(want), 1e-9)
+}
+
+func TestAnExactFitTakesWeightsAndSeveralTargets(t *testing.T) {
+	p := newProblem(t, 120, 0)
+	two, weights := oracle.Gaussian(oracle.Rand(2), 120, 2), unevenly(p).weights
+	o, k := Options{Ridge: 0.05, Bias: true}, mat.DenseCopyOf(p.k)
+	for i, w := range weights {
+		k.Set(i, i, k.At(i, i)+o.Ridge/w-o.Ridge)
+	}
+	for _, by := range []Preconditioning{ByModel, ByNeighbours, ByBoth} {
+		fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Columns(two).Weighted(weights),
+			ExactOptions{Options: o, Residual: 1e-10, Preconditioner: by})))
+		values, _ := predictAll(t, fitted, p.fresh)
+		oracle.Agree(t, string(by), values, ridgeOracle(t, k, p.cross, two, o), 1e-7)
+	}
+}
+
+func TestBalancedClassesWeighTheSame(t *testing.T) {
+	targets := Labels([]string{"a", "b", "a", "a", "c", "c"}).Weighted([]float64{1, 5, 2, 0, 1, 1}).Balanced()
+	sums := make([]float64, 3)
+	for row, class := range targets.values {
+		sums[int(class)] += targets.weight(row)
+	}
+	if math.Abs(sums[0]-sums[1])+math.Abs(sums[0]-sums[2]) > 1e-12 || targets.weight(2) != 2*targets.weight(0) {
+		t.Errorf("the classes weigh %v, and the rows %v", sums, targets.weights)
+	}
+}
