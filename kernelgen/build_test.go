@@ -45,7 +45,12 @@ func TestStoresKeepTheirBound(t *testing.T) {
 }
 
 func TestBuildSurvivesAFailureOfEachFileOperation(t *testing.T) {
-	k := computed(t, mixed(oracle.Rand(2), 30), kernelgen.Options{BlockColumns: 12})
+	for _, order := range []kernelgen.Order{kernelgen.OrderNone, kernelgen.OrderLocality} {
+		failEachOperation(t, computed(t, mixed(oracle.Rand(2), 30), kernelgen.Options{BlockColumns: 12, Order: order}))
+	}
+}
+
+func failEachOperation(t *testing.T, k *kernelgen.Computed) {
 	want, full := whole(t, k), errors.New("disk full")
 	for i := int64(1); ; i++ {
 		var operations atomic.Int64

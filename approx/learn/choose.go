@@ -131,7 +131,7 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 			v, err = t.judge(ctx, h, o.Ridge)
 			verdicts = append(verdicts, v)
 			// A narrower RBF kernel skips more tiles, which may be worth a little accuracy.
-			if h.kernel.Name == kernelgen.RBF && v.work > 5*moment && !v.store && !t.spread && len(all) < 10 &&
+			if h.kernel.Name == kernelgen.RBF && v.work > 5*moment && !t.spread && len(all) < 10 &&
 				(v.work > t.budget || v.score() < last) {
 				last = v.score()
 				h.scales = floats.ScaleTo(make([]float64, len(h.scales)), 1.3, h.scales)
@@ -182,7 +182,8 @@ func exactWork(ctx context.Context, k *kernelgen.Computed, outputs int) (work fl
 		compute += 100
 	}
 	work = passes * entries * (compute + multiply)
-	if stored := entries * (compute + 80 + passes*(30+multiply)); compute > 300 && work > 1e12 {
+	// A store that outgrows the page cache pays only where entries are dear.
+	if stored := entries * (compute + 80 + passes*(30+multiply)); work > moment/2 && (compute > 300 || entries < 2e10) {
 		work, store = stored, true
 	}
 	return work + m*neighbourhood, store, nil

@@ -135,9 +135,10 @@ func TestNoDamageGoesUnnoticed(t *testing.T) {
 	inFolderWithData(t, 24)
 	succeed(t, "approximate blobs.libsvm --block-columns 10 --store k --out m")
 	succeed(t, "fit m --ridge 0.1 --out p")
-	uses := map[string]string{"k": "approximate k --out again", "m": "fit m --ridge 0.1 --out q", "p": "predict p blobs.libsvm"}
+	succeed(t, "build-kernel blobs.libsvm --block-columns 15 --order locality --out o")
+	uses := map[string]string{"o": "export o --out o.npy", "k": "approximate k --out again", "m": "fit m --ridge 0.1 --out q", "p": "predict p blobs.libsvm"}
 	rng := oracle.Rand(1)
-	for _, path := range oracle.Must(filepath.Glob("[kmp]/*")) {
+	for _, path := range oracle.Must(filepath.Glob("[kmop]/*")) {
 		dir, name, good := filepath.Dir(path), filepath.Base(path), readFile(t, path)
 		damaged := [][]byte{good[:len(good)/2], {}, append(bytes.Clone(good), 0)}
 		for range 25 {
@@ -152,8 +153,9 @@ func TestNoDamageGoesUnnoticed(t *testing.T) {
 			fail(t, 1, "verify "+dir, name)
 			fail(t, 1, uses[dir], name)
 		}
-		if strings.HasPrefix(name, "block") || strings.HasPrefix(name, "diagonal") {
-			if succeed(t, "verify k --repair"); !bytes.Equal(readFile(t, path), good) {
+		if strings.HasPrefix(name, "block") || name == "diagonal.f64" || name == "order.i32" {
+			succeed(t, "verify --repair "+dir)
+			if !bytes.Equal(readFile(t, path), good) {
 				t.Errorf("%s was not restored", path)
 			}
 		}

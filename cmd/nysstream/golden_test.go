@@ -28,8 +28,11 @@ func inGolden(t *testing.T) {
 
 func TestGoldenStoresOpenWhole(t *testing.T) {
 	inGolden(t)
-	want := oracle.Kernel(goldenPoints(), goldenPoints(), oracle.RBF(3))
-	for store, tolerance := range map[string]float64{"store-v1": 1e-7, "store-v1-lossless": 1e-14} {
+	for store, tolerance := range map[string]float64{"store-v1": 1e-7, "store-v1-lossless": 1e-14, "store-v2": 1e-7} {
+		want := oracle.Kernel(goldenPoints(), goldenPoints(), oracle.RBF(3))
+		if store == "store-v2" { // narrow, so that it leaves tiles out
+			want = oracle.Kernel(goldenPoints(), goldenPoints(), oracle.RBF(0.03))
+		}
 		for range 2 { // the second time, after a block has been recomputed from the store's points
 			succeed(t, "verify --repair "+store)
 			succeed(t, "export --force --out K.npy "+store)

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/oracle"
@@ -64,5 +66,34 @@ func TestAnExactFitOrdersItsRowsWhereThatPays(t *testing.T) {
 		if r.Order != want || (r.Preconditioner == learn.ByModel) != (flags == "--alpha 500") {
 			t.Errorf("%s: the order %s, and the preconditioner %s", flags, r.Order, r.Preconditioner)
 		}
+	}
+}
+
+func TestShardsBuildAndReadAnOrderedStore(t *testing.T) {
+	inFolderWithLine(t, 900)
+	const kernel = "line.csv --alpha 0.5 --block-columns 200 --order locality"
+	run := func(plan, index string) { succeed(t, "shard "+plan+" --index "+index) }
+	succeed(t, "build-kernel "+kernel+" --out local")
+	byHand(t, "build-kernel "+kernel+" --out spread --shards 3", run)
+	sameFiles(t, "spread", "local")
+	for _, source := range []string{"spread", kernel} {
+		line := "approximate " + source + " " + threeMethods
+		sameAnswers(t, byHand(t, line+" --shards 3", run), succeed(t, line).stdout)
+	}
+}
+
+func TestEveryMethodHidesTheOrder(t *testing.T) {
+	inFolderWithLine(t, 700)
+	for _, method := range []string{"meka --parts 3", "ensemble --parts 3", "ss-joint --refine 1 --krylov", "modified --sampler adaptive"} {
+		var products [2]*mat.Dense
+		for i, order := range []string{"none", "locality"} {
+			succeed(t, "approximate line.csv --alpha 4 --tolerance 1e-12 --block-columns 200 --columns 15 --out m --order "+order+" --method "+method)
+			m := oracle.Must(approx.Load(t.Context(), nil, "m"))
+			products[i] = oracle.Must(m.Apply(t.Context(), oracle.Gaussian(oracle.Rand(2), 700, 1)))
+			if err := m.Close(); err != nil {
+				t.Fatal(err)
+			}
+		}
+		oracle.Agree(t, method, products[1], products[0], 1e-6)
 	}
 }
