@@ -79,9 +79,9 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 		return tuner.fallBack(ctx, o, budget, best.work/flops)
 	}
 	c.Matrix, c.Ridge, c.Store = best.Options, best.ridge, best.store
-	// Errors in the solution hardly count once they are well below those of the predictions.
-	share := 0.05 * min(max(1, best.work/moment), 3)
-	c.Residual = rounded(min(max(share*math.Sqrt(best.unexplained), 1e-4), 0.04), 1)
+	// Errors in the solution hardly count once they are well below those of the predictions. A dear fit allows more.
+	share := 0.05 * min(max(1, best.work/moment), 6)
+	c.Residual = rounded(min(max(share*math.Sqrt(best.unexplained), 1e-4), 0.07), 1)
 	c.Important = tuner.importance(best)
 	if err := k.Reset(ctx, c.Matrix); err != nil || !c.Store {
 		return c, err
@@ -136,9 +136,6 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 				last = v.score()
 				h.scales = floats.ScaleTo(make([]float64, len(h.scales)), 1.3, h.scales)
 				all = append(all, h)
-			}
-			if os.Getenv("NYSDEBUG") != "" {
-				fmt.Fprintf(os.Stderr, "DEBUG %s %d cost %.4f ridge %.3g -> %.3g mse %.5f work %.3g %s\n", h.kernel.Name, len(h.scales), h.cost, h.ridge, v.ridge, v.unexplained, v.work, time.Until(t.deadline))
 			}
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"os"
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
@@ -91,9 +90,6 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) (approx.Options, er
 		return min(k, max(30, 50_000_000/f.Size))
 	}
 	const fewest = 8
-	if os.Getenv("NYSDEBUG") != "" {
-		fmt.Fprintln(os.Stderr, "DEBUG trial", f.local, f.few, f.many)
-	}
 	f.Preconditioner = cmp.Or(f.options.Preconditioner, ByTrial)
 	switch f.Preconditioner {
 	case ByTrial:

@@ -4,15 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math"
 	"math/rand/v2"
-	"os"
 	"slices"
 	"strconv"
 	"time"
 
-	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -113,8 +111,7 @@ func (t *tuner) makeBlocks(ctx context.Context, members [][]int) error {
 		return err
 	})
 	if err == nil {
-		squares := t.blocks[0].squares.Data
-		t.typical = math.Sqrt(2 / max(floats.Sum(squares)/float64(len(squares)), 1e-200))
+		t.typical = math.Sqrt(2 / cmp.Or(stat.Mean(t.blocks[0].squares.Data, nil), 2)) // the rows may all be the same
 	}
 	return err
 }
@@ -149,9 +146,6 @@ func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings
 		}
 		if i == 0 || many.cost < each.cost {
 			shared, each, best = one, many, *t
-		}
-		if os.Getenv("NYSDEBUG") != "" {
-			fmt.Fprintln(os.Stderr, "DEBUG", scaling, one.cost, many.cost)
 		}
 	}
 	*t = best

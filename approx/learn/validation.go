@@ -92,7 +92,7 @@ func (p *Predictor) calibrateVariance(variances []float64) {
 	}
 	slices.Sort(squares)
 	const normal = 1.959964 * 1.959964
-	if signal := stat.Quantile(0.95, stat.Empirical, squares, nil) / normal; signal > 0 && isFinite(signal) {
+	if signal := max(stat.Quantile(0.95, stat.Empirical, squares, nil)/normal, 1e-300); isFinite(signal) {
 		p.Signal, p.Noise = signal, signal*noise
 	}
 }
