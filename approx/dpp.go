@@ -86,7 +86,8 @@ func (j *job) newChain(ctx context.Context, g linalg.Mat, ridge float64) (*chain
 		return j.newChain(ctx, g, 2*max(ridge, -values[c-1]))
 	}
 	factor.InvertLower(threads, l)
-	s := &chain{g: g, inverse: linalg.New(c+1, c+1), free: c, ridge: ridge, k: make([]float64, c+1), u: make([]float64, c+1)}
+	s := &chain{g: g, inverse: linalg.New(c+1, c+1), free: c, ridge: ridge, k: make([]float64, c+1),
+		u: make([]float64, c+1)}
 	linalg.Gemm(threads, s.inverse.Slice(0, c, 0, c), 1, l, linalg.T, l, linalg.N, 0)
 	for i := range g.Rows {
 		if i < c {

@@ -28,24 +28,30 @@ func TestKrylovMatchesItsFormula(t *testing.T) {
 
 func TestKrylovFindsTheRepeatedRowsOfANarrowKernel(t *testing.T) {
 	x := oracle.Pick(oracle.Gaussian(oracle.Rand(1), 200, 20), append(oracle.Range(200), oracle.Range(8)...), nil)
-	m := run(t, rbfSource(t, x, 0.01, 1e-7, 0), approx.Options{Method: "ss-joint", Columns: 10, Refine: 2, Krylov: true}).Model
+	m := run(t, rbfSource(t, x, 0.01, 1e-7, 0), approx.Options{Method: "ss-joint", Columns: 10, Refine: 2,
+		Krylov: true}).Model
 	oracle.Near(t, "the eighth value", m.Values[7], 2, 1e-5)
-	oracle.Near(t, "the error", m.Errors.Frobenius, oracle.Error(oracle.Kernel(x, x, oracle.RBF(0.01)), matrixOf(t, m)), 1e-6)
+	oracle.Near(t, "the error", m.Errors.Frobenius, oracle.Error(oracle.Kernel(x, x, oracle.RBF(0.01)),
+		matrixOf(t, m)), 1e-6)
 	oracle.Agree(t, "the mapped rows", project(t, m, x), oracle.Must(m.Vectors.Dense(t.Context())), 1e-4)
 }
 
 func TestKrylovsMapSurvivesNoise(t *testing.T) {
 	x := oracle.Gaussian(oracle.Rand(1), 400, 2)
 	for _, alpha := range []float64{0.1, 1, 30} {
-		m := run(t, rbfSource(t, x, alpha, 1e-7, 0), approx.Options{Method: "ss-joint", Columns: 60, Refine: 2, Krylov: true}).Model
+		m := run(t, rbfSource(t, x, alpha, 1e-7, 0), approx.Options{Method: "ss-joint", Columns: 60, Refine: 2,
+			Krylov: true}).Model
 		got := oracle.Spectral(project(t, m, x), m.Values)
-		oracle.Agree(t, fmt.Sprint("α ", alpha), got, oracle.Spectral(oracle.Must(m.Vectors.Dense(t.Context())), m.Values), 1e-3)
+		oracle.Agree(t, fmt.Sprint("α ", alpha), got, oracle.Spectral(oracle.Must(m.Vectors.Dense(t.Context())),
+			m.Values), 1e-3)
 	}
 }
 
 func TestATargetErrorUsesKrylov(t *testing.T) {
 	_, k := rbfProblem(1, 131, 2)
-	want := run(t, pass.FromMatrix(k, 0), approx.Options{Method: "ss-joint", Columns: 20, Refine: 2, Krylov: true}).Model.Errors
-	got := run(t, pass.FromMatrix(k, 0), approx.Options{Method: "ss-joint", Columns: 10, TargetError: want.Frobenius * 1.001}).Model
+	want := run(t, pass.FromMatrix(k, 0), approx.Options{Method: "ss-joint", Columns: 20, Refine: 2,
+		Krylov: true}).Model.Errors
+	got := run(t, pass.FromMatrix(k, 0), approx.Options{Method: "ss-joint", Columns: 10,
+		TargetError: want.Frobenius * 1.001}).Model
 	oracle.Near(t, "the error", got.Errors.Frobenius, want.Frobenius, 1e-12)
 }

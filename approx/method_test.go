@@ -26,7 +26,10 @@ func powered(j *job, ctx context.Context) (*candidate, error) { //nolint:revive 
 func TestAMethodIsOneEntry(t *testing.T) {
 	defer func(old []method) { methods = old }(methods)
 	methods = append(methods, method{
-		name: "toy", summary: "4 passes", run: powered, widen: func(j *job, w *widths) { w.raise(widths{tall: 50 * j.Columns}) },
+		name: "toy", summary: "4 passes", run: powered, widen: func(j *job,
+			w *widths) {
+			w.raise(widths{tall: 50 * j.Columns})
+		},
 	})
 	ctx, x := t.Context(), oracle.Gaussian(oracle.Rand(1), 100, 3)
 	k := oracle.Symmetric(oracle.Kernel(x, x, oracle.RBF(1)))
@@ -49,11 +52,13 @@ func TestAMethodIsOneEntry(t *testing.T) {
 
 func TestALargeJobIsCostedFromItsMiniature(t *testing.T) {
 	x := oracle.Gaussian(oracle.Rand(1), 5200, 3)
-	e := pass.NewEngine(oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.1}})), nil)
+	e := pass.NewEngine(oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil),
+		kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.1}})), nil)
 	o := Options{Columns: 12}
 	plan := oracle.Must(Plan(t.Context(), e, o))
 	for i, entry := range oracle.Must(Run(t.Context(), e, o)).Ledger {
-		if p := plan.Passes[i]; !plan.Scaled || len(plan.Passes) != 4 || p.Name != entry.Name || math.Abs(p.Flops-entry.Flops) > 0.01*entry.Flops {
+		if p := plan.Passes[i]; !plan.Scaled || len(plan.Passes) != 4 || p.Name != entry.Name ||
+			math.Abs(p.Flops-entry.Flops) > 0.01*entry.Flops {
 			t.Errorf("planned %+v, and made %+v", p, entry)
 		}
 	}

@@ -207,7 +207,8 @@ func TestFixedRankPapersExamples(t *testing.T) {
 		k                *mat.SymDense
 		method           approx.Method
 		trace, frobenius float64
-	}{{small, "standard", 101, 101}, {small, "qr", 1.01, 1.01}, {large, "standard", 1.3441, 0.9397}, {large, "qr", 1.3299, 0.9409}} {
+	}{{small, "standard", 101, 101}, {small, "qr", 1.01, 1.01}, {large, "standard", 1.3441, 0.9397}, {large, "qr",
+		1.3299, 0.9409}} {
 		e := run(t, pass.FromMatrix(c.k, 0), approx.Options{Method: c.method, Landmarks: []int{0, 1}, Rank: 1}).Model.Errors
 		oracle.Near(t, string(c.method)+"'s trace error", *e.Trace*mat.Trace(c.k), c.trace, 5e-5)
 		oracle.Near(t, string(c.method)+"'s Frobenius error", e.Frobenius*mat.Norm(c.k, 2), c.frobenius, 5e-5)
@@ -222,13 +223,15 @@ func TestOrderings(t *testing.T) {
 		order, c := rng.Perm(m), 2+rng.IntN(12)
 		rank := 1 + rng.IntN(c)
 		errs := func(method approx.Method, c, rank int) approx.Errors {
-			return run(t, pass.FromMatrix(k, 17), approx.Options{Method: method, Landmarks: order[:c], Rank: rank}).Model.Errors
+			return run(t, pass.FromMatrix(k, 17), approx.Options{Method: method, Landmarks: order[:c],
+				Rank: rank}).Model.Errors
 		}
 		modified, qr := errs("modified", c, 0).Frobenius, *errs("qr", c, rank).Trace
 		for claim, pair := range map[string][2]float64{
-			"modified ≤ standard":                   {modified, errs("standard", c, 0).Frobenius},
-			"ss-joint ≤ modified":                   {errs("ss-joint", c, 0).Frobenius, modified},
-			"ss-joint ≤ modified at a rank":         {errs("ss-joint", c, rank).Frobenius, errs("modified", c, rank).Frobenius},
+			"modified ≤ standard": {modified, errs("standard", c, 0).Frobenius},
+			"ss-joint ≤ modified": {errs("ss-joint", c, 0).Frobenius, modified},
+			"ss-joint ≤ modified at a rank": {errs("ss-joint", c, rank).Frobenius,
+				errs("modified", c, rank).Frobenius},
 			"qr ≤ standard in trace":                {qr, *errs("standard", c, rank).Trace},
 			"more landmarks lower qr's trace error": {*errs("qr", c+1+rng.IntN(6), rank).Trace, qr},
 		} {
@@ -287,7 +290,8 @@ func TestIndefiniteMatrices(t *testing.T) {
 			{Method: "standard"}, {Method: "qr"}, {Method: "ss"}, {Method: "modified", Sampler: "dpp"},
 			{Method: "modified", Sampler: "rpcholesky", Columns: 50},
 		} {
-			if _, err := approx.Run(t.Context(), pass.NewEngine(pass.FromMatrix(k, 0), nil), o); !errors.Is(err, approx.ErrIndefinite) {
+			if _, err := approx.Run(t.Context(), pass.NewEngine(pass.FromMatrix(k, 0), nil), o); !errors.Is(err,
+				approx.ErrIndefinite) {
 				t.Errorf("%s with %s gave %v", o.Method, o.Sampler, err)
 			}
 		}

@@ -215,7 +215,8 @@ func (m *Model) LogDet(ridge float64) (sum float64, err error) {
 	for i, v := range m.plus(ridge) {
 		switch {
 		case !(v > 0 && v <= math.MaxFloat64):
-			return 0, fmt.Errorf("with the ridge %g the model is not positive definite: it has the eigenvalue %.4g", ridge, v)
+			return 0, fmt.Errorf("with the ridge %g the model is not positive definite: it has the eigenvalue %.4g",
+				ridge, v)
 		case i < len(m.Values):
 			sum += math.Log(v)
 		default:

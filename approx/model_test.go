@@ -77,7 +77,8 @@ func TestASavedModelMapsItsTrainingRowsToItsVectors(t *testing.T) {
 			v := oracle.Must(made.Vectors.Dense(t.Context()))
 			oracle.Agree(t, "the loaded V", oracle.Must(m.Vectors.Dense(t.Context())), v, 0)
 			oracle.Agree(t, "the mapped rows", project(t, m, x), v, 1e-9)
-			if !slices.Equal(m.Values, made.Values) || m.Delta != made.Delta || m.Errors.Frobenius != made.Errors.Frobenius {
+			if !slices.Equal(m.Values, made.Values) || m.Delta != made.Delta ||
+				m.Errors.Frobenius != made.Errors.Frobenius {
 				t.Errorf("loaded %+v, want %+v", m, made)
 			}
 		})
@@ -90,7 +91,8 @@ func TestAFailedSaveLeavesTheOldModelOrTheNew(t *testing.T) {
 	old, fresh := run(t, s, approx.Options{Columns: 3}).Model, run(t, s, approx.Options{Columns: 5}).Model
 	dir, full := filepath.Join(t.TempDir(), "m.model"), errors.New("disk full")
 	for i := int64(1); ; i++ {
-		if err := errors.Join(old.Save(t.Context(), dir), os.WriteFile(filepath.Join(dir, "notes"), nil, 0o666)); err != nil {
+		if err := errors.Join(old.Save(t.Context(), dir), os.WriteFile(filepath.Join(dir, "notes"), nil,
+			0o666)); err != nil {
 			t.Fatal(err)
 		}
 		var operations atomic.Int64
@@ -124,7 +126,8 @@ func TestAllColumnsGiveTheTrueKernelOfNewRows(t *testing.T) {
 		fresh.Scale(0.7, fresh)
 		for _, method := range approx.Methods() {
 			m := run(t, rbfSource(t, x, 2, 1e-7, 0), approx.Options{Method: method, Columns: x.RawMatrix().Rows}).Model
-			got := oracle.Mul(project(t, m, fresh), mat.NewDiagDense(len(m.Values), m.Values), oracle.Must(m.Vectors.Dense(t.Context())).T())
+			got := oracle.Mul(project(t, m, fresh), mat.NewDiagDense(len(m.Values), m.Values),
+				oracle.Must(m.Vectors.Dense(t.Context())).T())
 			oracle.Agree(t, string(method), got, oracle.Kernel(fresh, x, oracle.RBF(2)), 2e-5)
 		}
 	}

@@ -110,7 +110,8 @@ func (o Options) Validate() error {
 	}
 	return refuse(
 		refusal{method.run == nil, fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
-		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler, Samplers())},
+		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler,
+			Samplers())},
 		refusal{
 			!slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error),
 			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),
@@ -119,7 +120,8 @@ func (o Options) Validate() error {
 			min(o.Columns, o.Rank, o.Refine, o.Parts, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0,
 			"columns, ranks, the sketch, refinements, parts and repeats cannot be negative",
 		},
-		refusal{!(o.TargetError >= 0 && o.TargetError < 1), "the target error is relative to ‖K‖: give one between 0 and 1"},
+		refusal{!(o.TargetError >= 0 && o.TargetError < 1),
+			"the target error is relative to ‖K‖: give one between 0 and 1"},
 		refusal{o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)), "the shift must be a number from 0 up"},
 		refusal{
 			o.Shift != nil && (o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0),
@@ -169,7 +171,8 @@ func (o Options) resolve(m int) (Options, error) {
 	if o.Method.HasParts() {
 		o.Parts = cmp.Or(o.Parts, min(10, m))
 		if o.Parts > m {
-			return o, optionError{fmt.Errorf("%d parts are asked for and the matrix has %d rows: lower Options.Parts", o.Parts, m)}
+			return o, optionError{fmt.Errorf("%d parts are asked for and the matrix has %d rows: lower Options.Parts",
+				o.Parts, m)}
 		}
 		columns = max(min(100, tiling.Count(m, 2*o.Parts)), tiling.Count(min(o.Rank, m), o.Parts))
 	}
@@ -183,7 +186,8 @@ func (o Options) resolve(m int) (Options, error) {
 	}
 	k, l := o.shiftSizes(m)
 	return o, refuse(
-		refusal{o.Columns > m, fmt.Sprintf("%d columns are asked for and the matrix has %d: use at most %[2]d", o.Columns, m)},
+		refusal{o.Columns > m, fmt.Sprintf("%d columns are asked for and the matrix has %d: use at most %[2]d",
+			o.Columns, m)},
 		refusal{o.Columns > o.MaxColumns, fmt.Sprintf("%d columns are above the limit of %d", o.Columns, o.MaxColumns)},
 		refusal{
 			o.Rank > o.allColumns(m),

@@ -45,7 +45,8 @@ func TestMEKAMatchesItsFormula(t *testing.T) {
 		parts[p] = append(parts[p], i)
 	}
 	k := oracle.Symmetric(oracle.Kernel(x, x, oracle.RBF(8)))
-	for i, s := range []pass.Source{pass.FromMatrix(k, 40), rbfSource(t, x, 8, 0, 0), storeOf(t, rbfSource(t, x, 8, 1e-7, 70))} {
+	for i, s := range []pass.Source{pass.FromMatrix(k, 40), rbfSource(t, x, 8, 0, 0),
+		storeOf(t, rbfSource(t, x, 8, 1e-7, 70))} {
 		r := run(t, s, approx.Options{Method: approx.MEKA, Parts: 3, Columns: c, Refine: 1})
 		model, dir := saved(t, r.Model)
 		q := mat.NewDense(m, 3*c, nil)
@@ -79,7 +80,8 @@ func TestMEKAMatchesItsFormula(t *testing.T) {
 func TestMEKAMapsNewRowsToTheKernelThatItSpans(t *testing.T) {
 	x, k := rbfProblem(2, 120, 2)
 	fresh := oracle.Gaussian(oracle.Rand(3), 9, 5)
-	m, _ := saved(t, run(t, rbfSource(t, x, 2, 0, 0), approx.Options{Method: approx.MEKA, Parts: 4, Columns: 8, Rank: 20}).Model)
+	m, _ := saved(t, run(t, rbfSource(t, x, 2, 0, 0), approx.Options{Method: approx.MEKA, Parts: 4, Columns: 8,
+		Rank: 20}).Model)
 	nystrom := oracle.Must(m.Nystrom(t.Context()))
 	defer nystrom.Close() //nolint:errcheck // only read
 	v, mapped := oracle.Must(m.Vectors.Dense(t.Context())), project(t, nystrom, fresh)
@@ -137,6 +139,7 @@ func TestAnEnsembleIsAWeightedSumOfItsMembers(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		oracle.Agree(t, "the sum", matrixOf(t, m), mat.NewDense(30, 30, oracle.Mul(members, weights).RawMatrix().Data), 1e-8)
+		oracle.Agree(t, "the sum", matrixOf(t, m), mat.NewDense(30, 30, oracle.Mul(members, weights).RawMatrix().Data),
+			1e-8)
 	}
 }

@@ -74,7 +74,8 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	f.OtherFlops = 5 * math.Pow(float64(j.widths().eigen), 3)
 	for _, entry := range ledger {
 		width := min(m, float64(entry.Columns)*columns)
-		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept(), entry.Single, entry.Evaluation}
+		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept(),
+			entry.Single, entry.Evaluation}
 		if entry.Flops == 0 {
 			p.Columns = int(width)
 		}
@@ -137,7 +138,8 @@ func (j *job) rehearseOn(ctx context.Context, source pass.Source) (*job, []pass.
 
 // standIn returns a positive definite matrix.
 func standIn(info pass.Info) pass.Source {
-	return pass.FromFunc(pass.Info{Size: info.Size, Tolerance: info.Tolerance, Scale: 1}, func(dst *mat.Dense, row, col int) error {
+	return pass.FromFunc(pass.Info{Size: info.Size, Tolerance: info.Tolerance, Scale: 1}, func(dst *mat.Dense, row,
+		col int) error {
 		dst.Apply(func(i, j int, _ float64) float64 { return 1 / (1 + math.Abs(float64(row+i-col-j))) }, dst)
 		return nil
 	})
@@ -148,7 +150,8 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	o := j.Options
 	shrink := func(n, most int) int { return min(most, (n*columns+j.Columns-1)/j.Columns) }
 	if rows < j.m || columns < j.Columns {
-		o.Columns, o.Rank, o.ShiftRank, o.Sketch = columns, shrink(o.Rank, min(rows, columns*max(o.Parts, 1))), shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
+		o.Columns, o.Rank, o.ShiftRank, o.Sketch = columns, shrink(o.Rank,
+			min(rows, columns*max(o.Parts, 1))), shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
 		o.Landmarks, o.Parts = nil, min(o.Parts, rows)
 	}
 	o.MaxColumns, o.Repeats = 0, 1

@@ -28,7 +28,8 @@ func BestRankErrors(ctx context.Context, e *pass.Engine, k int) ([]float64, erro
 	}
 	best = slices.DeleteFunc(best, func(v float64) bool { return v < floor })
 	if source, ok := e.Source().(kernelgen.Source); ok {
-		if name := source.Points().Kernel().Name; name != kernelgen.Precomputed && slices.Contains(kernelgen.Names(), name) {
+		if name := source.Points().Kernel().Name; name != kernelgen.Precomputed &&
+			slices.Contains(kernelgen.Names(), name) {
 			return best, nil // its formula vouches for it
 		}
 	}

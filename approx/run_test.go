@@ -47,7 +47,8 @@ func frequencies(t *testing.T, sampler approx.Sampler, k *mat.SymDense, weight f
 	m, e := k.SymmetricDim(), pass.NewEngine(pass.FromMatrix(k, 0), pass.NewWorkspace(pass.Resources{Threads: 1}))
 	got, want := mat.NewDense(m, m, nil), mat.NewDense(m, m, nil)
 	for seed := range uint64(runs) {
-		r := oracle.Must(approx.Run(t.Context(), e, approx.Options{Method: "qr", Sampler: sampler, Columns: 2, Seed: seed, Error: "none"}))
+		r := oracle.Must(approx.Run(t.Context(), e, approx.Options{Method: "qr", Sampler: sampler, Columns: 2,
+			Seed: seed, Error: "none"}))
 		i, j := r.Model.Landmarks[0], r.Model.Landmarks[1]
 		got.Set(i, j, got.At(i, j)+1.0/runs)
 		_ = r.Model.Close()
@@ -81,7 +82,8 @@ func TestResidualSamplersOfSSSeeTheShiftedMatrix(t *testing.T) {
 		k.Set(i, i, 1.01)
 	}
 	for _, sampler := range []approx.Sampler{"adaptive", "near-optimal"} {
-		m := run(t, pass.FromMatrix(oracle.Symmetric(k), 0), approx.Options{Sampler: sampler, Columns: 9, Shift: new(1.0)}).Model
+		m := run(t, pass.FromMatrix(oracle.Symmetric(k), 0), approx.Options{Sampler: sampler, Columns: 9,
+			Shift: new(1.0)}).Model
 		oracle.Agree(t, string(sampler), matrixOf(t, m), k, 1e-14)
 	}
 }
@@ -91,14 +93,16 @@ func TestOneSeedOneResult(t *testing.T) {
 	var first *approx.Model
 	for _, c := range [][2]int{{300, 2}, {300, 2}, {77, 1}, {700, 3}} {
 		e := pass.NewEngine(rbfSource(t, x, 2, 1e-7, c[0]), pass.NewWorkspace(pass.Resources{Threads: c[1]}))
-		results := oracle.Must(approx.RunAll(t.Context(), e, approx.Options{Columns: 30}, approx.Options{Method: "standard", Columns: 30}))
+		results := oracle.Must(approx.RunAll(t.Context(), e, approx.Options{Columns: 30},
+			approx.Options{Method: "standard", Columns: 30}))
 		m, slack := results[0].Model, 1e-6
 		if first == nil {
 			first = m
 		}
 		if c[0] == 300 {
 			slack = 0
-			oracle.Agree(t, "V", oracle.Must(m.Vectors.Dense(t.Context())), oracle.Must(first.Vectors.Dense(t.Context())), 0)
+			oracle.Agree(t, "V", oracle.Must(m.Vectors.Dense(t.Context())),
+				oracle.Must(first.Vectors.Dense(t.Context())), 0)
 		}
 		oracle.Near(t, "δ", m.Delta, first.Delta, slack)
 		oracle.Near(t, "the error", m.Errors.Frobenius, first.Errors.Frobenius, slack)
@@ -140,7 +144,8 @@ func TestTargetError(t *testing.T) {
 		o.Method, o.Columns, o.TargetError = "modified", 5, 0.003
 		r := run(t, pass.FromMatrix(k, 0), o)
 		truth := oracle.Error(k, matrixOf(t, r.Model))
-		if (truth <= o.TargetError) != (limit == "") || (r.Limit == "") != (limit == "") || !strings.Contains(r.Limit, limit) {
+		if (truth <= o.TargetError) != (limit == "") || (r.Limit == "") != (limit == "") ||
+			!strings.Contains(r.Limit, limit) {
 			t.Errorf("error %g with %d columns and the limit %q, want %q", truth, r.Model.Columns, r.Limit, limit)
 		}
 		if limit == "" && (r.Model.Columns != 80 || len(r.Ledger) != 10) {
@@ -201,7 +206,8 @@ func TestMatricesOnDiskGiveTheSameModel(t *testing.T) {
 			models = append(models, model)
 		}
 		y := oracle.Gaussian(oracle.Rand(8), m, 1)
-		oracle.Agree(t, "K·y", oracle.Must(models[1].Apply(t.Context(), y)), oracle.Must(models[0].Apply(t.Context(), y)), 1e-7)
+		oracle.Agree(t, "K·y", oracle.Must(models[1].Apply(t.Context(), y)),
+			oracle.Must(models[0].Apply(t.Context(), y)), 1e-7)
 	}
 }
 
@@ -221,11 +227,16 @@ func TestRefusalsComeBeforeAnyPass(t *testing.T) {
 		"a sketch of 2":           {ShiftRank: 3, Sketch: 2},
 		"need the error":          {Repeats: 2, Error: "none"},
 	} {
-		if _, err := approx.Run(t.Context(), e, o); !errors.Is(err, approx.ErrOptions) || !strings.Contains(fmt.Sprint(err), want) {
+		if _, err := approx.Run(t.Context(), e, o); !errors.Is(err, approx.ErrOptions) ||
+			!strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	huge := pass.NewEngine(pass.FromFunc(pass.Info{Size: 9000}, func(dst *mat.Dense, _, _ int) error { dst.Zero(); return nil }),
+	huge := pass.NewEngine(pass.FromFunc(pass.Info{Size: 9000}, func(dst *mat.Dense, _,
+		_ int) error {
+		dst.Zero()
+		return nil
+	}),
 		pass.NewWorkspace(pass.Resources{Memory: 100 << 20}))
 	if _, err := approx.Run(t.Context(), huge, approx.Options{Columns: 4000}); !errors.As(err, new(*pass.MemoryError)) {
 		t.Errorf("too large a job gave %v", err)

@@ -131,7 +131,8 @@ func (b *Block) Release(row int) {
 		return
 	}
 	shape := b.file.shape
-	if s := sort.Search(shape.Strips(), func(s int) bool { return shape.Rows(s).Lo >= row }); s < shape.Strips() && shape.Rows(s).Lo == row {
+	if s := sort.Search(shape.Strips(), func(s int) bool { return shape.Rows(s).Lo >= row }); s < shape.Strips() &&
+		shape.Rows(s).Lo == row {
 		b.pager.leave(s)
 	}
 }

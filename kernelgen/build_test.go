@@ -74,7 +74,8 @@ func failEachOperation(t *testing.T, k *kernelgen.Computed) {
 		if _, err := block.Open(dir); err == nil {
 			oracle.Agree(t, "a store that opens", stored(t, dir), want, 0)
 		}
-		if _, err := kernelgen.Build(t.Context(), k, dir, kernelgen.BuildOptions{}); err != nil && !errors.Is(err, block.ErrFinished) {
+		if _, err := kernelgen.Build(t.Context(), k, dir, kernelgen.BuildOptions{}); err != nil &&
+			!errors.Is(err, block.ErrFinished) {
 			t.Fatalf("resuming after operation %d: %v", i, err)
 		}
 		oracle.Agree(t, "the resumed store", stored(t, dir), want, 0)
@@ -107,13 +108,15 @@ func TestPointsOnDiskGiveTheSameColumns(t *testing.T) {
 	w := pass.NewWorkspace(pass.Resources{Memory: 72 << 20, Threads: 1, Scratch: t.TempDir()})
 	var spilled atomic.Bool
 	ctx := disk.WithFaults(t.Context(), func(string, string) error { spilled.Store(true); return nil })
-	k := oracle.Must(kernelgen.Read(ctx, w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 20}}))
+	k := oracle.Must(kernelgen.Read(ctx, w, kernelgen.MatrixRows(x, nil),
+		kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 20}}))
 	defer k.Close() //nolint:errcheck // only scratch files
 	columns := pass.NewColumns("C", index)
 	if err := pass.NewEngine(k, w).Run(t.Context(), columns); err != nil || !spilled.Load() {
 		t.Fatalf("error %v, points on disk %v", err, spilled.Load())
 	}
-	oracle.Agree(t, "C", oracle.Must(columns.Result().Dense(ctx)), oracle.Kernel(x, oracle.Pick(x, index, nil), oracle.RBF(20)), 1e-14)
+	oracle.Agree(t, "C", oracle.Must(columns.Result().Dense(ctx)), oracle.Kernel(x, oracle.Pick(x, index, nil),
+		oracle.RBF(20)), 1e-14)
 }
 
 // Whatever the bytes, decoding fails or gives points that can be used without a panic.
@@ -150,7 +153,8 @@ func FuzzDecodePoints(f *testing.F) {
 func TestAFewLongRowsFitInLittleMemory(t *testing.T) {
 	w := pass.NewWorkspace(pass.Resources{Memory: 160 << 20, Threads: 4})
 	x := oracle.Gaussian(oracle.Rand(6), 4, 100_000)
-	k, err := kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1e5}})
+	k, err := kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil),
+		kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1e5}})
 	if err != nil {
 		t.Fatal(err)
 	}

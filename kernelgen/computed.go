@@ -50,7 +50,8 @@ func (o Options) Validate() error {
 		return errors.New("each of Options.FeatureScales must be a number from 0 to 1e100")
 	case o.Kernel.Name == Precomputed && o.Order == OrderLocality:
 		return errors.New("a precomputed kernel has no points to order: leave Options.Order out")
-	case o.Kernel.Name == Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone || o.FeatureScales != nil):
+	case o.Kernel.Name == Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
+		o.FeatureScales != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
 	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate())
@@ -225,7 +226,8 @@ type Meta struct {
 }
 
 func (p *Points) meta() []byte {
-	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension, InputHash: p.metadata.Hash}
+	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension,
+		InputHash: p.metadata.Hash}
 	m.FeatureScales = p.metadata.FeatureScales
 	if p.order != nil {
 		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))

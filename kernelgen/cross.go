@@ -163,7 +163,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 			if id < 0 && w.family == ofVectors {
 				id = m.slotID(w.geometry, b.Index[e])
 			}
-			r.add(id, m.points.metadata.rank(id, b.Value[e]))
+			r.add(id, b.Value[e])
 		}
 		r.endRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
@@ -249,7 +249,8 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 		w.packed.Pack(weights, linalg.N)
 		for t := range panels {
 			lo := t * tiling.Side
-			if m.locality != nil && !slices.ContainsFunc(w.near.rows[s], func(i int32) bool { return int(i)/tiling.Side == t }) {
+			if m.locality != nil && !slices.ContainsFunc(w.near.rows[s],
+				func(i int32) bool { return int(i)/tiling.Side == t }) {
 				continue
 			}
 			tile := w.tile(&panels[t])

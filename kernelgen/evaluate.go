@@ -193,7 +193,8 @@ func (t *tiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 		return err
 	}
 	if r, c := dst.Dims(); max(r, c) > tiling.Side || (col-t.first)%tiling.Side != 0 {
-		return fmt.Errorf("tiles are at most %[1]d×%[1]d, and start a multiple of %[1]d columns into the block", tiling.Side)
+		return fmt.Errorf("tiles are at most %[1]d×%[1]d, and start a multiple of %[1]d columns into the block",
+			tiling.Side)
 	}
 	if worker < 0 || worker >= len(t.workers) {
 		return fmt.Errorf("the block was opened for %d workers, and has no worker %d", len(t.workers), worker)

@@ -43,7 +43,21 @@ func (f filling) fill(b, buffer *dataset.Batch) *dataset.Batch {
 	return buffer
 }
 
-// eachNewBatch is eachBatch for rows to be compared with the points. It fills their gaps as the points' were.
+// adopt returns new rows as the points' own are read: with their gaps filled, and ranked if the scaling asks for that.
+func (p *Points) adopt(b, buffer *dataset.Batch) *dataset.Batch {
+	b = p.metadata.fill(b, buffer)
+	if p.metadata.Ranks == nil {
+		return b
+	}
+	ranked := *b
+	ranked.Value = make([]float64, len(b.Value))
+	for e, index := range b.Index {
+		ranked.Value[e] = p.metadata.rank(p.find(index), b.Value[e])
+	}
+	return &ranked
+}
+
+// eachNewBatch is eachBatch for rows to be compared with the points.
 func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batch) error) error {
 	same := func(a, b dataset.Coding) bool { return a.Date == b.Date && slices.Equal(a.Categories, b.Categories) }
 	if own := in.Schema().Codings; own != nil && !slices.EqualFunc(own, p.Schema().Codings, same) {
@@ -52,7 +66,7 @@ func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batc
 	}
 	var buffer dataset.Batch
 	return eachBatch(ctx, in, p.Schema().Missing, func(b *dataset.Batch) error {
-		return f(p.metadata.fill(b, &buffer))
+		return f(p.adopt(b, &buffer))
 	})
 }
 

@@ -136,7 +136,8 @@ var formulas = []struct {
 	{kernelgen.Kernel{Name: "polynomial", Coef0: 1}, func(x, y []float64) float64 {
 		return math.Pow(floats.Dot(x, y)/float64(len(x))+1, 3)
 	}},
-	{kernelgen.Kernel{Name: "sigmoid", Gamma: 0.02}, func(x, y []float64) float64 { return math.Tanh(0.02 * floats.Dot(x, y)) }},
+	{kernelgen.Kernel{Name: "sigmoid", Gamma: 0.02},
+		func(x, y []float64) float64 { return math.Tanh(0.02 * floats.Dot(x, y)) }},
 	{kernelgen.Kernel{Name: "own", Func: ownKernel}, ownKernel},
 }
 
@@ -212,8 +213,12 @@ func TestDistancesFarFromTheOrigin(t *testing.T) {
 			for _, tolerance := range []float64{0, 1e-7} {
 				k := computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}, Tolerance: tolerance})
 				oracle.Agree(t, "K", whole(t, k), oracle.Kernel(x, x, oracle.RBF(2)), max(1e-14, tolerance/100))
-				k = computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Name: "laplacian", Gamma: 0.3}, Tolerance: tolerance})
-				want := oracle.Kernel(x, x, func(x, y []float64) float64 { return math.Exp(-0.3 * floats.Distance(x, y, 1)) })
+				k = computed(t, x, kernelgen.Options{Kernel: kernelgen.Kernel{Name: "laplacian", Gamma: 0.3},
+					Tolerance: tolerance})
+				want := oracle.Kernel(x, x, func(x, y []float64) float64 {
+					return math.Exp(-0.3 * floats.Distance(x, y,
+						1))
+				})
 				oracle.Agree(t, "the Laplacian K", whole(t, k), want, max(1e-14, tolerance/100))
 			}
 		}
@@ -248,7 +253,8 @@ func TestBandwidthWarnings(t *testing.T) {
 	for alpha, want := range map[float64]string{0.1: "almost the identity", 10: "", 1e7: "almost constant"} {
 		var got string
 		w := pass.NewWorkspace(pass.Resources{Warn: func(m string) { got = m }})
-		oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}}))
+		oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil),
+			kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}}))
 		expect(t, fmt.Sprint("alpha ", alpha), got, want)
 		if want != "" {
 			expect(t, "the cure", got, "Options.Scale")
@@ -276,7 +282,8 @@ func TestPrecomputed(t *testing.T) {
 		"1 0:1 1:1 2:3\n":                "must be square",
 		"1 0:2 1:1\n1 0:1 2:1\n":         "in.txt:1: row 1 has the serial number 0:2",
 	} {
-		if _, err := kernelgen.Read(t.Context(), nil, text(t, content), o); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := kernelgen.Read(t.Context(), nil, text(t, content), o); err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -293,7 +300,8 @@ func TestRefusals(t *testing.T) {
 		"no scaling":       {Scale: "log"},
 		"in.txt:2: the kernel of this row with itself": {Kernel: kernelgen.Kernel{Name: "polynomial", Degree: 40}},
 	} {
-		if _, err := kernelgen.Read(t.Context(), nil, text(t, "1 1:1\n1 1:1e5\n"), o); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := kernelgen.Read(t.Context(), nil, text(t, "1 1:1\n1 1:1e5\n"), o); err == nil ||
+			!strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
@@ -314,7 +322,8 @@ func TestKMeansFindsSeparateClustersAndTheirMeans(t *testing.T) {
 		}
 		floats.AddScaled(means.RawRowView(cluster), 1.0/200, x.RawRowView(i))
 	}
-	oracle.Near(t, "a distance", c.Distances[7], math.Pow(floats.Distance(x.RawRowView(7), means.RawRowView(c.Assignment[7]), 2), 2), 1e-9)
+	oracle.Near(t, "a distance", c.Distances[7],
+		math.Pow(floats.Distance(x.RawRowView(7), means.RawRowView(c.Assignment[7]), 2), 2), 1e-9)
 	outer := pass.NewOuterColumns("C", 3, p.Against(c.Centroids))
 	if err := pass.NewEngine(oracle.Must(kernelgen.New(t.Context(), p, 0, 0)), nil).Run(t.Context(), outer); err != nil {
 		t.Fatal(err)

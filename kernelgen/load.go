@@ -31,7 +31,8 @@ type loader struct {
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
-	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone), FeatureScales: o.FeatureScales}
+	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone),
+		FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 	schema := in.Schema()
 	if schema.Features > 0 && o.Kernel.Name != Precomputed && cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian {

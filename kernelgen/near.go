@@ -21,7 +21,8 @@ type nearRows struct {
 
 func (n *nearRows) find(p *Points, l *locality, panels []panel) {
 	count := (len(panels)-1)*tiling.Side + panels[len(panels)-1].raw.len()
-	n.points, n.outside = linalg.Shape(linalg.Grow(n.points.Data, count*l.dims), count, l.dims), linalg.Grow(n.outside, count)
+	n.points, n.outside = linalg.Shape(linalg.Grow(n.points.Data, count*l.dims), count, l.dims), linalg.Grow(n.outside,
+		count)
 	for t := range panels {
 		span := tiling.Span{Hi: count}.Piece(t, tiling.Side)
 		l.apply(&panels[t].raw, n.points.RowRange(span.Lo, span.Hi), n.outside[span.Lo:span.Hi])
@@ -55,7 +56,8 @@ func (m *mapper) computeNear(ctx context.Context, w *mapWorker) error {
 		n.panel.prepare(&m.locality.Leaves[leaf])
 		for part := range slices.Chunk(rows, tiling.Side) {
 			n.tile, n.product = linalg.Grow(n.tile, tiling.Side*tiling.Stride), linalg.Grow(n.product, len(part)*w.out.Cols)
-			tile, product := linalg.Shape(n.tile, len(part), tiling.Stride).ColRange(0, span.Len()), linalg.Shape(n.product, len(part), w.out.Cols)
+			tile, product := linalg.Shape(n.tile, len(part), tiling.Stride).ColRange(0,
+				span.Len()), linalg.Shape(n.product, len(part), w.out.Cols)
 			n.compute(tile, part, &n.panel)
 			linalg.MulDouble(&w.mul, product, 1, tile, linalg.N, &w.packed, false)
 			for i, row := range part {

@@ -214,6 +214,7 @@ func (n *Neighbours) AroundNew(ctx context.Context, b *dataset.Batch, k int, vis
 	if err != nil || b == nil || visit == nil {
 		return cmp.Or(err, errors.New("neighbourhoods need rows, and a function to visit them"))
 	}
+	b = n.points.adopt(b, new(dataset.Batch))
 	fresh := rows{start: b.Start, value: b.Value}
 	for _, index := range b.Index {
 		fresh.id = append(fresh.id, n.points.find(index))

@@ -25,7 +25,8 @@ func scattered(m, d int) *mat.Dense {
 	return x
 }
 
-func gatherAll(t *testing.T, s pass.Source, x *mat.Dense) (product, columns *mat.Dense, residual float64, entry pass.Entry) {
+func gatherAll(t *testing.T, s pass.Source, x *mat.Dense,
+) (product, columns *mat.Dense, residual float64, entry pass.Entry) {
 	t.Helper()
 	e := pass.NewEngine(s, nil)
 	m := s.Info().Size
@@ -66,7 +67,8 @@ func TestOrderNeverShows(t *testing.T) {
 				return oracle.Must(kernelgen.Read(ctx, nil, kernelgen.MatrixRows(c.x, nil), o))
 			}
 			plain := read(kernelgen.Options{Kernel: c.kernel})
-			ordered := read(kernelgen.Options{Kernel: c.kernel, Tolerance: c.tolerance, Order: kernelgen.OrderLocality, BlockColumns: 500})
+			ordered := read(kernelgen.Options{Kernel: c.kernel, Tolerance: c.tolerance, Order: kernelgen.OrderLocality,
+				BlockColumns: 500})
 			oracle.Must(kernelgen.Build(ctx, ordered, dir, kernelgen.BuildOptions{}))
 			stored := oracle.Must(kernelgen.Open(ctx, nil, dir))
 			defer stored.Close() //nolint:errcheck // only read
@@ -83,12 +85,13 @@ func TestOrderNeverShows(t *testing.T) {
 			}
 			for _, points := range []*kernelgen.Points{ordered.Points(), stored.Points()} {
 				row := 0
-				err := points.Map(ctx, kernelgen.MatrixRows(c.x, nil), new(pass.Workspace).Tall(x), 0, func(got kernelgen.Mapped) error {
-					n := len(got.Lines)
-					oracle.Agree(t, "new rows", got.Values, product.Slice(row, row+n, 0, 2), 20*math.Sqrt(float64(m))*slack)
-					row += n
-					return nil
-				})
+				err := points.Map(ctx, kernelgen.MatrixRows(c.x, nil), new(pass.Workspace).Tall(x), 0,
+					func(got kernelgen.Mapped) error {
+						n := len(got.Lines)
+						oracle.Agree(t, "new rows", got.Values, product.Slice(row, row+n, 0, 2), 20*math.Sqrt(float64(m))*slack)
+						row += n
+						return nil
+					})
 				if err != nil || row != m {
 					t.Fatal(err, row)
 				}
@@ -102,7 +105,8 @@ func TestNeighbourhoodsHoldTheNearestRows(t *testing.T) {
 		const m, k = 1500, 10
 		x := scattered(m, d)
 		kernel := oracle.Kernel(x, x, oracle.RBF(50))
-		c := oracle.Must(kernelgen.Read(t.Context(), pass.NewWorkspace(pass.Resources{Threads: 1}), kernelgen.MatrixRows(x, nil),
+		c := oracle.Must(kernelgen.Read(t.Context(), pass.NewWorkspace(pass.Resources{Threads: 1}),
+			kernelgen.MatrixRows(x, nil),
 			kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 50}}))
 		search, near := oracle.Must(c.Points().Neighbours(t.Context())), make([][]int, m)
 		check := func(n kernelgen.Neighbourhood) error {

@@ -30,11 +30,14 @@ func TestRanksSpaceDistinctValuesEvenly(t *testing.T) {
 	defer decoded.Close() //nolint:errcheck // only read
 	ranks, fresh := mat.NewDense(5, 1, []float64{3, 1, 2, 0, 2}), mat.NewDense(2, 2, []float64{5, 0.3, -10, 0.3})
 	rbf := oracle.RBF(1.04) // the ranks' variance
-	for name, p := range map[string]*Points{"read": k.Points(), "decoded": decoded, "copied": oracle.Must(decoded.Select(ctx, nil))} {
+	for name, p := range map[string]*Points{"read": k.Points(), "decoded": decoded,
+		"copied": oracle.Must(decoded.Select(ctx, nil))} {
 		oracle.Agree(t, name, oracle.Must(p.Matrix(ctx, nil)), oracle.Kernel(ranks, ranks, rbf), 1e-9)
-		identity := tall.Wrap(pass.NewWorkspace(pass.Resources{}), linalg.FromGonum(oracle.Shift(mat.NewDense(5, 5, nil), 1)))
+		identity := tall.Wrap(pass.NewWorkspace(pass.Resources{}),
+			linalg.FromGonum(oracle.Shift(mat.NewDense(5, 5, nil), 1)))
 		err := p.Map(ctx, MatrixRows(fresh, nil), identity, 0, func(m Mapped) error {
-			oracle.Agree(t, name+", new rows", m.Values, oracle.Kernel(mat.NewDense(2, 1, []float64{1.5, -math.Log(10)}), ranks, rbf), 1e-9)
+			oracle.Agree(t, name+", new rows", m.Values,
+				oracle.Kernel(mat.NewDense(2, 1, []float64{1.5, -math.Log(10)}), ranks, rbf), 1e-9)
 			return nil
 		})
 		if err != nil {

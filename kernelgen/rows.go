@@ -68,7 +68,8 @@ func (m *matrixRows) Next() (*dataset.Batch, error) {
 		for j := range d {
 			v := m.x.At(m.next, j)
 			if v*v > math.MaxFloat64 {
-				return nil, fmt.Errorf("entry (%d, %d) of the matrix is %g: its square must be a finite number", m.next, j, v)
+				return nil, fmt.Errorf("entry (%d, %d) of the matrix is %g: its square must be a finite number",
+					m.next, j, v)
 			}
 			if v != 0 {
 				b.Index, b.Value = append(b.Index, uint64(j+1)), append(b.Value, v)

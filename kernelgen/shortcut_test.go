@@ -74,6 +74,7 @@ func TestNearPairsOffALatticeAreCorrected(t *testing.T) {
 		if err := errors.Join(pass.NewEngine(s, nil).Run(t.Context(), c), s.Close()); err != nil {
 			t.Fatal(err)
 		}
-		oracle.Agree(t, "K", oracle.Must(c.Result().Dense(t.Context())), oracle.Pick(want, nil, oracle.Rand(1).Perm(300)), 1e-7)
+		oracle.Agree(t, "K", oracle.Must(c.Result().Dense(t.Context())), oracle.Pick(want, nil,
+			oracle.Rand(1).Perm(300)), 1e-7)
 	}
 }

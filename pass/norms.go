@@ -120,7 +120,8 @@ func (f *columnNormFeeder) add(worker int, t *Tile) error {
 
 func (f *columnNormFeeder) end(b tiling.Block) error {
 	for w := range f.mirror.Rows {
-		if err := tall.Accumulate(f.sum, b.Cols.Lo, linalg.Shape(f.mirror.Row(w), b.Cols.Len(), 1), &f.buffers[0]); err != nil {
+		if err := tall.Accumulate(f.sum, b.Cols.Lo, linalg.Shape(f.mirror.Row(w), b.Cols.Len(), 1),
+			&f.buffers[0]); err != nil {
 			return err
 		}
 	}

@@ -109,7 +109,8 @@ func partCoreIn[E linalg.Float](t *task, s layout, entries func(*Tile) (linalg.V
 	f := &partCoreFeeder[E]{task: t, precision: multiplying{single: s.single}, entries: entries, multiply: multiply}
 	rows := heldRows(len(t.Parts), s)
 	for range s.workers {
-		w := &partCoreWorker[E]{l: linalg.Shape(make([]E, rows*s.grid.Width), rows, s.grid.Width), x: linalg.New(rows, t.Width)}
+		w := &partCoreWorker[E]{l: linalg.Shape(make([]E, rows*s.grid.Width), rows, s.grid.Width),
+			x: linalg.New(rows, t.Width)}
 		for _, width := range t.Parts {
 			w.mirror = append(w.mirror, linalg.New(s.grid.Width, linalg.Padded(width)))
 		}

@@ -122,7 +122,8 @@ func (f *partProductFeeder) add(worker int, t *Tile) (err error) {
 			}
 			linalg.MulDouble(&w.Multiplier, w.own.RowRange(row, row+a.Rows), 1, a, linalg.N, &block.packed[p], true)
 			if !t.onDiagonal() {
-				linalg.MulDouble(&w.Multiplier, w.mirror.RowRange(col, col+a.Cols), 1, a, linalg.T, &w.strip.packed[p], true)
+				linalg.MulDouble(&w.Multiplier, w.mirror.RowRange(col, col+a.Cols), 1, a, linalg.T, &w.strip.packed[p],
+					true)
 			}
 		}
 		row, col = row+len(rows), col+len(cols)
@@ -157,7 +158,8 @@ func (f *partProductFeeder) end(b tiling.Block) error {
 		cols := b.Columns(i)
 		for worker := range f.workers {
 			w := &f.workers[worker]
-			if err := f.addSorted(sorted, cols.Lo, w.mirror.RowRange(cols.Lo-b.Cols.Lo, cols.Hi-b.Cols.Lo), &w.buffer); err != nil {
+			if err := f.addSorted(sorted, cols.Lo, w.mirror.RowRange(cols.Lo-b.Cols.Lo, cols.Hi-b.Cols.Lo),
+				&w.buffer); err != nil {
 				return err
 			}
 		}

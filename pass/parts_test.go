@@ -48,7 +48,8 @@ func TestProductsByPartsMatchTheDenseOnes(t *testing.T) {
 		got := oracle.Must(product.Result().Dense(t.Context()))
 		oracle.Agree(t, fmt.Sprint("D·X ", i), got, oracle.Mul(within, x.Slice(0, m, 0, 3)), 1e-12)
 		for range 2 {
-			oracle.Agree(t, fmt.Sprint("XᵀKX ", i), core.Result(), oracle.Mul(blocks.T(), k, blocks), 1e-12+100*info.Tolerance)
+			oracle.Agree(t, fmt.Sprint("XᵀKX ", i), core.Result(), oracle.Mul(blocks.T(), k, blocks),
+				1e-12+100*info.Tolerance)
 		}
 	}
 }
@@ -74,7 +75,8 @@ func TestPartsThatDoNotFitAreRefused(t *testing.T) {
 	x := e.Workspace().Tall(mat.NewDense(3, 2, []float64{1, 0, 1, 1, 1, 2}))
 	for _, a := range []pass.Accumulator{
 		pass.NewPartProduct("", x, 2), pass.NewPartProduct("", x, 0), pass.NewPartCore("", x, nil),
-		pass.NewPartCore("", x, []int{1, 1}), pass.NewPartCore("", x, []int{1, 2, 1}), pass.NewPartCore("", x, []int{1, -1, 1}),
+		pass.NewPartCore("", x, []int{1, 1}), pass.NewPartCore("", x, []int{1, 2, 1}), pass.NewPartCore("", x,
+			[]int{1, -1, 1}),
 	} {
 		if err := e.Run(t.Context(), a); err == nil || !strings.Contains(err.Error(), "part") {
 			t.Errorf("got %v", err)

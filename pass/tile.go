@@ -101,7 +101,8 @@ func (t *Tile) single() (linalg.View[float32], error) {
 	if stored, ok := t.block.(*storeBlock); ok && !t.mixed && !t.hasDouble {
 		return a, stored.enter(t.worker, t.Row).Read32(t.worker, a.Data, a.Stride, t.Row, t.Col)
 	}
-	if b, ok := t.block.(singleFiller); ok && !t.mixed && !t.hasDouble && !t.skipped && b.FillSingle(t.worker, a, t.Row, t.Col) {
+	if b, ok := t.block.(singleFiller); ok && !t.mixed && !t.hasDouble && !t.skipped &&
+		b.FillSingle(t.worker, a, t.Row, t.Col) {
 		return a, nil
 	}
 	wide, err := t.double()

@@ -79,7 +79,8 @@ func invert(k linalg.Mat, ridge float64, inverse, y, solved linalg.Mat) bool {
 	factor.InvertLower(1, k)
 	for n, lo := k.Rows, 0; lo < n; lo += 96 { // by bands of the triangle, which spares the products with its zeros
 		hi := min(lo+96, n)
-		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, k.Slice(lo, n, lo, hi), linalg.T, k.Slice(lo, n, 0, hi), linalg.N, 0)
+		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, k.Slice(lo, n, lo, hi), linalg.T, k.Slice(lo, n, 0, hi),
+			linalg.N, 0)
 	}
 	inverse.MirrorLower()
 	linalg.Gemm(1, solved, 1, inverse, linalg.N, y, linalg.N, 0)
@@ -159,7 +160,8 @@ type hypothesis struct {
 
 // maximiseLikelihood improves h in about so many evaluations. The signal's variance is the best for each.
 // typical is the scale at which two rows are about 1 apart.
-func maximiseLikelihood(ctx context.Context, threads int, blocks []block, h hypothesis, typical float64, calls int) hypothesis {
+func maximiseLikelihood(ctx context.Context, threads int, blocks []block, h hypothesis, typical float64, calls int,
+) hypothesis {
 	n, rows := len(h.scales), 0.0
 	for _, b := range blocks {
 		rows += float64(b.y.Rows)

@@ -58,16 +58,21 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 	if !computed || k.Points().Kernel().Name == kernelgen.Precomputed {
 		return c, nil
 	}
-	release, err := space.Reserve(ctx, "choosing the kernel", 8*blockRows*int64(2*tuningBlocks*(blockRows+t.outputs())+4*space.Threads()*blockRows))
+	blocks, work := 2*tuningBlocks*(blockRows+t.outputs()), 4*space.Threads()*blockRows
+	release, err := space.Reserve(ctx, "choosing the kernel", 8*blockRows*int64(blocks+work))
 	if err != nil {
 		return c, err
 	}
 	defer release()
-	tuner := &tuner{matrix: k, coarsen: o.Tolerance == 0 && info.Tolerance > 0 && info.Size > 50_000, targets: t, space: space, deadline: time.Now().Add(limit / 4), base: kernelgen.Options{
-		Scale: o.Scale, FeatureScales: o.FeatureScales, BlockColumns: o.BlockColumns, Tolerance: info.Tolerance,
-	}}
 	flops := costmodel.Flops(space.Threads())
-	tuner.budget = max(limit.Seconds()*flops, moment/100)
+	tuner := &tuner{
+		matrix: k, targets: t, space: space, deadline: time.Now().Add(limit / 4),
+		budget:  max(limit.Seconds()*flops, moment/100),
+		coarsen: o.Tolerance == 0 && info.Tolerance > 0 && info.Size > 50_000,
+		base: kernelgen.Options{
+			Scale: o.Scale, FeatureScales: o.FeatureScales, BlockColumns: o.BlockColumns, Tolerance: info.Tolerance,
+		},
+	}
 	verdicts, err := tuner.run(ctx, o)
 	if err != nil {
 		return c, err
@@ -119,27 +124,35 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 		scalings = append(scalings, dataset.ScaleRank)
 	}
 	all, err := t.search(ctx, kernels, scalings)
-	// Each takes a tree of all the rows, so those that the likelihood rules out are spared it.
-	slices.SortStableFunc(all, func(a, b hypothesis) int { return len(b.scales) - len(a.scales) })
-	if len(all) > len(kernels) {
-		all = append(all[:len(kernels)], slices.MinFunc(all[len(kernels):], func(a, b hypothesis) int { return cmp.Compare(a.cost, b.cost) }))
+	if err != nil {
+		return nil, err
 	}
-	for i, last := 0, math.Inf(1); i < len(all); i++ {
+	// Judging takes a tree of all the rows, so of those with one scale only the likeliest meets those with many.
+	slices.SortStableFunc(all, func(a, b hypothesis) int { return len(b.scales) - len(a.scales) })
+	if n := len(kernels); len(all) > n {
+		all = append(all[:n], slices.MinFunc(all[n:], func(a, b hypothesis) int { return cmp.Compare(a.cost, b.cost) }))
+	}
+	return t.judgeAll(ctx, all, o.Ridge)
+}
+
+// judgeAll judges the hypotheses until time is up. A dear RBF kernel is followed by narrower ones, which skip more
+// tiles, for as long as that improves the score.
+func (t *tuner) judgeAll(ctx context.Context, all []hypothesis, ridge float64) (verdicts []verdict, err error) {
+	const most, narrower = 10, 1.3
+	last := math.Inf(1)
+	for i := 0; i < min(len(all), most) && (i == 0 || time.Now().Before(t.deadline)); i++ {
 		h := all[i]
-		if err == nil && (i == 0 || time.Now().Before(t.deadline)) {
-			var v verdict
-			v, err = t.judge(ctx, h, o.Ridge)
-			verdicts = append(verdicts, v)
-			// A narrower RBF kernel skips more tiles, which may be worth a little accuracy.
-			if h.kernel.Name == kernelgen.RBF && v.work > 5*moment && !t.spread && len(all) < 10 &&
-				(v.work > t.budget || v.score() < last) {
-				last = v.score()
-				h.scales = floats.ScaleTo(make([]float64, len(h.scales)), 1.3, h.scales)
-				all = append(all, h)
-			}
+		v, err := t.judge(ctx, h, ridge)
+		if err != nil {
+			return nil, err
+		}
+		verdicts = append(verdicts, v)
+		if h.kernel.Name == kernelgen.RBF && !t.spread && v.work > 5*moment && (v.work > t.budget || v.score() < last) {
+			h.scales = floats.ScaleTo(make([]float64, len(h.scales)), narrower, h.scales)
+			all, last = append(all, h), v.score()
 		}
 	}
-	return verdicts, err
+	return verdicts, nil
 }
 
 // moment is work that nobody minds: ten seconds of two cores.
@@ -193,8 +206,8 @@ func entryWork(p *kernelgen.Points) float64 {
 
 // fallBack chooses as many landmarks as time and memory allow, and a kernel that is wide enough for them.
 func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed float64) (c Choice, err error) {
-	t.budget = math.Inf(1)
-	t.spread, t.deadline, o.Kernel.Name = true, t.deadline.Add(cmp.Or(o.TimeLimit, DefaultTimeLimit)/12), cmp.Or(o.Kernel.Name, kernelgen.Matern32)
+	t.spread, t.budget, t.deadline = true, math.Inf(1), t.deadline.Add(cmp.Or(o.TimeLimit, DefaultTimeLimit)/12)
+	o.Kernel.Name = cmp.Or(o.Kernel.Name, kernelgen.Matern32)
 	verdicts, err := t.run(ctx, o)
 	if err != nil {
 		return c, err
@@ -207,7 +220,8 @@ func (t *tuner) fallBack(ctx context.Context, o TrainOptions, budget, needed flo
 	m, each := float64(t.matrix.Info().Size), 200+entryWork(t.matrix.Points())
 	for c.Columns = min(t.matrix.Info().Size, 20_000); c.Columns > 100; c.Columns = c.Columns * 15 / 16 {
 		n := float64(c.Columns)
-		if m*n*(2.5*n+each)+12*n*n*n < budget/2 && t.space.Fits(landmarkBytes(c.Columns, 3)+t.matrix.Points().WorkingBytes(c.Columns, false)) {
+		if m*n*(2.5*n+each)+12*n*n*n < budget/2 &&
+			t.space.Fits(landmarkBytes(c.Columns, 3)+t.matrix.Points().WorkingBytes(c.Columns, false)) {
 			break
 		}
 	}

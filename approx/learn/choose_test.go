@@ -72,20 +72,23 @@ func TestTrainFindsWhatMattersAndKnowsItsError(t *testing.T) {
 	}
 	rmse, scales := floats.Distance(values.RawMatrix().Data, truth, 2)/math.Sqrt(1000), p.Points().FeatureScales()
 	if rmse > 5 || covered < 910 || covered > 985 || p.Points().Scale() != dataset.ScaleRank || scales[2] > scales[0]/10 {
-		t.Errorf("RMSE %g with noise of 3, %d of 1000 covered, scale %s times %v", rmse, covered, p.Points().Scale(), scales)
+		t.Errorf("RMSE %g with noise of 3, %d of 1000 covered, scale %s times %v", rmse, covered, p.Points().Scale(),
+			scales)
 	}
 }
 
 func TestChooseKeepsWhatIsGivenAndRanksTheColumns(t *testing.T) {
 	x, y := table(250, 1)
 	p := new(problem).read(t, x, nil, kernelgen.Options{})
-	given := TrainOptions{Ridge: 0.02, Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Matern52}, Scale: dataset.ScaleRank}}
+	given := TrainOptions{Ridge: 0.02, Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Matern52},
+		Scale: dataset.ScaleRank}}
 	c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), given))
 	if c.Ridge != 0.02 || p.source.Points().Kernel().Name != kernelgen.Matern52 || c.Matrix.Scale != dataset.ScaleRank ||
 		len(p.engine.Ledger()) > 0 {
 		t.Errorf("chose %+v", c)
 	}
-	if in := c.Important; !strings.HasSuffix(in[0].Column, "1") || !strings.HasSuffix(in[1].Column, "2") || in[1].Share < 0.05 ||
+	if in := c.Important; !strings.HasSuffix(in[0].Column, "1") || !strings.HasSuffix(in[1].Column, "2") ||
+		in[1].Share < 0.05 ||
 		in[2].Share > 0.02 {
 		t.Errorf("the columns matter as %v", in)
 	}
@@ -113,7 +116,8 @@ func TestProbabilitiesAreThoseOfTheClasses(t *testing.T) {
 	at := []float64{-1.5, -0.5, 0, 0.5, 1, 1.5}
 	oracle.Must(p.Predict(t.Context(), kernelgen.MatrixRows(column(at), nil), func(run Predictions) error {
 		for i, v := range at {
-			if got := run.Probabilities.RawRowView(i); math.Abs(got[1]-chance(v)) > 0.07 || math.Abs(got[0]+got[1]-1) > 1e-12 {
+			if got := run.Probabilities.RawRowView(i); math.Abs(got[1]-chance(v)) > 0.07 ||
+				math.Abs(got[0]+got[1]-1) > 1e-12 {
 				t.Errorf("at %g the probabilities are %v, and the true one of yes is %.3f", v, got, chance(v))
 			}
 		}
@@ -128,7 +132,24 @@ func TestPlanExactForeseesTheIterations(t *testing.T) {
 		t.Error("the plan made a pass")
 	}
 	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), o)))
-	if planned := len(plan.Passes) - 1; math.Abs(float64(planned-fitted.Iterations)) > 1 || plan.Model.Columns != fitted.Columns {
-		t.Errorf("planned %d iterations and %+v, and made %d with %d columns", planned, plan.Model, fitted.Iterations, fitted.Columns)
+	if planned := len(plan.Passes) - 1; math.Abs(float64(planned-fitted.Iterations)) > 1 ||
+		plan.Model.Columns != fitted.Columns {
+		t.Errorf("planned %d iterations and %+v, and made %d with %d columns", planned, plan.Model, fitted.Iterations,
+			fitted.Columns)
 	}
+}
+
+// With every row for a neighbour, the variance is the exact one, which the model with every column also gives.
+func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
+	x, y := table(60, 1)
+	fresh, _ := table(10, 2)
+	fresh.Set(3, 1, math.NaN())
+	p := new(problem).read(t, x, nil, kernelgen.Options{Scale: dataset.ScaleRank, Missing: dataset.MissingMedian})
+	o := ExactOptions{Options: Options{Ridge: 0.1, Bias: true}}
+	_, want := predictAll(t, closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(y), o))), fresh)
+	o.Calibrate = true
+	local := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(y), o)))
+	_, got := predictAll(t, local, fresh)
+	want.Scale(local.Signal, want)
+	oracle.Agree(t, "the variances", got, want, 1e-5)
 }

@@ -27,7 +27,8 @@ func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
 			iterations := func(columns int) int {
 				m := p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
 				// More probes would span so small a problem in a few iterations.
-				f := &exactFit{options: ExactOptions{Preconditioner: ByModel, Options: o}, engine: p.engine, model: m, probes: 1}
+				f := &exactFit{options: ExactOptions{Preconditioner: ByModel, Options: o}, engine: p.engine, model: m,
+					probes: 1}
 				defer f.free()
 				fitted := oracle.Must(f.run(t.Context(), targets))
 				return closeLater(t, fitted).Iterations

@@ -76,7 +76,8 @@ func summarise(w *pass.Workspace, t *Targets, size int, o Options) (*Targets, Su
 	if err != nil {
 		return nil, Summary{}, err
 	}
-	return t, Summary{Task: t.Task, Classes: t.Classes, Targets: t.Names, Size: size, Unlabelled: t.unlabelled, Ridge: o.Ridge, Bias: o.Bias}, nil
+	return t, Summary{Task: t.Task, Classes: t.Classes, Targets: t.Names, Size: size, Unlabelled: t.unlabelled,
+		Ridge: o.Ridge, Bias: o.Bias}, nil
 }
 
 func newFitting(ctx context.Context, m *approx.Model, t *Targets, s *Summary) (f *fitting, err error) {
@@ -84,7 +85,8 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, s *Summary) (f
 	s.Method, s.Columns, s.Rank = m.Method, m.Columns, rank
 	f = &fitting{Summary: s, space: space, kernel: m}
 	k := int64(t.outputs())
-	f.release, err = space.Reserve(ctx, fmt.Sprintf("fitting %d outputs at rank %d", k, rank), 8*k*(int64(3*rank+chunkRows)+8*k))
+	f.release, err = space.Reserve(ctx, fmt.Sprintf("fitting %d outputs at rank %d", k, rank),
+		8*k*(int64(3*rank+chunkRows)+8*k))
 	if err != nil {
 		return nil, err
 	}
@@ -122,8 +124,9 @@ func (f *fitting) leaveOut(ctx context.Context, floor float64) (loss, error) {
 
 // heldOut returns the leave-one-out predictions of some rows.
 func (f *fitting) heldOut(ctx context.Context) (h heldOut, err error) {
-	err = f.leaveOneOut(ctx, []float64{f.Ridge}, f.Bias, min(10_000, 500_000/f.targets.outputs()+1), func(_, row int, outputs []float64) {
-		h.rows, h.outputs = append(h.rows, row), append(h.outputs, outputs...)
-	})
+	err = f.leaveOneOut(ctx, []float64{f.Ridge}, f.Bias, min(10_000, 500_000/f.targets.outputs()+1),
+		func(_, row int, outputs []float64) {
+			h.rows, h.outputs = append(h.rows, row), append(h.outputs, outputs...)
+		})
 	return h, err
 }

@@ -103,11 +103,13 @@ func TestRowsWithoutALabelAreLeftOut(t *testing.T) {
 		values, variances := predictAll(t, fitted, p.fresh)
 		k, cross := spannedKernel(t, m, p, x, x), spannedKernel(t, m, p, p.fresh, x)
 		oracle.Agree(t, "the model's fit", values, ridgeOracle(t, k, cross, y, o), 1e-6)
-		oracle.Near(t, "a variance", variances.At(0, 0), 1-oracle.Mul(cross, solve(t, oracle.Shift(k, 0.1), cross.T())).At(0, 0), 1e-6)
+		oracle.Near(t, "a variance", variances.At(0, 0), 1-oracle.Mul(cross, solve(t, oracle.Shift(k, 0.1),
+			cross.T())).At(0, 0), 1e-6)
 		oracle.Near(t, "the validation error", *fitted.ValidationError, leaveOneOutOracle(t, k, y, o), 1e-6)
 		exact := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Options: o}))
 		values, _ = predictAll(t, closeLater(t, exact), p.fresh)
-		oracle.Agree(t, "the exact fit", values, ridgeOracle(t, oracle.Pick(p.k, kept, kept), oracle.Pick(p.cross, nil, kept), y, o), 1e-4)
+		oracle.Agree(t, "the exact fit", values, ridgeOracle(t, oracle.Pick(p.k, kept, kept), oracle.Pick(p.cross, nil,
+			kept), y, o), 1e-4)
 	}
 }
 
@@ -129,7 +131,8 @@ func TestAFitThatLearnsNothingSaysSo(t *testing.T) {
 		noise[i], coin[i], sign[i] = rng.NormFloat64(), fmt.Sprint(rng.IntN(3) > 0), fmt.Sprint(p.x.At(i, 0) > 0.5)
 	}
 	m := p.model(t, approx.Options{Columns: 60})
-	for targets, warns := range map[*Targets]bool{Numbers(noise): true, Labels(coin): true, Numbers(p.y): false, Labels(sign): false} {
+	for targets, warns := range map[*Targets]bool{Numbers(noise): true, Labels(coin): true, Numbers(p.y): false,
+		Labels(sign): false} {
 		p.warnings = nil
 		closeLater(t, oracle.Must(Fit(t.Context(), m, targets, Options{Bias: true})))
 		if strings.Contains(fmt.Sprint(p.warnings), "no better") != warns {
@@ -141,7 +144,8 @@ func TestAFitThatLearnsNothingSaysSo(t *testing.T) {
 func TestMisuseIsAnErrorAndNoPanic(t *testing.T) {
 	ctx, p := t.Context(), newProblem(t, 30, 0)
 	m := p.model(t, approx.Options{})
-	fitted, e := closeLater(t, oracle.Must(Fit(ctx, m, Numbers(p.y), Options{}))), oracle.Must(NewEmbedding(ctx, m, EmbedOptions{}))
+	fitted, e := closeLater(t, oracle.Must(Fit(ctx, m, Numbers(p.y), Options{}))), oracle.Must(NewEmbedding(ctx, m,
+		EmbedOptions{}))
 	if !fitted.Converged || fitted.Convergence != nil || fitted.Iterations != 0 {
 		t.Errorf("a fit in closed form has %+v", fitted)
 	}
@@ -193,7 +197,8 @@ func TestLeaveOneOutIsThatOfRefitting(t *testing.T) {
 		fitted := closeLater(t, oracle.Must(Fit(t.Context(), m, Numbers(p.y), Options{Bias: bias})))
 		least, chosen := math.Inf(1), math.NaN()
 		for _, trial := range fitted.Trials {
-			oracle.Near(t, fmt.Sprint(trial, bias), trial.RMSE, leaveOneOutOracle(t, k, column(p.y), Options{trial.Ridge, bias}), 1e-7)
+			oracle.Near(t, fmt.Sprint(trial, bias), trial.RMSE, leaveOneOutOracle(t, k, column(p.y),
+				Options{trial.Ridge, bias}), 1e-7)
 			if least = min(least, trial.RMSE); trial.Ridge == fitted.Ridge {
 				chosen = trial.RMSE
 			}
@@ -257,7 +262,8 @@ func TestIndefiniteKernelIsRefusedWhereItMatters(t *testing.T) {
 		t.Errorf("the exact fit: %v", err)
 	}
 	fitted := closeLater(t, oracle.Must(Fit(t.Context(), m, Numbers(p.y), o)))
-	if _, err := fitted.PredictVariance(t.Context(), kernelgen.MatrixRows(p.x, nil), func(Predictions) error { return nil }); !errors.Is(err, ErrNoVariance) {
+	if _, err := fitted.PredictVariance(t.Context(), kernelgen.MatrixRows(p.x, nil),
+		func(Predictions) error { return nil }); !errors.Is(err, ErrNoVariance) {
 		t.Errorf("the variance: %v", err)
 	}
 	if _, err := m.LogDet(0.01); err == nil {

@@ -97,7 +97,8 @@ func (l *landmarkMap) scan(ctx context.Context, visit func(row int, features lin
 			for hi := c; hi > 0; hi -= step { // from the right, for a feature needs only the columns up to its own
 				lo := max(0, hi-step)
 				out := scratch(&buffer, a.Rows, hi-lo)
-				linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, l.whiten.Slice(lo, hi, 0, hi), linalg.T, 0)
+				linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, l.whiten.Slice(lo, hi, 0, hi),
+					linalg.T, 0)
 				a.ColRange(lo, hi).CopyFrom(out)
 			}
 			return visit(row, a)
@@ -105,14 +106,16 @@ func (l *landmarkMap) scan(ctx context.Context, visit func(row int, features lin
 }
 
 // apply shows visit k(x, landmarks)·weights for each of the listed rows. Like a prediction, it is no pass.
-func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat, visit func(i int, values []float64)) (err error) {
+func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat, visit func(i int, values []float64),
+) (err error) {
 	some, err := l.points.Select(ctx, rows)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, some.Close()) }()
 	var buffer []float64
-	scan := pass.NewScan("rows left out", len(rows), l.landmarks.Len(), chunkRows*l.engine.Workers(), some.Against(l.landmarks),
+	scan := pass.NewScan("rows left out", len(rows), l.landmarks.Len(), chunkRows*l.engine.Workers(),
+		some.Against(l.landmarks),
 		func(first int, panel *mat.Dense) error {
 			out := scratch(&buffer, panel.RawMatrix().Rows, weights.Cols)
 			linalg.Gemm(l.engine.Workers(), out, 1, linalg.FromGonum(panel), linalg.N, weights, linalg.N, 0)

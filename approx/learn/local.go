@@ -101,7 +101,8 @@ type trial struct {
 const smallModel = 300
 
 // newTrial takes a fraction of a second, and makes no pass. columns is the size of the large model.
-func newTrial(ctx context.Context, w *pass.Workspace, points *kernelgen.Points, columns int, ridge float64) (t trial, err error) {
+func newTrial(ctx context.Context, w *pass.Workspace, points *kernelgen.Points, columns int, ridge float64,
+) (t trial, err error) {
 	if t.search, err = points.Neighbours(ctx); errors.Is(err, kernelgen.ErrNoNeighbours) {
 		return trial{refusal: err}, nil
 	}

@@ -31,9 +31,11 @@ func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 	if !cholesky.Factorize(oracle.Symmetric(oracle.Shift(p.k, o.Ridge))) || cholesky.InverseTo(&inverse) != nil {
 		t.Fatal("the oracle failed")
 	}
-	b, explained, passes := oracle.Mul(&inverse, column(p.y)), oracle.Mul(p.cross, &inverse, p.cross.T()), map[Preconditioning]int{}
+	b, explained, passes := oracle.Mul(&inverse, column(p.y)), oracle.Mul(p.cross, &inverse,
+		p.cross.T()), map[Preconditioning]int{}
 	for _, by := range []Preconditioning{ByTrial, ByModel, ByNeighbours, ByBoth} {
-		fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), ExactOptions{Options: o, Preconditioner: by})))
+		fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), ExactOptions{Options: o,
+			Preconditioner: by})))
 		dir := filepath.Join(t.TempDir(), "p")
 		if err := fitted.Save(t.Context(), dir); err != nil {
 			t.Fatal(err)
@@ -59,13 +61,15 @@ func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 
 func TestANarrowKernelGetsItsRidgeFromNeighbourhoods(t *testing.T) {
 	p := narrowProblem(t, kernelgen.OrderNone)
-	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), ExactOptions{Options: Options{Bias: true}})))
+	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y),
+		ExactOptions{Options: Options{Bias: true}})))
 	// The noise has the variance 0.04, and the signal 0.25.
 	if fitted.Ridge < 0.03 || fitted.Ridge > 0.3 || *fitted.ValidationError > 0.33 || len(p.warnings) > 0 {
 		t.Errorf("the ridge %g gives %g, with the warnings %q", fitted.Ridge, *fitted.ValidationError, p.warnings)
 	}
 	oracle.Rand(1).Shuffle(1000, func(i, j int) { p.y[i], p.y[j] = p.y[j], p.y[i] })
-	closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), ExactOptions{Options: Options{Ridge: 0.01}})))
+	closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y),
+		ExactOptions{Options: Options{Ridge: 0.01}})))
 	if !strings.Contains(fmt.Sprint(p.warnings), "no better than predicting the mean") {
 		t.Errorf("for shuffled targets the warnings are %q", p.warnings)
 	}

@@ -69,8 +69,9 @@ const rehearsalRows = 4096
 func (f *exactFit) rehearse(ctx context.Context, columns int) (iterations int, err error) {
 	rows, info := f.targets.sample(rehearsalRows), f.engine.Source().Info()
 	if f.narrow() && f.Size > rehearsalRows {
+		n := min(max(rehearsalRows, f.Size/12), 8*rehearsalRows) // errors that reach far are the slowest to go
 		rows = rows[:0]
-		for _, row := range f.search.Order()[(f.Size-rehearsalRows)/2:][:rehearsalRows] {
+		for _, row := range f.search.Order()[(f.Size-n)/2:][:n] {
 			rows = append(rows, int(row))
 		}
 	}
@@ -91,7 +92,8 @@ func (f *exactFit) rehearse(ctx context.Context, columns int) (iterations int, e
 	defer small.free()
 	if columns > 0 {
 		columns = max(1, int(math.Round(float64(columns*len(rows))/float64(f.Size))))
-		r, err := approx.Run(ctx, small.engine, approx.Options{Method: approx.Standard, Columns: columns, Error: approx.ErrorNone})
+		r, err := approx.Run(ctx, small.engine, approx.Options{Method: approx.Standard, Columns: columns,
+			Error: approx.ErrorNone})
 		if err != nil {
 			return 0, err
 		}
@@ -111,7 +113,8 @@ func (f *exactFit) rehearse(ctx context.Context, columns int) (iterations int, e
 func (t *Targets) pick(rows []int) *Targets {
 	part, width := &Targets{Task: t.Task, Classes: t.Classes, Names: t.Names}, max(1, len(t.Names))
 	for _, row := range rows {
-		part.values, part.weights = append(part.values, t.values[row*width:][:width]...), append(part.weights, t.weight(row))
+		part.values, part.weights = append(part.values, t.values[row*width:][:width]...), append(part.weights,
+			t.weight(row))
 	}
 	return part
 }

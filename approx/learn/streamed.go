@@ -48,7 +48,10 @@ func FitLandmarks(ctx context.Context, e *pass.Engine, t *Targets, o LandmarkOpt
 	ridges := func() ([]float64, error) { return grid(1e-6*s.mean, 100*s.mean), nil }
 	judgement, err := p.settleRidge(space, t, ridges, func(ridges []float64, bias bool) ([]loss, error) {
 		losses := make([]loss, len(ridges))
-		return losses, s.predictJudged(ctx, ridges, bias, func(g, row int, outputs []float64) { losses[g].add(t, row, outputs) })
+		return losses, s.predictJudged(ctx, ridges, bias, func(g, row int, outputs []float64) {
+			losses[g].add(t, row,
+				outputs)
+		})
 	})
 	var left heldOut
 	if err == nil {
@@ -124,7 +127,8 @@ func (s *normalEquations) sum(ctx context.Context) error {
 	}
 	s.mean = (s.gram.Slice(0, c, 0, c).Trace() + floats.Sum(s.diagonal[:c])) / (s.gram.At(n-1, n-1) + s.diagonal[n-1])
 	if err == nil && !(s.mean > 1e-200 && s.mean < 1e200) {
-		err = fmt.Errorf("the kernel's diagonal is about %g, so no ridge suits it: check the kernel and Options.Scale", s.mean)
+		err = fmt.Errorf("the kernel's diagonal is about %g, so no ridge suits it: check the kernel and Options.Scale",
+			s.mean)
 	}
 	return err
 }
@@ -181,7 +185,9 @@ func (s *normalEquations) solve(weights linalg.Mat, o Options, all bool) (offset
 }
 
 // predictJudged shows visit what a fit to the other rows predicts for the judged ones, with each ridge.
-func (s *normalEquations) predictJudged(ctx context.Context, ridges []float64, bias bool, visit func(ridge, row int, outputs []float64)) error {
+func (s *normalEquations) predictJudged(ctx context.Context, ridges []float64, bias bool, visit func(ridge, row int,
+	outputs []float64),
+) error {
 	k := s.targets.outputs()
 	weights, offsets := linalg.New(s.landmarks.Len(), k*len(ridges)), []float64(nil)
 	for g, ridge := range ridges {
@@ -220,7 +226,8 @@ func (s *normalEquations) complete(ctx context.Context, p *Predictor, calibrate 
 		return nil // rounding has left no variance to give
 	}
 	linalg.Gemm(threads, l, 1, s.whiten, linalg.T, explained, linalg.N, 0)
-	p.variance = &variance{Extension: approx.Extension{Points: s.landmarks, Weights: tall.Wrap(space, l)}, gains: slices.Repeat([]float64{1}, c)}
+	p.variance = &variance{Extension: approx.Extension{Points: s.landmarks, Weights: tall.Wrap(space, l)},
+		gains: slices.Repeat([]float64{1}, c)}
 	if !calibrate || len(p.heldOut.rows) == 0 || p.Task != Regress {
 		return nil
 	}
@@ -229,7 +236,10 @@ func (s *normalEquations) complete(ctx context.Context, p *Predictor, calibrate 
 		return err
 	}
 	variances := make([]float64, len(p.heldOut.rows))
-	err = s.apply(ctx, p.heldOut.rows, l, func(i int, v []float64) { variances[i] = max(0, diagonal[p.heldOut.rows[i]]-linalg.Dot(v, v)) })
+	err = s.apply(ctx, p.heldOut.rows, l, func(i int, v []float64) {
+		variances[i] = max(0,
+			diagonal[p.heldOut.rows[i]]-linalg.Dot(v, v))
+	})
 	p.calibrateVariance(variances)
 	return err
 }

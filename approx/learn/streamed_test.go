@@ -50,7 +50,8 @@ func TestAStreamedFitIsRidgeRegressionOnTheNystromKernel(t *testing.T) {
 func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
 	p := newProblem(t, 1100, 0)
 	k, cross := nystromKernels(t, p, 25)
-	f := closeLater(t, oracle.Must(NewFeatures(t.Context(), p.engine, approx.Options{Method: approx.Standard, Landmarks: oracle.Range(25)})))
+	f := closeLater(t, oracle.Must(NewFeatures(t.Context(), p.engine, approx.Options{Method: approx.Standard,
+		Landmarks: oracle.Range(25)})))
 	own := mat.NewDense(1100, f.Len(), nil)
 	err := f.Training(t.Context(), func(row int, panel *mat.Dense) error {
 		own.Slice(row, row+panel.RawMatrix().Rows, 0, f.Len()).(*mat.Dense).Copy(panel)

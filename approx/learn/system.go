@@ -58,17 +58,18 @@ func (c *conjugateGradients) heldOut(ctx context.Context) (h heldOut, err error)
 // rightSides returns D·Y, and then the probes' columns.
 func (s *system) rightSides(ctx context.Context) (*pass.Tall, error) {
 	t := s.targets
-	return tall.Generate(ctx, s.engine.Workspace(), t.rows(), t.outputs()+s.probeColumns, func(lo int, p []linalg.Mat) error {
-		p[0].Zero()
-		t.fill(lo, p[0].ColRange(0, t.outputs()))
-		t.scaleByRoots(lo, p[0])
-		for i, row := range s.probes {
-			if column, sign := s.probe(i); row >= lo && row < lo+p[0].Rows {
-				p[0].Set(row-lo, column, sign)
+	return tall.Generate(ctx, s.engine.Workspace(), t.rows(), t.outputs()+s.probeColumns,
+		func(lo int, p []linalg.Mat) error {
+			p[0].Zero()
+			t.fill(lo, p[0].ColRange(0, t.outputs()))
+			t.scaleByRoots(lo, p[0])
+			for i, row := range s.probes {
+				if column, sign := s.probe(i); row >= lo && row < lo+p[0].Rows {
+					p[0].Set(row-lo, column, sign)
+				}
 			}
-		}
-		return nil
-	})
+			return nil
+		})
 }
 
 // roots returns D·1.

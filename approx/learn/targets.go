@@ -107,7 +107,8 @@ func (t *Targets) Balanced() *Targets {
 
 // Labels returns the targets of a classification. Rows whose label is "", "NA" or the like are left out of a fit.
 func Labels(labels []string) *Targets {
-	t, err := interpret(slices.Clone(labels), Classify, "the list of labels", func(i int) string { return fmt.Sprint("label ", i) })
+	t, err := interpret(slices.Clone(labels), Classify, "the list of labels",
+		func(i int) string { return fmt.Sprint("label ", i) })
 	if err != nil {
 		return &Targets{Task: Classify, err: err}
 	}
@@ -347,7 +348,8 @@ func (t *Targets) counted() int {
 // sample returns up to n rows that have weight, in rising order.
 func (t *Targets) sample(n int) []int {
 	drawn := min(t.rows(), int(float64(n)*float64(t.rows())/float64(t.counted())))
-	rows := slices.DeleteFunc(draw.Uniform(rand.New(rand.NewPCG(2, 2)), t.rows(), drawn), func(row int) bool { return t.weight(row) == 0 })
+	rows := slices.DeleteFunc(draw.Uniform(rand.New(rand.NewPCG(2, 2)), t.rows(), drawn),
+		func(row int) bool { return t.weight(row) == 0 })
 	if len(rows) == 0 {
 		rows = append(rows, floats.MaxIdx(t.weights))
 	}

@@ -125,7 +125,8 @@ func (t *tuner) improve(ctx context.Context, h hypothesis, calls int) hypothesis
 
 // search returns a hypothesis for each kernel, with the first's scales found from the start and the others' from those.
 // It tries each of the scalings, and keeps the best as t.base.
-func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings []dataset.Scale) (all []hypothesis, err error) {
+func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings []dataset.Scale,
+) (all []hypothesis, err error) {
 	t.base.Scale = scalings[0]
 	members, err := t.drawRows(ctx, t.base, tuningBlocks/2, 1)
 	if err != nil {

@@ -70,7 +70,8 @@ func (p *Predictor) judge(w *pass.Workspace, t *Targets, l loss, h heldOut) {
 func (p *Predictor) HeldOut() (truth, predicted []float64) {
 	for i, row := range p.heldOut.rows {
 		if p.Task == Classify {
-			truth, predicted = append(truth, p.heldTargets.values[row]), append(predicted, float64(winner(p.heldOut.row(i))))
+			truth, predicted = append(truth, p.heldTargets.values[row]), append(predicted,
+				float64(winner(p.heldOut.row(i))))
 		} else {
 			truth, predicted = append(truth, p.heldTargets.output(row, 0)), append(predicted, p.heldOut.row(i)[0])
 		}
@@ -108,11 +109,13 @@ func (s *Summary) validate(w *pass.Workspace, l loss) {
 	if s.Task == Classify {
 		got, base = l.wrong/l.weight, l.baseline/l.weight
 		useless = got > max(base-1.5*math.Sqrt(base*(1-base)/n), base/2)
-		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%", 100*got, 100*base)
+		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%", 100*got,
+			100*base)
 	}
 	s.ValidationError, s.BaselineError = &got, &base
 	if useless && base > 0 {
-		w.Warn("the fit does no better than predicting " + comparison + "; scale the features with Options.Scale=standard, " +
+		w.Warn("the fit does no better than predicting " + comparison +
+			"; scale the features with Options.Scale=standard, " +
 			"or try another Kernel.Gamma, Options.Ridge or more Options.Columns")
 	}
 }

@@ -40,7 +40,8 @@ func vecchiaBytes(rows, neighbours, rank, threads int) int64 {
 }
 
 // newVecchia factors the system with so many neighbours a row. m is the model of U·Uᵀ, or nil.
-func newVecchia(ctx context.Context, s *system, search *kernelgen.Neighbours, neighbours int, m *lowRank) (*vecchia, error) {
+func newVecchia(ctx context.Context, s *system, search *kernelgen.Neighbours, neighbours int, m *lowRank,
+) (*vecchia, error) {
 	space, rows, rank := s.engine.Workspace(), s.targets.rows(), 0
 	if m != nil {
 		rank = len(m.model.Values)
@@ -50,7 +51,8 @@ func newVecchia(ctx context.Context, s *system, search *kernelgen.Neighbours, ne
 	if err != nil {
 		return nil, err
 	}
-	v := &vecchia{order: search.Order(), places: tall.Invert(search.Order()), k: neighbours + 1, space: space, release: release}
+	v := &vecchia{order: search.Order(), places: tall.Invert(search.Order()), k: neighbours + 1, space: space,
+		release: release}
 	v.column, v.value = make([]int32, rows*v.k), make([]float32, rows*v.k)
 	var u linalg.Mat
 	if m != nil {

@@ -151,7 +151,8 @@ func (r *accuracyRun) fixedRank(ctx context.Context, sets []paperSet, tables []*
 			trace := []string{k.name, strconv.Itoa(same[0].Columns)}
 			frobenius := slices.Clone(trace)
 			for _, d := range append([]accuracyRecord{best}, same...) {
-				trace, frobenius = append(trace, meanAndDeviation(d.Trace)), append(frobenius, meanAndDeviation(d.Frobenius))
+				trace, frobenius = append(trace, meanAndDeviation(d.Trace)), append(frobenius,
+					meanAndDeviation(d.Frobenius))
 			}
 			tables[0].add(trace...)
 			tables[1].add(frobenius...)
@@ -192,7 +193,8 @@ func (r *accuracyRun) choice(ctx context.Context, sets []paperSet, tables []*tab
 				}
 				mostPasses[i][j] = max(mostPasses[i][j], d.Passes)
 				t.rows[j][1] = strconv.Itoa(mostPasses[i][j])
-				t.rows[j] = append(t.rows[j], fmt.Sprintf("%s (%s)", threeDigits(stat.Mean(d.Frobenius, nil)), d.meanTime()))
+				t.rows[j] = append(t.rows[j], fmt.Sprintf("%s (%s)", threeDigits(stat.Mean(d.Frobenius, nil)),
+					d.meanTime()))
 			}
 		}
 		best, err := r.best(ctx, k, r.choiceColumns, 1e-6)

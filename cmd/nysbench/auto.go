@@ -56,7 +56,8 @@ For --update, the markers are auto-hardware and auto-SECTION.`,
 			}
 			s.python.env = peerEnvironment(os.Environ(), "")
 			mnist := benchSection{name: "mnist", disk: 8e9, files: []string{mnistFile, mnistTestFile}, run: s.autoOnMNIST}
-			return s.runSections(cmd, []benchSection{s.boosted("tables", autoTables...), s.boosted("covtype", covtype), mnist}, nil)
+			return s.runSections(cmd, []benchSection{s.boosted("tables", autoTables...), s.boosted("covtype", covtype),
+				mnist}, nil)
 		},
 	}
 	s.addFlags(cmd, "full")
@@ -136,7 +137,7 @@ func (s *speedBench) againstXGBoost(ctx context.Context, set autoSet) ([]jobRow,
 	if err != nil {
 		return nil, err
 	}
-	theirs := jobRow{Work: set.name + ", XGBoost", Rows: train.rows}
+	theirs := jobRow{Work: set.name + ", XGBoost", Rows: ours.Rows}
 	if theirs.trial, err = p.fastest(""); err != nil {
 		return nil, err
 	}
@@ -157,7 +158,8 @@ func (s *speedBench) againstXGBoost(ctx context.Context, set autoSet) ([]jobRow,
 
 func (s *speedBench) autoOnMNIST(ctx context.Context) (*sectionResult, error) {
 	set := autoSet{train: mnistFile, test: mnistTestFile}
-	byHand, err := s.fitAndPredict(ctx, "set by hand", set, slices.Concat(mnistFlags, []string{"--store", s.path("store")})...)
+	byHand, err := s.fitAndPredict(ctx, "set by hand", set, slices.Concat(mnistFlags,
+		[]string{"--store", s.path("store")})...)
 	if err == nil {
 		err = os.RemoveAll(s.path("store"))
 	}

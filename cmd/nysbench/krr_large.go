@@ -29,7 +29,8 @@ func (b *bench) skipping(ctx context.Context) (*sectionResult, error) {
 	kernel = append(kernel, "--label-column", covtype.label)
 	// The second pass of modified, with so few columns, is hardly more than the kernel's arithmetic.
 	_, report, err := b.produce(ctx, withinMemory(fitMemory), b.path("model"),
-		append([]string{"approximate", train.path, "--method=modified", "--columns=8", "--no-error", "--order=none"}, kernel...)...)
+		append([]string{"approximate", train.path, "--method=modified", "--columns=8", "--no-error", "--order=none"},
+			kernel...)...)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +81,8 @@ func writeCube(ctx context.Context, path string, rows int) error {
 		_, err := fmt.Fprintln(w, "a,b,c,y")
 		for i := 0; i < rows && err == nil && ctx.Err() == nil; i++ {
 			x, y, z := side*random.Float64(), side*random.Float64(), side*random.Float64()
-			_, err = fmt.Fprintf(w, "%.4f,%.4f,%.4f,%.4f\n", x, y, z, math.Sin(x/2)*math.Cos(y/3+z/2)+0.1*random.NormFloat64())
+			_, err = fmt.Fprintf(w, "%.4f,%.4f,%.4f,%.4f\n", x, y, z,
+				math.Sin(x/2)*math.Cos(y/3+z/2)+0.1*random.NormFloat64())
 		}
 		return errors.Join(err, ctx.Err())
 	})

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -61,7 +62,7 @@ func (b *bench) runJob(ctx context.Context, j jobRow, memory int64, out string, 
 	if err != nil {
 		return j, err
 	}
-	j.trial, j.Scratch, j.Passes = run.trial, run.scratch, report.Passes
+	j.trial, j.Scratch, j.Passes, j.Rows = run.trial, run.scratch, report.Passes, cmp.Or(report.Size, j.Rows)
 	if len(report.Results) > 0 {
 		result := report.Results[0]
 		j.Passes, j.Error = result.Passes, sameError.cell(result.Error)

@@ -22,7 +22,8 @@ type referenceReport struct {
 func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank int) error {
 	c.Reference = &referenceReport{Ledger: []pass.Entry{}}
 	if c.indefinite {
-		c.Reference.Omitted = approx.ErrIndefinite.Error() + ", so its top eigenvalues do not give it: it may have large negative ones"
+		c.Reference.Omitted = approx.ErrIndefinite.Error() +
+			", so its top eigenvalues do not give it: it may have large negative ones"
 		return nil
 	}
 	most := 0

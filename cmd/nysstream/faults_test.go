@@ -136,7 +136,8 @@ func TestNoDamageGoesUnnoticed(t *testing.T) {
 	succeed(t, "approximate blobs.libsvm --block-columns 10 --store k --out m")
 	succeed(t, "fit m --ridge 0.1 --out p")
 	succeed(t, "build-kernel blobs.libsvm --block-columns 15 --order locality --out o")
-	uses := map[string]string{"o": "export o --out o.npy", "k": "approximate k --out again", "m": "fit m --ridge 0.1 --out q", "p": "predict p blobs.libsvm"}
+	uses := map[string]string{"o": "approximate o --out again", "k": "approximate k --out again",
+		"m": "fit m --ridge 0.1 --out q", "p": "predict p blobs.libsvm"}
 	rng := oracle.Rand(1)
 	for _, path := range oracle.Must(filepath.Glob("[kmop]/*")) {
 		dir, name, good := filepath.Dir(path), filepath.Base(path), readFile(t, path)

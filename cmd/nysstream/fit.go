@@ -91,8 +91,10 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return err
 	}
 	switch name := firstGiven(cmd, "residual", "max-passes", "model", "preconditioner"); {
-	case !slices.Contains([]learn.Preconditioning{learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth}, f.Preconditioner):
-		return usage(fmt.Sprintf("there is no --preconditioner %q: choose auto, model, neighbours or both", f.Preconditioner))
+	case !slices.Contains([]learn.Preconditioning{learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth},
+		f.Preconditioner):
+		return usage(fmt.Sprintf("there is no --preconditioner %q: choose auto, model, neighbours or both",
+			f.Preconditioner))
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return usage(fmt.Sprintf("--task %q is neither classify nor regress", f.task))
 	case f.classWeight != "" && f.classWeight != "balanced":
@@ -164,7 +166,8 @@ func readWeights(ctx context.Context, path string, rows int) (weights []float64,
 		for i := range b.Rows() {
 			weight := floats.Sum(b.Value[b.Start[i]:b.Start[i+1]])
 			if in.Schema().Features != 1 || weight < 0 {
-				return nil, fmt.Errorf("%s:%d: this is no weight: write one number from 0 up on each line", path, b.Lines[i])
+				return nil, fmt.Errorf("%s:%d: this is no weight: write one number from 0 up on each line", path,
+					b.Lines[i])
 			}
 			weights = append(weights, weight)
 		}

@@ -61,7 +61,8 @@ func (f *fitFlags) given(cmd *cobra.Command) learn.TrainOptions {
 }
 
 // choose fills in the flags that the user has left open.
-func (a *app) choose(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets, o learn.TrainOptions) (r autoReport, err error) {
+func (a *app) choose(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets, o learn.TrainOptions,
+) (r autoReport, err error) {
 	start := time.Now()
 	f.Deadline, o.TimeLimit = a.started.Add(f.timeLimit), max(f.timeLimit-time.Since(a.started), time.Millisecond)
 	modelled := firstGiven(cmd, methodFlagNames...) != "" && !o.Exact // the user has chosen the solver

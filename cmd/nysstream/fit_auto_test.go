@@ -23,7 +23,8 @@ func messyTable(rows int, seed uint64) string {
 			cell = "NA"
 		}
 		price := 50 + 10*float64(town) + 5*math.Sin(2*size) + 4*income + rng.NormFloat64()
-		text += fmt.Sprintf("R%d-%d,%s,%s,%.5g,%.2f,%s\n", seed, i, []string{"Ayr", "Bath", "Cork"}[town], cell, math.Exp(3*income),
+		text += fmt.Sprintf("R%d-%d,%s,%s,%.5g,%.2f,%s\n", seed, i, []string{"Ayr", "Bath", "Cork"}[town], cell,
+			math.Exp(3*income),
 			price, []string{"cheap", "fair", "dear"}[min(2, max(0, int(price-45)/10))])
 	}
 	return text
@@ -42,7 +43,8 @@ func TestAutoTakesATableAndItsFlagsRepeatTheFit(t *testing.T) {
 	writeFile(t, "test.csv", messyTable(100, 2))
 	r := result[struct{ Flags string }](t, "fit train.csv --label-column price --ignore-columns kind --auto --out auto --plot fit.svg")
 	succeed(t, "fit train.csv --out again "+r.Flags)
-	auto, again := result[predicted[float64]](t, "predict auto test.csv"), result[predicted[float64]](t, "predict again test.csv")
+	auto, again := result[predicted[float64]](t, "predict auto test.csv"), result[predicted[float64]](t,
+		"predict again test.csv")
 	if _, err := os.Stat("fit.svg"); err != nil || !(auto.RMSE > 0.8 && auto.RMSE < 2.5) {
 		t.Errorf("RMSE %g with noise of 1, and the plot: %v", auto.RMSE, err)
 	}
@@ -77,5 +79,6 @@ func TestWeightsAreCheckedAndUsed(t *testing.T) {
 	fail(t, exitFailed, fit, "w.txt:2")
 	writeFile(t, "w.txt", "1\n3\n1\n")
 	succeed(t, fit)
-	oracle.Near(t, "the weighted mean", result[predicted[float64]](t, "predict a.predictor a.csv").Predictions[0], 3.5, 1e-4)
+	oracle.Near(t, "the weighted mean", result[predicted[float64]](t, "predict a.predictor a.csv").Predictions[0], 3.5,
+		1e-4)
 }

@@ -25,7 +25,8 @@ func TestNoRepeatedFlagLosesAValue(t *testing.T) {
 				return
 			}
 			err := cmd.ParseFlags(args)
-			if got := strings.ReplaceAll(strings.Join(list.GetSlice(), ","), ".000000", ""); err != nil || !strings.HasSuffix(got, "1,2") {
+			if got := strings.ReplaceAll(strings.Join(list.GetSlice(), ","), ".000000", ""); err != nil ||
+				!strings.HasSuffix(got, "1,2") {
 				t.Errorf("%s %v gave %v, %v", cmd.Name(), args, list.GetSlice(), err)
 			}
 		}

@@ -116,7 +116,8 @@ func (a *app) storeInfo(path string) error {
 	}
 	var t table
 	t.add("store", fmt.Sprintf("%s (format version %d)", path, r.FormatVersion))
-	t.add("matrix", fmt.Sprintf("%s × %[1]s in %s of %d columns", count(r.Size), several(r.Blocks, "block"), r.BlockColumns))
+	t.add("matrix", fmt.Sprintf("%s × %[1]s in %s of %d columns", count(r.Size), several(r.Blocks, "block"),
+		r.BlockColumns))
 	t.add("kernel", r.Kernel.String())
 	t.add("features", fmt.Sprintf("%d, scale %s", r.Features, r.Scale))
 	t.add("order", fmt.Sprintf("%s; %s", r.Order, keptText(r.Kept)))

@@ -86,7 +86,8 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.Float64Var(&k.Kernel.Nu, "nu", 0, "the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
 	f.StringVar((*string)(&k.Scale), "scale", string(dataset.ScaleNone),
 		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1), standard, or rank for skewed ones")
-	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil, "then multiply each column of features by one of these `numbers`")
+	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil,
+		"then multiply each column of features by one of these `numbers`")
 	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
 		"none; locality to skip the tiles between far rows; or auto where that pays, as fit --exact does")
 	offer(cmd, "order", kernelgen.OrderNone, kernelgen.OrderLocality, kernelgen.OrderAuto)
@@ -94,7 +95,8 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.Float64Var(&k.Tolerance, "tolerance", kernelgen.DefaultTolerance,
 		"error allowed in each entry, as a share of the largest; 0 is lossless float64")
 	offer(cmd, "kernel", kernelgen.Names()...)
-	offer(cmd, "scale", dataset.ScaleNone, dataset.ScaleUnit, dataset.ScaleSymmetric, dataset.ScaleStandard, dataset.ScaleRank)
+	offer(cmd, "scale", dataset.ScaleNone, dataset.ScaleUnit, dataset.ScaleSymmetric, dataset.ScaleStandard,
+		dataset.ScaleRank)
 	cmd.MarkFlagsMutuallyExclusive("alpha", "gamma")
 	k.input.add(cmd)
 }
@@ -121,7 +123,8 @@ func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 // checkAgainst refuses flags that contradict a store, whose matrix is fixed.
 func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.Source) error {
 	if name := firstGiven(cmd, inputFlagNames...); name != "" {
-		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel", name, path))
+		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel", name,
+			path))
 	}
 	has, info := s.Points().Kernel(), s.Info()
 	near := func(a, b float64) bool { return math.Abs(a-b) <= 1e-9*math.Abs(b) }

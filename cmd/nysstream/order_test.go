@@ -45,7 +45,8 @@ func TestAnOrderedStoreGivesTheSameResults(t *testing.T) {
 		succeed(t, "approximate "+order+" --columns 100 --out "+order+".model")
 	}
 	oracle.Agree(t, "K", loadArray(t, "locality.npy"), loadArray(t, "none.npy"), 1.2e-7)
-	a, b := oracle.Must(approx.Load(t.Context(), nil, "none.model")), oracle.Must(approx.Load(t.Context(), nil, "locality.model"))
+	a, b := oracle.Must(approx.Load(t.Context(), nil, "none.model")), oracle.Must(approx.Load(t.Context(), nil,
+		"locality.model"))
 	defer a.Close() //nolint:errcheck // only read
 	defer b.Close() //nolint:errcheck // only read
 	oracle.Near(t, "δ", b.Delta, a.Delta, 1e-3*a.Delta)
@@ -61,7 +62,8 @@ func TestAnOrderedStoreGivesTheSameResults(t *testing.T) {
 
 func TestAnExactFitOrdersItsRowsWhereThatPays(t *testing.T) {
 	inFolderWithLine(t, 2500)
-	for flags, want := range map[string]kernelgen.Order{"--alpha 0.05": "locality", "--alpha 0.05 --order none": "none", "--alpha 500": "none"} {
+	for flags, want := range map[string]kernelgen.Order{"--alpha 0.05": "locality",
+		"--alpha 0.05 --order none": "none", "--alpha 500": "none"} {
 		r := result[fitReport](t, "fit line.csv --exact --ridge 0.01 --residual 1e-3 --out p "+flags)
 		if r.Order != want || (r.Preconditioner == learn.ByModel) != (flags == "--alpha 500") {
 			t.Errorf("%s: the order %s, and the preconditioner %s", flags, r.Order, r.Preconditioner)
@@ -84,7 +86,8 @@ func TestShardsBuildAndReadAnOrderedStore(t *testing.T) {
 
 func TestEveryMethodHidesTheOrder(t *testing.T) {
 	inFolderWithLine(t, 700)
-	for _, method := range []string{"meka --parts 3", "ensemble --parts 3", "ss-joint --refine 1 --krylov", "modified --sampler adaptive"} {
+	for _, method := range []string{"meka --parts 3", "ensemble --parts 3", "ss-joint --refine 1 --krylov",
+		"modified --sampler adaptive"} {
 		var products [2]*mat.Dense
 		for i, order := range []string{"none", "locality"} {
 			succeed(t, "approximate line.csv --alpha 4 --tolerance 1e-12 --block-columns 200 --columns 15 --out m --order "+order+" --method "+method)

@@ -49,7 +49,10 @@ func newPredictionWriter(a *app, f *predictFlags) *predictionWriter {
 		}
 		return scores
 	})
-	add(f.probabilities, "probabilities", func(run learn.Predictions, i int) []float64 { return run.Probabilities.RawRowView(i) })
+	add(f.probabilities, "probabilities", func(run learn.Predictions,
+		i int) []float64 {
+		return run.Probabilities.RawRowView(i)
+	})
 	add(f.variance, "variances", func(run learn.Predictions, i int) []float64 { return run.Variances[i : i+1] })
 	w.spools = slices.Repeat([]spool{{space: a.workspace}}, len(w.lists))
 	return w

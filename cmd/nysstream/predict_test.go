@@ -113,7 +113,7 @@ func TestGoldenPredictorsOfTablesPredictAsTheyDid(t *testing.T) {
 	writeFile(t, "new.csv", "c,a,town\n2,0.5,Bath\n500,,Ayr\n")
 	numbers := result[predictJSON[float64]](t, "predict predictor-v2-exact new.csv --variance")
 	if !floats.EqualApprox(numbers.Predictions, []float64{2.826836637, 2.262256691}, 1e-6) ||
-		!floats.EqualApprox(numbers.Variances, []float64{2.071442081, 15.167019883}, 1e-6) {
+		!floats.EqualApprox(numbers.Variances, []float64{1.298952775, 1.932324653}, 1e-6) {
 		t.Errorf("%+v", numbers)
 	}
 	classes := result[predicted[string]](t, "predict predictor-v2 new.csv --probabilities")

@@ -12,7 +12,8 @@ var Model = Kind{
 // Predictor is what learn.Predictor.Save writes.
 var Predictor = Kind{
 	Name: "predictor", Version: 2, Maker: "fit",
-	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy", "row-weights.npy"},
+	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy",
+		"row-weights.npy"},
 	lostManifest: func(lacks func(string) bool) bool {
 		return !lacks("points.bin") && !lacks("weights.npy") && lacks("vectors.npy") && lacks("values.npy")
 	},

@@ -71,14 +71,16 @@ func TestOperationsAgreeInMemoryAndOnDisk(t *testing.T) {
 		oracle.Agree(t, "Cross", linalg.ToGonum(oracle.Must(Cross(ctx, x, y))), oracle.Mul(a.T(), b), 1e-9)
 		want := oracle.Mul(a, small)
 		oracle.Agree(t, "Times", dense(t, oracle.Must(Times(ctx, x, linalg.FromGonum(small)))), want, 1e-13)
-		if err := errors.Join(Transform(ctx, x, linalg.FromGonum(small)), AddAt(x, []int{4999, 0}, 2), Add(ctx, x, -1, y)); err != nil {
+		if err := errors.Join(Transform(ctx, x, linalg.FromGonum(small)), AddAt(x, []int{4999, 0}, 2),
+			Add(ctx, x, -1, y)); err != nil {
 			t.Fatal(err)
 		}
 		want.Set(4999, 0, want.At(4999, 0)+2)
 		want.Set(0, 1, want.At(0, 1)+2)
 		want = oracle.Sub(want, b)
 		oracle.Agree(t, "the changed matrix", dense(t, x), want, 1e-13)
-		oracle.Agree(t, "Gather", linalg.ToGonum(oracle.Must(Gather(x, []int{4100, 3}))), oracle.Pick(want, []int{4100, 3}, nil), 1e-13)
+		oracle.Agree(t, "Gather", linalg.ToGonum(oracle.Must(Gather(x, []int{4100, 3}))),
+			oracle.Pick(want, []int{4100, 3}, nil), 1e-13)
 	}
 }
 

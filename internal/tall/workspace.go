@@ -47,7 +47,8 @@ func NewSpace[S AnySpace](threads int, memory int64, scratch string, report func
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
 	}
-	return &S{&space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch, report: report, warn: warn}}
+	return &S{&space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch, report: report,
+		warn: warn}}
 }
 
 // Threads returns how many goroutines may compute at once.

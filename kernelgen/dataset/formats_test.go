@@ -85,7 +85,8 @@ var zipRows = []example{
 	{name: "unnamed", content: zipOf("arr_0.npy", denseX, "arr_1.npy", ints(7, 8, 9)), want: wantXY},
 	{
 		name: "twins", opt: Options{Sheet: "x_test"}, want: wantXY,
-		content: zipOf("x_train.npy", denseX, "y_train.npy", ints(1, 2, 3), "x_test.npy", denseX, "y_test.npy", ints(7, 8, 9)),
+		content: zipOf("x_train.npy", denseX, "y_train.npy", ints(1, 2, 3), "x_test.npy", denseX, "y_test.npy",
+			ints(7, 8, 9)),
 	},
 	{name: "csr, unsorted and repeated", content: csrX, want: wantX},
 	{name: "csr with labels", content: csrX, opt: Options{LabelColumn: "2"}, want: "0 1:1 2:2|0|3"},
@@ -146,7 +147,8 @@ func TestDecoderFailures(t *testing.T) {
 		}}}
 	}
 	checkErrors(t, []example{
-		{name: "panic", content: "TOY", opt: failing(func() error { panic("offset") }), want: "toy data is damaged (offset)"},
+		{name: "panic", content: "TOY", opt: failing(func() error { panic("offset") }),
+			want: "toy data is damaged (offset)"},
 		{name: "early end", content: "TOY", opt: failing(func() error { return io.EOF }), want: "EOF"},
 	})
 	r, err := NewReader(t.Context(), strings.NewReader("TOY"), "data", failing(func() error { return nil }))

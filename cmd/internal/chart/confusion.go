@@ -33,7 +33,8 @@ func Confusion(ctx context.Context, path, title string, classes []string, truth,
 	var across, down []plot.Tick
 	for i, class := range shown {
 		name := spell(path, fmt.Sprintf("%.12s", classes[class]))
-		across, down = append(across, plot.Tick{Value: float64(i), Label: name}), append(down, plot.Tick{Value: n - 1 - float64(i), Label: name})
+		across, down = append(across, plot.Tick{Value: float64(i), Label: name}), append(down,
+			plot.Tick{Value: n - 1 - float64(i), Label: name})
 	}
 	p.X.Min, p.X.Max, p.X.Tick.Marker = -0.5, n-0.5, plot.ConstantTicks(across)
 	p.Y.Min, p.Y.Max, p.Y.Tick.Marker = -0.5, n-0.5, plot.ConstantTicks(down)
@@ -42,7 +43,8 @@ func Confusion(ctx context.Context, path, title string, classes []string, truth,
 			for j, taken := range shown {
 				x, y, count := float64(j), n-1-float64(i), counts[[2]int{own, taken}]
 				share := float64(count) / float64(max(totals[own], 1))
-				c.FillPolygon(viridis(share), []vg.Point{at(x-0.5, y-0.5), at(x+0.5, y-0.5), at(x+0.5, y+0.5), at(x-0.5, y+0.5)})
+				c.FillPolygon(viridis(share), []vg.Point{at(x-0.5, y-0.5), at(x+0.5, y-0.5), at(x+0.5, y+0.5),
+					at(x-0.5, y+0.5)})
 				style := lettering(vg.Length(min(11, 170/n)))
 				style.XAlign, style.YAlign, style.Color = draw.XCenter, draw.YCenter, color.White
 				if share > 0.6 {

@@ -4,6 +4,7 @@ An empty request times XGBoost on tables that are already read. "check" scores n
 """
 
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -34,7 +35,7 @@ X, T = encoded[: len(train)].to_numpy(), encoded[len(train) :].to_numpy()
 
 
 def boost(y: Numbers) -> Numbers:
-    """Tries two depths, each stopped early on a tenth of the rows, and refits the better. a.rounds fixes one instead."""
+    """Tries two depths, each stopped early on a tenth of the rows, and refits the better, unless a.rounds."""
     kind = xgboost.XGBClassifier if a.classify else xgboost.XGBRegressor
     if a.rounds:
         model = kind(n_estimators=a.rounds, max_depth=12, learning_rate=0.3, tree_method="hist")
@@ -60,8 +61,7 @@ def calibration_error(sure: Numbers, right: Numbers) -> float:
 
 
 def check() -> None:
-    with open(a.out) as f:
-        ours = json.load(f)
+    ours = json.loads(Path(a.out).read_text())
     got = np.array(ours["predictions"])
     if a.classify:
         chances = np.array(ours["probabilities"])
