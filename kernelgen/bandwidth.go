@@ -19,9 +19,16 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	if !k.hasBandwidth() || p.spread == 0 || m < 8 {
 		return nil
 	}
-	sample := make([]int, min(columns, m))
+	all := tiling.Count(m, tiling.Side)
+	strip := func(s int) tiling.Span { return tiling.Span{Hi: m}.Piece(s*all/min(strips, all), tiling.Side) }
+	sample, places := make([]int, min(columns, m)), make([]int, min(columns, m))
 	for j := range sample {
-		sample[j] = j * m / len(sample)
+		sample[j], places[j] = j*m/len(sample), j*m/len(sample)
+		if p.order != nil { // a row's few neighbours are then in its own strip
+			span := strip(j % min(strips, all))
+			places[j] = span.Lo + j*span.Len()/len(sample)
+			sample[j] = int(p.order[places[j]])
+		}
 	}
 	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
 		return nil
@@ -35,9 +42,9 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	defer t.release()
 
 	nearest, least, most := make([]float64, len(sample)), math.Inf(1), math.Inf(-1)
-	all := tiling.Count(m, tiling.Side)
-	for s, n := 0, min(strips, all); s < n; s++ {
-		span := tiling.Span{Hi: m}.Piece(s*all/n, tiling.Side)
+	t.workers[0].order = p.order
+	for s := range min(strips, all) {
+		span := strip(s)
 		if err := t.workers[0].seek(p, span); err != nil {
 			return err
 		}
@@ -45,7 +52,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		for i := range tile.Rows {
 			for j, v := range tile.Row(i) {
 				least, most = min(least, v), max(most, v)
-				if span.Lo+i != sample[j] {
+				if span.Lo+i != places[j] {
 					nearest[j] = max(nearest[j], v)
 				}
 			}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math"
 	"slices"
+	"strings"
 	"testing"
 
 	"gonum.org/v1/gonum/mat"
@@ -145,6 +146,20 @@ func TestNeighbourhoodsHoldTheNearestRows(t *testing.T) {
 		}
 		if len(settled) != m || entries != m*k-k*(k+1)/2 {
 			t.Errorf("%d rows are in sequence, with %d neighbours", len(settled), entries)
+		}
+	}
+}
+
+func TestFewNeighboursAmongManyRowsAreNoIdentity(t *testing.T) {
+	x := oracle.Gaussian(oracle.Rand(1), 200_000, 2)
+	for alpha, want := range map[float64]bool{1e-6: false, 1e-12: true} {
+		warned := false
+		w := pass.NewWorkspace(pass.Resources{Warn: func(m string) { warned = warned || strings.Contains(m, "identity") }})
+		k := oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{
+			Kernel: kernelgen.Kernel{Alpha: alpha}, Order: kernelgen.OrderLocality, Tolerance: 1e-7,
+		}))
+		if err := k.Close(); err != nil || warned != want {
+			t.Errorf("α = %g: warned %t, %v", alpha, warned, err)
 		}
 	}
 }

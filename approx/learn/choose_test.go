@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -152,4 +153,14 @@ func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
 	_, got := predictAll(t, local, fresh)
 	want.Scale(local.Signal, want)
 	oracle.Agree(t, "the variances", got, want, 1e-5)
+}
+
+func TestAFitFarFromConvergedClaimsNoValidationError(t *testing.T) {
+	p := newProblem(t, 600, 0)
+	m := p.model(t, approx.Options{Method: approx.Standard, Columns: 2})
+	o := ExactOptions{Options: Options{Ridge: 1e-3, Bias: true}, Preconditioner: ByModel, MaxPasses: 1}
+	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, m, Numbers(p.y), o)))
+	if fitted.Residual < 0.1 || fitted.ValidationError != nil {
+		t.Errorf("the residual is %g, and the validation error %v", fitted.Residual, fitted.ValidationError)
+	}
 }

@@ -154,6 +154,9 @@ func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error
 
 	p = &Predictor{Summary: f.Summary, offsets: cg.offsets[:f.targets.outputs()]}
 	p.judge(space, f.targets, left.loss(f.targets), left)
+	if f.Convergence.Residual > 0.1 { // leaving rows out presumes a solution, and would flatter the fit
+		p.ValidationError, p.BaselineError = nil, nil
+	}
 	p.outputs.Weights, err = cg.weigh(ctx, cg.x, f.targets.outputs())
 	if err == nil {
 		p.outputs.Points, err = f.points.Select(ctx, nil)

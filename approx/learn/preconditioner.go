@@ -149,7 +149,7 @@ func (f *exactFit) newPreconditioner(ctx context.Context, s *system, rest float6
 }
 
 // Preconditioner returns options for a model that suits FitExact: standard Nyström, which takes one pass, with 10·√m
-// columns, but at most 2,000 and as many as the engine's memory allows. Those cost about as much as the iteration.
+// columns, but at most 2,000 and as many as the memory and the disk allow. Those cost about as much as the iteration.
 func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error) {
 	info := e.Source().Info()
 	o := approx.Options{Method: approx.Standard, Error: approx.ErrorNone}
@@ -163,10 +163,10 @@ func Preconditioner(ctx context.Context, e *pass.Engine) (approx.Options, error)
 	}
 	for o.Columns = min(info.Size, 2000, int(10*math.Sqrt(float64(info.Size)))); ; o.Columns = o.Columns * 7 / 8 {
 		err := approx.Check(ctx, e, o)
-		if _, tooLarge := errors.AsType[*pass.MemoryError](err); !tooLarge {
-			return o, err
-		} else if o.Columns <= 32 {
+		if _, tooLarge := errors.AsType[*pass.MemoryError](err); o.Columns <= 32 && tooLarge {
 			return o, nil
+		} else if err == nil || o.Columns <= 32 || ctx.Err() != nil { // until then, the scratch disk may be what is short
+			return o, err
 		}
 	}
 }
