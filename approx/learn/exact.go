@@ -154,7 +154,7 @@ func (f *exactFit) run(ctx context.Context, t *Targets) (p *Predictor, err error
 
 	p = &Predictor{Summary: f.Summary, offsets: cg.offsets[:f.targets.outputs()]}
 	p.judge(space, f.targets, left.loss(f.targets), left)
-	if f.Convergence.Residual > 0.1 { // leaving rows out presumes a solution, and would flatter the fit
+	if f.Residual > 0.1 { // leaving rows out presumes a solution, and would flatter the fit
 		p.ValidationError, p.BaselineError = nil, nil
 	}
 	p.outputs.Weights, err = cg.weigh(ctx, cg.x, f.targets.outputs())
