@@ -20,12 +20,12 @@ X, y = map(scale, make_friedman1(a.rows + 1000, noise=1, random_state=0))
 
 def run(module: str) -> None:
     ridge = import_module(module).KernelRidge(kernel="rbf")
-    got = timed(module, lambda: ridge.fit(X[:a.rows], y[:a.rows]).predict(X[a.rows:]))
+    got = timed(module, lambda: ridge.fit(X[: a.rows], y[: a.rows]).predict(X[a.rows :]))
     if LINUX and module == "nysstream":
         steps[module]["peak_memory_bytes"] += 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
     if module != "nysstream":
         np.save(a.out, got)
-    rmse = float(np.sqrt(np.mean((got - y[a.rows:]) ** 2)))
+    rmse = float(np.sqrt(np.mean((got - y[a.rows :]) ** 2)))
     steps[module]["answer"] = relative(got, np.load(a.out)) if a.out else rmse
 
 
