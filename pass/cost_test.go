@@ -1,7 +1,6 @@
 package pass
 
 import (
-	"runtime"
 	"testing"
 
 	"gonum.org/v1/gonum/mat"
@@ -27,12 +26,9 @@ func allocatedAndPlanned(t *testing.T, k *kind, info Info, width int) (allocated
 	defer p.discard()
 	p.space = NewWorkspace(Resources{Threads: 2})
 
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	oracle.Must(p.Run(ctx, []int{0}))
-	runtime.ReadMemStats(&after)
+	allocated = oracle.Allocated(t, func() { oracle.Must(p.Run(ctx, []int{0})) })
 	bytes, _ := a.t.kind.cost(width, layout{grid: p.grid, workers: 2})
-	return float64(after.TotalAlloc-before.TotalAlloc) / (1 << 20), float64(bytes) / (1 << 20)
+	return allocated / (1 << 20), float64(bytes) / (1 << 20)
 }
 
 // What does not grow with the width is the threads' own, which the workspace sets aside. The margin is for their

@@ -3,11 +3,11 @@ package main
 import (
 	"fmt"
 	"os"
-	"runtime/debug"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/nysstream/nysstream/internal/oracle"
 )
 
 // With this variable set to a command line, the test runs that and prints its peak memory.
@@ -44,8 +44,7 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 		printPeak(t, line)
 		return
 	}
-	info, _ := debug.ReadBuildInfo()
-	if testing.Short() || slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if testing.Short() || oracle.Racing() {
 		t.Skip("this takes seconds, and the race detector's memory is outside the limit")
 	}
 	// A process that held a store's one block, the exported matrix or the long model's vectors would exceed the limit.

@@ -14,6 +14,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/oracle"
 )
 
 func constant(v float64) func(int) float64 { return func(int) float64 { return v } }
@@ -200,17 +201,14 @@ func TestEigenStopsAtEveryCheck(t *testing.T) {
 func TestEigenMemory(t *testing.T) {
 	const n = 600
 	a := gaussian(n)
-	allocated := func() float64 {
-		var before, after runtime.MemStats
-		input := a.Clone()
-		runtime.ReadMemStats(&before)
+	input := a.Clone()
+	allocated := oracle.Allocated(t, func() {
+		input.CopyFrom(a)
 		if _, _, err := Eigen(t.Context(), 1, input); err != nil {
 			t.Fatal(err)
 		}
-		runtime.ReadMemStats(&after)
-		return float64(after.TotalAlloc-before.TotalAlloc) / 8
-	}
-	atMost(t, "floats allocated", min(allocated(), allocated()), 2.5*n*n+800*n)
+	})
+	atMost(t, "floats allocated", allocated/8, 2.5*n*n+800*n)
 }
 
 func benchmark(b *testing.B, build func(n int) linalg.Mat, f func(a linalg.Mat) error) {
