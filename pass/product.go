@@ -92,12 +92,7 @@ func (p *packed) pack(m *multiplying, x linalg.Mat, row int) {
 		linalg.PackSingle(&p.single, x)
 		return
 	}
-	p.narrowed = linalg.Grow(p.narrowed, x.Rows*x.Cols)
-	narrowed := linalg.Shape(p.narrowed, x.Rows, x.Cols)
-	for i := range x.Rows {
-		linalg.Narrow(x.Row(i), narrowed.Row(i))
-	}
-	p.integers.Round(narrowed, p.scale, m.bits, linalg.Right, ^uint64(row))
+	p.integers.Round(linalg.Narrowed(&p.narrowed, x), p.scale, m.bits, linalg.Right, ^uint64(row))
 }
 
 // productWorker is one worker's state for products with tiles.

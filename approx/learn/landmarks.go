@@ -10,7 +10,6 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -21,7 +20,6 @@ type landmarkMap struct {
 	engine            *pass.Engine
 	points, landmarks *kernelgen.Points
 	whiten            linalg.Mat // F, which is lower triangular
-	panelRows         int
 	release           func()
 }
 
@@ -47,7 +45,6 @@ func newLandmarkMap(ctx context.Context, e *pass.Engine, o approx.Options, squar
 		return nil, err
 	}
 	c := l.landmarks.Len()
-	l.panelRows = 1024
 	release, err := e.Workspace().Reserve(ctx, fmt.Sprintf("%d landmarks", c), landmarkBytes(c+extra, squares))
 	if err == nil {
 		l.release = release
@@ -59,8 +56,11 @@ func newLandmarkMap(ctx context.Context, e *pass.Engine, o approx.Options, squar
 	return l, nil
 }
 
+// Features are computed so many rows at a time, and in steps of so many columns: whole panels of the micro-kernels.
+const panelRows, stepColumns = 1024, 240
+
 func landmarkBytes(c, squares int) int64 {
-	return 8 * int64(c) * (int64(squares)*int64(c) + 1024 + 256)
+	return 8 * int64(c) * (int64(squares)*int64(c) + panelRows + chunkRows)
 }
 
 func (l *landmarkMap) close() error {
@@ -86,23 +86,27 @@ func (l *landmarkMap) factor(ctx context.Context) error {
 	return fmt.Errorf("%w, and the method standard relies on that: use Options.Method=modified", approx.ErrIndefinite)
 }
 
-// scan shows visit the features of all rows in order, in one pass.
-func (l *landmarkMap) scan(ctx context.Context, visit func(row int, features linalg.Mat) error) error {
-	const step = 240 // whole panels of the micro-kernels
-	var buffer []float64
-	c := l.landmarks.Len()
-	return l.engine.Run(ctx, pass.NewScan("C", l.points.Len(), c, l.panelRows, l.points.Against(l.landmarks),
+// scan shows visit the features of all rows in order, in one pass. whiten makes them of a panel of C, in its place.
+func (l *landmarkMap) scan(ctx context.Context, whiten func(linalg.Mat), visit func(row int, features linalg.Mat) error,
+) error {
+	return l.engine.Run(ctx, pass.NewScan("C", l.points.Len(), l.landmarks.Len(), panelRows, l.points.Against(l.landmarks),
 		func(row int, panel *mat.Dense) error {
-			a := linalg.FromGonum(panel)
-			for hi := c; hi > 0; hi -= step { // from the right, for a feature needs only the columns up to its own
-				lo := max(0, hi-step)
-				out := scratch(&buffer, a.Rows, hi-lo)
-				linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, l.whiten.Slice(lo, hi, 0, hi),
-					linalg.T, 0)
-				a.ColRange(lo, hi).CopyFrom(out)
-			}
-			return visit(row, a)
+			whiten(linalg.FromGonum(panel))
+			return visit(row, linalg.FromGonum(panel))
 		}))
+}
+
+// inFloat64 returns a whiten for scan.
+func (l *landmarkMap) inFloat64() func(linalg.Mat) {
+	var buffer []float64
+	return func(a linalg.Mat) {
+		for hi := a.Cols; hi > 0; hi -= stepColumns { // from the right, for a feature needs only the columns up to its own
+			lo := max(0, hi-stepColumns)
+			out, f := scratch(&buffer, a.Rows, hi-lo), l.whiten.Slice(lo, hi, 0, hi)
+			linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, f, linalg.T, 0)
+			a.ColRange(lo, hi).CopyFrom(out)
+		}
+	}
 }
 
 // apply shows visit k(x, landmarks)·weights for each of the listed rows. Like a prediction, it is no pass.
@@ -125,49 +129,4 @@ func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat,
 			return nil
 		})
 	return pass.NewEngine(l.engine.Source(), l.engine.Workspace()).Run(ctx, scan)
-}
-
-// Features are Nyström features that are computed as they are needed. They differ from those of NewEmbedding with
-// NoCenter by a rotation. The caller closes them.
-type Features struct{ *landmarkMap }
-
-// NewFeatures returns the features of the landmarks that o chooses from the engine's matrix. It makes no model.
-func NewFeatures(ctx context.Context, e *pass.Engine, o approx.Options) (*Features, error) {
-	l, err := newLandmarkMap(ctx, e, o, 2, 0)
-	if err != nil {
-		return nil, err
-	}
-	return &Features{l}, nil
-}
-
-// Len returns the number of features.
-func (f *Features) Len() int { return f.landmarks.Len() }
-
-// Close gives back their memory.
-func (f *Features) Close() error { return f.close() }
-
-// Training shows emit the features of the matrix's own rows in order, in one pass. It must not keep the panel.
-func (f *Features) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
-	if emit == nil {
-		return errors.New("there is no function to take the features")
-	}
-	return f.scan(ctx, func(row int, a linalg.Mat) error { return emit(row, linalg.ToGonum(a)) })
-}
-
-// Project streams new rows, and hands emit their features as Values.
-func (f *Features) Project(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
-	return f.landmarks.Map(ctx, in, tall.Wrap(f.engine.Workspace(), f.whiten.Transposed()), 0, emit)
-}
-
-// Values returns the eigenvalues of the kernel that the features give, in a pass.
-func (f *Features) Values(ctx context.Context) ([]float64, error) {
-	gram, threads := linalg.New(f.Len(), f.Len()), f.engine.Workers()
-	err := f.scan(ctx, func(_ int, a linalg.Mat) error {
-		linalg.GemmLower(threads, gram, 1, a, linalg.T, a, linalg.N, 1)
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	return factor.Values(ctx, threads, gram)
 }

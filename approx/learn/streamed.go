@@ -95,7 +95,7 @@ func (s *normalEquations) sum(ctx context.Context) error {
 		add(s.work, waiting.Slice(0, count, 0, c), waiting.Slice(0, count, c, n))
 		count = 0
 	}
-	err := s.scan(ctx, func(lo int, features linalg.Mat) error {
+	err := s.scan(ctx, s.inFloat64(), func(lo int, features linalg.Mat) error {
 		rest := scratch(&buffer, features.Rows, n-c)
 		t.fill(lo, rest.ColRange(0, t.outputs()))
 		addToRows(rest, -1, t.means)

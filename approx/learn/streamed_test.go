@@ -53,6 +53,7 @@ func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
 	f := closeLater(t, oracle.Must(NewFeatures(t.Context(), p.engine, approx.Options{Method: approx.Standard,
 		Landmarks: oracle.Range(25)})))
 	own := mat.NewDense(1100, f.Len(), nil)
+	f.NeedValues = true
 	err := f.Training(t.Context(), func(row int, panel *mat.Dense) error {
 		own.Slice(row, row+panel.RawMatrix().Rows, 0, f.Len()).(*mat.Dense).Copy(panel)
 		return nil
@@ -69,7 +70,34 @@ func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
 		t.Fatal(err)
 	}
 	want, _ := oracle.Eigen(oracle.Mul(own.T(), own))
-	oracle.Agree(t, "the eigenvalues", column(oracle.Must(f.Values(t.Context()))), column(want), 1e-9)
+	before := len(p.engine.Ledger())
+	for passes := range 2 {
+		oracle.Agree(t, "the eigenvalues", column(oracle.Must(f.Values(t.Context()))), column(want), 1e-9)
+		if got := len(p.engine.Ledger()) - before; got != passes {
+			t.Errorf("the eigenvalues took %d passes, want %d", got, passes)
+		}
+	}
+}
+
+func TestFeaturesTakeFloat32OnlyWhereItIsAccurate(t *testing.T) {
+	const m, c = 400, 250
+	x := oracle.Gaussian(oracle.Rand(3), m, 8)
+	for _, want := range []struct{ alpha, least, most float64 }{{2, 1e-9, 3e-6}, {40, 0, 1e-9}} {
+		source := closeLater(t, oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil),
+			kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: want.alpha}, Tolerance: kernelgen.DefaultTolerance})))
+		f := closeLater(t, oracle.Must(NewFeatures(t.Context(), pass.NewEngine(source, nil),
+			approx.Options{Method: approx.Standard, Landmarks: oracle.Range(c)})))
+		k, _ := nystromKernels(t, &problem{k: oracle.Kernel(x, x, oracle.RBF(want.alpha)), cross: mat.NewDense(1, m, nil)}, c)
+		err := f.Training(t.Context(), func(_ int, features *mat.Dense) error {
+			if got := oracle.Error(k, oracle.Mul(features, features.T())); got < want.least || got > want.most {
+				t.Errorf("the features' products are off by %g, want %+v", got, want)
+			}
+			return nil
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
 }
 
 func TestAnExactFitTakesWeightsAndSeveralTargets(t *testing.T) {

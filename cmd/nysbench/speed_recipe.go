@@ -238,8 +238,11 @@ func (s *speedBench) features(ctx context.Context) (*sectionResult, error) {
 	r := &sectionResult{Comparisons: []*comparison{c}, Notes: []string{in.String() + ". Both sides write a .npy file " +
 		"and sync it. Both errors are taken on the same 100 exact columns, outside the timing."}}
 	return r, s.alternate(ctx, c, s.runs, func() (trial, error) {
-		ours, _, err := s.produce(ctx, childOptions{}, out,
-			"embed", in.path, in.alphaFlag(), "--no-center", "--method", "standard", "--landmarks", landmarks)
+		ours, err := s.invoke(ctx, childOptions{}, // without --json, which would ask for the eigenvalues too
+			"embed", in.path, in.alphaFlag(), "--no-center", "--method", "standard", "--landmarks", landmarks, "--out", out)
+		if err == nil {
+			ours.Disk, err = treeBytes(out)
+		}
 		if err != nil {
 			return trial{}, err
 		}

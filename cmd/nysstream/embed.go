@@ -141,7 +141,7 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 			return err
 		}
 		defer features.Close() //nolint:errcheck // only scratch files
-		e, r.Components = features, features.Len()
+		e, r.Components, features.NeedValues = features, features.Len(), a.json
 	} else {
 		if err := a.makeModel(cmd, s); err != nil {
 			return err
@@ -181,7 +181,11 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 ) (n int, err error) {
 	var out *featureWriter
 	if f.out != "" {
-		if out, err = newFeatureWriter(ctx, f.out, components); err != nil {
+		buffer := 8 * 1024 * int64(components) // a panel, so that the next is computed while it is written
+		if !a.workspace.Fits(16 * buffer) { // the buffers are not reserved, so they must be a small part
+			buffer = 1 << 19
+		}
+		if out, err = newFeatureWriter(ctx, f.out, components, int(buffer)); err != nil {
 			return 0, err
 		}
 		out.labelNames = s.training().Schema().LabelNames

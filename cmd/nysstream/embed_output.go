@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/csv"
 	"fmt"
@@ -36,6 +37,7 @@ const labelSeparator = "\x1f"
 type featureWriter struct {
 	path   string
 	file   *disk.File
+	behind *disk.Behind
 	out    *bufio.Writer
 	table  *csv.Writer
 	encode func(row []float64, label string) error
@@ -46,12 +48,13 @@ type featureWriter struct {
 	cells                  []string
 }
 
-func newFeatureWriter(ctx context.Context, path string, cols int) (*featureWriter, error) {
+func newFeatureWriter(ctx context.Context, path string, cols, bufferBytes int) (*featureWriter, error) {
 	file, err := disk.Create(ctx, path)
 	if err != nil {
 		return nil, err
 	}
-	w := &featureWriter{path: path, file: file, out: bufio.NewWriterSize(file, 1<<20), cols: cols}
+	w := &featureWriter{path: path, file: file, behind: disk.NewBehind(file, bufferBytes), cols: cols}
+	w.out = bufio.NewWriter(w.behind)
 	w.table = csv.NewWriter(w.out) // which adopts a bufio.Writer as its own buffer
 	encoders := map[string]func([]float64, string) error{".npy": w.npy, ".csv": w.csv, ".libsvm": w.libsvm}
 	w.encode = encoders[featureFormat(path)]
@@ -126,9 +129,7 @@ func (w *featureWriter) libsvm(row []float64, label string) error {
 // finish publishes the file, or discards it if the work ended in err.
 func (w *featureWriter) finish(err error, warn func(string)) error {
 	w.table.Flush()
-	if err == nil {
-		err = w.out.Flush()
-	}
+	err = cmp.Or(err, w.out.Flush(), w.behind.Flush())
 	if err == nil && featureFormat(w.path) == ".npy" {
 		_, err = w.file.WriteAt(npy.Header(w.rows, w.cols), 0)
 	}
