@@ -20,6 +20,7 @@ type kernelMatrix struct {
 	trace    float64
 	points   *kernelgen.Points // nil if the source has none
 	lent     *kernelgen.Points // for a rehearsal to cluster, which makes no map for new rows
+	original *kernelMatrix     // the matrix that a rehearsal stands for; otherwise nil
 }
 
 // bare reports whether the rows have no features.

@@ -42,6 +42,8 @@ type PassForecast struct {
 	Flops      float64 `json:"flops"`
 	Single     bool    `json:"float32,omitempty"`
 	Evaluation bool    `json:"evaluation,omitempty"`
+	// IntegerBits is 8 or 16 for a pass that is likely to multiply in integers.
+	IntegerBits int `json:"integer_bits,omitempty"`
 }
 
 // Plan forecasts a job, also one that Run would refuse as too large. It runs the method itself: on all of K if that
@@ -74,8 +76,8 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	f.OtherFlops = 5 * math.Pow(float64(j.widths().eigen), 3)
 	for _, entry := range ledger {
 		width := min(m, float64(entry.Columns)*columns)
-		p := PassForecast{entry.Name, 0, entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept(),
-			entry.Single, entry.Evaluation}
+		p := PassForecast{Name: entry.Name, Single: entry.Single, Evaluation: entry.Evaluation, IntegerBits: entry.IntegerBits}
+		p.Flops = entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept()
 		if entry.Flops == 0 {
 			p.Columns = int(width)
 		}
@@ -166,7 +168,7 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	}
 	source := leading{j.engine.Source(), rows}
 	e := pass.NewEngine(source, pass.NewWorkspace(pass.Resources{Threads: j.space.Threads()}))
-	s := &kernelMatrix{space: e.Workspace(), info: source.Info(), m: rows, diagonal: j.diagonal[:rows]}
+	s := &kernelMatrix{space: e.Workspace(), info: source.Info(), m: rows, diagonal: j.diagonal[:rows], original: j.kernelMatrix}
 	s.trace = floats.Sum(s.diagonal)
 	small, err := s.newJob(e, o)
 	if err == nil {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
+	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -32,6 +33,20 @@ func TestIntegersAreUsedOnlyWhereTheyDoNoHarm(t *testing.T) {
 		oracle.Near(t, "the error", gotError, wantError, errorSlack*wantError)
 		if rounds = rounds && linalg.FastIntegers(); (got != want) != rounds || (gotError != wantError) != rounds {
 			t.Errorf("α = %g: δ went from %g to %g, and the error from %g to %g", alpha, want, got, wantError, gotError)
+		}
+	}
+}
+
+func TestAPlanForeseesTheIntegersOfALargerJob(t *testing.T) {
+	const m = 8200
+	x := oracle.Gaussian(oracle.Rand(1), m, 6)
+	for alpha, bits := range map[float64]int{0.6: 8, 30: 0} {
+		k := oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil),
+			kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}, Tolerance: kernelgen.DefaultTolerance}))
+		e, o := pass.NewEngine(k, nil), Options{Columns: 36}
+		planned, made := oracle.Must(Plan(t.Context(), e, o)).Passes[1], oracle.Must(Run(t.Context(), e, o)).Ledger[1]
+		if planned.IntegerBits != made.IntegerBits || linalg.FastIntegers() && made.IntegerBits != bits {
+			t.Errorf("α = %g: planned %+v, and made %+v", alpha, planned, made)
 		}
 	}
 }

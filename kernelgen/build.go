@@ -165,16 +165,25 @@ func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
 	return attach(pass.OrderFile, tall.Bytes(c.ordering.order))
 }
 
+// openForBuild returns the quickest way to the entries that are to be rounded for a store.
+func (c *Computed) openForBuild(ctx context.Context) (open openFunc, release func(), err error) {
+	l, err := c.loadLattice(ctx)
+	if errors.Is(err, errOffLattice) {
+		return c.Open, func() {}, nil
+	} else if err != nil {
+		return nil, nil, err
+	}
+	return l.Open, l.release, nil
+}
+
 func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) error {
 	s, done, total := c.points.space, int64(0), c.entries(blocks)
 	s.Report("build", done, total)
-	open := c.Open
-	if l, err := c.loadLattice(ctx); err == nil {
-		defer l.release()
-		open = l.Open
-	} else if !errors.Is(err, errOffLattice) {
+	open, release, err := c.openForBuild(ctx)
+	if err != nil {
 		return err
 	}
+	defer release()
 	for _, j := range blocks {
 		cols := c.grid().Block(j).Cols
 		b, err := open(ctx, cols.Lo, cols.Hi, s.Threads())

@@ -30,6 +30,8 @@ type Entry struct {
 	// Columns is the width of its widest accumulator, and Single marks a pass that multiplied in float32.
 	Columns int  `json:"columns,omitempty"`
 	Single  bool `json:"float32,omitempty"`
+	// IntegerBits is 8 or 16 if it multiplied in integers instead.
+	IntegerBits int `json:"integer_bits,omitempty"`
 	// Kept is the share of the tiles that an ordered source keeps, or 0 if the source is not ordered.
 	Kept float64 `json:"tiles_kept,omitempty"`
 	// Evaluation marks a pass that only measured an error.

@@ -117,6 +117,7 @@ func (p *Plan) describe(e *Entry) {
 	for _, t := range p.tasks {
 		e.Columns = max(e.Columns, t.Width)
 		e.Single = e.Single || t.kind.single && !t.Exact && p.source.Info().Single()
+		e.IntegerBits = max(e.IntegerBits, t.integerBits(p.source.Info().Single()))
 	}
 }
 

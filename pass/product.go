@@ -120,11 +120,16 @@ type multiplying struct {
 	buffer  []float64
 }
 
-func newMultiplying(t *task, s layout) multiplying {
-	m := multiplying{task: t, single: s.single && !t.Exact}
-	if m.single && linalg.FastIntegers() {
-		m.bits = t.Bits
+// integerBits returns the size of the integers in which the task multiplies, or 0. single is the source's.
+func (t *task) integerBits(single bool) int {
+	if single && !t.Exact && linalg.FastIntegers() {
+		return t.Bits
 	}
+	return 0
+}
+
+func newMultiplying(t *task, s layout) multiplying {
+	m := multiplying{task: t, single: s.single && !t.Exact, bits: t.integerBits(s.single)}
 	for range s.workers {
 		m.workers = append(m.workers, &productWorker{mirror: linalg.New(s.grid.Width, linalg.Padded(t.Width))})
 	}

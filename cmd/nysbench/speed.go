@@ -39,6 +39,7 @@ on its fastest kernels and on all cores, or not at all.
   standard   2,000 columns without a store, against scikit-learn's Nystroem
   features   2,000 features saved by embed, against the same in float32
   cold       a pass over a store of 1.5 times the machine's memory, against reading its files
+  forecast   the time that --dry-run foretells, against the real one
   multiply   products at the passes' shapes, against sgemm and dgemm
   eigen      a symmetric eigenproblem with vectors, against LAPACK
   parse      reading LIBSVM text, against scikit-learn
@@ -87,6 +88,7 @@ func (s *speedBench) sections() []benchSection {
 		{"standard", 3e9, mnist, true, s.standard},
 		{"features", 2e9, mnist, true, s.features},
 		{"cold", 0, nil, false, s.cold}, // it checks the disk itself
+		{"forecast", 11e9, mnist, false, s.forecast},
 		{"multiply", 0, nil, true, s.multiply},
 		{"eigen", 0, nil, true, s.eigen},
 		{"parse", 0, mnist, true, s.parse},

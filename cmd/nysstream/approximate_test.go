@@ -185,6 +185,10 @@ func TestDryRunForetellsThePassesAndWritesNothing(t *testing.T) {
 			t.Errorf("%s: planned %+v, made %d and %d passes", flags, p, made.Passes, made.EvaluationPasses)
 		}
 	}
+	embedding := result[planReport](t, "embed blobs.libsvm --components 3 --out e.npy --dry-run")
+	if p := embedding.Plans[0]; p.Count != 4 || p.ModelBytes != 400*3*8 || embedding.Seconds <= embedding.ReadSeconds {
+		t.Errorf("embed planned %+v", embedding)
+	}
 	estimate := result[planReport](t, "build-kernel blobs.libsvm --dry-run").StoreBytes
 	if size := result[buildReport](t, "build-kernel blobs.libsvm").Bytes; math.Abs(float64(estimate)/float64(size)-1) > 0.2 {
 		t.Errorf("estimated %d bytes for a store of %d", estimate, size)

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -28,6 +29,8 @@ type planReport struct {
 	Rates       costmodel.Rates `json:"rates"`
 	Plans       []methodPlan    `json:"plans"`
 
+	// ReadSeconds is the part of the job that the dry run has really done: reading SOURCE, and any choosing.
+	ReadSeconds  float64 `json:"read_seconds"`
 	StoreBytes   int64   `json:"store_bytes"`
 	FreeBytes    int64   `json:"free_disk_bytes"`
 	BuildSeconds float64 `json:"build_seconds"` // 0 if the store is there
@@ -48,18 +51,18 @@ type methodPlan struct {
 
 // dryRun prints what the methods would cost on s, and what its store would, which is to be built in dir if that is given.
 func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, options []approx.Options) (err error) {
-	forecasts := make([]approx.Forecast, len(options))
+	spent, forecasts := time.Since(a.started), make([]approx.Forecast, len(options))
 	for i, o := range options {
 		if forecasts[i], err = approx.Plan(ctx, pass.NewEngine(s, a.workspace), o); err != nil {
 			return err
 		}
 	}
-	return a.printPlan(ctx, s, dir, forecasts...)
+	return a.printPlan(ctx, s, dir, spent, forecasts...)
 }
 
 // dryRunFit is dryRun for the solver that the fit would use.
 func (a *app) dryRunFit(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) error {
-	ctx, source := cmd.Context(), s.matrix.Source
+	ctx, source, spent := cmd.Context(), s.matrix.Source, time.Since(a.started)
 	engine, plan := pass.NewEngine(source, a.workspace), approx.Plan
 	var iteration []approx.Forecast
 	if f.exact {
@@ -67,8 +70,9 @@ func (a *app) dryRunFit(cmd *cobra.Command, f *fitFlags, s *modelSource, t *lear
 		if err != nil {
 			return err
 		}
-		if iteration = append(iteration, exact.Forecast); exact.Model == nil {
-			return a.printPlan(ctx, source, f.source.store, iteration...)
+		iteration, spent = append(iteration, exact.Forecast), spent+exact.Preparing
+		if exact.Model == nil {
+			return a.printPlan(ctx, source, f.source.store, spent, iteration...)
 		}
 		s.adopt(cmd, *exact.Model)
 	} else if a.streams(s) {
@@ -78,37 +82,48 @@ func (a *app) dryRunFit(cmd *cobra.Command, f *fitFlags, s *modelSource, t *lear
 	if err != nil {
 		return err
 	}
-	return a.printPlan(ctx, source, f.source.store, append([]approx.Forecast{model}, iteration...)...)
+	return a.printPlan(ctx, source, f.source.store, spent, append([]approx.Forecast{model}, iteration...)...)
 }
 
-func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, forecasts ...approx.Forecast) (err error) {
-	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, Plans: []methodPlan{}}
+// dryRunEmbed is dryRun with the coordinates in the place of the model, which is not saved.
+func (a *app) dryRunEmbed(ctx context.Context, f *embedFlags, s *modelSource, streamed bool) error {
+	spent, plan := time.Since(a.started), approx.Plan
+	if streamed {
+		plan = learn.PlanFeatures
+	}
+	forecast, err := plan(ctx, pass.NewEngine(s.matrix.Source, a.workspace), s.options)
+	if err != nil {
+		return err
+	}
+	if streamed && a.json { // whose eigenvalues need the features' products
+		forecast.OtherFlops *= 2
+	}
+	numbers := int64(s.size()) * int64(cmp.Or(f.Components, s.options.Rank, forecast.Columns*max(1, forecast.Parts)))
+	forecast.ModelBytes = map[string]int64{".npy": 8, ".csv": 22, ".libsvm": 26}[featureFormat(f.out)] * numbers
+	return a.printPlan(ctx, s.matrix.Source, f.source.store, spent, forecast)
+}
+
+func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, spent time.Duration,
+	forecasts ...approx.Forecast,
+) (err error) {
+	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, ReadSeconds: spent.Seconds()}
 	if s.Info().Ordering != nil {
 		r.Kept = s.Info().Kept()
 	}
-	if r.Rates, err = measureRates(ctx, s, a.workspace.Threads()); err != nil {
+	if r.Rates, r.StoreBytes, err = a.measureRates(ctx, s, dir, forecasts); err != nil {
 		return err
 	}
-	moved, where := r.Rates.StoreBytes, cmp.Or(dir, "store")
-	if stored, ok := s.(*kernelgen.Stored); ok {
-		where = stored.Store().Dir()
-	}
-	for _, f := range forecasts {
-		moved += f.ModelBytes + f.Scratch
-	}
-	r.Rates.MeasureDisk(ctx, filepath.Dir(disk.Resolve(where)), moved)
-	r.StoreBytes = r.Rates.StoreBytes
 	r.FreeBytes, _ = disk.Free(dir) // 0 if unknown
 	_, computed := s.(*kernelgen.Computed)
 	if computed {
 		r.BuildSeconds = r.Rates.Build()
 	}
-	r.WithStore = r.BuildSeconds
+	r.WithStore, r.Plans = r.ReadSeconds+r.BuildSeconds, []methodPlan{}
 	for _, forecast := range forecasts {
 		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
-		r.WithStore += jobSeconds(r.Rates, forecast, true)
+		r.WithStore += r.seconds(forecast, true)
 		if computed {
-			r.OnTheFly += jobSeconds(r.Rates, forecast, false)
+			r.OnTheFly = cmp.Or(r.OnTheFly, r.ReadSeconds) + r.seconds(forecast, false)
 		}
 	}
 	r.Seconds = r.WithStore
@@ -127,26 +142,42 @@ func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, for
 	return r.table().print(a.stdout)
 }
 
-func measureRates(ctx context.Context, s kernelgen.Source, threads int) (r costmodel.Rates, err error) {
-	var bytes int64
+// measureRates also returns the size of s's store, which is or would be in dir.
+func (a *app) measureRates(ctx context.Context, s kernelgen.Source, dir string, forecasts []approx.Forecast,
+) (r costmodel.Rates, storeBytes int64, err error) {
+	m, firstBlock := costmodel.Matrix{Size: s.Info().Size, Kept: s.Info().Kept()}, ""
 	switch s := s.(type) {
 	case *kernelgen.Computed:
-		bytes, err = s.StoreBytes(ctx)
+		m.StoreBytes, err = s.StoreBytes(ctx)
 	case *kernelgen.Stored:
-		bytes, err = s.Store().Bytes()
+		m.StoreBytes, err = s.Store().Bytes()
+		dir, firstBlock = s.Store().Dir(), filepath.Join(s.Store().Dir(), "block-000000.tiles")
+	}
+	if err == nil {
+		m.Speeds, err = kernelgen.MeasureSpeeds(ctx, s)
 	}
 	if err != nil {
-		return r, err
+		return r, 0, err
 	}
-	return costmodel.Measure(ctx, s, threads, bytes, 2*defaultMemory())
+	moved := m.StoreBytes
+	for _, f := range forecasts {
+		moved += f.ModelBytes + f.Scratch
+	}
+	r = costmodel.Measure(m, a.workspace.Threads(), 2*defaultMemory())
+	r.MeasureDisk(ctx, filepath.Dir(disk.Resolve(cmp.Or(dir, "store"))), moved, firstBlock)
+	return r, m.StoreBytes, nil
 }
 
-func jobSeconds(r costmodel.Rates, f approx.Forecast, stored bool) float64 {
-	draw := r.Other(f.OtherFlops, 0)
+func (r planReport) seconds(f approx.Forecast, stored bool) float64 {
+	draw := r.Rates.Other(f.OtherFlops, 0, 0)
 	for _, p := range f.Passes {
-		draw += r.Pass(p.Columns, p.Flops, p.Single, stored)
+		bits := 64
+		if p.Single {
+			bits = cmp.Or(p.IntegerBits, 32)
+		}
+		draw += r.Rates.Pass(p.Columns, p.Flops, bits, stored)
 	}
-	return draw*float64(f.Repeats) + r.Other(0, f.ModelBytes+f.Scratch)
+	return draw*float64(f.Repeats) + r.Rates.Other(0, min(f.FullMemory, r.MemoryLimit), f.ModelBytes+f.Scratch)
 }
 
 func newMethodPlan(f approx.Forecast, memory int64) methodPlan {
@@ -188,7 +219,7 @@ func (r planReport) table() *table {
 		}
 		t.add("  memory", fmt.Sprintf("at least %s, and %s to need no scratch; it %s --memory %s",
 			memorySize(p.LeastMemory), memorySize(p.FullMemory), verdict, memorySize(r.MemoryLimit)))
-		t.add("  disk", fmt.Sprintf("%s for the model, %s of scratch", diskSize(p.ModelBytes), diskSize(p.Scratch)))
+		t.add("  disk", fmt.Sprintf("%s for the result, %s of scratch", diskSize(p.ModelBytes), diskSize(p.Scratch)))
 	}
 	if r.BuildSeconds == 0 {
 		t.add("store", diskSize(r.StoreBytes))

@@ -22,6 +22,7 @@ type embedFlags struct {
 	modelFlags
 	learn.EmbedOptions
 	data, dataLabels, out, plot string
+	dryRun bool
 }
 
 func embedCommand(a *app) *cobra.Command {
@@ -49,6 +50,7 @@ The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, w
 	flags.StringVar(&f.dataLabels, "data-labels", "", "a `file` of labels for --data")
 	flags.StringVarP(&f.out, "out", "o", "", "the .npy, .csv or .libsvm `file` to write")
 	flags.StringVar(&f.plot, "plot", "", "draw the first two components, coloured by label, to this .png or .svg `file`")
+	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
 	cmd.MarkFlagsOneRequired("out", "plot")
 	return cmd
 }
@@ -63,6 +65,8 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 	switch {
 	case f.plot != "" && f.Components == 1:
 		return usage("--plot draws two components: ask for --components 2 or more")
+	case f.dryRun && (f.data != "" || folder.Model.Holds(path)):
+		return usage("--dry-run forecasts a model and its own rows' coordinates: give it neither a model nor --data")
 	case f.dataLabels != "" && f.data == "":
 		return usage("--data-labels belongs with --data: the training rows' labels are given with --labels")
 	case f.data == "-" && path == "-":
@@ -132,9 +136,13 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") == "" && f.Components > min(300, s.size()/2) {
 		s.options.Columns = min(f.Components, s.size()) // the default would be too few
 	}
+	streamed := f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) // which needs no eigenvectors
+	if f.dryRun {
+		return a.dryRunEmbed(ctx, f, s, streamed)
+	}
 	r := embedReport{Size: s.size(), Centred: !f.NoCenter, Out: f.out, Plot: f.plot}
 	var e embedder
-	if f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) { // which needs no eigenvectors
+	if streamed {
 		s.engine = pass.NewEngine(s.matrix.Source, a.workspace)
 		features, err := learn.NewFeatures(ctx, s.engine, s.options)
 		if err != nil {
@@ -182,7 +190,7 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 	var out *featureWriter
 	if f.out != "" {
 		buffer := 8 * 1024 * int64(components) // a panel, so that the next is computed while it is written
-		if !a.workspace.Fits(16 * buffer) { // the buffers are not reserved, so they must be a small part
+		if !a.workspace.Fits(16 * buffer) {    // the buffers are not reserved, so they must be a small part
 			buffer = 1 << 19
 		}
 		if out, err = newFeatureWriter(ctx, f.out, components, int(buffer)); err != nil {

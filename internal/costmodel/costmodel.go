@@ -1,56 +1,74 @@
-// Package costmodel turns a job's passes into seconds, from rates that it measures in a fraction of a second.
+// Package costmodel turns a job's work into seconds, from rates that it measures in a fraction of a second.
 package costmodel
 
 import (
 	"context"
-	"errors"
 	"time"
 
-	"github.com/nysstream/nysstream/internal/disk"
-	"github.com/nysstream/nysstream/pass"
+	"github.com/edsrzf/mmap-go"
 
+	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
-	"github.com/nysstream/nysstream/internal/tiling"
 )
 
-// These are assumed, for the codecs cost little beside the rest.
 const (
-	encodeSeconds = 0.8e-9 // an entry on one core, with the copy to the file
-	decodeSeconds = 0.2e-9
+	// Real products wait for their operands, and run at this share of the rate of one that stays in the cache.
+	efficiency = 0.75
+	// The time of an entry, as so many float64 operations: to encode it, to decode it, and the least to use it.
+	encodeFlops, decodeFlops, leastFlops = 90, 55, 60
+	// probeBytes is how much is moved to time a disk.
+	probeBytes = 256 << 20
 )
+
+// Matrix is what the cost of a pass depends on.
+type Matrix struct {
+	Size       int
+	Kept       float64 // the share of the tiles
+	StoreBytes int64
+	// Speeds are the entries a second that the source gives one thread, as kernelgen measures them.
+	Speeds struct{ Float64, Float32, Build float64 }
+}
 
 // Rates are the speeds of this machine on one matrix, over all threads.
 type Rates struct {
 	Flops   float64 `json:"float64_flops_per_second"`
 	Entries float64 `json:"entries_per_second"` // from the source as it is
 	// Write and Read are the disk's bytes a second. They are measured only for a job that moves enough to matter.
-	Write      float64 `json:"disk_write_bytes_per_second"`
-	Read       float64 `json:"disk_read_bytes_per_second"`
-	StoreBytes int64   `json:"-"`
+	Write float64 `json:"disk_write_bytes_per_second"`
+	Read  float64 `json:"disk_read_bytes_per_second"`
 
-	m, kept, threads float64
-	cached           bool // whether the store fits the page cache
+	matrix  Matrix
+	threads float64
+	fresh   float64 // the bytes a second at which one thread gets memory that is new to it
+	cached  bool    // whether the store fits the page cache
 }
 
-// Measure times a product, and a few tiles of the source. memory is the machine's, for judging the page cache.
-func Measure(ctx context.Context, s pass.Source, threads int, storeBytes, memory int64) (r Rates, err error) {
-	r = Rates{StoreBytes: storeBytes, cached: storeBytes < memory*3/4, Write: 500e6, Read: 500e6, kept: s.Info().Kept()}
-	r.m, r.threads = float64(s.Info().Size), float64(min(threads, parallel.Threads(0)))
-	r.Flops = Flops(threads)
-	r.Entries, err = entryRate(ctx, s)
-	r.Entries *= r.threads
-	return r, err
+// Measure times a product, and the first use of memory. memory is the machine's, for judging the page cache.
+func Measure(m Matrix, threads int, memory int64) Rates {
+	n := float64(min(threads, parallel.Threads(0)))
+	return Rates{
+		Flops: Flops(threads), Entries: n * m.Speeds.Float64, Write: 500e6, Read: 500e6,
+		matrix: m, threads: n, fresh: freshRate(), cached: m.StoreBytes < memory*3/4,
+	}
 }
 
-// MeasureDisk times the disk that holds dir, if the job moves so many bytes that its speed matters.
-func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64) {
-	if bytes < 1<<30 {
+// MeasureDisk times the disk that holds dir, if the job moves so many bytes that its speed matters. storeFile is a
+// file of the store, or "" if that is yet to be built. Where timing fails, as in a folder that can only be read, the
+// assumed speeds stand.
+func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64, storeFile string) {
+	if bytes < 4*probeBytes {
 		return
 	}
-	// Where that fails, as in a folder that can only be read, the assumed speeds stand.
-	if write, read, err := disk.Speeds(ctx, dir, 256<<20); err == nil {
+	if write, read, err := disk.Speeds(ctx, dir, probeBytes); err == nil {
 		r.Write, r.Read = write, read
+	}
+	if r.cached {
+		return
+	}
+	// What has just been written may still be in a cache of the disk's own, so an old file tells more.
+	if read, err := disk.ReadSpeed(ctx, storeFile, probeBytes); err == nil {
+		r.Read = read
 	}
 }
 
@@ -58,13 +76,26 @@ func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64) {
 func Flops(threads int) float64 {
 	const n = 384
 	a, c := linalg.New(n, n), linalg.New(n, n)
-	seconds := fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
+	seconds := Fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
 	return float64(min(threads, parallel.Threads(0))) * 2 * n * n * n / seconds
 }
 
-func fastest(f func()) (seconds float64) {
+// freshRate matters in virtual machines, where a page fault can take longer than all the arithmetic on that page.
+func freshRate() float64 {
+	const size, page = 8 << 20, 4096
+	return size / Fastest(func() {
+		memory, _ := mmap.MapRegion(nil, size, mmap.RDWR, mmap.ANON, 0) // without it, memory counts as free
+		for i := 0; i < len(memory); i += page {
+			memory[i] = 1
+		}
+		_ = memory.Unmap()
+	})
+}
+
+// Fastest returns the seconds of the quickest of a few calls.
+func Fastest(f func()) (seconds float64) {
 	seconds = time.Hour.Seconds()
-	for range 3 {
+	for i, first := 0, time.Now(); i < 3 || i < 12 && time.Since(first) < 15*time.Millisecond; i++ {
 		start := time.Now()
 		f()
 		seconds = min(seconds, max(time.Since(start).Seconds(), 1e-9))
@@ -72,64 +103,43 @@ func fastest(f func()) (seconds float64) {
 	return seconds
 }
 
-// entryRate times, on one thread, some of the tiles that a block in the middle keeps.
-func entryRate(ctx context.Context, s pass.Source) (rate float64, err error) {
-	info := s.Info()
-	grid := tiling.Grid{Size: info.Size, Width: info.BlockColumns}
-	middle := (grid.Blocks() - 1) / 2
-	b := grid.Block(middle)
-	tiles := b.Corners()
-	if info.Ordering != nil {
-		if tiles, err = info.Ordering.Tiles(middle); err != nil {
-			return 0, err
-		}
-	}
-	n := min(len(tiles), 32)
-	opened, err := s.Open(ctx, b.Cols.Lo, b.Cols.Hi, 1)
-	if err != nil {
-		return 0, err
-	}
-	buffer, entries := linalg.New(tiling.Side, tiling.Stride), 0
-	seconds := fastest(func() {
-		entries = 0
-		for i := 0; i < n && err == nil; i++ {
-			corner := tiles[i/8*8*len(tiles)/n+i%8] // in runs, which share their rows as a pass's do
-			strip, tile := b.Locate(corner[0], corner[1])
-			rows, cols := b.Rows(strip), b.Columns(tile)
-			err = opened.Fill(0, linalg.ToGonum(buffer.Slice(0, rows.Len(), 0, cols.Len())), rows.Lo, cols.Lo)
-			entries += rows.Len() * cols.Len()
-		}
-	})
-	return float64(entries) / seconds, errors.Join(err, opened.Close())
+func (r Rates) triangle() float64 {
+	m := float64(r.matrix.Size)
+	return r.matrix.Kept * m * (m + 1) / 2
 }
-
-func (r Rates) triangle() float64 { return r.kept * r.m * (r.m + 1) / 2 }
 
 // Build returns the seconds to build the store of a computed source.
 func (r Rates) Build() float64 {
-	return max(r.triangle()*(1/r.Entries+encodeSeconds/r.threads), float64(r.StoreBytes)/r.Write)
+	bytes := float64(r.matrix.StoreBytes)
+	return max(r.triangle()*encodeFlops/r.Flops+(r.triangle()/r.matrix.Speeds.Build+bytes/r.fresh)/r.threads, bytes/r.Write)
 }
 
-// Pass returns the seconds of a pass, on a store that is there or on the fly. columns is how many it gathers, or 0.
-func (r Rates) Pass(columns int, flops float64, single, stored bool) float64 {
-	arithmetic := flops / r.Flops
-	if single {
-		arithmetic /= 2
+// Pass returns the seconds of a pass, on a store that is there or on the fly. columns is how many it gathers, or 0, and
+// bits is the size of the numbers that it multiplies.
+func (r Rates) Pass(columns int, flops float64, bits int, stored bool) float64 {
+	bits = max(bits, linalg.IntegerBits(), 10) // rounding to bytes takes a part of what they save
+	arithmetic := max(flops*float64(bits)/64/efficiency, r.triangle()*leastFlops) / r.Flops
+	if columns > 0 {
+		arithmetic = 0
+	}
+	gathered, decoding := float64(r.matrix.Size*columns), r.triangle()*decodeFlops/r.Flops
+	if !r.cached {
+		decoding = max(decoding, float64(r.matrix.StoreBytes)/r.Read-arithmetic)
 	}
 	switch {
-	case stored && r.cached && columns > 0:
-		return min(r.triangle()*decodeSeconds/r.threads, r.m*float64(columns)/min(r.Entries, 1e8))
-	case stored && r.cached:
-		return arithmetic + r.triangle()*decodeSeconds/r.threads
+	case stored && columns > 0: // which are computed from the points if that is quicker
+		return min(decoding, gathered/min(r.Entries, 1e8))
 	case stored:
-		return max(arithmetic+r.triangle()*decodeSeconds/r.threads, float64(r.StoreBytes)/r.Read)
+		return arithmetic + decoding
 	case columns > 0:
-		return r.m * float64(columns) / r.Entries
+		return gathered / r.Entries
+	case bits < 64:
+		return arithmetic + r.triangle()/r.matrix.Speeds.Float32/r.threads
 	}
 	return arithmetic + r.triangle()/r.Entries
 }
 
-// Other returns the seconds of arithmetic between passes, and of writing to disk.
-func (r Rates) Other(flops float64, bytes int64) float64 {
-	return flops/r.Flops + float64(bytes)/r.Write
+// Other returns the seconds of the arithmetic between passes, of taking so much memory, and of writing to disk.
+func (r Rates) Other(flops float64, memory, written int64) float64 {
+	return flops/efficiency/r.Flops + float64(memory)/r.fresh + float64(written)/min(r.Write, r.threads*r.fresh)
 }
