@@ -20,6 +20,7 @@ type landmarkMap struct {
 	engine            *pass.Engine
 	points, landmarks *kernelgen.Points
 	whiten            linalg.Mat // F, which is lower triangular
+	squaredNorm       float64    // of the landmarks' kernel
 	release           func()
 }
 
@@ -77,6 +78,7 @@ func (l *landmarkMap) factor(ctx context.Context) error {
 			return err
 		}
 		l.whiten = linalg.FromGonum(k)
+		l.squaredNorm = linalg.Inner(l.whiten, l.whiten)
 		addToDiagonal(l.whiten, max(jitter*linalg.SpectralNorm(l.whiten), 1e-300))
 		if factor.Cholesky(threads, l.whiten) {
 			factor.InvertLower(threads, l.whiten)

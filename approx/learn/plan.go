@@ -16,7 +16,7 @@ import (
 
 // PlanLandmarks forecasts FitLandmarks, as approx.Plan does a model.
 func PlanLandmarks(ctx context.Context, e *pass.Engine, o approx.Options) (approx.Forecast, error) {
-	return planStreamed(ctx, e, o, 2.3, 12)
+	return planStreamed(ctx, e, o, 1.5, 16) // between the fit that whitens each row and the one that whitens their sums
 }
 
 // PlanFeatures forecasts NewFeatures and its Training.

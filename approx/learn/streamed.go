@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
@@ -48,10 +49,7 @@ func FitLandmarks(ctx context.Context, e *pass.Engine, t *Targets, o LandmarkOpt
 	ridges := func() ([]float64, error) { return grid(1e-6*s.mean, 100*s.mean), nil }
 	judgement, err := p.settleRidge(space, t, ridges, func(ridges []float64, bias bool) ([]loss, error) {
 		losses := make([]loss, len(ridges))
-		return losses, s.predictJudged(ctx, ridges, bias, func(g, row int, outputs []float64) {
-			losses[g].add(t, row,
-				outputs)
-		})
+		return losses, s.predictJudged(ctx, ridges, bias, func(g, row int, got []float64) { losses[g].add(t, row, got) })
 	})
 	var left heldOut
 	if err == nil {
@@ -95,7 +93,11 @@ func (s *normalEquations) sum(ctx context.Context) error {
 		add(s.work, waiting.Slice(0, count, 0, c), waiting.Slice(0, count, c, n))
 		count = 0
 	}
-	err := s.scan(ctx, s.inFloat64(), func(lo int, features linalg.Mat) error {
+	whiten, late := s.inFloat64(), s.mayWhitenLate()
+	if late {
+		whiten = func(linalg.Mat) {}
+	}
+	err := s.scan(ctx, whiten, func(lo int, features linalg.Mat) error {
 		rest := scratch(&buffer, features.Rows, n-c)
 		t.fill(lo, rest.ColRange(0, t.outputs()))
 		addToRows(rest, -1, t.means)
@@ -119,6 +121,10 @@ func (s *normalEquations) sum(ctx context.Context) error {
 		return nil
 	})
 	flush()
+	if late && err == nil {
+		s.whitenSums(s.gram)
+		s.whitenSums(s.work)
+	}
 	for i := range n {
 		s.diagonal = append(s.diagonal, s.work.At(i, i))
 		for j := range i {
@@ -131,6 +137,32 @@ func (s *normalEquations) sum(ctx context.Context) error {
 			s.mean)
 	}
 	return err
+}
+
+// mayWhitenLate reports whether to sum the products of C itself and whiten the sums, which halves the arithmetic. Their
+// rounding is then magnified by 1/λ, for the least eigenvalue λ of the landmarks' kernel, in a direction where the sum
+// is about λ·m/c. The ratio below is some tens of times the true one.
+func (l *landmarkMap) mayWhitenLate() bool {
+	m, c, inverse := float64(l.points.Len()), float64(l.landmarks.Len()), math.Pow(linalg.SpectralNorm(l.whiten), 2)
+	ratio := 0x1p-56 * math.Sqrt(m/c) * l.squaredNorm * inverse * inverse
+	return l.engine.Source().Info().Single() && m > 8*c && ratio < 1e-3
+}
+
+// whitenSums multiplies the first rows and columns of a symmetric matrix by F. It reads only the lower triangle.
+func (l *landmarkMap) whitenSums(sums linalg.Mat) {
+	whiten, c := l.inFloat64(), l.landmarks.Len()
+	sums.MirrorLower()
+	for range 2 {
+		for lo := 0; lo < sums.Rows; lo += panelRows {
+			whiten(sums.Slice(lo, min(lo+panelRows, sums.Rows), 0, c))
+		}
+		for i := range sums.Rows {
+			for j, v := range sums.Row(i)[:i] {
+				sums.Set(i, j, sums.At(j, i))
+				sums.Set(j, i, v)
+			}
+		}
+	}
 }
 
 // factor leaves in work the sums, of all rows or of those not judged, with the Cholesky factor of the features' own.
@@ -237,8 +269,7 @@ func (s *normalEquations) complete(ctx context.Context, p *Predictor, calibrate 
 	}
 	variances := make([]float64, len(p.heldOut.rows))
 	err = s.apply(ctx, p.heldOut.rows, l, func(i int, v []float64) {
-		variances[i] = max(0,
-			diagonal[p.heldOut.rows[i]]-linalg.Dot(v, v))
+		variances[i] = max(0, diagonal[p.heldOut.rows[i]]-linalg.Dot(v, v))
 	})
 	p.calibrateVariance(variances)
 	return err

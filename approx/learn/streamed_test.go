@@ -47,6 +47,27 @@ func TestAStreamedFitIsRidgeRegressionOnTheNystromKernel(t *testing.T) {
 	}
 }
 
+func TestSumsAreWhitenedLateOnlyWhereThatIsAccurate(t *testing.T) {
+	const m, c = 600, 60
+	x, fresh := oracle.Gaussian(oracle.Rand(3), m, 4), oracle.Gaussian(oracle.Rand(4), 20, 4)
+	y := mat.Col(nil, 0, oracle.Kernel(x, fresh, oracle.RBF(3)))
+	o := LandmarkOptions{Options: Options{1e-4, true}, Model: approx.Options{Landmarks: oracle.Range(c)}}
+	for alpha, late := range map[float64]bool{1: true, 4: true, 300: false} {
+		predict := func(tolerance float64) *mat.Dense {
+			source := closeLater(t, oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil),
+				kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: alpha}, Tolerance: tolerance})))
+			fitted := oracle.Must(FitLandmarks(t.Context(), pass.NewEngine(source, nil), Numbers(y), o))
+			values, _ := predictAll(t, closeLater(t, fitted), fresh)
+			return values
+		}
+		got, want := predict(kernelgen.DefaultTolerance), predict(0) // which the oracle vouches for, above
+		oracle.Agree(t, "the predictions", got, want, 1e-6)
+		if mat.Equal(got, want) == late {
+			t.Errorf("α = %g: whitening late should be %t", alpha, late)
+		}
+	}
+}
+
 func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
 	p := newProblem(t, 1100, 0)
 	k, cross := nystromKernels(t, p, 25)
