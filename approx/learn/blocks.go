@@ -58,6 +58,19 @@ func squaredDistances(out, x linalg.Mat) {
 	linalg.AffineAbove(out.Data, 1, 0, 0)
 }
 
+func manhattanDistances(out, x linalg.Mat) {
+	var packed linalg.Packed[float64]
+	packed.Pack(x, linalg.T)
+	linalg.AbsDiff(new(linalg.Multiplier[float64]), out, 1, x, linalg.N, &packed, false)
+}
+
+// ofDistances turns distances into the kernel's values. They are squared, except the Laplacian's.
+func ofDistances(kernel kernelgen.Kernel, x []float64) {
+	if !kernel.OfSquaredDistances(x) {
+		linalg.Exp(x, -kernel.Gamma)
+	}
+}
+
 // scaled returns the features times their columns' scales.
 func (b block) scaled(buffer *[]float64, scales []float64) linalg.Mat {
 	z := scratch(buffer, b.x.Rows, b.x.Cols)
@@ -100,24 +113,21 @@ func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, rid
 	n := b.y.Rows
 	square := func(i int) linalg.Mat { return scratch(&e.buffers[i], n, n) }
 	s, k, slope, z := square(0), square(1), square(2), linalg.Mat{}
-	if len(scales) == 1 {
+	manhattan := kernel.Name == kernelgen.Laplacian
+	switch {
+	case len(scales) == 1:
 		floats.ScaleTo(s.Data, scales[0]*scales[0], b.squares.Data)
-	} else {
+	case manhattan:
+		z = b.scaled(&e.buffers[3], scales)
+		manhattanDistances(k, z)
+		ofDistances(kernel, k.Data)
+		floats.ScaleTo(slope.Data, -kernel.Gamma, k.Data)
+	default:
 		z = b.scaled(&e.buffers[3], scales)
 		squaredDistances(s, z)
 	}
-	// The slope by the squared distance, as a difference, so that the kernel's formula stands in one place.
-	const step = 1e-6
-	copy(k.Data, s.Data)
-	copy(slope.Data, s.Data)
-	linalg.Affine(slope.Data, 1+step, 0)
-	kernel.OfSquaredDistances(k.Data)
-	kernel.OfSquaredDistances(slope.Data)
-	linalg.Axpy(-1, k.Data, slope.Data) // step·s·slope
-	if len(scales) > 1 {
-		linalg.Affine(s.Data, 1, 1e-8)
-		linalg.Reciprocal(s.Data)
-		linalg.Times(slope.Data, s.Data)
+	if !manhattan {
+		valuesAndSlopes(kernel, s, k, slope, len(scales) > 1)
 	}
 	inverse, solved := s, scratch(&e.buffers[4], n, b.y.Cols)
 	if !invert(k, ridge, inverse, b.y, solved) {
@@ -134,20 +144,60 @@ func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, rid
 	}{{k, e.byFit}, {inverse, e.byLogDet}} {
 		part.sum[len(scales)] += ridge * part.h.Trace()
 		if len(scales) == 1 {
-			part.sum[0] += 2 / step * linalg.Inner(part.h, slope)
+			part.sum[0] += 2 / slopeStep * linalg.Inner(part.h, slope)
 			continue
 		}
 		linalg.Times(part.h.Data, slope.Data)
-		hz := scratch(&e.buffers[5], n, z.Cols)
-		linalg.Gemm(1, hz, 1, part.h, linalg.N, z, linalg.N, 0)
-		for i := range n {
-			total := floats.Sum(part.h.Row(i))
+		e.addByFeature(part.sum, b, part.h, z, manhattan)
+	}
+	return true
+}
+
+// slopeStep is the share by which a squared distance moves to give the slope, so that a kernel's formula stands in one place.
+const slopeStep = 1e-6
+
+// valuesAndSlopes writes the kernel of the squared distances s, which it uses up, and slopeStep times its derivative: by
+// s if asked, and otherwise by the logarithm of s.
+func valuesAndSlopes(kernel kernelgen.Kernel, s, k, slope linalg.Mat, byS bool) {
+	copy(k.Data, s.Data)
+	copy(slope.Data, s.Data)
+	linalg.Affine(slope.Data, 1+slopeStep, 0)
+	kernel.OfSquaredDistances(k.Data)
+	kernel.OfSquaredDistances(slope.Data)
+	linalg.Axpy(-1, k.Data, slope.Data)
+	if byS {
+		linalg.Affine(s.Data, 1, 1e-8)
+		linalg.Reciprocal(s.Data)
+		linalg.Times(slope.Data, s.Data)
+	}
+}
+
+// addByFeature adds to sum the derivatives of ⟨h, K⟩ by the logarithms of the scales. h is already times K's slope by the
+// distance, and z holds the scaled features.
+func (e *evaluation) addByFeature(sum []float64, b block, h, z linalg.Mat, manhattan bool) {
+	if !manhattan {
+		hz := scratch(&e.buffers[5], z.Rows, z.Cols)
+		linalg.Gemm(1, hz, 1, h, linalg.N, z, linalg.N, 0)
+		for i := range z.Rows {
+			total := floats.Sum(h.Row(i))
 			for f, v := range z.Row(i) {
-				part.sum[b.columns[f]] += 4 / step * v * (total*v - hz.At(i, f))
+				sum[b.columns[f]] += 4 / slopeStep * v * (total*v - hz.At(i, f))
+			}
+		}
+		return
+	}
+	features, below := scratch(&e.buffers[5], z.Cols, z.Rows), scratch(&e.buffers[6], 1, z.Rows).Data
+	z.TransposeTo(features)
+	for f, column := range b.columns {
+		least := floats.Min(features.Row(f))
+		for i, v := range features.Row(f) { // h is symmetric, so each pair counts twice from its greater side
+			if v > least {
+				copy(below, features.Row(f))
+				linalg.AffineAbove(below, -1, v, 0)
+				sum[column] += 2 * linalg.Dot(below, h.Row(i))
 			}
 		}
 	}
-	return true
 }
 
 // hypothesis is a kernel, the scales of the features, and a ridge.

@@ -99,10 +99,17 @@ func Choose(ctx context.Context, e *pass.Engine, t *Targets, o TrainOptions) (c 
 
 // run returns the verdicts on the hypotheses that o allows.
 func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, err error) {
-	if shape := o.Kernel; shape.Alpha != 0 || shape.Gamma != 0 || shape.Cutoff != 0 || shape.Name == kernelgen.SparseRBF ||
-		!shape.OfSquaredDistances(nil) { // the user has settled its width, or it has none to find
+	if o.FeatureScales == nil {
+		t.names = t.matrix.Points().ColumnNames(mostScales)
+	}
+	shape, manhattan := o.Kernel, o.Kernel.Name == kernelgen.Laplacian && len(t.names) > 1
+	if manhattan {
+		o.Kernel.Name = kernelgen.Matern12 // whose scales are where the search starts
+	}
+	if shape.Alpha != 0 || shape.Gamma != 0 || shape.Cutoff != 0 || shape.Name == kernelgen.SparseRBF ||
+		!o.Kernel.OfSquaredDistances(nil) { // the user has settled its width, or it has none to find
 		v := verdict{Options: t.base, ridge: o.Ridge, unexplained: 1e-3}
-		v.Kernel, v.Scale = o.Kernel, cmp.Or(o.Scale, dataset.ScaleStandard)
+		v.Kernel, v.Scale = shape, cmp.Or(o.Scale, dataset.ScaleStandard)
 		if err = t.matrix.Reset(ctx, v.Options); err == nil {
 			v.work, v.store, err = exactWork(ctx, t.matrix, t.targets.outputs())
 		}
@@ -115,9 +122,6 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 		}
 	}
 	scalings := []dataset.Scale{cmp.Or(o.Scale, dataset.ScaleStandard)}
-	if o.FeatureScales == nil {
-		t.names = t.matrix.Points().ColumnNames(mostScales)
-	}
 	if o.Scale == "" && t.names == nil { // many columns often share a unit, and standardising blows the rare ones up
 		scalings = append(scalings, dataset.ScaleNone)
 	} else if o.Scale == "" {
@@ -127,12 +131,24 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 	if err != nil {
 		return nil, err
 	}
+	if manhattan {
+		return t.judgeAll(ctx, []hypothesis{t.inManhattan(ctx, all[len(all)-1])}, o.Ridge)
+	}
 	// Judging takes a tree of all the rows, so of those with one scale only the likeliest meets those with many.
 	slices.SortStableFunc(all, func(a, b hypothesis) int { return len(b.scales) - len(a.scales) })
 	if n := len(kernels); len(all) > n {
 		all = append(all[:n], slices.MinFunc(all[n:], func(a, b hypothesis) int { return cmp.Compare(a.cost, b.cost) }))
 	}
-	return t.judgeAll(ctx, all, o.Ridge)
+	if verdicts, err = t.judgeAll(ctx, all, o.Ridge); err != nil || shape.Name != "" || time.Now().After(t.deadline) {
+		return verdicts, err
+	}
+	// Where the roughest kernel predicts best, and is about as likely as any, its twin may do better still.
+	best, _ := pick(verdicts, t.budget)
+	if h := best.of; h.kernel.Name == kernelgen.Matern12 && len(h.scales) > 1 && h.cost < all[0].cost+0.1 {
+		best, err = t.judge(ctx, t.inManhattan(ctx, h), o.Ridge)
+		verdicts = append(verdicts, best)
+	}
+	return verdicts, err
 }
 
 // judgeAll judges the hypotheses until time is up. A dear RBF kernel is followed by narrower ones, which skip more
@@ -190,6 +206,9 @@ func exactWork(ctx context.Context, k *kernelgen.Computed, outputs int) (work fl
 	compute := 60 + entryWork(p)
 	if p.Kernel().Name != kernelgen.RBF {
 		compute += 100
+	}
+	if p.Kernel().Name == kernelgen.Laplacian { // which is no matrix product
+		compute += 2 * entryWork(p)
 	}
 	work = passes * entries * (compute + multiply)
 	// A store that outgrows the page cache pays only where entries are dear.

@@ -23,25 +23,34 @@ func TestABlocksLikelihoodAndItsGradient(t *testing.T) {
 	b := block{x: linalg.FromGonum(x), columns: []int{0, 1, 1}, y: linalg.FromGonum(y), squares: linalg.New(110, 110)}
 	squaredDistances(b.squares, b.x)
 	// dense takes the logarithms of the scales, and then of the ridge.
-	dense := func(p []float64) (fit, logDet float64) {
+	dense := func(k func(x, y []float64) float64, p []float64) (fit, logDet float64) {
 		last := math.Exp(p[len(p)-2])
 		z := oracle.Mul(x, mat.NewDiagDense(3, []float64{math.Exp(p[0]), last, last}))
-		a := oracle.Shift(oracle.Kernel(z, z, oracle.RBF(1)), math.Exp(p[len(p)-1]))
+		a := oracle.Shift(oracle.Kernel(z, z, k), math.Exp(p[len(p)-1]))
 		logDet, _ = mat.LogDet(a)
 		return mat.Trace(oracle.Mul(y.T(), solve(t, a, y))), logDet
 	}
-	for _, p := range [][]float64{{-0.3, -2}, {0.2, -0.7, -2}} {
-		values := slices.Clone(p)
+	laplacian := func(x, y []float64) float64 { return math.Exp(-0.5 * floats.Distance(x, y, 1)) }
+	for _, c := range []struct {
+		name string
+		k    func(x, y []float64) float64
+		p    []float64
+	}{
+		{kernelgen.RBF, oracle.RBF(1), []float64{-0.3, -2}},
+		{kernelgen.RBF, oracle.RBF(1), []float64{0.2, -0.7, -2}},
+		{kernelgen.Laplacian, laplacian, []float64{0.2, -0.7, -2}},
+	} {
+		p, values := c.p, slices.Clone(c.p)
 		linalg.Exp(values, 1)
 		e := evaluation{byFit: make([]float64, len(p)), byLogDet: make([]float64, len(p))}
-		e.add(b, kernelgen.Kernel{Name: kernelgen.RBF, Alpha: 1}, values[:len(p)-1], values[len(p)-1])
-		fit, logDet := dense(p)
+		e.add(b, kernelgen.Kernel{Name: c.name, Alpha: 1, Gamma: 0.5}, values[:len(p)-1], values[len(p)-1])
+		fit, logDet := dense(c.k, p)
 		oracle.Near(t, "the fit", e.fit, fit, 1e-9)
 		oracle.Near(t, "the determinant", e.logDet, logDet, 1e-9)
 		for i := range p {
 			moved := slices.Clone(p)
 			moved[i] += 1e-6
-			movedFit, movedLogDet := dense(moved)
+			movedFit, movedLogDet := dense(c.k, moved)
 			oracle.Near(t, "the fit's slope", e.byFit[i], (movedFit-fit)/1e-6, 1e-3)
 			oracle.Near(t, "the determinant's slope", e.byLogDet[i], (movedLogDet-logDet)/1e-6, 1e-3)
 		}
@@ -92,6 +101,23 @@ func TestChooseKeepsWhatIsGivenAndRanksTheColumns(t *testing.T) {
 		in[1].Share < 0.05 ||
 		in[2].Share > 0.02 {
 		t.Errorf("the columns matter as %v", in)
+	}
+}
+
+func TestChooseFindsTheLaplacianKernelForSteps(t *testing.T) {
+	x, y := oracle.Gaussian(oracle.Rand(1), 300, 5), make([]float64, 300)
+	for i := range y {
+		for _, v := range x.RawRowView(i)[1:] {
+			y[i] += math.Copysign(1, v)
+		}
+	}
+	for _, given := range []string{"", kernelgen.Laplacian} {
+		p := new(problem).read(t, x, nil, kernelgen.Options{})
+		o := TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: given}, Scale: dataset.ScaleStandard}}
+		c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), o))
+		if s := c.Matrix.FeatureScales; c.Matrix.Kernel.Name != kernelgen.Laplacian || s[0] > s[1]/3 || c.Important[3].Share < 0.1 {
+			t.Errorf("given %q, chose %+v", given, c)
+		}
 	}
 }
 

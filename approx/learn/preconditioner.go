@@ -77,6 +77,10 @@ func (f *exactFit) choosePreconditioner(ctx context.Context) (approx.Options, er
 	if f.few > 0 && f.few < 1.1*f.many && f.Ridge > 0 { // the ridge hides what more columns would add
 		how.Columns = min(how.Columns, smallModel)
 	}
+	// A model that gives neither the ridge nor the variance, for an iteration of a few passes, should cost as little.
+	if o := f.options; o.Calibrate && f.search != nil && f.Ridge > 0 && o.Residual >= 1e-3 && how.Columns < f.Size {
+		how.Columns = min(how.Columns, max(smallModel, int(5*math.Sqrt(float64(f.Size)))))
+	}
 	rank := min(how.Columns, smallModel)
 	if f.model != nil {
 		_, rank = f.model.Dims()

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"time"
 
+	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/internal/parallel"
@@ -181,9 +182,18 @@ func (t *tuner) search(ctx context.Context, kernels []kernelgen.Kernel, scalings
 	return all, ctx.Err()
 }
 
+// inManhattan returns the Laplacian kernel that is like h, which has a scale for each column. It is the product of a
+// rough kernel for each, which suits a target that depends on the columns one by one, as trees assume.
+func (t *tuner) inManhattan(ctx context.Context, h hypothesis) hypothesis {
+	h.kernel, h.scales = kernelgen.Kernel{Name: kernelgen.Laplacian, Gamma: 1}, slices.Clone(h.scales)
+	floats.Scale(0.5, h.scales)
+	return t.improve(ctx, h, 12)
+}
+
 // verdict is how well a hypothesis predicts, and what it would cost.
 type verdict struct {
 	kernelgen.Options
+	of          hypothesis
 	ridge       float64
 	unexplained float64 // the mean squared error, as a share of the targets' variance
 	work        float64 // of an exact fit, in operations at the speed of a matrix product
@@ -192,7 +202,7 @@ type verdict struct {
 
 // judge predicts some rows from their neighbours, with ridges around that of h, or only with the given one.
 func (t *tuner) judge(ctx context.Context, h hypothesis, ridge float64) (v verdict, err error) {
-	v = verdict{Options: t.options(h), ridge: cmp.Or(ridge, rounded(h.ridge, 2)), unexplained: math.Exp(h.cost)}
+	v = verdict{Options: t.options(h), of: h, ridge: cmp.Or(ridge, rounded(h.ridge, 2)), unexplained: math.Exp(h.cost)}
 	if err = t.matrix.Reset(ctx, v.Options); err == nil {
 		v.work, v.store, err = exactWork(ctx, t.matrix, t.targets.outputs())
 	}
