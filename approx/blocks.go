@@ -90,8 +90,8 @@ func (b *blockBasis) Cross(ctx context.Context, x *pass.Tall) (linalg.Mat, error
 	var buf []float64
 	err := tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		return b.eachPart(p[0], func(rows []int, q linalg.Mat, first int) {
-			linalg.Gemm(threads, sum.RowRange(first, first+q.Cols), 1, q, linalg.T, tall.Pick(p[1], rows, sum.Cols,
-				&buf), linalg.N, 1)
+			picked := tall.Pick(p[1], rows, sum.Cols, &buf)
+			linalg.Gemm(threads, sum.RowRange(first, first+q.Cols), 1, q, linalg.T, picked, linalg.N, 1)
 		})
 	}, tall.In(b.rows), tall.In(x))
 	return b.scaleRows(linalg.Product(threads, b.rotation, linalg.T, sum, linalg.N)), err

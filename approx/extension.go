@@ -128,8 +128,8 @@ func (m *Model) Nystrom(ctx context.Context) (*Model, error) {
 		j.owned.free()
 		return nil, err
 	}
-	d.Extension, d.Delta, d.Errors, d.release = &Extension{Points: m.Extension.Points,
-		Weights: q}, 0, Errors{}, j.owned.free
+	d.Extension = &Extension{Points: m.Extension.Points, Weights: q}
+	d.Delta, d.Errors, d.release = 0, Errors{}, j.owned.free
 	return &d.Model, nil
 }
 

@@ -174,9 +174,8 @@ func (j *job) profiles(ctx context.Context) (*kernelgen.Points, error) {
 		return nil, err
 	}
 	defer c.Close()
-	k, err := kernelgen.Read(ctx, j.space, &unitRows{Rows: kernelgen.MatrixRows(linalg.ToGonum(linalg.New(1,
-		c.Cols())), nil), of: c},
-		kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Linear}})
+	rows := &unitRows{Rows: kernelgen.MatrixRows(linalg.ToGonum(linalg.New(1, c.Cols())), nil), of: c}
+	k, err := kernelgen.Read(ctx, j.space, rows, kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Linear}})
 	if err != nil {
 		return nil, err
 	}

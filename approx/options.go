@@ -110,8 +110,8 @@ func (o Options) Validate() error {
 	}
 	return refuse(
 		refusal{method.run == nil, fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
-		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v", o.Sampler,
-			Samplers())},
+		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v",
+			o.Sampler, Samplers())},
 		refusal{
 			!slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error),
 			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),

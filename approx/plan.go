@@ -140,8 +140,8 @@ func (j *job) rehearseOn(ctx context.Context, source pass.Source) (*job, []pass.
 
 // standIn returns a positive definite matrix.
 func standIn(info pass.Info) pass.Source {
-	return pass.FromFunc(pass.Info{Size: info.Size, Tolerance: info.Tolerance, Scale: 1}, func(dst *mat.Dense, row,
-		col int) error {
+	info = pass.Info{Size: info.Size, Tolerance: info.Tolerance, Scale: 1}
+	return pass.FromFunc(info, func(dst *mat.Dense, row, col int) error {
 		dst.Apply(func(i, j int, _ float64) float64 { return 1 / (1 + math.Abs(float64(row+i-col-j))) }, dst)
 		return nil
 	})
@@ -152,8 +152,8 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	o := j.Options
 	shrink := func(n, most int) int { return min(most, (n*columns+j.Columns-1)/j.Columns) }
 	if rows < j.m || columns < j.Columns {
-		o.Columns, o.Rank, o.ShiftRank, o.Sketch = columns, shrink(o.Rank,
-			min(rows, columns*max(o.Parts, 1))), shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
+		o.Columns, o.Rank = columns, shrink(o.Rank, min(rows, columns*max(o.Parts, 1)))
+		o.ShiftRank, o.Sketch = shrink(o.ShiftRank, rows), shrink(o.Sketch, rows)
 		o.Landmarks, o.Parts = nil, min(o.Parts, rows)
 	}
 	o.MaxColumns, o.Repeats = 0, 1

@@ -160,8 +160,8 @@ func (f *blockFile) readIndex(r io.ReaderAt, j int) error {
 	for i := range n {
 		line := raw[i*width:]
 		if f.sparse {
-			corners, line = append(corners, tiling.Corner{int(le.Uint32(line)),
-				int(le.Uint32(line[4:]))}), line[cornerSize:]
+			corners = append(corners, tiling.Corner{int(le.Uint32(line)), int(le.Uint32(line[4:]))})
+			line = line[cornerSize:]
 		}
 		e := entry{size: le.Uint32(line), crc: le.Uint32(line[4:]), kind: codec.Kind(line[8])}
 		if e.size > codec.MaxSize {

@@ -46,8 +46,8 @@ func (p *Points) sourceColumns() []sourceColumn {
 	}
 	for id, c := range columns {
 		if c.place == 0 {
-			columns[id] = sourceColumn{number: int(min(p.index[id]-first, math.MaxInt32)), name: fmt.Sprint("feature ",
-				p.index[id])}
+			number := int(min(p.index[id]-first, math.MaxInt32))
+			columns[id] = sourceColumn{number: number, name: fmt.Sprint("feature ", p.index[id])}
 		}
 	}
 	return columns

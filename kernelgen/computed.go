@@ -226,9 +226,8 @@ type Meta struct {
 }
 
 func (p *Points) meta() []byte {
-	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension,
-		InputHash: p.metadata.Hash}
-	m.FeatureScales = p.metadata.FeatureScales
+	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension}
+	m.InputHash, m.FeatureScales = p.metadata.Hash, p.metadata.FeatureScales
 	if p.order != nil {
 		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))
 	}

@@ -21,8 +21,8 @@ type nearRows struct {
 
 func (n *nearRows) find(p *Points, l *locality, panels []panel) {
 	count := (len(panels)-1)*tiling.Side + panels[len(panels)-1].raw.len()
-	n.points, n.outside = linalg.Shape(linalg.Grow(n.points.Data, count*l.dims), count, l.dims), linalg.Grow(n.outside,
-		count)
+	n.points = linalg.Shape(linalg.Grow(n.points.Data, count*l.dims), count, l.dims)
+	n.outside = linalg.Grow(n.outside, count)
 	for t := range panels {
 		span := tiling.Span{Hi: count}.Piece(t, tiling.Side)
 		l.apply(&panels[t].raw, n.points.RowRange(span.Lo, span.Hi), n.outside[span.Lo:span.Hi])

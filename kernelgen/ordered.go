@@ -29,8 +29,8 @@ func newOrdering(ctx context.Context, p *Points, grid tiling.Grid, tolerance flo
 	if err != nil {
 		return nil, err
 	}
-	o := &ordering{locality: l, grid: grid, reach: l.reach(p.Kernel(), tolerance), near: make([][]tiling.Span,
-		len(l.Leaves))}
+	o := &ordering{locality: l, grid: grid, reach: l.reach(p.Kernel(), tolerance)}
+	o.near = make([][]tiling.Span, len(l.Leaves))
 	err = parallel.Each(ctx, p.space.Threads(), len(o.near), func(_, j int) error {
 		o.near[j] = l.Near(j, o.reach)
 		return nil
@@ -235,8 +235,8 @@ func (t *leafTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 	out, a, p := linalg.FromGonum(dst), &t.Leaves[row/tiling.Side], &t.panels[(col-t.cols.Lo)/tiling.Side]
 	if row%tiling.Side+col%tiling.Side != 0 || out.Rows != len(a.Norms) || out.Cols != len(p.Norms) ||
 		uint(worker) >= uint(len(t.workers)) {
-		return fmt.Errorf("an ordered matrix gives its %d workers whole tiles, at multiples of %d", len(t.workers),
-			tiling.Side)
+		return fmt.Errorf("an ordered matrix gives its %d workers whole tiles, at multiples of %d",
+			len(t.workers), tiling.Side)
 	}
 	t.workers[worker].fill(out, a, p, t.reach)
 	return nil

@@ -71,9 +71,8 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 		release()
 	}
 	p.releases, p.features = p.releases[:c.reserved], new(*p.features) // copies of the points keep their scaling
-	p.metadata.Kernel, p.metadata.Scale, p.metadata.FeatureScales = o.Kernel, cmp.Or(o.Scale,
-		dataset.ScaleNone), o.FeatureScales
-	p.order = nil
+	p.metadata.Kernel, p.metadata.Scale = o.Kernel, cmp.Or(o.Scale, dataset.ScaleNone)
+	p.metadata.FeatureScales, p.order = o.FeatureScales, nil
 	if err := (&loader{Points: p}).fitScaling(ctx); err != nil {
 		return err
 	}

@@ -168,8 +168,8 @@ func checkFinite(tile linalg.Mat, row, col int) error {
 	for i := range tile.Rows {
 		for j, v := range tile.Row(i) {
 			if math.IsNaN(v) || math.IsInf(v, 0) {
-				return fmt.Errorf("entry (%d, %d) of the matrix is %g: every entry must be a finite number", row+i,
-					col+j, v)
+				return fmt.Errorf("entry (%d, %d) of the matrix is %g: every entry must be a finite number",
+					row+i, col+j, v)
 			}
 		}
 	}

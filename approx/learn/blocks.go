@@ -92,8 +92,8 @@ func invert(k linalg.Mat, ridge float64, inverse, y, solved linalg.Mat) bool {
 	factor.InvertLower(1, k)
 	for n, lo := k.Rows, 0; lo < n; lo += 96 { // by bands of the triangle, which spares the products with its zeros
 		hi := min(lo+96, n)
-		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, k.Slice(lo, n, lo, hi), linalg.T, k.Slice(lo, n, 0, hi),
-			linalg.N, 0)
+		band := k.Slice(lo, n, 0, hi)
+		linalg.Gemm(1, inverse.Slice(lo, hi, 0, hi), 1, band.ColRange(lo, hi), linalg.T, band, linalg.N, 0)
 	}
 	inverse.MirrorLower()
 	linalg.Gemm(1, solved, 1, inverse, linalg.N, y, linalg.N, 0)

@@ -10,14 +10,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nysstream/nysstream/internal/disk"
-	"github.com/nysstream/nysstream/internal/tall"
-
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/internal/costmodel"
+	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -151,24 +150,42 @@ func (t *tuner) run(ctx context.Context, o TrainOptions) (verdicts []verdict, er
 	return verdicts, err
 }
 
-// judgeAll judges the hypotheses until time is up. A dear RBF kernel is followed by narrower ones, which skip more
-// tiles, for as long as that improves the score.
+// judgeAll judges the hypotheses until time is up.
 func (t *tuner) judgeAll(ctx context.Context, all []hypothesis, ridge float64) (verdicts []verdict, err error) {
-	const most, narrower = 10, 1.3
-	last := math.Inf(1)
-	for i := 0; i < min(len(all), most) && (i == 0 || time.Now().Before(t.deadline)); i++ {
-		h := all[i]
-		v, err := t.judge(ctx, h, ridge)
-		if err != nil {
-			return nil, err
-		}
+	for i := 0; i < len(all) && err == nil && (i == 0 || time.Now().Before(t.deadline)); i++ {
+		var v verdict
+		v, err = t.judge(ctx, all[i], ridge)
 		verdicts = append(verdicts, v)
-		if h.kernel.Name == kernelgen.RBF && !t.spread && v.work > 5*moment && (v.work > t.budget || v.score() < last) {
-			h.scales = floats.ScaleTo(make([]float64, len(h.scales)), narrower, h.scales)
-			all, last = append(all, h), v.score()
+	}
+	for i, v := range verdicts {
+		if err == nil && v.Kernel.Name == kernelgen.RBF && !t.spread {
+			verdicts[i], err = t.narrow(ctx, v, ridge)
 		}
 	}
-	return verdicts, nil
+	return verdicts, err
+}
+
+// narrow makes a dear RBF kernel narrower, so that it skips more tiles: until it is within the budget, and then while
+// that saves work and loses less than the judged rows can tell from chance.
+func (t *tuner) narrow(ctx context.Context, v verdict, ridge float64) (verdict, error) {
+	const steps, factor, chance = 6, 1.3, 1.1
+	least := math.Inf(1)
+	for i := 0; i < steps && v.work > 5*moment && time.Now().Before(t.deadline); i++ {
+		h := v.of
+		h.scales = floats.ScaleTo(make([]float64, len(h.scales)), factor, h.scales)
+		next, err := t.judge(ctx, h, ridge)
+		if err != nil {
+			return v, err
+		}
+		if v.work <= t.budget {
+			least = min(least, v.unexplained)
+			if next.unexplained > chance*least || next.work > 0.75*v.work && next.unexplained > v.unexplained {
+				break
+			}
+		}
+		v = next
+	}
+	return v, nil
 }
 
 // moment is work that nobody minds: ten seconds of two cores.

@@ -82,8 +82,8 @@ func TestTrainFindsWhatMattersAndKnowsItsError(t *testing.T) {
 	}
 	rmse, scales := floats.Distance(values.RawMatrix().Data, truth, 2)/math.Sqrt(1000), p.Points().FeatureScales()
 	if rmse > 5 || covered < 910 || covered > 985 || p.Points().Scale() != dataset.ScaleRank || scales[2] > scales[0]/10 {
-		t.Errorf("RMSE %g with noise of 3, %d of 1000 covered, scale %s times %v", rmse, covered, p.Points().Scale(),
-			scales)
+		t.Errorf("RMSE %g with noise of 3, %d of 1000 covered, scale %s times %v",
+			rmse, covered, p.Points().Scale(), scales)
 	}
 }
 
@@ -161,8 +161,8 @@ func TestPlanExactForeseesTheIterations(t *testing.T) {
 	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), o)))
 	if planned := len(plan.Passes) - 1; math.Abs(float64(planned-fitted.Iterations)) > 1 ||
 		plan.Model.Columns != fitted.Columns {
-		t.Errorf("planned %d iterations and %+v, and made %d with %d columns", planned, plan.Model, fitted.Iterations,
-			fitted.Columns)
+		t.Errorf("planned %d iterations and %+v, and made %d with %d columns",
+			planned, plan.Model, fitted.Iterations, fitted.Columns)
 	}
 }
 

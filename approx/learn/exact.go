@@ -93,8 +93,8 @@ func (f *exactFit) prepare(t *Targets) (err error) {
 	if f.points, err = pointsBehind(f.engine, f.model); err != nil {
 		return err
 	}
-	if f.targets, f.Summary, err = summarise(f.engine.Workspace(), t, f.engine.Source().Info().Size,
-		o.Options); err != nil {
+	f.targets, f.Summary, err = summarise(f.engine.Workspace(), t, f.engine.Source().Info().Size, o.Options)
+	if err != nil {
 		return err
 	}
 	if o.Calibrate {
@@ -221,10 +221,8 @@ func (f *exactFit) chooseLocalRidge(ctx context.Context, floor float64) error {
 	losses := func(ridges []float64, bias bool) ([]loss, error) {
 		return localLosses(ctx, space, f.search, f.targets, rows, localNeighbours, ridges, bias)
 	}
-	_, err := f.settleRidge(space, f.targets, func() ([]float64, error) {
-		return grid(max(floor, 1e-4),
-			max(floor, 1)*10), nil
-	}, losses)
+	ridges := func() ([]float64, error) { return grid(max(floor, 1e-4), max(floor, 1)*10), nil }
+	_, err := f.settleRidge(space, f.targets, ridges, losses)
 	return err
 }
 

@@ -105,7 +105,8 @@ func (f *Features) whitener() func(linalg.Mat) {
 				strip := linalg.Narrowed(&w.strip, out)
 				for i := range steps {
 					s := tiling.Span{Hi: c}.Piece(i, stepColumns)
-					linalg.MulSingle(&w.Multiplier, out.ColRange(s.Lo, s.Hi), 1, strip.ColRange(0, s.Hi), linalg.N, &steps[i], false)
+					from, to := strip.ColRange(0, s.Hi), out.ColRange(s.Lo, s.Hi)
+					linalg.MulSingle(&w.Multiplier, to, 1, from, linalg.N, &steps[i], false)
 				}
 			}
 		})

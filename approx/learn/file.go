@@ -81,8 +81,8 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 		return x
 	}
 	points := folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints)
-	p := &Predictor{Summary: h.Summary, offsets: h.Offsets, outputs: extension(points, weightsFile, len(h.Offsets),
-		h.Shift)}
+	p := &Predictor{Summary: h.Summary, offsets: h.Offsets}
+	p.outputs = extension(points, weightsFile, len(h.Offsets), h.Shift)
 	p.calibration = h.Calibration
 	if h.VarianceNeighbours > 0 {
 		p.local = &localVariance{neighbours: h.VarianceNeighbours}
@@ -112,7 +112,7 @@ func (p *Predictor) warnOfOldFaults(dir string) {
 		p.warn(dir + " was fitted by an earlier release, and its predictions are wrong at and near its landmarks: fit again")
 	}
 	if i := slices.IndexFunc(p.Classes, isMissing); i >= 0 {
-		p.warn(fmt.Sprintf("%s has the class %q: if that meant no label, fit again to leave such rows out", dir,
-			p.Classes[i]))
+		p.warn(fmt.Sprintf("%s has the class %q: if that meant no label, fit again to leave such rows out",
+			dir, p.Classes[i]))
 	}
 }

@@ -188,7 +188,8 @@ func (s *normalEquations) factor(o Options, all bool) (l linalg.Mat, err error) 
 	l = s.work.Slice(0, c, 0, c)
 	addToDiagonal(l, o.Ridge)
 	if !factor.Cholesky(s.engine.Workers(), l) {
-		err = fmt.Errorf("the ridge %g is lost in rounding: use a larger ridge, or scale the features with Options.Scale", o.Ridge)
+		err = fmt.Errorf("the ridge %g is lost in rounding: use a larger ridge, "+
+			"or scale the features with Options.Scale", o.Ridge)
 	}
 	return l, err
 }
@@ -217,8 +218,8 @@ func (s *normalEquations) solve(weights linalg.Mat, o Options, all bool) (offset
 }
 
 // predictJudged shows visit what a fit to the other rows predicts for the judged ones, with each ridge.
-func (s *normalEquations) predictJudged(ctx context.Context, ridges []float64, bias bool, visit func(ridge, row int,
-	outputs []float64),
+func (s *normalEquations) predictJudged(ctx context.Context, ridges []float64, bias bool,
+	visit func(ridge, row int, outputs []float64),
 ) error {
 	k := s.targets.outputs()
 	weights, offsets := linalg.New(s.landmarks.Len(), k*len(ridges)), []float64(nil)

@@ -46,8 +46,8 @@ func Train(ctx context.Context, x mat.Matrix, t *Targets, o TrainOptions) (p *Pr
 	}
 	options, source := Options{Ridge: c.Ridge, Bias: true}, kernelgen.Source(k)
 	if c.Columns > 0 {
-		return FitLandmarks(ctx, pass.NewEngine(k, w), t, LandmarkOptions{options, approx.Options{Columns: c.Columns,
-			Seed: 1}, true})
+		model := approx.Options{Columns: c.Columns, Seed: 1}
+		return FitLandmarks(ctx, pass.NewEngine(k, w), t, LandmarkOptions{Options: options, Model: model, Calibrate: true})
 	}
 	if c.Store {
 		dir, err := os.MkdirTemp(o.Resources.Scratch, "nysstream-")

@@ -109,8 +109,8 @@ func (s *Summary) validate(w *pass.Workspace, l loss) {
 	if s.Task == Classify {
 		got, base = l.wrong/l.weight, l.baseline/l.weight
 		useless = got > max(base-1.5*math.Sqrt(base*(1-base)/n), base/2)
-		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%", 100*got,
-			100*base)
+		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%",
+			100*got, 100*base)
 	}
 	s.ValidationError, s.BaselineError = &got, &base
 	if useless && base > 0 {

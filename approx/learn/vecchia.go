@@ -51,8 +51,8 @@ func newVecchia(ctx context.Context, s *system, search *kernelgen.Neighbours, ne
 	if err != nil {
 		return nil, err
 	}
-	v := &vecchia{order: search.Order(), places: tall.Invert(search.Order()), k: neighbours + 1, space: space,
-		release: release}
+	v := &vecchia{order: search.Order(), places: tall.Invert(search.Order()), k: neighbours + 1}
+	v.space, v.release = space, release
 	v.column, v.value = make([]int32, rows*v.k), make([]float32, rows*v.k)
 	var u linalg.Mat
 	if m != nil {

@@ -84,8 +84,8 @@ func (r *accuracyRun) each(ctx context.Context, sets []paperSet, use func(paperM
 		if err != nil {
 			return err
 		}
-		r.app.note(fmt.Sprintf("%s: %s, %d × %d, %s", r.section, set.name, k.Points().Len(), k.Points().Features(),
-			k.Points().Kernel()))
+		r.app.note(fmt.Sprintf("%s: %s, %d × %d, %s",
+			r.section, set.name, k.Points().Len(), k.Points().Features(), k.Points().Kernel()))
 		if err := errors.Join(use(paperMatrix{k, set.name, k.Info().Size}), k.Close()); err != nil {
 			return fmt.Errorf("%s: %w", set.file, err)
 		}

@@ -158,8 +158,8 @@ func (s *speedBench) againstXGBoost(ctx context.Context, set autoSet) ([]jobRow,
 
 func (s *speedBench) autoOnMNIST(ctx context.Context) (*sectionResult, error) {
 	set := autoSet{train: mnistFile, test: mnistTestFile}
-	byHand, err := s.fitAndPredict(ctx, "set by hand", set, slices.Concat(mnistFlags,
-		[]string{"--store", s.path("store")})...)
+	flags := slices.Concat(mnistFlags, []string{"--store", s.path("store")})
+	byHand, err := s.fitAndPredict(ctx, "set by hand", set, flags...)
 	if err == nil {
 		err = os.RemoveAll(s.path("store"))
 	}

@@ -47,9 +47,9 @@ func (b *bench) narrowKernel(ctx context.Context) (*sectionResult, error) {
 	r := &sectionResult{Notes: []string{train.String() + ", ridge 0.01, to a residual of 1e-6."}}
 	for _, preconditioner := range []string{"auto", "model"} {
 		if err == nil {
-			var j jobRow
-			j, err = b.runJob(ctx, jobRow{Work: "--preconditioner " + preconditioner, Rows: train.rows}, fitMemory,
-				b.path("predictor"), "fit", train.path, train.alphaFlag(), "--ridge=0.01", "--exact", "--preconditioner", preconditioner)
+			j := jobRow{Work: "--preconditioner " + preconditioner, Rows: train.rows}
+			j, err = b.runJob(ctx, j, fitMemory, b.path("predictor"),
+				"fit", train.path, train.alphaFlag(), "--ridge=0.01", "--exact", "--preconditioner", preconditioner)
 			r.Jobs = append(r.Jobs, j)
 		}
 	}

@@ -2,10 +2,10 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"os"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 // forecast runs each job after its --dry-run.
@@ -15,8 +15,7 @@ func (s *speedBench) forecast(ctx context.Context) (*sectionResult, error) {
 		return nil, err
 	}
 	store, wide := s.path("store"), []string{"--method=standard", "--columns=" + strconv.Itoa(s.sized(200, 2000))}
-	r := &sectionResult{Notes: []string{fmt.Sprintf("%s. The exact fit is that of [Scaling](scaling.md#an-exact-fit-to-mnist).",
-		in)}}
+	r := &sectionResult{Notes: []string{in.String() + ". The exact fit is `" + strings.Join(mnistFlags, " ") + "`."}}
 	for _, job := range []struct {
 		work, out string
 		args      []string

@@ -77,8 +77,8 @@ func TestDryRunCountsThePassesThatAreMade(t *testing.T) {
 		plan := result[planReport](t, line+" --dry-run").Plans[0]
 		made := result[approximateReport](t, line).Results[0]
 		if plan.Count != made.Passes || plan.Evaluation != made.EvaluationPasses {
-			t.Errorf("%s: %d and %d passes were planned, and %d and %d made", flags, plan.Count, plan.Evaluation,
-				made.Passes, made.EvaluationPasses)
+			t.Errorf("%s: %d and %d passes were planned, and %d and %d made",
+				flags, plan.Count, plan.Evaluation, made.Passes, made.EvaluationPasses)
 		}
 	}
 }

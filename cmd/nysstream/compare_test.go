@@ -59,8 +59,8 @@ func TestCompareAgreesWithApproximate(t *testing.T) {
 		mean, deviation := stat.MeanStdDev(errs, nil)
 		got, want := []float64{*row.Frobenius, row.Mean, row.Deviation}, []float64{slices.Min(errs), mean, deviation}
 		if !floats.EqualApprox(got, want, 1e-6) || row.Seed != uint64(5+floats.MinIdx(errs)) {
-			t.Errorf("%s, %s: least, mean and deviation %v with seed %d, from %v", row.Method, row.Sampler, got,
-				row.Seed, errs)
+			t.Errorf("%s, %s: least, mean and deviation %v with seed %d, from %v",
+				row.Method, row.Sampler, got, row.Seed, errs)
 		}
 	}
 	if r.PassesMade != passes || r.Reference.Passes < 2 {

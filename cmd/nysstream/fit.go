@@ -34,6 +34,8 @@ type fitFlags struct {
 	timeLimit                         time.Duration
 }
 
+var preconditioners = []learn.Preconditioning{learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth}
+
 func fitCommand(a *app) *cobra.Command {
 	var f fitFlags
 	cmd := &cobra.Command{
@@ -78,7 +80,7 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	flags.StringVar(&f.model, "model", "", "with --exact, precondition with the model in this `folder`")
 	flags.StringVar((*string)(&f.Preconditioner), "preconditioner", string(learn.ByTrial),
 		"with --exact: model, neighbours, both, or auto to choose by a cheap trial")
-	offer(cmd, "preconditioner", learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth)
+	offer(cmd, "preconditioner", preconditioners...)
 	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
@@ -91,10 +93,8 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return err
 	}
 	switch name := firstGiven(cmd, "residual", "max-passes", "model", "preconditioner"); {
-	case !slices.Contains([]learn.Preconditioning{learn.ByTrial, learn.ByModel, learn.ByNeighbours, learn.ByBoth},
-		f.Preconditioner):
-		return usage(fmt.Sprintf("there is no --preconditioner %q: choose auto, model, neighbours or both",
-			f.Preconditioner))
+	case !slices.Contains(preconditioners, f.Preconditioner):
+		return usage(fmt.Sprintf("there is no --preconditioner %q: choose from %v", f.Preconditioner, preconditioners))
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return usage(fmt.Sprintf("--task %q is neither classify nor regress", f.task))
 	case f.classWeight != "" && f.classWeight != "balanced":
@@ -166,8 +166,8 @@ func readWeights(ctx context.Context, path string, rows int) (weights []float64,
 		for i := range b.Rows() {
 			weight := floats.Sum(b.Value[b.Start[i]:b.Start[i+1]])
 			if in.Schema().Features != 1 || weight < 0 {
-				return nil, fmt.Errorf("%s:%d: this is no weight: write one number from 0 up on each line", path,
-					b.Lines[i])
+				return nil, fmt.Errorf("%s:%d: this is no weight: write one number from 0 up on each line",
+					path, b.Lines[i])
 			}
 			weights = append(weights, weight)
 		}

@@ -69,8 +69,8 @@ func (r predictorReport) table() *table {
 		t.add("validation", fmt.Sprintf("%.2f%% wrong on rows left out; the commonest class gives %.2f%%",
 			100**r.ValidationError, 100**r.BaselineError))
 	} else if r.ValidationError != nil {
-		t.add("validation", fmt.Sprintf("RMSE %.5g on rows left out; the mean gives %.5g", *r.ValidationError,
-			*r.BaselineError))
+		t.add("validation", fmt.Sprintf("RMSE %.5g on rows left out; the mean gives %.5g",
+			*r.ValidationError, *r.BaselineError))
 	}
 	if r.Signal > 0 {
 		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))

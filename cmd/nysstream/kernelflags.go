@@ -123,8 +123,8 @@ func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 // checkAgainst refuses flags that contradict a store, whose matrix is fixed.
 func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.Source) error {
 	if name := firstGiven(cmd, inputFlagNames...); name != "" {
-		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel", name,
-			path))
+		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel",
+			name, path))
 	}
 	has, info := s.Points().Kernel(), s.Info()
 	near := func(a, b float64) bool { return math.Abs(a-b) <= 1e-9*math.Abs(b) }

@@ -182,8 +182,8 @@ func (m *methodFlags) readLandmarks() (err error) {
 		}
 		v, err := strconv.ParseFloat(text, 64) // numpy.savetxt writes integers as floats
 		if err != nil || !(v >= 0 && v < 1<<53) || v != math.Trunc(v) {
-			return fmt.Errorf("%s: line %d: %.40q is no row number: write one a line, counted from 0", m.landmarks,
-				line, text)
+			return fmt.Errorf("%s: line %d: %.40q is no row number: write one a line, counted from 0",
+				m.landmarks, line, text)
 		}
 		if first, repeated := seen[int(v)]; repeated {
 			return fmt.Errorf("%s: line %d: row %d is on line %d already: list it once", m.landmarks, line, int(v), first)

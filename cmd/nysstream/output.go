@@ -71,8 +71,8 @@ func checkOutputFile(path string, force bool) error {
 		return fmt.Errorf("%s exists already: choose another name, or replace it with --force", path)
 	case errors.Is(err, fs.ErrNotExist):
 		if !isFolder(filepath.Dir(path)) {
-			return fmt.Errorf("%s cannot be written, for the folder %s does not exist: make it first", path,
-				filepath.Dir(path))
+			return fmt.Errorf("%s cannot be written, for the folder %s does not exist: make it first",
+				path, filepath.Dir(path))
 		}
 		return nil
 	}

@@ -49,8 +49,7 @@ func newPredictionWriter(a *app, f *predictFlags) *predictionWriter {
 		}
 		return scores
 	})
-	add(f.probabilities, "probabilities", func(run learn.Predictions,
-		i int) []float64 {
+	add(f.probabilities, "probabilities", func(run learn.Predictions, i int) []float64 {
 		return run.Probabilities.RawRowView(i)
 	})
 	add(f.variance, "variances", func(run learn.Predictions, i int) []float64 { return run.Variances[i : i+1] })

@@ -130,8 +130,8 @@ func (a *app) moveToStore(cmd *cobra.Command, f *sourceFlags, s *source) error {
 
 func (a *app) openStore(cmd *cobra.Command, f *sourceFlags, path string) (*source, error) {
 	if folder.Model.Holds(path) {
-		return nil, fmt.Errorf("%s is a model, and %s needs the matrix itself: name a store or a data file", path,
-			cmd.Name())
+		return nil, fmt.Errorf("%s is a model, and %s needs the matrix itself: name a store or a data file",
+			path, cmd.Name())
 	}
 	if f.store != "" {
 		return nil, usage(fmt.Sprintf("--store builds a store from a data file, and %s is a folder: leave it out", path))
@@ -164,8 +164,8 @@ func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernel
 		return nil, err
 	}
 	p := k.Points()
-	read := fmt.Sprintf("%s: %s rows, %d features, read in %s", p.Name(), count(p.Len()), p.Features(),
-		seconds(time.Since(start).Seconds()))
+	read := fmt.Sprintf("%s: %s rows, %d features, read in %s",
+		p.Name(), count(p.Len()), p.Features(), seconds(time.Since(start).Seconds()))
 	if !f.provisional {
 		read += fmt.Sprintf("; kernel %s", p.Kernel())
 	}

@@ -58,8 +58,8 @@ func (a *app) verify(ctx context.Context, path string, repair bool) (err error) 
 	case !ok:
 		r.Damaged, err = a.verifyStore(ctx, path)
 	case repair:
-		return usage(fmt.Sprintf("only a store can be repaired: run `nysstream %s` again for this %s", kind.Maker,
-			kind.Name))
+		return usage(fmt.Sprintf("only a store can be repaired: run `nysstream %s` again for this %s",
+			kind.Maker, kind.Name))
 	default:
 		r.Type = kind.Name
 		r.Damaged, err = verifyFolder(ctx, kind, path)

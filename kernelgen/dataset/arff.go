@@ -170,8 +170,8 @@ func (a *arff) parseSparse(text []byte) (rest []byte, err error) {
 		}
 		j, err := strconv.Atoi(string(index))
 		if err != nil || j < least || j >= len(a.cells) {
-			return nil, fmt.Errorf("the index %s is out of place: they rise from 0 to %d; correct the row", quote(index),
-				len(a.cells)-1)
+			return nil, fmt.Errorf("the index %s is out of place: they rise from 0 to %d; correct the row",
+				quote(index), len(a.cells)-1)
 		}
 		if a.cells[j], rest, err = arffValue(rest, ",}"); err != nil {
 			return nil, err

@@ -253,8 +253,8 @@ func (c *columns) matchNames(trained *Schema) error {
 		}
 	}
 	if absent != nil {
-		return fmt.Errorf("the file lacks the training file's %s; the columns are %s", abridge(absent),
-			c.list(c.named(func(string) bool { return true })))
+		return fmt.Errorf("the file lacks the training file's %s; the columns are %s",
+			abridge(absent), c.list(c.named(func(string) bool { return true })))
 	}
 	c.features = len(trained.FeatureNames)
 	var labels []int

@@ -78,8 +78,8 @@ func openRows(in *input, s *stream) (batcher, Schema, error) {
 		case found < 0, fits(formats[given]):
 			found = given
 		case !isZip(head): // an archive may hold a file of that format
-			return nil, Schema{}, fmt.Errorf("the file is %s, not %s; leave out Options.Format", formats[found].name,
-				formats[given].kind())
+			return nil, Schema{}, fmt.Errorf("the file is %s, not %s; leave out Options.Format",
+				formats[found].name, formats[given].kind())
 		}
 	}
 	if in.Sheet != "" && !isZip(head) {
