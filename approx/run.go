@@ -139,8 +139,8 @@ func (s *kernelMatrix) newJob(e *pass.Engine, o Options) (*job, error) {
 	j := &job{kernelMatrix: s, Options: o, method: o.Method.entry(), engine: e, sharing: 1, owned: new(owned)}
 	return j, refuse(refusal{
 		o.Sampler.entry().clusters && s.bare(),
-		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive",
-	o.Sampler), })
+		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
+	})
 }
 
 // finish runs the job to its end.

@@ -181,6 +181,25 @@ func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
 	oracle.Agree(t, "the variances", got, want, 1e-5)
 }
 
+// A narrow kernel's predictions from the other rows are far smaller than what a loose residual leaves of a row's own.
+func TestRowsLeftOutDoNotInheritTheResidual(t *testing.T) {
+	const m = 800
+	x, ridge := oracle.Gaussian(oracle.Rand(1), m, 8), 0.1
+	y := mat.NewDense(m, 1, mat.Col(nil, 0, x))
+	inverse := solve(t, oracle.Shift(oracle.Kernel(x, x, oracle.RBF(0.2)), ridge), oracle.Shift(mat.NewDense(m, m, nil), 1))
+	weights := oracle.Mul(inverse, y)
+	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
+	o := ExactOptions{Options: Options{Ridge: ridge}, Residual: 0.09, Preconditioner: ByModel}
+	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Columns(y), o)))
+	var off float64
+	for i, row := range fitted.heldOut.rows {
+		off = math.Hypot(off, fitted.heldOut.outputs[i]-(y.At(row, 0)-weights.At(row, 0)/inverse.At(row, row)))
+	}
+	if off /= math.Sqrt(float64(len(fitted.heldOut.rows))); !(off < fitted.Residual/2) {
+		t.Errorf("with the residual %g, they are off by %g", fitted.Residual, off)
+	}
+}
+
 func TestAFitFarFromConvergedClaimsNoValidationError(t *testing.T) {
 	p := newProblem(t, 600, 0)
 	m := p.model(t, approx.Options{Method: approx.Standard, Columns: 2})

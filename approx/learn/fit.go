@@ -85,8 +85,8 @@ func newFitting(ctx context.Context, m *approx.Model, t *Targets, s *Summary) (f
 	s.Method, s.Columns, s.Rank = m.Method, m.Columns, rank
 	f = &fitting{Summary: s, space: space, kernel: m}
 	k := int64(t.outputs())
-	f.release, err = space.Reserve(ctx, fmt.Sprintf("fitting %d outputs at rank %d",
-		k, rank), 8*k*(int64(3*rank+chunkRows)+8*k))
+	f.release, err = space.Reserve(ctx, fmt.Sprintf("fitting %d outputs at rank %d", k, rank),
+		8*k*(int64(3*rank+chunkRows)+8*k))
 	if err != nil {
 		return nil, err
 	}

@@ -37,18 +37,24 @@ func (s *system) probe(i int) (column int, sign float64) {
 }
 
 // heldOut returns the probes' leave-one-out predictions: a row's residual is its entry of X over that of the diagonal.
+// X is the exact solution for the right-hand sides less what is left of them, so those are the ones to leave rows out of.
 func (c *conjugateGradients) heldOut(ctx context.Context) (h heldOut, err error) {
 	diagonal, err := c.engine.Source().Diagonal(ctx)
 	if err != nil {
 		return h, err
 	}
 	x, err := tall.Gather(c.x, c.probes)
+	if err != nil {
+		return h, err
+	}
+	left, err := tall.Gather(c.r, c.probes)
 	for i, row := range c.probes {
 		column, sign := c.probe(i)
 		w := c.targets.weight(row)
-		inverse := max(sign*x.At(i, column), 1/(w*diagonal[row]+c.Ridge)) // which it cannot be below
+		inverse := sign * x.At(i, column) / max(1-sign*left.At(i, column), 0.5)
+		inverse = max(inverse, 1/(w*diagonal[row]+c.Ridge)) // which it cannot be below
 		for j := range c.targets.outputs() {
-			h.outputs = append(h.outputs, c.targets.output(row, j)-x.At(i, j)/(inverse*math.Sqrt(w)))
+			h.outputs = append(h.outputs, c.targets.output(row, j)-(left.At(i, j)+x.At(i, j)/inverse)/math.Sqrt(w))
 		}
 	}
 	h.rows = c.probes

@@ -90,7 +90,8 @@ func (t *Targets) Balanced() *Targets {
 		return t
 	}
 	if t.Task != Classify {
-		return &Targets{err: errors.New("only classes can be balanced, and this is a regression: leave that out, or use Options.Task=classify")}
+		return &Targets{err: errors.New("only classes can be balanced, and this is a regression: " +
+			"leave that out, or use Options.Task=classify")}
 	}
 	totals, weights := make([]float64, len(t.Classes)), make([]float64, t.rows())
 	for i, class := range t.values {
@@ -182,7 +183,8 @@ func interpret(labels []string, task Task, name string, where func(row int) stri
 		}
 	}
 	if t.unlabelled == len(labels) {
-		return nil, fmt.Errorf("%s has no labels: name their column with Options.LabelColumn, or their file with Options.LabelsFile", name)
+		return nil, fmt.Errorf("%s has no labels: name their column with Options.LabelColumn, "+
+			"or their file with Options.LabelsFile", name)
 	}
 	if t.unlabelled > 0 {
 		t.warnings = append(t.warnings, fmt.Sprintf("%s: this row's label is missing (empty, NA, ? or the like), so the fit "+

@@ -193,8 +193,8 @@ func (r *accuracyRun) choice(ctx context.Context, sets []paperSet, tables []*tab
 				}
 				mostPasses[i][j] = max(mostPasses[i][j], d.Passes)
 				t.rows[j][1] = strconv.Itoa(mostPasses[i][j])
-				t.rows[j] = append(t.rows[j], fmt.Sprintf("%s (%s)",
-					threeDigits(stat.Mean(d.Frobenius, nil)), d.meanTime()))
+				t.rows[j] = append(t.rows[j], fmt.Sprintf("%s (%s)", threeDigits(stat.Mean(d.Frobenius, nil)),
+					d.meanTime()))
 			}
 		}
 		best, err := r.best(ctx, k, r.choiceColumns, 1e-6)

@@ -33,7 +33,8 @@ func approximateCommand(a *app) *cobra.Command {
 SOURCE is a store, or a data file whose kernel is computed as needed or, with --store, built there first.
 Without SOURCE, it is the only *.kernel in the current folder.
 
-` + summaries("Methods", approx.Methods()) + summaries("Samplers", approx.Samplers()) + `Methods listed together, and repeats, share their passes. With --repeats, the draw with the least error is kept.`,
+` + summaries("Methods", approx.Methods()) + summaries("Samplers", approx.Samplers()) +
+			`Methods listed together, and repeats, share their passes. With --repeats, the draw with the least error is kept.`,
 		Example: `  nysstream approximate --passes-report
   nysstream approximate mnist.kernel --method standard,modified,ss --columns 500
   nysstream approximate mnist.libsvm --alpha 5 --store mnist.kernel --method ss-joint --refine 2 --krylov

@@ -111,8 +111,8 @@ func (r compareReport) print(w io.Writer) error {
 		"mean", "std dev", "reference", "time")
 	for _, m := range r.Results {
 		add([]string{
-			m.methodText(), string(m.Sampler), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g",
-			m.Delta), strconv.Itoa(m.Passes), m.errorText(),
+			m.methodText(), string(m.Sampler), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
+			strconv.Itoa(m.Passes), m.errorText(),
 		}, optional(&m.Mean), fmt.Sprintf("%.2g", m.Deviation), roughly(m.Best), briefTime(m.Seconds))
 	}
 	if err := t.print(w); err != nil {

@@ -22,7 +22,7 @@ type embedFlags struct {
 	modelFlags
 	learn.EmbedOptions
 	data, dataLabels, out, plot string
-	dryRun bool
+	dryRun                      bool
 }
 
 func embedCommand(a *app) *cobra.Command {

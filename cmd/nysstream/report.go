@@ -128,8 +128,8 @@ func (r approximateReport) print(w io.Writer, passes bool) error {
 	add([]string{"method", "columns", "rank", "delta", "passes", "error"}, "trace error", "spectral error", "time", "model")
 	for _, m := range r.Results {
 		add([]string{
-			string(m.Method), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g",
-			m.Delta), strconv.Itoa(m.Passes), m.errorText(),
+			string(m.Method), m.columnsText(), strconv.Itoa(m.Rank), fmt.Sprintf("%.5g", m.Delta),
+			strconv.Itoa(m.Passes), m.errorText(),
 		}, optional(m.Trace), optional(m.Spectral), seconds(m.Seconds), m.Path)
 	}
 	if err := t.print(w); err != nil {

@@ -32,8 +32,8 @@ func (a *app) plotSpectrum(ctx context.Context, m *approx.Model, dir, path strin
 	} else {
 		level := []chart.Point{{X: 1, Y: m.Delta}, {X: float64(size), Y: m.Delta}}
 		f.Series = append(f.Series, chart.Series{
-			Name: fmt.Sprintf("shift δ = %.4g",
-		m.Delta), Reference: true, Panels: [][]chart.Point{level}, })
+			Name: fmt.Sprintf("shift δ = %.4g", m.Delta), Reference: true, Panels: [][]chart.Point{level},
+		})
 	}
 	if err := chart.Lines(ctx, path, f); err != nil {
 		return err

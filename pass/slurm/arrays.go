@@ -74,8 +74,8 @@ func (a *arrays) submit(ctx context.Context, plan string, offset int, tasks []st
 	// Without requeueing, the driver's count of attempts is the only one. Later options win, so users can undo that.
 	args := slices.Concat([]string{"--no-requeue"}, a.args, []string{
 		"--parsable", "--nodes=1", "--ntasks=1", "--output=/dev/null", "--error=/dev/null",
-		fmt.Sprintf("--job-name=%s%s+%d",
-	a.folder.jobPrefix, plan, offset), })
+		fmt.Sprintf("--job-name=%s%s+%d", a.folder.jobPrefix, plan, offset),
+	})
 	if a.limit > 0 {
 		args = append(args, "--array="+strings.Join(tasks, ","))
 	}

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/parquet-go/parquet-go"
+	"github.com/parquet-go/parquet-go/compress"
 
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
@@ -44,6 +45,22 @@ func TestTypes(t *testing.T) {
 		"1971-01-01|-12.05|2147483648|w|0.10000000149011612|2|false|0\n1969-12-31|0|0||||false|7\n"
 	if err != nil || got != want {
 		t.Errorf("got %v and\n%s", err, got)
+	}
+}
+
+func TestAPageMayNotOutgrowItsHeader(t *testing.T) {
+	const size = 100_000
+	for _, codec := range []compress.Codec{&parquet.Snappy, &parquet.Gzip, &parquet.Zstd, &parquet.Brotli} {
+		page, err := codec.Encode(nil, make([]byte, size))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for said, want := range map[int64]bool{size: false, size - 1: true} {
+			content := io.NewSectionReader(bytes.NewReader(page), 0, int64(len(page)))
+			if got := swells(codec.CompressionCodec(), content, said, 1<<20); got != want {
+				t.Errorf("%s, said to hold %d bytes: swells is %t", codec, said, got)
+			}
+		}
 	}
 }
 

@@ -1,11 +1,15 @@
 package parquetfile
 
 import (
+	"bufio"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 
+	"github.com/andybalholm/brotli"
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
 	"github.com/parquet-go/parquet-go/encoding/thrift"
 	"github.com/parquet-go/parquet-go/format"
 )
@@ -48,13 +52,20 @@ type pageCount struct {
 	Values int32 `thrift:"1,optional"`
 }
 
+// pageV2 starts with levels, which are never compressed.
+type pageV2 struct {
+	Values      int32 `thrift:"1,optional"`
+	Definitions int32 `thrift:"5,optional"`
+	Repetitions int32 `thrift:"6,optional"`
+}
+
 // pageSizes is the part of a page's header that says what reading it takes.
 type pageSizes struct {
 	Uncompressed int32     `thrift:"2,required"`
 	Compressed   int32     `thrift:"3,required"`
 	Data         pageCount `thrift:"5,optional"`
 	Dictionary   pageCount `thrift:"7,optional"`
-	DataV2       pageCount `thrift:"8,optional"`
+	DataV2       pageV2    `thrift:"8,optional"`
 }
 
 // checkPages refuses a row group unless memory holds each column's dictionary and largest page at once.
@@ -81,6 +92,11 @@ func checkPages(file *io.SectionReader, group *format.RowGroup, memory int64) er
 			if at > end || min(page.Compressed, page.Uncompressed, page.Data.Values, page.DataV2.Values,
 				page.Dictionary.Values) < 0 {
 				return damaged(errors.New("a page has an impossible size"))
+			}
+			levels := min(max(0, int64(page.DataV2.Definitions)+int64(page.DataV2.Repetitions)), int64(page.Compressed))
+			content := io.NewSectionReader(file, at-int64(page.Compressed)+levels, int64(page.Compressed)-levels)
+			if int64(page.Uncompressed) <= memory/2 && swells(chunk.Codec, content, int64(page.Uncompressed), memory) {
+				return damaged(errors.New("a page is larger than it says"))
 			}
 			size := int64(page.Compressed) + int64(page.Uncompressed) + valueBytes*(count+int64(page.Dictionary.Values))
 			if values += count; count == 0 {
@@ -112,4 +128,33 @@ func readPageSizes(file *io.SectionReader, at, end int64) (page pageSizes, n int
 		}
 	}
 	return page, n, err
+}
+
+// swells reports whether a page decompresses to more than most bytes. Any other fault is for the library to find.
+func swells(codec format.CompressionCodec, page *io.SectionReader, most, memory int64) bool {
+	var content io.Reader
+	switch codec {
+	case format.Snappy:
+		size, _ := binary.ReadUvarint(bufio.NewReaderSize(page, 16))
+		return size > uint64(most) && page.Size() != most // or else the page may be stored as it is
+	case format.Brotli:
+		content = brotli.NewReader(page)
+	case format.Gzip:
+		r, err := gzip.NewReader(page)
+		if err != nil {
+			return false
+		}
+		content = r
+	case format.Zstd:
+		r, err := zstd.NewReader(page, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxMemory(uint64(max(memory/4, 8<<20))))
+		if err != nil {
+			return false
+		}
+		defer r.Close()
+		content = r
+	default: // LZ4 grows 255 times at most
+		return false
+	}
+	n, err := io.CopyN(io.Discard, content, most+1)
+	return n > most || errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)
 }
