@@ -12,7 +12,7 @@ import (
 
 // Options define a fit.
 type Options struct {
-	// Ridge is added to K's diagonal, as scikit-learn's alpha is. With 0, leave-one-out on the model chooses it.
+	// Ridge is added to K's diagonal, as scikit-learn's alpha is. With 0, rows that are left out choose it.
 	Ridge float64
 	// Bias adds an intercept that is not penalised, which gives the least-squares SVM.
 	Bias bool

@@ -16,7 +16,7 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-// Trial is a ridge that was tried, and the root mean square of the model's leave-one-out residuals with it.
+// Trial is a ridge that was tried, and the root mean square of its residuals on rows left out.
 type Trial struct {
 	Ridge float64 `json:"ridge"`
 	RMSE  float64 `json:"leave_one_out_rmse"`

@@ -72,7 +72,7 @@ An exact fit saves its passes in OUT.checkpoint until it has converged, and the 
 	cmd.MarkFlagsMutuallyExclusive("weights", "weight-column")
 	offer(cmd, "class-weight", "balanced")
 	flags.StringVar(&f.task, "task", "", "classify or regress (default by the labels)")
-	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default by leave-one-out)")
+	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default: the best on rows left out)")
 	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")
 	flags.BoolVar(&f.exact, "exact", false, "solve against K itself, a pass an iteration")
 	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "with --exact, the relative residual to reach")

@@ -60,7 +60,7 @@ func (r predictorReport) table() *table {
 	ridge := fmt.Sprintf("%g", r.Ridge)
 	for _, trial := range r.Trials {
 		if trial.Ridge == r.Ridge {
-			ridge += fmt.Sprintf(", chosen by leave-one-out (RMSE %.4g)", trial.RMSE)
+			ridge += fmt.Sprintf(", chosen on rows left out (RMSE %.4g)", trial.RMSE)
 		}
 	}
 	t.add("ridge", ridge)
