@@ -2,6 +2,7 @@ package approx_test
 
 import (
 	"fmt"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -124,22 +125,41 @@ func TestAnEnsembleLiesBetweenItsMeanAndAllItsColumns(t *testing.T) {
 	}
 }
 
+// nonNegativeFit returns the columns' nearest sum to y that has no negative weight, and how many it leaves out. It
+// tries every subset.
+func nonNegativeFit(columns, y *mat.Dense) (best *mat.Dense, unused int) {
+	n, least := columns.RawMatrix().Cols, math.Inf(1)
+	for subset := 1; subset < 1<<n; subset++ {
+		used := slices.DeleteFunc(oracle.Range(n), func(p int) bool { return subset>>p&1 == 0 })
+		a := oracle.Pick(columns, nil, used)
+		var weights, rest mat.Dense
+		if weights.Solve(a, y) != nil || mat.Min(&weights) < 0 {
+			continue
+		}
+		sum := oracle.Mul(a, &weights)
+		if rest.Sub(sum, y); rest.Norm(2) < least {
+			best, unused, least = sum, n-len(used), rest.Norm(2)
+		}
+	}
+	return best, unused
+}
+
 func TestAnEnsembleIsAWeightedSumOfItsMembers(t *testing.T) {
+	const parts = 8
 	_, k := rbfProblem(2, 30, 4)
 	for _, uniform := range []bool{true, false} {
-		o := approx.Options{Method: approx.Ensemble, Parts: 3, Columns: 1, UniformWeights: uniform}
+		o := approx.Options{Method: approx.Ensemble, Parts: parts, Columns: 1, UniformWeights: uniform}
 		m := run(t, pass.FromMatrix(k, 0), o).Model
-		members := mat.NewDense(900, 3, nil)
+		members := mat.NewDense(900, parts, nil)
 		for p, column := range m.Landmarks {
 			members.SetCol(p, jointModel(k, oracle.Orth(oracle.Pick(k, nil, []int{column}))).RawMatrix().Data)
 		}
-		weights := mat.NewDense(3, 1, []float64{1. / 3, 1. / 3, 1. / 3})
+		sum, unused := oracle.Mul(members, mat.NewDense(parts, 1, slices.Repeat([]float64{1. / parts}, parts))), 0
 		if !uniform {
-			if err := weights.Solve(members, mat.NewDense(900, 1, mat.DenseCopyOf(k).RawMatrix().Data)); err != nil {
-				t.Fatal(err)
+			if sum, unused = nonNegativeFit(members, mat.NewDense(900, 1, mat.DenseCopyOf(k).RawMatrix().Data)); unused == 0 {
+				t.Error("no weight of this problem would be negative")
 			}
 		}
-		oracle.Agree(t, "the sum", matrixOf(t, m), mat.NewDense(30, 30, oracle.Mul(members, weights).RawMatrix().Data),
-			1e-8)
+		oracle.Agree(t, "the sum", matrixOf(t, m), mat.NewDense(30, 30, sum.RawMatrix().Data), 1e-8)
 	}
 }

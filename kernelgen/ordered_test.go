@@ -101,6 +101,32 @@ func TestOrderNeverShows(t *testing.T) {
 	}
 }
 
+// Two heaps of equal rows have boxes with no slack, so a tile is skipped as soon as the kernel's reach allows it.
+func TestTilesAreSkippedOnlyBeyondTheKernelsReach(t *testing.T) {
+	const m, tolerance = 512, 1e-6
+	for _, c := range []struct {
+		kernel kernelgen.Kernel
+		gap    func(entry float64) float64 // at which the kernel has fallen to entry
+	}{
+		{kernelgen.Kernel{Gamma: 2}, func(v float64) float64 { return math.Sqrt(-math.Log(v) / 2) }},
+		{kernelgen.Kernel{Name: kernelgen.Laplacian, Gamma: 2}, func(v float64) float64 { return -math.Log(v) / 2 }},
+	} {
+		for _, between := range []float64{2 * tolerance, tolerance / 10} {
+			x := mat.NewDense(m, 2, nil)
+			for i := 1; i < m; i += 2 {
+				x.Set(i, 0, c.gap(between))
+			}
+			s := oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil),
+				kernelgen.Options{Kernel: c.kernel, Tolerance: tolerance, Order: kernelgen.OrderLocality}))
+			_, columns, _, entry := gatherAll(t, s, x)
+			oracle.Near(t, "an entry between the heaps", columns.At(0, 0), between, tolerance)
+			if skipped := entry.Kept < 1; skipped != (between < tolerance) {
+				t.Errorf("%+v: with %g between the heaps, %g of the tiles are kept", c.kernel, between, entry.Kept)
+			}
+		}
+	}
+}
+
 func TestNeighbourhoodsHoldTheNearestRows(t *testing.T) {
 	for _, d := range []int{4, 200} {
 		const m, k = 1500, 10

@@ -51,22 +51,49 @@ func TestAnExactFitTriesNoRidgeFarBelowWhatTheModelLacks(t *testing.T) {
 	}
 }
 
-func TestLeaveOneOutUnderWeightsIsThatOfRefitting(t *testing.T) {
+// So few rows have every earlier one as a neighbour. The factor is then exact, with a model beside it or without.
+func TestAllNeighboursMakeThePreconditionerTheSystemItself(t *testing.T) {
 	p := newProblem(t, 30, 0)
+	m := p.model(t, approx.Options{Method: approx.Standard, Columns: 5})
+	for _, by := range []Preconditioning{ByNeighbours, ByBoth} {
+		o := ExactOptions{Options: Options{Ridge: 0.1}, Preconditioner: by, Residual: 1e-4}
+		if fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, m, unevenly(p), o))); fitted.Iterations != 1 {
+			t.Errorf("%s takes %d iterations", by, fitted.Iterations)
+		}
+	}
+}
+
+// refittedError returns the weighted error of predicting each of the rows from a fit to all others.
+func refittedError(t *testing.T, p *problem, weights []float64, rows []int, o Options) float64 {
+	k, squares, total := mat.DenseCopyOf(p.k), 0.0, 0.0
+	for i, w := range weights { // a row's weight divides its ridge
+		k.Set(i, i, k.At(i, i)+o.Ridge/w-o.Ridge)
+	}
+	for _, i := range rows {
+		rest := append(oracle.Range(i), oracle.Range(len(weights))[i+1:]...)
+		y := oracle.Pick(column(p.y), rest, nil)
+		guess := ridgeOracle(t, oracle.Pick(k, rest, rest), oracle.Pick(k, []int{i}, rest), y, o)
+		squares, total = squares+weights[i]*math.Pow(guess.At(0, 0)-p.y[i], 2), total+weights[i]
+	}
+	return math.Sqrt(squares / total)
+}
+
+func TestLeaveOneOutUnderWeightsIsThatOfRefitting(t *testing.T) {
+	ctx, p, all := t.Context(), newProblem(t, 30, 0), oracle.Range(30)
 	targets, m := unevenly(p), p.model(t, approx.Options{Method: approx.Standard, Columns: 30})
 	for _, o := range []Options{{Ridge: 0.1}, {Ridge: 0.1, Bias: true}} {
-		k, squares := mat.DenseCopyOf(p.k), 0.0
-		for i, w := range targets.weights { // a row's weight divides its ridge
-			k.Set(i, i, k.At(i, i)+o.Ridge/w-o.Ridge)
-		}
-		for i, w := range targets.weights {
-			rest := append(oracle.Range(i), oracle.Range(30)[i+1:]...)
-			y := oracle.Pick(column(p.y), rest, nil)
-			guess := ridgeOracle(t, oracle.Pick(k, rest, rest), oracle.Pick(k, []int{i}, rest), y, o)
-			squares += w * math.Pow(guess.At(0, 0)-p.y[i], 2)
-		}
-		fitted := closeLater(t, oracle.Must(Fit(t.Context(), m, targets, o)))
-		want := math.Sqrt(squares / floats.Sum(targets.weights))
-		oracle.Near(t, "the validation error", *fitted.ValidationError, want, 1e-8)
+		fitted := closeLater(t, oracle.Must(Fit(ctx, m, targets, o)))
+		oracle.Near(t, "a model's error", *fitted.ValidationError, refittedError(t, p, targets.weights, all, o), 1e-8)
 	}
+
+	o := Options{Ridge: 0.1}
+	m = p.model(t, approx.Options{Method: approx.Standard, Columns: 5}) // with all columns, no probes would be needed
+	exact := closeLater(t, oracle.Must(FitExact(ctx, p.engine, m, targets, ExactOptions{Options: o, Residual: 1e-10})))
+	oracle.Near(t, "the probes' error", *exact.ValidationError,
+		refittedError(t, p, targets.weights, exact.heldOut.rows, o), 1e-6)
+
+	targets = oracle.Must(targets.prepare(p.engine.Workspace(), 30))
+	search := oracle.Must(p.source.Points().Neighbours(ctx))
+	local := oracle.Must(localLosses(ctx, p.engine.Workspace(), search, targets, all, 29, []float64{o.Ridge}, false))[0]
+	oracle.Near(t, "the neighbourhoods' error", local.rmse(), refittedError(t, p, targets.weights, all, o), 1e-6)
 }
