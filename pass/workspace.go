@@ -7,6 +7,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
@@ -22,7 +23,16 @@ type Resources struct {
 	Progress func(Progress)
 	// Warn receives what a user should know about a result, as a sentence.
 	Warn func(message string)
+	// OnWarning receives the same warnings with their codes, and the options that cure them.
+	OnWarning func(*Problem)
 }
+
+// Problem is a warning, or an error that errors.As finds. Its Code names its kind, and does not change between
+// releases. Its Options are the settings that its message names as the cure.
+type Problem = problem.Problem
+
+// Option is a setting that a Problem names: its Go Field, its Flag in the command, and the Value to try, if any.
+type Option = problem.Option
 
 // Progress is how far one named piece of work has come. Its last report has Done == Total.
 type Progress struct {
@@ -42,7 +52,14 @@ func NewWorkspace(r Resources) *Workspace {
 	if r.Progress != nil {
 		report = func(name string, done, total int64) { r.Progress(Progress{name, done, total}) }
 	}
-	return tall.NewSpace[Workspace](r.Threads, r.Memory, r.Scratch, report, r.Warn)
+	return tall.NewSpace[Workspace](r.Threads, r.Memory, r.Scratch, report, func(warning *Problem) {
+		if r.Warn != nil {
+			r.Warn(warning.Error())
+		}
+		if r.OnWarning != nil {
+			r.OnWarning(warning)
+		}
+	})
 }
 
 // Threads returns how many goroutines compute at once.
@@ -64,8 +81,8 @@ func (w *Workspace) Report(name string, done, total int64) {
 	tall.BudgetOf(w).Report(name, done, total)
 }
 
-// Warn tells Resources.Warn.
-func (w *Workspace) Warn(message string) { tall.BudgetOf(w).Warn(message) }
+// Warn gives a warning of the caller's own, under the code "other".
+func (w *Workspace) Warn(message string) { tall.Warn(w, "other", "%s", message) }
 
 // Tall is a matrix with many rows and few columns, in memory or on disk.
 type Tall tall.Matrix

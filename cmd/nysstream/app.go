@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -67,7 +68,7 @@ func (a *app) setUp(cmd *cobra.Command) (err error) {
 	a.started, a.progress = time.Now(), newProgress(a.stderr, a.quiet)
 	a.stdout = results{a.stdout, a.progress}
 	a.workspace = pass.NewWorkspace(pass.Resources{
-		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, Warn: a.warn,
+		Memory: a.memory, Threads: a.threads, Scratch: a.scratch, Progress: a.progress.report, OnWarning: a.warning,
 	})
 	a.boundHeap(a.memory, a.workspace.Threads())
 	return nil
@@ -113,3 +114,6 @@ func (a *app) warn(message string) {
 		a.progress.println("warning: " + withFlags(message))
 	}
 }
+
+// warning says a warning of the library, with its options spelt as flags.
+func (a *app) warning(p *pass.Problem) { a.warn(problem.Spell(p, pass.Option.AsFlag)) }

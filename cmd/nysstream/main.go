@@ -15,6 +15,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Exit codes.
@@ -65,10 +66,10 @@ func (a *app) run(ctx context.Context, args []string) int {
 		fmt.Fprintln(a.stderr, "nysstream: interrupted"+a.resumeHint)
 		return exitInterrupted
 	case misused || errors.Is(err, approx.ErrOptions) || a.workspace == nil:
-		fmt.Fprintf(a.stderr, "nysstream: %s\nSee '%s --help'.\n", withFlags(err.Error()), cmd.CommandPath())
+		fmt.Fprintf(a.stderr, "nysstream: %s\nSee '%s --help'.\n", withFlags(problem.Spell(err, problem.Option.AsFlag)), cmd.CommandPath())
 		return exitUsage
 	}
-	fmt.Fprintf(a.stderr, "nysstream: %s\n", withFlags(err.Error()))
+	fmt.Fprintf(a.stderr, "nysstream: %s\n", withFlags(problem.Spell(err, problem.Option.AsFlag)))
 	return exitFailed
 }
 

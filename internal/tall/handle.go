@@ -34,7 +34,6 @@ type Budget interface {
 	Fits(bytes int64) bool
 	Reserve(ctx context.Context, what string, bytes int64) (release func(), err error)
 	Report(name string, done, total int64)
-	Warn(message string)
 }
 
 // BudgetOf returns the budget of s, which may be nil.

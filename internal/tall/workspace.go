@@ -14,6 +14,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const (
@@ -27,7 +28,7 @@ const (
 type space struct {
 	threads int
 	report  func(name string, done, total int64)
-	warn    func(message string)
+	warn    func(*problem.Problem)
 	telling sync.Mutex
 
 	memory  int64 // 0 for no limit
@@ -42,7 +43,7 @@ type space struct {
 // NewSpace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows. Progress and
 // warnings go to those of the functions that are not nil, one call at a time.
 func NewSpace[S AnySpace](threads int, memory int64, scratch string, report func(name string, done, total int64),
-	warn func(message string),
+	warn func(*problem.Problem),
 ) *S {
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
@@ -64,12 +65,17 @@ func (s *space) Report(name string, done, total int64) {
 }
 
 // Warn tells the listener something that a user should know.
-func (s *space) Warn(message string) {
+func (s *space) Warn(warning *problem.Problem) {
 	if s.warn != nil {
 		s.telling.Lock()
 		defer s.telling.Unlock()
-		s.warn(message)
+		s.warn(warning)
 	}
+}
+
+// Warn gives the listener of s a warning, whose message is formatted as by problem.New.
+func Warn[S AnySpace](s *S, code, format string, args ...any) {
+	spaceOf(s).Warn(problem.New(code, format, args...))
 }
 
 // MemoryError says that work cannot be done within the budget.

@@ -1,0 +1,100 @@
+package problem
+
+// Option is a setting that a message names.
+type Option struct {
+	// Field is its Go name, such as "approx.Options.Columns". It is empty if only the command has it.
+	Field string
+	// Flag is its name on the command line, without the hyphens.
+	Flag string
+	// Value is the value that the message suggests, if it suggests one.
+	Value string
+}
+
+// To returns the option with a suggested value.
+func (o Option) To(value string) Option {
+	o.Value = value
+	return o
+}
+
+// String spells the option for a Go program, as in "kernelgen.Options.Scale=standard".
+func (o Option) String() string {
+	switch {
+	case o.Field == "":
+		return o.AsFlag()
+	case o.Value == "":
+		return o.Field
+	}
+	return o.Field + "=" + o.Value
+}
+
+// AsFlag spells the option for the command line, as in "--scale standard".
+func (o Option) AsFlag() string {
+	if o.Value == "" {
+		return "--" + o.Flag
+	}
+	return "--" + o.Flag + " " + o.Value
+}
+
+// The options for reading a data file.
+var (
+	Format        = Option{Field: "dataset.Options.Format", Flag: "format"}
+	Sheet         = Option{Field: "dataset.Options.Sheet", Flag: "sheet"}
+	LabelColumn   = Option{Field: "dataset.Options.LabelColumn", Flag: "label-column"}
+	LabelsFile    = Option{Field: "dataset.Options.LabelsFile", Flag: "labels"}
+	WeightColumn  = Option{Field: "dataset.Options.WeightColumn", Flag: "weight-column"}
+	IgnoreColumns = Option{Field: "dataset.Options.IgnoreColumns", Flag: "ignore-columns"}
+	Categorical   = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
+	Missing       = Option{Field: "dataset.Options.Missing", Flag: "missing"}
+	Header        = Option{Field: "dataset.Options.Header", Flag: "header"}
+	Delimiter     = Option{Field: "dataset.Options.Delimiter", Flag: "delimiter"}
+	Decimal       = Option{Field: "dataset.Options.Decimal", Flag: "decimal"}
+	DateOrder     = Option{Field: "dataset.Options.DateOrder", Flag: "date-order"}
+	Encoding      = Option{Field: "dataset.Options.Encoding", Flag: "encoding"}
+)
+
+// The options of the kernel matrix.
+var (
+	Scale         = Option{Field: "kernelgen.Options.Scale", Flag: "scale"}
+	FeatureScales = Option{Field: "kernelgen.Options.FeatureScales", Flag: "feature-scales"}
+	Order         = Option{Field: "kernelgen.Options.Order", Flag: "order"}
+	Tolerance     = Option{Field: "kernelgen.Options.Tolerance", Flag: "tolerance"}
+	BlockColumns  = Option{Field: "kernelgen.Options.BlockColumns", Flag: "block-columns"}
+	Kernel        = Option{Field: "kernelgen.Kernel.Name", Flag: "kernel"}
+	Alpha         = Option{Field: "kernelgen.Kernel.Alpha", Flag: "alpha"}
+	Gamma         = Option{Field: "kernelgen.Kernel.Gamma", Flag: "gamma"}
+	Coef0         = Option{Field: "kernelgen.Kernel.Coef0", Flag: "coef0"}
+	Cutoff        = Option{Field: "kernelgen.Kernel.Cutoff", Flag: "cutoff"}
+	Force         = Option{Field: "kernelgen.BuildOptions.Force", Flag: "force"}
+)
+
+// The options of a model.
+var (
+	Method         = Option{Field: "approx.Options.Method", Flag: "method"}
+	Columns        = Option{Field: "approx.Options.Columns", Flag: "columns"}
+	Sampler        = Option{Field: "approx.Options.Sampler", Flag: "sampler"}
+	Rank           = Option{Field: "approx.Options.Rank", Flag: "rank"}
+	Parts          = Option{Field: "approx.Options.Parts", Flag: "parts"}
+	Refine         = Option{Field: "approx.Options.Refine", Flag: "refine"}
+	Krylov         = Option{Field: "approx.Options.Krylov", Flag: "krylov"}
+	Sketch         = Option{Field: "approx.Options.Sketch", Flag: "sketch"}
+	Repeats        = Option{Field: "approx.Options.Repeats", Flag: "repeats"}
+	MaxColumns     = Option{Field: "approx.Options.MaxColumns", Flag: "max-columns"}
+	UniformWeights = Option{Field: "approx.Options.UniformWeights", Flag: "uniform-weights"}
+)
+
+// The options of a fit.
+var (
+	Ridge          = Option{Field: "learn.Options.Ridge", Flag: "ridge"}
+	Bias           = Option{Field: "learn.Options.Bias", Flag: "bias"}
+	Residual       = Option{Field: "learn.ExactOptions.Residual", Flag: "residual"}
+	MaxPasses      = Option{Field: "learn.ExactOptions.MaxPasses", Flag: "max-passes"}
+	Preconditioner = Option{Field: "learn.ExactOptions.Preconditioner", Flag: "preconditioner"}
+	TimeLimit      = Option{Field: "learn.TrainOptions.TimeLimit", Flag: "time-limit"}
+)
+
+// The options that bound a job's resources.
+var (
+	Memory  = Option{Field: "pass.Resources.Memory", Flag: "memory"}
+	Threads = Option{Field: "pass.Resources.Threads", Flag: "threads"}
+	Scratch = Option{Field: "pass.Resources.Scratch", Flag: "scratch"}
+)
