@@ -32,7 +32,7 @@ func newBlock(points *kernelgen.Points, t *Targets, spreads []float64, rows []in
 		return block{}, err
 	}
 	b := block{x: linalg.FromGonum(dense), columns: columns, y: linalg.New(len(rows), t.outputs())}
-	addToRows(b.x, -1, slices.Clone(b.x.Row(0)))
+	linalg.AddToRows(b.x, -1, slices.Clone(b.x.Row(0)))
 	for i, row := range rows {
 		for j, spread := range spreads {
 			b.y.Set(i, j, (t.output(row, j)-t.means[j])/spread)
@@ -73,7 +73,7 @@ func ofDistances(kernel kernelgen.Kernel, x []float64) {
 
 // scaled returns the features times their columns' scales.
 func (b block) scaled(buffer *[]float64, scales []float64) linalg.Mat {
-	z := scratch(buffer, b.x.Rows, b.x.Cols)
+	z := linalg.Scratch(buffer, b.x.Rows, b.x.Cols)
 	for i := range z.Rows {
 		for f, column := range b.columns {
 			z.Set(i, f, b.x.At(i, f)*scales[column])
@@ -85,7 +85,7 @@ func (b block) scaled(buffer *[]float64, scales []float64) linalg.Mat {
 // invert finds the inverse of k + ridge·I, and that times y. It leaves the inverse of the Cholesky factor in k.
 func invert(k linalg.Mat, ridge float64, inverse, y, solved linalg.Mat) bool {
 	linalg.Affine(k.Data, 1, 1e-40) // products of tiny entries would be subnormal, and slow
-	addToDiagonal(k, ridge)
+	linalg.AddToDiagonal(k, ridge)
 	if !factor.Cholesky(1, k) {
 		return false
 	}
@@ -111,7 +111,7 @@ type evaluation struct {
 // add evaluates a block. With one scale, it is every feature's.
 func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, ridge float64) bool {
 	n := b.y.Rows
-	square := func(i int) linalg.Mat { return scratch(&e.buffers[i], n, n) }
+	square := func(i int) linalg.Mat { return linalg.Scratch(&e.buffers[i], n, n) }
 	s, k, slope, z := square(0), square(1), square(2), linalg.Mat{}
 	manhattan := kernel.Name == kernelgen.Laplacian
 	switch {
@@ -129,7 +129,7 @@ func (e *evaluation) add(b block, kernel kernelgen.Kernel, scales []float64, rid
 	if !manhattan {
 		valuesAndSlopes(kernel, s, k, slope, len(scales) > 1)
 	}
-	inverse, solved := s, scratch(&e.buffers[4], n, b.y.Cols)
+	inverse, solved := s, linalg.Scratch(&e.buffers[4], n, b.y.Cols)
 	if !invert(k, ridge, inverse, b.y, solved) {
 		return false
 	}
@@ -176,7 +176,7 @@ func valuesAndSlopes(kernel kernelgen.Kernel, s, k, slope linalg.Mat, byS bool) 
 // distance, and z holds the scaled features.
 func (e *evaluation) addByFeature(sum []float64, b block, h, z linalg.Mat, manhattan bool) {
 	if !manhattan {
-		hz := scratch(&e.buffers[5], z.Rows, z.Cols)
+		hz := linalg.Scratch(&e.buffers[5], z.Rows, z.Cols)
 		linalg.Gemm(1, hz, 1, h, linalg.N, z, linalg.N, 0)
 		for i := range z.Rows {
 			total := floats.Sum(h.Row(i))
@@ -186,7 +186,7 @@ func (e *evaluation) addByFeature(sum []float64, b block, h, z linalg.Mat, manha
 		}
 		return
 	}
-	features, below := scratch(&e.buffers[5], z.Cols, z.Rows), scratch(&e.buffers[6], 1, z.Rows).Data
+	features, below := linalg.Scratch(&e.buffers[5], z.Cols, z.Rows), linalg.Scratch(&e.buffers[6], 1, z.Rows).Data
 	z.TransposeTo(features)
 	for f, column := range b.columns {
 		least := floats.Min(features.Row(f))

@@ -89,7 +89,7 @@ func TestTrainFindsWhatMattersAndKnowsItsError(t *testing.T) {
 
 func TestChooseKeepsWhatIsGivenAndRanksTheColumns(t *testing.T) {
 	x, y := table(250, 1)
-	p := new(problem).read(t, x, nil, kernelgen.Options{})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{})
 	given := TrainOptions{Ridge: 0.02, Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Matern52},
 		Scale: dataset.ScaleRank}}
 	c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), given))
@@ -112,7 +112,7 @@ func TestChooseFindsTheLaplacianKernelForSteps(t *testing.T) {
 		}
 	}
 	for _, given := range []string{"", kernelgen.Laplacian} {
-		p := new(problem).read(t, x, nil, kernelgen.Options{})
+		p := new(fixture).read(t, x, nil, kernelgen.Options{})
 		o := TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: given}, Scale: dataset.ScaleStandard}}
 		c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), o))
 		if s := c.Matrix.FeatureScales; c.Matrix.Kernel.Name != kernelgen.Laplacian || s[0] > s[1]/3 || c.Important[3].Share < 0.1 {
@@ -171,7 +171,7 @@ func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
 	x, y := table(60, 1)
 	fresh, _ := table(10, 2)
 	fresh.Set(3, 1, math.NaN())
-	p := new(problem).read(t, x, nil, kernelgen.Options{Scale: dataset.ScaleRank, Missing: dataset.MissingMedian})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{Scale: dataset.ScaleRank, Missing: dataset.MissingMedian})
 	o := ExactOptions{Options: Options{Ridge: 0.1, Bias: true}}
 	_, want := predictAll(t, closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(y), o))), fresh)
 	o.Calibrate = true
@@ -188,7 +188,7 @@ func TestRowsLeftOutDoNotInheritTheResidual(t *testing.T) {
 	y := mat.NewDense(m, 1, mat.Col(nil, 0, x))
 	inverse := solve(t, oracle.Shift(oracle.Kernel(x, x, oracle.RBF(0.2)), ridge), oracle.Shift(mat.NewDense(m, m, nil), 1))
 	weights := oracle.Mul(inverse, y)
-	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
 	o := ExactOptions{Options: Options{Ridge: ridge}, Residual: 0.09, Preconditioner: ByModel}
 	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Columns(y), o)))
 	var off float64

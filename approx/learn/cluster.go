@@ -154,7 +154,7 @@ func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int)
 	linalg.Sqrt(values)
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
-	scaleRows(u, roots)
+	linalg.ScaleRows(u, roots)
 	return tall.Generate(ctx, space, v.Rows(), k, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
 		for i := range p[0].Rows { // unit length makes the row's own degree cancel
@@ -170,7 +170,7 @@ func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int)
 func normalisedGram(ctx context.Context, v *pass.Tall, roots []float64) (linalg.Mat, error) {
 	r, negative := len(roots), 0
 	gram := linalg.New(r, r)
-	total, err := columnMeans(ctx, v)
+	total, err := tall.ColumnMeans(ctx, v)
 	if err != nil {
 		return gram, err
 	}
@@ -179,7 +179,7 @@ func normalisedGram(ctx context.Context, v *pass.Tall, roots []float64) (linalg.
 	floats.Scale(float64(v.Rows()), total) // Fᵀ1
 	var buf []float64
 	err = tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		g := scratch(&buf, p[0].Rows, r)
+		g := linalg.Scratch(&buf, p[0].Rows, r)
 		for i := range g.Rows {
 			row := floats.MulTo(g.Row(i), p[0].Row(i)[:r], roots)
 			degree, own := linalg.Dot(row, total), linalg.Dot(row, row)

@@ -44,7 +44,7 @@ func TestSpectralClusteringPartsRings(t *testing.T) {
 		radius := float64(1+2*want[i]) + 0.05*rng.NormFloat64()
 		x.SetRow(i, []float64{radius * cos, radius * sin})
 	}
-	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
 	for _, method := range approx.Methods() {
 		m := p.model(t, approx.Options{Method: method, Columns: 120})
 		c := oracle.Must(Cluster(t.Context(), m, ClusterOptions{Clusters: 2, Spectral: true}))
@@ -56,7 +56,7 @@ func TestSpectralClusteringPartsRings(t *testing.T) {
 
 func TestRepeatedRowsGiveFewerClusters(t *testing.T) {
 	x := oracle.Pick(oracle.Gaussian(oracle.Rand(1), 3, 2), slices.Repeat([]int{0, 1, 2}, 10), nil)
-	p := new(problem).read(t, x, nil, kernelgen.Options{})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{})
 	m := p.model(t, approx.Options{Method: approx.Standard})
 	c := oracle.Must(Cluster(t.Context(), m, ClusterOptions{Clusters: 5}))
 	if !slices.Equal(c.Sizes, []int{10, 10, 10}) || !strings.Contains(strings.Join(p.warnings, ""), "only 3") {
@@ -82,7 +82,7 @@ func TestASmallFarClusterIsFoundOrWarnedOf(t *testing.T) {
 	for i := 195; i < 200; i++ {
 		x.SetRow(i, []float64{40 + x.At(i, 0)/10, x.At(i, 1) / 10})
 	}
-	p := new(problem).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}})
+	p := new(fixture).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 2}})
 	for _, method := range approx.Methods() {
 		if method.HasParts() { // they take no landmarks
 			continue

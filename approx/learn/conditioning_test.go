@@ -12,7 +12,7 @@ import (
 )
 
 // unevenly returns the problem's targets under weights from about 0.1 to 10.
-func unevenly(p *problem) *Targets {
+func unevenly(p *fixture) *Targets {
 	t := Numbers(p.y)
 	for _, v := range oracle.Gaussian(oracle.Rand(1), 1, len(p.y)).RawRowView(0) {
 		t.weights = append(t.weights, math.Exp(v))
@@ -64,7 +64,7 @@ func TestAllNeighboursMakeThePreconditionerTheSystemItself(t *testing.T) {
 }
 
 // refittedError returns the weighted error of predicting each of the rows from a fit to all others.
-func refittedError(t *testing.T, p *problem, weights []float64, rows []int, o Options) float64 {
+func refittedError(t *testing.T, p *fixture, weights []float64, rows []int, o Options) float64 {
 	k, squares, total := mat.DenseCopyOf(p.k), 0.0, 0.0
 	for i, w := range weights { // a row's weight divides its ridge
 		k.Set(i, i, k.At(i, i)+o.Ridge/w-o.Ridge)

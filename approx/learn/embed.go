@@ -101,7 +101,7 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 		return err
 	}
 	defer release()
-	mean, err := columnMeans(ctx, v)
+	mean, err := tall.ColumnMeans(ctx, v)
 	if err != nil {
 		return err
 	}
@@ -133,9 +133,9 @@ func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.
 	v := e.model.Vectors
 	var buf []float64
 	return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-		out := scratch(&buf, p[0].Rows, e.rotation.Cols)
+		out := linalg.Scratch(&buf, p[0].Rows, e.rotation.Cols)
 		linalg.Gemm(v.Workspace().Threads(), out, 1, p[0], linalg.N, e.rotation, linalg.N, 0)
-		addToRows(out, -1, e.origin)
+		linalg.AddToRows(out, -1, e.origin)
 		return emit(lo, linalg.ToGonum(out))
 	}, tall.In(v))
 }
@@ -155,7 +155,7 @@ func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(ke
 	}
 	defer weights.Close()
 	return x.Points.Map(ctx, in, weights, x.Shift, func(m kernelgen.Mapped) error {
-		addToRows(linalg.FromGonum(m.Values), -1, e.origin)
+		linalg.AddToRows(linalg.FromGonum(m.Values), -1, e.origin)
 		return emit(m)
 	})
 }

@@ -33,7 +33,7 @@ func TestAllColumnsGiveTheGaussianProcess(t *testing.T) {
 }
 
 // spannedKernel returns φ(a)ᵀG⁻¹φ(b) from a model's map alone, as docs/learning.md defines it.
-func spannedKernel(t *testing.T, m *approx.Model, p *problem, a, b *mat.Dense) *mat.Dense {
+func spannedKernel(t *testing.T, m *approx.Model, p *fixture, a, b *mat.Dense) *mat.Dense {
 	w, points := oracle.Must(m.Extension.Weights.Dense(t.Context())), p.x
 	if m.Extension.Points.Len() == len(m.Landmarks) {
 		points = oracle.Pick(p.x, m.Landmarks, nil)

@@ -85,7 +85,7 @@ func (c *conjugateGradients) start(ctx context.Context) (residual float64, err e
 		_, err = c.constrain(ctx, c.r, c.d)
 	}
 	if err == nil {
-		c.norms, err = columnNorms(ctx, c.r)
+		c.norms, err = tall.ColumnNorms(ctx, c.r)
 	}
 	if err != nil {
 		return 0, err
@@ -165,7 +165,7 @@ func orthonormalise(ctx context.Context, z *pass.Tall) error {
 		}
 	}
 	gram.ScaleColumns(scale)
-	scaleRows(gram, scale)
+	linalg.ScaleRows(gram, scale)
 	values, u, err := factor.Eigen(ctx, z.Workspace().Threads(), gram)
 	if err != nil {
 		return err
@@ -178,7 +178,7 @@ func orthonormalise(ctx context.Context, z *pass.Tall) error {
 	linalg.Sqrt(values)
 	linalg.Reciprocal(values)
 	u.ScaleColumns(values)
-	scaleRows(u, scale)
+	linalg.ScaleRows(u, scale)
 	return tall.Transform(ctx, z, u)
 }
 
@@ -243,7 +243,7 @@ func (c *conjugateGradients) constrain(ctx context.Context, a, along *pass.Tall)
 
 // residual returns the largest relative residual of a target.
 func (c *conjugateGradients) residual(ctx context.Context) (largest float64, err error) {
-	norms, err := columnNorms(ctx, c.r)
+	norms, err := tall.ColumnNorms(ctx, c.r)
 	for j, norm := range norms[:min(len(norms), c.targets.outputs())] {
 		if c.norms[j] > 0 {
 			largest = max(largest, norm/c.norms[j])

@@ -16,8 +16,8 @@ import (
 
 const testAlpha = 2
 
-// problem is seeded data, its kernel matrix by the oracle, and an engine over the product's.
-type problem struct {
+// fixture is seeded data, its kernel matrix by the oracle, and an engine over the product's.
+type fixture struct {
 	x, fresh, k, cross *mat.Dense // cross is k(fresh, x)
 	y                  []float64
 	source             *kernelgen.Computed
@@ -35,9 +35,9 @@ func closeLater[C io.Closer](t *testing.T, c C) C {
 }
 
 // newProblem has m rows in 4 dimensions. Their labels are 3 classes, and y is a smooth function of them plus noise.
-func newProblem(t *testing.T, m int, tolerance float64) *problem {
+func newProblem(t *testing.T, m int, tolerance float64) *fixture {
 	rng := oracle.Rand(uint64(m))
-	p := &problem{x: oracle.Gaussian(rng, m, 4), fresh: oracle.Gaussian(rng, 20, 4)}
+	p := &fixture{x: oracle.Gaussian(rng, m, 4), fresh: oracle.Gaussian(rng, 20, 4)}
 	labels := make([]string, m)
 	for i := range labels {
 		p.y = append(p.y, 5+math.Sin(p.x.At(i, 0))+p.x.At(i, 1)+0.3*rng.NormFloat64())
@@ -48,14 +48,14 @@ func newProblem(t *testing.T, m int, tolerance float64) *problem {
 	return p
 }
 
-func (p *problem) read(t *testing.T, x *mat.Dense, labels []string, o kernelgen.Options) *problem {
+func (p *fixture) read(t *testing.T, x *mat.Dense, labels []string, o kernelgen.Options) *fixture {
 	w := pass.NewWorkspace(pass.Resources{Threads: 2, Warn: func(m string) { p.warnings = append(p.warnings, m) }})
 	p.source = closeLater(t, oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, labels), o)))
 	p.engine = pass.NewEngine(p.source, w)
 	return p
 }
 
-func (p *problem) model(t *testing.T, o approx.Options) *approx.Model {
+func (p *fixture) model(t *testing.T, o approx.Options) *approx.Model {
 	o.Error = approx.ErrorNone
 	return closeLater(t, oracle.Must(approx.Run(t.Context(), p.engine, o)).Model)
 }

@@ -22,7 +22,6 @@ const (
 	maxIterations = 300
 	// Lloyd's iteration ends when a step lowers the inertia by less than this share.
 	leastGain = 1e-6
-	chunkRows = 256
 )
 
 // kMeans clusters the rows of x, which it centres so that distances from inner products do not cancel.
@@ -35,7 +34,7 @@ func kMeans(ctx context.Context, x *pass.Tall, k, restarts int, rng *rand.Rand) 
 		return nil, err
 	}
 	defer release()
-	if err := centre(ctx, x); err != nil {
+	if err := tall.Centre(ctx, x); err != nil {
 		return nil, err
 	}
 	sample := x
@@ -102,7 +101,7 @@ func eachDistance(ctx context.Context, x *pass.Tall, centres linalg.Mat,
 		return parallel.Each(ctx, len(buffers), (p[0].Rows+chunkRows-1)/chunkRows, func(worker, chunk int) error {
 			first := chunk * chunkRows
 			rows := p[0].RowRange(first, min(first+chunkRows, p[0].Rows))
-			products := scratch(&buffers[worker], rows.Rows, centres.Rows)
+			products := linalg.Scratch(&buffers[worker], rows.Rows, centres.Rows)
 			linalg.Gemm(1, products, -2, rows, linalg.N, centres, linalg.T, 0)
 			for i := range rows.Rows {
 				row, distances := rows.Row(i), products.Row(i)

@@ -79,7 +79,7 @@ func (l *landmarkMap) factor(ctx context.Context) error {
 		}
 		l.whiten = linalg.FromGonum(k)
 		l.squaredNorm = linalg.Inner(l.whiten, l.whiten)
-		addToDiagonal(l.whiten, max(jitter*linalg.SpectralNorm(l.whiten), 1e-300))
+		linalg.AddToDiagonal(l.whiten, max(jitter*linalg.SpectralNorm(l.whiten), 1e-300))
 		if factor.Cholesky(threads, l.whiten) {
 			factor.InvertLower(threads, l.whiten)
 			return nil
@@ -104,7 +104,7 @@ func (l *landmarkMap) inFloat64() func(linalg.Mat) {
 	return func(a linalg.Mat) {
 		for hi := a.Cols; hi > 0; hi -= stepColumns { // from the right, for a feature needs only the columns up to its own
 			lo := max(0, hi-stepColumns)
-			out, f := scratch(&buffer, a.Rows, hi-lo), l.whiten.Slice(lo, hi, 0, hi)
+			out, f := linalg.Scratch(&buffer, a.Rows, hi-lo), l.whiten.Slice(lo, hi, 0, hi)
 			linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, f, linalg.T, 0)
 			a.ColRange(lo, hi).CopyFrom(out)
 		}
@@ -123,7 +123,7 @@ func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat,
 	scan := pass.NewScan("rows left out", len(rows), l.landmarks.Len(), chunkRows*l.engine.Workers(),
 		some.Against(l.landmarks),
 		func(first int, panel *mat.Dense) error {
-			out := scratch(&buffer, panel.RawMatrix().Rows, weights.Cols)
+			out := linalg.Scratch(&buffer, panel.RawMatrix().Rows, weights.Cols)
 			linalg.Gemm(l.engine.Workers(), out, 1, linalg.FromGonum(panel), linalg.N, weights, linalg.N, 0)
 			for i := range out.Rows {
 				visit(first+i, out.Row(i))

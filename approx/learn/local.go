@@ -36,7 +36,7 @@ func (s *localSolver) weigh(n kernelgen.Neighbourhood, weights []float64, own fl
 		}
 		s.roots = append(s.roots, math.Sqrt(own))
 		a.ScaleColumns(s.roots)
-		scaleRows(a, s.roots)
+		linalg.ScaleRows(a, s.roots)
 	}
 	return a
 }
@@ -64,7 +64,7 @@ func localLosses(ctx context.Context, w *pass.Workspace, search *kernelgen.Neigh
 	}
 	err = search.Around(ctx, rows, neighbours, func(n kernelgen.Neighbourhood) error {
 		s := &solvers[n.Worker]
-		y := scratch(&s.features, k, len(n.Near))
+		y := linalg.Scratch(&s.features, k, len(n.Near))
 		for e, row := range n.Near {
 			for j := range k {
 				y.Set(j, e, math.Sqrt(t.weight(row))*(t.output(row, j)-centre[j]))
@@ -121,7 +121,7 @@ func newTrial(ctx context.Context, w *pass.Workspace, points *kernelgen.Points, 
 		return t, err
 	}
 	l := linalg.FromGonum(kernel)
-	addToDiagonal(l, 1e-6)
+	linalg.AddToDiagonal(l, 1e-6)
 	if !factor.Cholesky(w.Threads(), l) {
 		return t, nil
 	}

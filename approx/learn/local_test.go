@@ -14,9 +14,9 @@ import (
 )
 
 // narrowProblem has 1,000 rows in the plane, and a kernel that joins each to a few dozen.
-func narrowProblem(t *testing.T, order kernelgen.Order) *problem {
+func narrowProblem(t *testing.T, order kernelgen.Order) *fixture {
 	rng := oracle.Rand(3)
-	p := &problem{x: oracle.Gaussian(rng, 1000, 2), fresh: oracle.Gaussian(rng, 20, 2)}
+	p := &fixture{x: oracle.Gaussian(rng, 1000, 2), fresh: oracle.Gaussian(rng, 20, 2)}
 	for i := range 1000 {
 		p.y = append(p.y, math.Sin(9*p.x.At(i, 0))*math.Cos(7*p.x.At(i, 1))+0.2*rng.NormFloat64())
 	}

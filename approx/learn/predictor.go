@@ -143,7 +143,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	var buffer []float64
 	err := p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
-		addToRows(values, 1, p.offsets)
+		linalg.AddToRows(values, 1, p.offsets)
 		classes = classes[:0]
 		for i, own := range m.Labels {
 			predicted := values.At(i, 0)
@@ -165,7 +165,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 		}
 		out := Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}
 		if p.calibration != nil {
-			out.Probabilities = linalg.ToGonum(scratch(&buffer, values.Rows, len(p.Classes)))
+			out.Probabilities = linalg.ToGonum(linalg.Scratch(&buffer, values.Rows, len(p.Classes)))
 			for i := range values.Rows {
 				p.calibration.predict(values.Row(i), out.Probabilities.RawRowView(i))
 			}
@@ -206,3 +206,6 @@ func winner(scores []float64) int {
 	}
 	return floats.MaxIdx(scores)
 }
+
+// chunkRows is how many rows are multiplied at a time where a whole panel would take too much memory.
+const chunkRows = 256

@@ -45,12 +45,12 @@ func newRegression(ctx context.Context, m *approx.Model, t *Targets) (*regressio
 	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		for i := 0; i < p[0].Rows; i += chunkRows { // so that many classes take little memory
 			v := p[0].RowRange(i, min(i+chunkRows, p[0].Rows))
-			y := t.weighted(lo+i, scratch(&yBuf, v.Rows, k+1))
+			y := t.weighted(lo+i, linalg.Scratch(&yBuf, v.Rows, k+1))
 			linalg.Gemm(space.Threads(), sums, 1, v, linalg.T, y, linalg.N, 1)
 			if t.weights != nil {
-				weighted := scratch(&vBuf, v.Rows, n)
+				weighted := linalg.Scratch(&vBuf, v.Rows, n)
 				weighted.CopyFrom(v)
-				scaleRows(weighted, t.weights[lo+i:][:v.Rows])
+				linalg.ScaleRows(weighted, t.weights[lo+i:][:v.Rows])
 				linalg.GemmLower(space.Threads(), gram, 1, weighted, linalg.T, v, linalg.N, 1)
 			}
 		}
@@ -87,7 +87,7 @@ func (r *regression) rotate(ctx context.Context, gram linalg.Mat) error {
 	linalg.Sqrt(roots)
 	right.ScaleColumns(roots)
 	left := right.Clone()
-	scaleRows(left, r.values)
+	linalg.ScaleRows(left, r.values)
 	values, u, err := factor.Eigen(ctx, threads, linalg.Product(threads, left, linalg.T, right, linalg.N))
 	if err != nil {
 		return err
@@ -144,6 +144,6 @@ func (r *regression) solve(o Options) (solution, error) {
 		}
 		floats.Add(s.offsets, change)
 	}
-	scaleRows(s.coefficients, s.gains)
+	linalg.ScaleRows(s.coefficients, s.gains)
 	return s, nil
 }

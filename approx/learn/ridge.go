@@ -160,20 +160,20 @@ type leverages struct {
 func (l *leverages) add(v linalg.Mat, rows []int) {
 	threads := l.features.Workspace().Threads()
 	times := func(buffer int, a, b linalg.Mat) linalg.Mat {
-		c := scratch(&l.buffers[buffer], a.Rows, b.Cols)
+		c := linalg.Scratch(&l.buffers[buffer], a.Rows, b.Cols)
 		linalg.Gemm(threads, c, 1, a, linalg.N, b, linalg.N, 0)
 		return c
 	}
 	if l.rotation.Rows > 0 {
 		v = times(0, v, l.rotation)
 	}
-	squares := scratch(&l.buffers[1], v.Rows, v.Cols)
+	squares := linalg.Scratch(&l.buffers[1], v.Rows, v.Cols)
 	squares.CopyFrom(v)
 	linalg.Times(squares.Data, squares.Data)
 	own, ones, y := times(2, squares, l.gains), times(3, v, l.ones), make([]float64, l.targets.outputs())
 	for g, s := range l.solutions {
 		fitted := times(4, v, s.coefficients)
-		addToRows(fitted, 1, s.offsets)
+		linalg.AddToRows(fitted, 1, s.offsets)
 		for i, row := range rows {
 			leverage := own.At(i, g)
 			if u := 1 - ones.At(i, g); l.bias {

@@ -98,9 +98,9 @@ func (s *normalEquations) sum(ctx context.Context) error {
 		whiten = func(linalg.Mat) {}
 	}
 	err := s.scan(ctx, whiten, func(lo int, features linalg.Mat) error {
-		rest := scratch(&buffer, features.Rows, n-c)
+		rest := linalg.Scratch(&buffer, features.Rows, n-c)
 		t.fill(lo, rest.ColRange(0, t.outputs()))
-		addToRows(rest, -1, t.means)
+		linalg.AddToRows(rest, -1, t.means)
 		for i := range rest.Rows {
 			rest.Set(i, t.outputs(), 1)
 		}
@@ -186,7 +186,7 @@ func (s *normalEquations) factor(o Options, all bool) (l linalg.Mat, err error) 
 		}
 	}
 	l = s.work.Slice(0, c, 0, c)
-	addToDiagonal(l, o.Ridge)
+	linalg.AddToDiagonal(l, o.Ridge)
 	if !factor.Cholesky(s.engine.Workers(), l) {
 		err = fmt.Errorf("the ridge %g is lost in rounding: use a larger ridge, "+
 			"or scale the features with Options.Scale", o.Ridge)
@@ -254,7 +254,7 @@ func (s *normalEquations) complete(ctx context.Context, p *Predictor, calibrate 
 	factor.InvertLower(threads, l)
 	explained := s.gram.Slice(0, c, 0, c)
 	linalg.GemmLower(threads, explained, -p.Ridge, l, linalg.T, l, linalg.N, 0)
-	addToDiagonal(explained, 1+1e-9)
+	linalg.AddToDiagonal(explained, 1+1e-9)
 	if !factor.Cholesky(threads, explained) {
 		return nil // rounding has left no variance to give
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 // nystromKernels returns the oracle's Nyström kernel on the first c rows, among the rows and from the fresh ones.
-func nystromKernels(t *testing.T, p *problem, c int) (k, cross *mat.Dense) {
+func nystromKernels(t *testing.T, p *fixture, c int) (k, cross *mat.Dense) {
 	first := oracle.Range(c)
 	right := solve(t, oracle.Pick(p.k, first, first), oracle.Pick(p.k, first, nil))
 	return oracle.Mul(oracle.Pick(p.k, nil, first), right), oracle.Mul(oracle.Pick(p.cross, nil, first), right)
@@ -108,7 +108,7 @@ func TestFeaturesTakeFloat32OnlyWhereItIsAccurate(t *testing.T) {
 			kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: want.alpha}, Tolerance: kernelgen.DefaultTolerance})))
 		f := closeLater(t, oracle.Must(NewFeatures(t.Context(), pass.NewEngine(source, nil),
 			approx.Options{Method: approx.Standard, Landmarks: oracle.Range(c)})))
-		k, _ := nystromKernels(t, &problem{k: oracle.Kernel(x, x, oracle.RBF(want.alpha)), cross: mat.NewDense(1, m, nil)}, c)
+		k, _ := nystromKernels(t, &fixture{k: oracle.Kernel(x, x, oracle.RBF(want.alpha)), cross: mat.NewDense(1, m, nil)}, c)
 		err := f.Training(t.Context(), func(_ int, features *mat.Dense) error {
 			if got := oracle.Error(k, oracle.Mul(features, features.T())); got < want.least || got > want.most {
 				t.Errorf("the features' products are off by %g, want %+v", got, want)

@@ -14,7 +14,7 @@ import (
 func targetsOf(t *testing.T, task Task, labels string) (*Targets, error) {
 	list := strings.Split(labels, " ")
 	x := oracle.Gaussian(oracle.Rand(1), len(list), 2)
-	return ReadTargets(new(problem).read(t, x, list, kernelgen.Options{}).source.Points(), task)
+	return ReadTargets(new(fixture).read(t, x, list, kernelgen.Options{}).source.Points(), task)
 }
 
 // counting returns the numbers below n, each so many times.

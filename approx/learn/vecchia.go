@@ -83,7 +83,7 @@ func (v *vecchia) setRow(s *system, solver *localSolver, n kernelgen.Neighbourho
 	a, members := solver.weigh(n, s.targets.weights, s.targets.weight(n.Row)), append(n.Near, n.Row)
 	var features linalg.Mat
 	if u.Cols > 0 {
-		features = scratch(&solver.features, len(members), u.Cols)
+		features = linalg.Scratch(&solver.features, len(members), u.Cols)
 		for i, row := range members {
 			copy(features.Row(i), u.Row(row))
 		}

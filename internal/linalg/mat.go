@@ -186,3 +186,30 @@ func (a View[E]) Trace() (sum E) {
 	}
 	return sum
 }
+
+// ScaleRows multiplies row i of a by s[i].
+func ScaleRows(a Mat, s []float64) {
+	for i, factor := range s {
+		Affine(a.Row(i), factor, 0)
+	}
+}
+
+// AddToRows adds alpha·x to each row of a.
+func AddToRows(a Mat, alpha float64, x []float64) {
+	for i := range a.Rows {
+		Axpy(alpha, x, a.Row(i))
+	}
+}
+
+// AddToDiagonal adds v·I to a square matrix.
+func AddToDiagonal(a Mat, v float64) {
+	for i := range a.Rows {
+		a.Set(i, i, a.At(i, i)+v)
+	}
+}
+
+// Scratch returns a rows×cols matrix with any content, in *buffer, which it grows if need be.
+func Scratch(buffer *[]float64, rows, cols int) Mat {
+	*buffer = Grow(*buffer, rows*cols)
+	return Shape(*buffer, rows, cols)
+}

@@ -256,3 +256,45 @@ func Invert(order []int32) []int32 {
 	}
 	return inverse
 }
+
+// ColumnMeans returns the mean of each column.
+func ColumnMeans[M AnyMatrix](ctx context.Context, m *M) ([]float64, error) {
+	rows, cols := Dims(m)
+	means := make([]float64, cols)
+	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
+		for i := range p[0].Rows {
+			linalg.Axpy(1, p[0].Row(i), means)
+		}
+		return nil
+	}, In(m))
+	linalg.Affine(means, 1/float64(rows), 0)
+	return means, err
+}
+
+// ColumnNorms returns the Euclidean length of each column.
+func ColumnNorms[M AnyMatrix](ctx context.Context, m *M) ([]float64, error) {
+	_, cols := Dims(m)
+	norms := make([]float64, cols)
+	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
+		for i := range p[0].Rows {
+			for j, v := range p[0].Row(i) {
+				norms[j] += v * v
+			}
+		}
+		return nil
+	}, In(m))
+	linalg.Sqrt(norms)
+	return norms, err
+}
+
+// Centre takes the mean off each column.
+func Centre[M AnyMatrix](ctx context.Context, m *M) error {
+	means, err := ColumnMeans(ctx, m)
+	if err != nil {
+		return err
+	}
+	return Sweep(ctx, func(_ int, p []linalg.Mat) error {
+		linalg.AddToRows(p[0], -1, means)
+		return nil
+	}, InOut(m))
+}
