@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
@@ -25,7 +26,7 @@ type kernelMatrix struct {
 
 // bare reports whether the rows have no features.
 func (s *kernelMatrix) bare() bool {
-	return s.points == nil || s.points.Kernel().Name == kernelgen.Precomputed
+	return s.points == nil || kernels.Of(s.points.Kernel().Name).Precomputed
 }
 
 // job is one method at work, or one of its draws.

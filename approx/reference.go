@@ -8,6 +8,7 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -28,8 +29,7 @@ func BestRankErrors(ctx context.Context, e *pass.Engine, k int) ([]float64, erro
 	}
 	best = slices.DeleteFunc(best, func(v float64) bool { return v < floor })
 	if source, ok := e.Source().(kernelgen.Source); ok {
-		if name := source.Points().Kernel().Name; name != kernelgen.Precomputed &&
-			slices.Contains(kernelgen.Names(), name) {
+		if entry, builtIn := kernels.Lookup(source.Points().Kernel().Name); builtIn && !entry.Precomputed {
 			return best, nil // its formula vouches for it
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
@@ -15,8 +16,8 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		columns, strips = 64, 32
 		negligible      = 1e-3
 	)
-	k, m := p.metadata.Kernel, p.Len()
-	if !k.hasBandwidth() || p.spread == 0 || m < 8 {
+	k, m := p.function(), p.Len()
+	if !k.Takes(kernels.Bandwidth) || p.spread == 0 || m < 8 {
 		return nil
 	}
 	all := tiling.Count(m, tiling.Side)
@@ -65,7 +66,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		}
 	}
 	switch {
-	case k.family() != ofProduct && 10*isolated >= 9*len(sample):
+	case k.Family != kernels.OfProduct && 10*isolated >= 9*len(sample):
 		p.space.Warn(fmt.Sprintf("with %s, K is almost the identity, which no approximation captures: %s", k, p.advice()))
 	case most-least < negligible*math.Abs(most):
 		p.space.Warn(fmt.Sprintf("with %s, K is almost constant, and tells the points hardly apart: %s", k, p.advice()))
@@ -75,13 +76,13 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 
 func (p *Points) advice() string {
 	var advice string
-	switch k := p.metadata.Kernel; k.family() {
-	case ofDistance:
+	switch k := p.function(); k.Family {
+	case kernels.OfDistance:
 		advice = fmt.Sprintf("try Kernel.Alpha=%.3g", p.spread/2)
-		if k.Name == SparseRBF {
+		if k.Takes(kernels.Cutoff) {
 			advice += fmt.Sprintf(" Kernel.Cutoff=%.3g", k.Nu*math.Sqrt(p.spread))
 		}
-	case ofManhattan:
+	case kernels.OfManhattan:
 		entries := min(p.geometry.entries, int64(len(p.index)))
 		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/math.Sqrt(p.spread*float64(entries)))
 	default:

@@ -11,6 +11,7 @@ import (
 
 	"github.com/zeebo/xxh3"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -48,9 +49,9 @@ func (o Options) Validate() error {
 		return fmt.Errorf("there is no order %q: choose none, locality or auto", o.Order)
 	case slices.ContainsFunc(o.FeatureScales, func(s float64) bool { return !(s >= 0 && s <= 1e100) }):
 		return errors.New("each of Options.FeatureScales must be a number from 0 to 1e100")
-	case o.Kernel.Name == Precomputed && o.Order == OrderLocality:
+	case o.Kernel.function().Precomputed && o.Order == OrderLocality:
 		return errors.New("a precomputed kernel has no points to order: leave Options.Order out")
-	case o.Kernel.Name == Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
+	case o.Kernel.function().Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
 		o.FeatureScales != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
@@ -83,7 +84,7 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
 	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
 	format.Missing = cmp.Or(format.Missing, o.Missing)
-	format.Precomputed = format.Precomputed || o.Kernel.Name == Precomputed
+	format.Precomputed = format.Precomputed || o.Kernel.function().Precomputed
 	if format.Warn == nil {
 		format.Warn = s.Warn
 	}
@@ -111,7 +112,7 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 		return nil, errNilRows
 	}
 	l := newLoader(w, in, o)
-	if o.Kernel.Name == Precomputed {
+	if o.Kernel.function().Precomputed {
 		return readPrecomputed(ctx, l, in, o)
 	}
 	err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return l.add(ctx, b) })
@@ -140,7 +141,7 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	if err := cmp.Or(p.check(), Options{BlockColumns: blockColumns, Tolerance: tolerance}.Validate()); err != nil {
 		return nil, err
 	}
-	if p.metadata.Kernel.Name == Precomputed {
+	if p.function().Precomputed {
 		return nil, fmt.Errorf("a precomputed kernel cannot be computed again: read it from %s", p.metadata.File)
 	}
 	g, err := p.loadGeometry(ctx)
@@ -156,7 +157,7 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())
 	err = parallel.Each(ctx, threads, tiling.Count(p.Len(), tiling.Side), func(worker, i int) error {
 		e, span := c.block.workers[worker], tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
-		if g.family == ofProduct || g.family == ofVectors { // a point's distance to itself needs no look at it
+		if g.kernel.Family == kernels.OfProduct || g.kernel.Family == kernels.OfVectors { // a point's distance to itself needs no look at it
 			if err := e.seek(p, span); err != nil {
 				return err
 			}
@@ -211,8 +212,12 @@ func newComputed(p *Points, blockColumns int, tolerance float64) *Computed {
 }
 
 func (p *Points) indefinite() bool {
-	return p.metadata.Kernel.indefinite(float64(p.metadata.Dimension))
+	k := p.function()
+	return k.Indefinite != nil && k.Indefinite(k.Params, float64(p.metadata.Dimension))
 }
+
+// function returns the points' kernel, with all that the table says of it.
+func (p *Points) function() kernels.Kernel { return p.Kernel().function() }
 
 // Meta is what a store's manifest says about where its matrix came from.
 type Meta struct {

@@ -10,6 +10,7 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -69,7 +70,7 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 		return err
 	}
 	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: 4 * tiling.Side}
-	if p.order != nil && p.Kernel().decays() && shift == 0 {
+	if p.order != nil && p.function().Decays() && shift == 0 {
 		if m.locality, err = p.locate(ctx); err == nil {
 			m.weights, err = tall.Permute(ctx, weights, p.order)
 		}
@@ -143,7 +144,7 @@ type mapWorker struct {
 }
 
 func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
-	precomputed := m.points.metadata.Kernel.Name == Precomputed
+	precomputed := m.points.function().Precomputed
 	for i := range b.Rows() {
 		w := m.workers[m.filling]
 		n := len(w.lines)
@@ -160,7 +161,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 				return fmt.Errorf("%s:%d: there is a column %d, but a precomputed kernel needs one for each of the %d "+
 					"training rows and no more", m.name, b.Lines[i], b.Index[e], len(m.points.index))
 			}
-			if id < 0 && w.family == ofVectors {
+			if id < 0 && w.kernel.Family == kernels.OfVectors {
 				id = m.slotID(w.geometry, b.Index[e])
 			}
 			r.add(id, b.Value[e])
@@ -211,7 +212,7 @@ func (m *mapper) emitChunk(w *mapWorker) error {
 		}
 	}
 	mapped := Mapped{Values: linalg.ToGonum(values), Self: w.self, Labels: w.labels, Lines: w.lines}
-	if w.kernel.Name == Precomputed {
+	if w.kernel.Precomputed {
 		mapped.Self = nil
 	}
 	return m.emit(mapped)

@@ -5,13 +5,14 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
 // checkDominance warns when the kernel sees little but one feature, and returns the place of its column, or 0.
 func (l *loader) checkDominance() (named int) {
-	family := l.geometry.family
-	if family == ofVectors {
+	family := l.geometry.kernel.Family
+	if family == kernels.OfVectors {
 		return 0
 	}
 	top, largest, total, varying := 0, 0.0, 0.0, 0
@@ -33,14 +34,14 @@ func (l *loader) checkDominance() (named int) {
 		others--
 	}
 	share, measure := largest/total, "the distance between rows"
-	if family == ofProduct {
+	if family == kernels.OfProduct {
 		measure = "the inner products"
 	}
 	column := l.sourceColumns()[top]
 	name, removal := l.describeColumn(column)
 	// The typical other feature must be ten times smaller, or any elongated cloud in the plane would do.
 	ratio := 100.0
-	if family == ofManhattan {
+	if family == kernels.OfManhattan {
 		ratio = 10
 	}
 	switch {
@@ -61,11 +62,11 @@ func (l *loader) checkDominance() (named int) {
 // contribution is proportional to what a scaled feature adds, on average, to the kernel's distance or inner product.
 func (l *loader) contribution(id int) float64 {
 	s, factor := l.summaries[id], l.factor[id]
-	switch variance := s.Variance * factor * factor; l.geometry.family {
-	case ofProduct:
+	switch variance := s.Variance * factor * factor; l.geometry.kernel.Family {
+	case kernels.OfProduct:
 		mean := factor * (s.Mean - l.origin[id])
 		return variance + mean*mean
-	case ofManhattan: // a sparse feature differs in few pairs of rows
+	case kernels.OfManhattan: // a sparse feature differs in few pairs of rows
 		return math.Sqrt(variance * min(1, 3*float64(l.geometry.density[id])))
 	default:
 		return variance

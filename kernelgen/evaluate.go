@@ -7,6 +7,7 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -21,7 +22,7 @@ type evaluator struct {
 	strip   strip
 	span    tiling.Span // of strip
 	mul     linalg.Multiplier[float64]
-	scratch formulaScratch
+	scratch kernels.Scratch
 	buffer  []float64
 }
 
@@ -75,14 +76,14 @@ func (e *evaluator) fill(dst linalg.Mat, p *panel) {
 func (e *evaluator) compute(out linalg.Mat, p *panel) {
 	s, n := &e.strip, p.raw.len()
 	switch dense := s.dense.ColRange(0, e.dense); {
-	case e.family == ofVectors:
+	case e.kernel.Family == kernels.OfVectors:
 		for i := range out.Rows {
 			for j := range n {
 				out.Set(i, j, e.kernel.Func(s.dense.Row(i), p.dense.Row(j)))
 			}
 		}
 		return
-	case e.family == ofManhattan: // halved and negated, to pass for an inner product
+	case e.kernel.Family == kernels.OfManhattan: // halved and negated, to pass for an inner product
 		linalg.AbsDiff(&e.mul, out, -0.5, dense, linalg.N, &p.packed, false)
 	case e.sparse > 0:
 		linalg.MulSparse(out, &s.left, &p.right)
@@ -93,13 +94,13 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 	for i := range out.Rows { // each row goes through all the steps while it is in the nearest cache
 		row := out.Row(i)[:n]
 		ids, values := s.rare.row(i)
-		p.postings.addProducts(row, ids, values, e.family == ofManhattan)
-		if e.family == ofProduct {
+		p.postings.addProducts(row, ids, values, e.kernel.Family == kernels.OfManhattan)
+		if e.kernel.Family == kernels.OfProduct {
 			e.finishProducts(row, i, p)
 		} else if linalg.Distances(row, p.norms, s.norms[i], e.share) {
 			e.recomputeCancelled(row, i, p)
 		}
-		e.kernel.apply(row, &e.scratch)
+		e.kernel.Apply(row, &e.scratch)
 	}
 }
 
@@ -108,7 +109,7 @@ func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
 		linalg.Affine(row, 1, e.strip.shifts[i])
 		linalg.Axpy(1, p.shifts, row)
 	}
-	if e.kernel.Name == Cosine {
+	if e.kernel.Normalised {
 		linalg.Times(row, p.inverse)
 		linalg.Affine(row, inverseNorm(e.strip.norms[i]), 0)
 	}
@@ -128,17 +129,17 @@ func (e *evaluator) recomputeCancelled(row []float64, i int, p *panel) {
 func (e *evaluator) diagonal(dst []float64, s *split) {
 	for i := range dst {
 		switch {
-		case e.family == ofVectors:
+		case e.kernel.Family == kernels.OfVectors:
 			dst[i] = e.kernel.Func(s.dense.Row(i), s.dense.Row(i))
-		case e.family != ofProduct:
+		case e.kernel.Family != kernels.OfProduct:
 			dst[i] = 0
-		case e.kernel.Name == Cosine && s.norms[i] > 0:
+		case e.kernel.Normalised && s.norms[i] > 0:
 			dst[i] = 1
 		default:
 			dst[i] = max(s.norms[i], 0)
 		}
 	}
-	e.kernel.apply(dst, &e.scratch)
+	e.kernel.Apply(dst, &e.scratch)
 }
 
 // tiles is a pass.Block: the kernel between all the points and the columns in its panels.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -44,8 +45,7 @@ type route struct {
 
 // geometry is the plan for evaluating a kernel against some points, drawn from how dense each feature is in them.
 type geometry struct {
-	kernel Kernel
-	family family
+	kernel kernels.Kernel
 	index  []uint64
 	routes []route // by id+1, so that entry 0 serves features that the points lack
 	// zeroRow is the dense tier, then the constant one, of a row with no entries.
@@ -73,12 +73,12 @@ type geometry struct {
 func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	k := p.metadata.Kernel
-	if k.family() == ofVectors && k.Func == nil {
+	k := p.function()
+	if k.Family == kernels.OfVectors && k.Func == nil {
 		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it again, with the UseFunc "+
 			"of the predictor or of the model's Extension.Points", k.Name)
 	}
-	if k.family() == ofVectors && p.metadata.Dimension > maxRowLength {
+	if k.Family == kernels.OfVectors && p.metadata.Dimension > maxRowLength {
 		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
 			p.metadata.File, p.metadata.Dimension, k.Name)
 	}
@@ -92,9 +92,9 @@ func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 	return p.geometry, nil
 }
 
-func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
+func newGeometry(p *Points, k kernels.Kernel, summaries []summary) *geometry {
 	g := &geometry{
-		kernel: k, family: k.family(), index: p.index, routes: make([]route, len(summaries)+1),
+		kernel: k, index: p.index, routes: make([]route, len(summaries)+1),
 		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
 	}
 	g.density = make([]float32, len(summaries))
@@ -104,7 +104,7 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 		g.least, g.most = min(g.least, s.Min), max(g.most, s.Max)
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
-	if g.family == ofVectors {
+	if g.kernel.Family == kernels.OfVectors {
 		g.routeInOrder(p)
 		return g
 	}
@@ -123,9 +123,9 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 		}
 		switch r.tier {
 		case denseTier:
-			if g.family == ofProduct {
+			if g.kernel.Family == kernels.OfProduct {
 				r.centre = p.origin[id]
-			} else if g.family == ofDistance || r.factor != 1 { // L1 subtracts the values themselves, which is exact
+			} else if g.kernel.Family == kernels.OfDistance || r.factor != 1 { // L1 subtracts the values themselves, which is exact
 				r.centre = s.Mean
 			}
 			g.place(r)
@@ -141,7 +141,7 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 	for _, id := range constants {
 		g.place(&g.routes[id+1])
 	}
-	if g.family == ofProduct {
+	if g.kernel.Family == kernels.OfProduct {
 		g.correctOrigins(p)
 	}
 	return g
@@ -150,11 +150,11 @@ func newGeometry(p *Points, k Kernel, summaries []summary) *geometry {
 func (g *geometry) tierOf(s summary, m int) tier {
 	density := float64(s.count) / float64(m)
 	switch {
-	case s.count == m && s.Min == s.Max && g.family != ofProduct:
+	case s.count == m && s.Min == s.Max && g.kernel.Family != kernels.OfProduct:
 		return constantTier
-	case density > denseAbove, len(g.index) <= fewFeatures, g.family == ofManhattan && density > manhattanRareBelow:
+	case density > denseAbove, len(g.index) <= fewFeatures, g.kernel.Family == kernels.OfManhattan && density > manhattanRareBelow:
 		return denseTier
-	case density > rareBelow && g.family != ofManhattan && g.sparse < maxSparse:
+	case density > rareBelow && g.kernel.Family != kernels.OfManhattan && g.sparse < maxSparse:
 		return sparseTier
 	}
 	return rareTier
@@ -226,7 +226,7 @@ func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
 			id, d, yi, yv = yi[0], yv[0], yi[1:], yv[1:]
 		}
 		d *= g.routes[id+1].factor
-		if g.family == ofManhattan {
+		if g.kernel.Family == kernels.OfManhattan {
 			sum += math.Abs(d)
 		} else {
 			sum += d * d

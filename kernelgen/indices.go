@@ -46,7 +46,7 @@ func (c *indexCounts) mismatch(p *Points, g *geometry, offset int) (distance flo
 
 // warnOfShift warns when one side seems to count its features from 0 and the other from 1.
 func (c *indexCounts) warnOfShift(p *Points, g *geometry, in Rows) {
-	if g.kernel.Name == Precomputed || in.Schema().Features != 0 && p.Schema().Features != 0 {
+	if g.kernel.Precomputed || in.Schema().Features != 0 && p.Schema().Features != 0 {
 		return
 	}
 	// zeros is how often one side should have shown the index 0, going by the other.

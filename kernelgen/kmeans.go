@@ -10,10 +10,14 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/draw"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
+
+// squaredDistance has no formula, so the tiles that it gives hold the squared distances themselves.
+var squaredDistance = kernels.Kernel{Entry: kernels.Entry{Family: kernels.OfDistance}}
 
 // Clustering is the outcome of k-means.
 type Clustering struct {
@@ -33,7 +37,7 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 	if rng == nil {
 		return nil, errors.New("k-means needs a source of random numbers, and rng is nil")
 	}
-	if p.metadata.Kernel.Name == Precomputed {
+	if p.function().Precomputed {
 		return nil, fmt.Errorf("k-means needs points, and %s is a precomputed kernel", p.metadata.File)
 	}
 	if k < 1 || k > p.Len() {
@@ -49,7 +53,7 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 		return nil, err
 	}
 	l := lloyd{
-		points: p, geometry: newGeometry(p, Kernel{Name: squaredDistance}, summaries),
+		points: p, geometry: newGeometry(p, squaredDistance, summaries),
 		Clustering: Clustering{Assignment: make([]int, p.Len()), Distances: make([]float64, p.Len())},
 	}
 	if k, err = l.seed(ctx, k, rng); err != nil {

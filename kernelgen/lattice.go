@@ -8,6 +8,7 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -29,6 +30,7 @@ var errOffLattice = errors.New("the points are not on a lattice")
 // are. The distances between their levels come exactly from products of bytes.
 type lattice struct {
 	points       *Points
+	kernel       kernels.Kernel
 	least, steps float64 // the first level, and the steps in a unit of the data
 	unit         float64 // the squared distance of one step
 	features     int
@@ -48,7 +50,7 @@ type latticeWorker struct {
 	strip   linalg.Integers
 	span    tiling.Span // of strip
 	near    [tiling.Side]int32
-	scratch formulaScratch
+	scratch kernels.Scratch
 }
 
 // latticePays reports whether a lattice is faster, given the share of its distances that need correcting. Its product
@@ -61,13 +63,13 @@ func (c *Computed) latticePays(corrected float64) bool {
 // loadLattice returns the points as a lattice, or errOffLattice. The caller releases it.
 func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 	p, d := c.points, len(c.points.index)
-	if c.block == nil || c.leaves != nil || c.block.geometry.family != ofDistance ||
+	if c.block == nil || c.leaves != nil || c.block.geometry.kernel.Family != kernels.OfDistance ||
 		c.info.Tolerance < latticeTolerance || d <= fewFeatures || d > maxLattice ||
 		slices.Min(p.factor) != slices.Max(p.factor) || !linalg.FastIntegers() || !c.latticePays(0) {
 		return nil, errOffLattice
 	}
 	g := c.block.geometry
-	l := &lattice{points: p, least: g.least, steps: 255 / (g.most - g.least), features: d, stride: d}
+	l := &lattice{points: p, kernel: g.kernel, least: g.least, steps: 255 / (g.most - g.least), features: d, stride: d}
 	if width := g.most - g.least; width <= 255 && width == math.Floor(width) {
 		l.steps = math.Floor(l.steps) // so that whole numbers are levels
 	}
@@ -78,7 +80,7 @@ func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 		return nil, err
 	}
 	if farthest > onLattice {
-		if g.kernel.Name != RBF || linalg.IntegerBits() != 8 {
+		if !g.kernel.Gaussian || linalg.IntegerBits() != 8 {
 			return nil, errOffLattice
 		}
 		l.stride, l.offsets.step = 2*64*tiling.Count(d, 64), farthest/127
@@ -188,7 +190,7 @@ func (l *lattice) Fill(worker int, dst *mat.Dense, row, col int) error {
 			l.correct(x, linalg.Below(w.near[:], x, l.offsets.rows[row+i].within), row+i, col)
 		}
 		linalg.Affine(x, l.unit, 0)
-		l.points.metadata.Kernel.apply(x, &w.scratch)
+		l.kernel.Apply(x, &w.scratch)
 	}
 	return nil
 }

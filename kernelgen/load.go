@@ -35,7 +35,7 @@ func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 		FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 	schema := in.Schema()
-	if schema.Features > 0 && o.Kernel.Name != Precomputed && cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian {
+	if schema.Features > 0 && !o.Kernel.function().Precomputed && cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian {
 		l.missing = dataset.MissingMedian
 	}
 	return l

@@ -3,11 +3,11 @@ package kernelgen
 import (
 	"context"
 	"math"
-	"sort"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/internal/codec"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -38,44 +38,23 @@ type locality struct {
 	release  func()
 }
 
-// decays reports whether the kernel falls with distance.
-func (k Kernel) decays() bool { return k.family() == ofDistance || k.family() == ofManhattan }
-
-// reach returns the squared Euclidean distance beyond which the kernel is at most floor.
-func (k Kernel) reach(floor float64) float64 {
-	var scratch formulaScratch
-	above := func(bits int) bool {
-		x := scratch[0][tiling.Side-1:] // apply uses only the start of the scratch
-		x[0] = math.Float64frombits(uint64(bits))
-		if k.family() == ofManhattan { // which is no less than the Euclidean distance
-			x[0] = math.Sqrt(x[0])
-		}
-		k.apply(x, &scratch)
-		return x[0] > floor
-	}
-	if end := int(math.Float64bits(1e300)); k.decays() && !above(end) { // positive floats are in the order of their bits
-		return math.Float64frombits(uint64(sort.Search(end, func(bits int) bool { return !above(bits) })))
-	}
-	return math.Inf(1)
-}
-
 // negligible returns the largest entry that counts as 0: a store would round it so.
 func negligible(tolerance float64) float64 { return codec.Step(tolerance) / 2 }
 
-// reach is Kernel.reach, with room for the rounding of the coordinates.
-func (l *locality) reach(k Kernel, tolerance float64) float64 {
-	return math.Pow(math.Sqrt(k.reach(negligible(tolerance)))*(1+1e-9)+1e-13*l.largest, 2)
+// reach is Kernel.Reach, with room for the rounding of the coordinates.
+func (l *locality) reach(k kernels.Kernel, tolerance float64) float64 {
+	return math.Pow(math.Sqrt(k.Reach(negligible(tolerance)))*(1+1e-9)+1e-13*l.largest, 2)
 }
 
 // evaluates reports whether the leaves' coordinates give the kernel to within a hundredth of the tolerance.
-func (l *locality) evaluates(k Kernel, tolerance float64) bool {
-	return l.complete && l.exact() && k.family() == ofDistance && 4e-15*l.largest < tolerance/100*math.Sqrt(k.reach(1e-7))
+func (l *locality) evaluates(k kernels.Kernel, tolerance float64) bool {
+	return l.complete && l.exact() && k.Family == kernels.OfDistance && 4e-15*l.largest < tolerance/100*math.Sqrt(k.Reach(1e-7))
 }
 
 // arrange gives the points the order that o asks for.
 func (p *Points) arrange(ctx context.Context, o Options) error {
 	p.order, p.metadata.Tolerance = nil, 0
-	if o.Order == OrderAuto && p.Len() > 8*tiling.Side && p.Kernel().decays() {
+	if o.Order == OrderAuto && p.Len() > 8*tiling.Side && p.function().Decays() {
 		k, err := p.Matrix(ctx, evenly(tiling.Side, p.Len()))
 		if err != nil {
 			return err

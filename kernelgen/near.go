@@ -33,7 +33,7 @@ func (n *nearRows) find(p *Points, l *locality, panels []panel) {
 	for leaf := range n.rows {
 		n.rows[leaf] = n.rows[leaf][:0]
 	}
-	reach := l.reach(p.Kernel(), p.metadata.Tolerance)
+	reach := l.reach(p.function(), p.metadata.Tolerance)
 	for i := range count {
 		l.Within(tree.Point(n.points.Row(i)), reach, 0, func(leaf int) { n.rows[leaf] = append(n.rows[leaf], int32(i)) })
 	}

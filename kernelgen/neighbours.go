@@ -12,6 +12,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -51,7 +52,7 @@ func (p *Points) Neighbours(ctx context.Context) (*Neighbours, error) {
 	if err := p.check(); err != nil {
 		return nil, err
 	}
-	if !p.Kernel().decays() {
+	if !p.function().Decays() {
 		return nil, fmt.Errorf("%w, for the %s kernel does not fall with distance", ErrNoNeighbours, p.Kernel().Name)
 	}
 	l, err := p.locate(ctx)
@@ -78,7 +79,7 @@ type neighbourWorker struct {
 	slots                    []int // by coordinate, where its row of differences ends
 	packed                   linalg.Packed[float64]
 	mul                      linalg.Multiplier[float64]
-	scratch                  formulaScratch
+	scratch                  kernels.Scratch
 	evaluator                *evaluator // where the coordinates do not give the kernel
 	panel                    panel
 }
@@ -179,7 +180,7 @@ func (w *neighbourWorker) denseKernel(outside float64) linalg.Mat {
 		linalg.Distances(row, w.norms[from:], w.norms[i], 0)
 		row[i-from] = 0
 		linalg.AffineAbove(row, 1, 0, 0)
-		w.geometry.kernel.apply(row, &w.scratch)
+		w.geometry.kernel.Apply(row, &w.scratch)
 	}
 	return k.Slice(0, n, 0, n)
 }

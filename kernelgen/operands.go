@@ -5,6 +5,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
@@ -61,7 +62,7 @@ func (s *split) measure(g *geometry, i int) (norm, shift float64) {
 	dense := s.dense.Row(i)
 	_, sparse := s.sparse.row(i)
 	_, rare := s.rare.row(i)
-	if g.family == ofManhattan {
+	if g.kernel.Family == kernels.OfManhattan {
 		for _, part := range [][]float64{dense[g.dense:], rare} {
 			for _, v := range part {
 				norm += math.Abs(v)
@@ -103,7 +104,7 @@ type panel struct {
 
 func (p *panel) prepare(g *geometry) {
 	p.divide(g)
-	if g.family == ofVectors {
+	if g.kernel.Family == kernels.OfVectors {
 		return
 	}
 	n := p.raw.len()
@@ -115,7 +116,7 @@ func (p *panel) prepare(g *geometry) {
 	}
 	p.postings.index(&p.rare)
 	p.inverse = p.inverse[:0]
-	for j := 0; j < n && g.kernel.Name == Cosine; j++ {
+	for j := 0; j < n && g.kernel.Normalised; j++ {
 		p.inverse = append(p.inverse, inverseNorm(p.norms[j]))
 	}
 }

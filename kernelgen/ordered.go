@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -29,7 +30,7 @@ func newOrdering(ctx context.Context, p *Points, grid tiling.Grid, tolerance flo
 	if err != nil {
 		return nil, err
 	}
-	o := &ordering{locality: l, grid: grid, reach: l.reach(p.Kernel(), tolerance)}
+	o := &ordering{locality: l, grid: grid, reach: l.reach(p.function(), tolerance)}
 	o.near = make([][]tiling.Span, len(l.Leaves))
 	err = parallel.Each(ctx, p.space.Threads(), len(o.near), func(_, j int) error {
 		o.near[j] = l.Near(j, o.reach)
@@ -104,7 +105,7 @@ func (p *leafPanel) prepare(l *tree.Leaf) {
 // leafEvaluator computes the kernel between dense rows and a leaf. Its product leaves out the coordinates in which
 // the leaf's points agree, and about the leaf's own mean little cancels.
 type leafEvaluator struct {
-	kernel Kernel
+	kernel kernels.Kernel
 	share  float64 // see geometry.cancellation
 
 	points                    linalg.Mat // the rows
@@ -113,7 +114,7 @@ type leafEvaluator struct {
 	rows                      []int32
 	left, norms, diff, buffer []float64
 	mul                       linalg.Multiplier[float64]
-	scratch                   formulaScratch
+	scratch                   kernels.Scratch
 }
 
 // products writes scale times the listed rows' inner products with the leaf's points, and finds the rows' squared
@@ -145,7 +146,7 @@ func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
 				}
 			}
 		}
-		e.kernel.apply(x, &e.scratch)
+		e.kernel.Apply(x, &e.scratch)
 	}
 }
 
@@ -245,7 +246,7 @@ func (t *leafTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 // FillSingle serves package pass, which asks only for whole tiles.
 func (t *leafTiles) FillSingle(worker int, dst linalg.View[float32], row, col int) bool {
 	e, p := t.workers[worker], &t.panels[(col-t.cols.Lo)/tiling.Side]
-	if e.kernel.Name != RBF || floats.Min(p.exponents) < -1e4 {
+	if !e.kernel.Gaussian || floats.Min(p.exponents) < -1e4 {
 		return false
 	}
 	e.fillSingle(dst, &t.Leaves[row/tiling.Side], p, t.reach)

@@ -10,7 +10,6 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
-	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
@@ -52,7 +51,7 @@ func (l *loader) fitScaling(ctx context.Context) error {
 		spread = 0 // a bandwidth must not be fitted to rounding
 	}
 	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
-	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.metadata.Kernel, summaries)
+	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.function(), summaries)
 	return nil
 }
 
@@ -63,7 +62,7 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 	if err := cmp.Or(p.check(), o.Validate()); err != nil {
 		return err
 	}
-	if c.matrix != nil || o.Kernel.Name == Precomputed {
+	if c.matrix != nil || o.Kernel.function().Precomputed {
 		return errors.New("a precomputed kernel has no parameters to change")
 	}
 	p.forgetLocality()
@@ -132,17 +131,4 @@ func (p *Points) ColumnNames(most int) []string {
 // columnCount is the number of columns of features. A category is one.
 func (p *Points) columnCount() int {
 	return cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32)))
-}
-
-// OfSquaredDistances replaces squared Euclidean distances by the kernel's values at them, and reports whether the
-// kernel is a function of those.
-func (k Kernel) OfSquaredDistances(x []float64) bool {
-	if k = k.withDefaults(1, 2); k.family() != ofDistance {
-		return false
-	}
-	scratch := new(formulaScratch)
-	for part := range slices.Chunk(x, tiling.Side) {
-		k.apply(part, scratch)
-	}
-	return true
 }

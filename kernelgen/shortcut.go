@@ -8,6 +8,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/codec"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/pass"
@@ -18,7 +19,7 @@ func (s *Stored) HasShortcut(columns int) bool {
 	p, info := s.Points(), s.Info()
 	// An ordered store holds 0 for entries that would not round to it.
 	if p.check() != nil || info.Noise == 0 || info.Ordering != nil ||
-		p.Kernel().Name == Precomputed || p.Kernel().family() == ofVectors {
+		p.function().Precomputed || p.function().Family == kernels.OfVectors {
 		return false
 	}
 	// In nanoseconds for each row. Fetching and preparing a row takes as long as 300 columns do, and a tile is read
@@ -36,7 +37,7 @@ func (s *Stored) OpenShortcut(ctx context.Context, index []int, workers int) (pa
 	if err := p.checkOpen(0, 0, workers); err != nil {
 		return nil, err
 	}
-	if p.Kernel().Name == Precomputed {
+	if p.function().Precomputed {
 		return nil, errors.New("the columns of a precomputed kernel can only be read")
 	}
 	g, err := p.loadGeometry(ctx)

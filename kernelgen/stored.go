@@ -30,7 +30,7 @@ func Open(ctx context.Context, w *pass.Workspace, dir string) (*Stored, error) {
 		return nil, err
 	}
 	s := &Stored{pass.FromStore(store), store, points}
-	if points.Kernel().Name == Precomputed {
+	if points.function().Precomputed {
 		s.warnOfDistances(ctx)
 	}
 	return s, nil

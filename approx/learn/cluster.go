@@ -6,15 +6,14 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
-	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -95,9 +94,10 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 
 // checkCoverage warns of rows that are far from every landmark. Their features are near 0, whatever they are like.
 func checkCoverage(ctx context.Context, m *approx.Model) error {
-	shortRows := []string{kernelgen.Linear, kernelgen.Cosine, kernelgen.Polynomial, kernelgen.Sigmoid}
-	if m.Extension != nil && slices.Contains(shortRows, m.Extension.Points.Kernel().Name) {
-		return nil // with these, a row near the origin is right to have no features
+	if m.Extension != nil {
+		if k := kernels.Of(m.Extension.Points.Kernel().Name); k.Family == kernels.OfProduct && !k.Precomputed {
+			return nil // under an inner product, a row near the origin is right to have features near 0
+		}
 	}
 	least, uncovered, first := 0.01*floats.Norm(m.Values, 1)/float64(m.Vectors.Rows()), 0, 0
 	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/nysstream/nysstream/block"
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 	"github.com/nysstream/nysstream/pass/slurm"
@@ -161,7 +162,7 @@ func (c *clusterFlags) executor(ctx context.Context, a *app, s *source,
 	switch _, stored := s.Source.(*kernelgen.Stored); {
 	case stored:
 		about.Store = []byte(disk.Resolve(s.path))
-	case s.Points().Kernel().Name == kernelgen.Precomputed:
+	case kernels.Of(s.Points().Kernel().Name).Precomputed:
 		return nil, nil, usage("other machines cannot compute a precomputed kernel: " +
 			"run build-kernel on it without --executor, and name that store")
 	default:

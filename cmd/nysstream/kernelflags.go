@@ -10,6 +10,7 @@ import (
 
 	"github.com/nysstream/nysstream/cmd/internal/parquetfile"
 	"github.com/nysstream/nysstream/cmd/internal/workbook"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -107,11 +108,12 @@ func (k *kernelFlags) checkRanges(cmd *cobra.Command) error {
 
 func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 	o := k.Options
-	k.input.Precomputed = o.Kernel.Name == kernelgen.Precomputed
+	entry := kernels.Of(o.Kernel.Name)
+	k.input.Precomputed = entry.Precomputed
 	if err := k.checkRanges(cmd); err != nil {
 		return o, err
 	}
-	if !cmd.Flags().Changed("coef0") && (o.Kernel.Name == kernelgen.Polynomial || o.Kernel.Name == kernelgen.Sigmoid) {
+	if !cmd.Flags().Changed("coef0") && entry.Takes(kernels.Coef0) {
 		o.Kernel.Coef0 = 1
 	}
 	if err := o.Validate(); err != nil {
