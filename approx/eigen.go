@@ -54,7 +54,7 @@ func (j *job) topEigenvalues(ctx context.Context, k int, tolerance, sign float64
 	}
 	values, converged, err := search.run(ctx)
 	if err == nil && !converged {
-		j.space.Warn(fmt.Sprintf("the top %d eigenvalues were still rising after %d passes", k, search.passes))
+		tall.Warn(j.space, "eigenvalues_unsettled", "the top %d eigenvalues were still rising after %d passes", k, search.passes)
 	}
 	return values, err
 }

@@ -2,7 +2,10 @@ package approx
 
 import (
 	"context"
+	"fmt"
 	"slices"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Method names a way to build a model from the columns C = K[:,J].
@@ -41,7 +44,7 @@ var methods = []method{
 		run: (*job).standard, semidefinite: true, nystrom: true,
 	},
 	{
-		name: QR, summary: "1 pass: the same, cut to Options.Rank in the best way",
+		name: QR, summary: "1 pass: the same, cut to the given rank in the best way",
 		run: (*job).fixedRank, semidefinite: true, nystrom: true,
 	},
 	{
@@ -58,11 +61,11 @@ var methods = []method{
 		run: (*job).jointShift, takes: []*optionGroup{refinement, keeping}, widen: widenForRefinement,
 	},
 	{
-		name: MEKA, summary: "2 passes: ss-joint with columns for each of Options.Parts clusters of rows",
+		name: MEKA, summary: "2 passes: ss-joint with columns for each part, a cluster of rows",
 		run: (*job).meka, takes: []*optionGroup{refinement, dividing}, widen: widenForParts, blockDiagonal: true,
 	},
 	{
-		name: Ensemble, summary: "2 passes: a weighted sum of Options.Parts ss-joint models",
+		name: Ensemble, summary: "2 passes: a weighted sum of ss-joint models, one for each part",
 		run: (*job).ensemble, takes: []*optionGroup{dividing, weighting}, pooled: true,
 	},
 }
@@ -90,27 +93,31 @@ func (m Method) entry() method {
 
 // optionGroup is some options that only some methods take.
 type optionGroup struct {
-	name  string
+	name  fmt.Stringer // a problem.Option, or words for several
 	given func(Options) bool
 	clear func(*Options)
 }
 
+type words string
+
+func (w words) String() string { return string(w) }
+
 var (
 	refinement = &optionGroup{
-		"Options.Refine", func(o Options) bool { return o.Refine != 0 }, func(o *Options) { o.Refine = 0 },
+		problem.Refine, func(o Options) bool { return o.Refine != 0 }, func(o *Options) { o.Refine = 0 },
 	}
 	keeping = &optionGroup{
-		"Options.Krylov", func(o Options) bool { return o.Krylov }, func(o *Options) { o.Krylov = false },
+		problem.Krylov, func(o Options) bool { return o.Krylov }, func(o *Options) { o.Krylov = false },
 	}
 	dividing = &optionGroup{
-		"Options.Parts", func(o Options) bool { return o.Parts != 0 }, func(o *Options) { o.Parts = 0 },
+		problem.Parts, func(o Options) bool { return o.Parts != 0 }, func(o *Options) { o.Parts = 0 },
 	}
 	weighting = &optionGroup{
-		"Options.UniformWeights",
+		problem.UniformWeights,
 		func(o Options) bool { return o.UniformWeights }, func(o *Options) { o.UniformWeights = false },
 	}
 	shifting = &optionGroup{
-		"the shift, its rank and the sketch",
+		words("the shift, its rank and the sketch"),
 		func(o Options) bool { return o.ShiftRank != 0 || o.Sketch != 0 || o.ExactShift || o.Shift != nil },
 		func(o *Options) { o.ShiftRank, o.Sketch, o.ExactShift, o.Shift = 0, 0, false, nil },
 	}

@@ -3,10 +3,10 @@ package approx
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"math"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -73,6 +73,12 @@ var ErrOptions = errors.New("invalid options")
 type optionError struct{ error }
 
 func (optionError) Is(target error) bool { return target == ErrOptions }
+func (e optionError) Unwrap() error      { return e.error }
+
+// misuse returns an ErrOptions, formatted as by problem.New.
+func misuse(format string, args ...any) error {
+	return optionError{problem.New("usage", format, args...)}
+}
 
 func (o Options) named() Options {
 	o.Method, o.Sampler, o.Error = cmp.Or(o.Method, SS), cmp.Or(o.Sampler, Uniform), cmp.Or(o.Error, ErrorAuto)
@@ -83,81 +89,59 @@ func (o Options) named() Options {
 	return o
 }
 
-// refusal is a condition on options and what to say when it holds.
-type refusal struct {
-	holds  bool
-	reason string
-}
-
-func refuse(all ...refusal) error {
-	for _, r := range all {
-		if r.holds {
-			return optionError{errors.New(r.reason)}
-		}
-	}
-	return nil
-}
-
 // Validate returns an ErrOptions for options that are wrong whatever the matrix.
 func (o Options) Validate() error {
 	o = o.named()
 	method, given := o.Method.entry(), o.Landmarks != nil
 	for _, g := range o.Method.foreign(Methods()) {
 		if method.run != nil && g.given(o) {
-			return optionError{fmt.Errorf("%s does not take %s: leave that out, or choose a method from %v",
-				o.Method, g.name, g.takers(Methods()))}
+			return misuse("%s does not take %s: leave that out, or choose a method from %v",
+				o.Method, g.name, g.takers(Methods()))
 		}
 	}
-	return refuse(
-		refusal{method.run == nil, fmt.Sprintf("there is no method %q: choose from %v", o.Method, Methods())},
-		refusal{o.Sampler.entry().draw == nil, fmt.Sprintf("there is no sampler %q: choose from %v",
-			o.Sampler, Samplers())},
-		refusal{
-			!slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error),
-			fmt.Sprintf("the error cannot be %q: choose auto, exact, estimate or none", o.Error),
-		},
-		refusal{
-			min(o.Columns, o.Rank, o.Refine, o.Parts, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0,
-			"columns, ranks, the sketch, refinements, parts and repeats cannot be negative",
-		},
-		refusal{!(o.TargetError >= 0 && o.TargetError < 1),
-			"the target error is relative to ‖K‖: give one between 0 and 1"},
-		refusal{o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)), "the shift must be a number from 0 up"},
-		refusal{
-			o.Shift != nil && (o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0),
-			"a given shift is not computed, so it takes no shift rank and no sketch: leave them out",
-		},
-		refusal{o.ExactShift && o.Sketch != 0, "the exact shift uses no sketch: leave one of them out"},
-		refusal{
-			method.shiftsColumns && o.Sampler == KMeans,
-			string(o.Method) + " shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
-		},
-		refusal{o.Krylov && o.Refine == 0, "Options.Krylov keeps the bases of a refinement: add Options.Refine=2"},
-		refusal{
-			o.Krylov && o.Sampler == KMeans,
-			"Options.Krylov builds on columns of K, and centroids are none: use Options.Sampler=kmeans-snap",
-		},
-		refusal{
-			method.blockDiagonal && o.Sampler != Uniform,
-			string(o.Method) + " draws each part's columns uniformly: leave the sampler out",
-		},
-		refusal{given && o.Method.HasParts(), string(o.Method) + " draws columns for each part: leave the landmarks out"},
-		refusal{given && len(o.Landmarks) == 0, "the list of landmarks is empty"},
-		refusal{given && o.Sampler != Uniform, "landmarks take the place of a sampler: give one or the other"},
-		refusal{
-			given && o.Columns != 0 && o.Columns != len(o.Landmarks),
-			fmt.Sprintf("there are %d landmarks but %d columns: leave the columns out", len(o.Landmarks), o.Columns),
-		},
-		refusal{
-			given && (o.Repeats > 1 || o.TargetError > 0),
-			"given landmarks can be neither drawn again nor added to: leave out the repeats and the target error",
-		},
-		refusal{
-			o.Error == ErrorNone && (o.Repeats > 1 || o.TargetError > 0 || o.SpectralError),
-			"repeats, a target error and the spectral error all need the error measured: do not turn it off",
-		},
-		refusal{o.MaxColumns > 0 && o.TargetError == 0, "a limit on the columns belongs with a target error"},
-	)
+	switch {
+	case method.run == nil:
+		return misuse("there is no method %q: choose from %v", o.Method, Methods())
+	case o.Sampler.entry().draw == nil:
+		return misuse("there is no sampler %q: choose from %v", o.Sampler, Samplers())
+	case !slices.Contains([]ErrorMode{ErrorAuto, ErrorExact, ErrorEstimate, ErrorNone}, o.Error):
+		return misuse("the error cannot be %q: choose auto, exact, estimate or none", o.Error)
+	case min(o.Columns, o.Rank, o.Refine, o.Parts, o.ShiftRank, o.Sketch, o.Repeats, o.MaxColumns) < 0:
+		return misuse("columns, ranks, the sketch, refinements, parts and repeats cannot be negative")
+	case !(o.TargetError >= 0 && o.TargetError < 1):
+		return misuse("the target error is relative to ‖K‖: give one between 0 and 1")
+	case o.Shift != nil && !(*o.Shift >= 0 && *o.Shift < math.Inf(1)):
+		return misuse("the shift must be a number from 0 up")
+	case o.Shift != nil && (o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0):
+		return misuse("a given shift is not computed, so it takes no shift rank and no sketch: leave them out")
+	case o.ExactShift && o.Sketch != 0:
+		return misuse("the exact shift uses no sketch: leave one of them out")
+	case method.shiftsColumns && o.Sampler == KMeans:
+		return misuse("%s shifts columns of K, and centroids are none: use the sampler kmeans-snap, or the method ss-joint",
+			o.Method)
+	case o.Krylov && o.Refine == 0:
+		return misuse("%s keeps the bases of a refinement: add %s", problem.Krylov, problem.Refine.To("2"))
+	case o.Krylov && o.Sampler == KMeans:
+		return misuse("%s builds on columns of K, and centroids are none: use %s",
+			problem.Krylov, problem.Sampler.To("kmeans-snap"))
+	case method.blockDiagonal && o.Sampler != Uniform:
+		return misuse("%s draws each part's columns uniformly: leave the sampler out", o.Method)
+	case given && o.Method.HasParts():
+		return misuse("%s draws columns for each part: leave the landmarks out", o.Method)
+	case given && len(o.Landmarks) == 0:
+		return misuse("the list of landmarks is empty")
+	case given && o.Sampler != Uniform:
+		return misuse("landmarks take the place of a sampler: give one or the other")
+	case given && o.Columns != 0 && o.Columns != len(o.Landmarks):
+		return misuse("there are %d landmarks but %d columns: leave the columns out", len(o.Landmarks), o.Columns)
+	case given && (o.Repeats > 1 || o.TargetError > 0):
+		return misuse("given landmarks can be neither drawn again nor added to: leave out the repeats and the target error")
+	case o.Error == ErrorNone && (o.Repeats > 1 || o.TargetError > 0 || o.SpectralError):
+		return misuse("repeats, a target error and the spectral error all need the error measured: do not turn it off")
+	case o.MaxColumns > 0 && o.TargetError == 0:
+		return misuse("a limit on the columns belongs with a target error")
+	}
+	return nil
 }
 
 // resolve fills in the defaults for an m×m matrix. k and l are left to shiftSizes, for they follow a growing c.
@@ -171,8 +155,7 @@ func (o Options) resolve(m int) (Options, error) {
 	if o.Method.HasParts() {
 		o.Parts = cmp.Or(o.Parts, min(10, m))
 		if o.Parts > m {
-			return o, optionError{fmt.Errorf("%d parts are asked for and the matrix has %d rows: lower Options.Parts",
-				o.Parts, m)}
+			return o, misuse("%d parts are asked for and the matrix has %d rows: lower %s", o.Parts, m, problem.Parts)
 		}
 		columns = max(min(100, tiling.Count(m, 2*o.Parts)), tiling.Count(min(o.Rank, m), o.Parts))
 	}
@@ -180,22 +163,23 @@ func (o Options) resolve(m int) (Options, error) {
 	seen := make(map[int]bool, len(o.Landmarks))
 	for _, j := range o.Landmarks {
 		if j < 0 || j >= m || seen[j] {
-			return o, optionError{fmt.Errorf("landmark %d is repeated or not a row number from 0 to %d", j, m-1)}
+			return o, misuse("landmark %d is repeated or not a row number from 0 to %d", j, m-1)
 		}
 		seen[j] = true
 	}
-	k, l := o.shiftSizes(m)
-	return o, refuse(
-		refusal{o.Columns > m, fmt.Sprintf("%d columns are asked for and the matrix has %d: use at most %[2]d",
-			o.Columns, m)},
-		refusal{o.Columns > o.MaxColumns, fmt.Sprintf("%d columns are above the limit of %d", o.Columns, o.MaxColumns)},
-		refusal{
-			o.Rank > o.allColumns(m),
-			fmt.Sprintf("rank %d needs at least as many columns, and there are %d", o.Rank, o.allColumns(m)),
-		},
-		refusal{max(k, l) > m, fmt.Sprintf("the shift rank %d and the sketch %d must not exceed the %d rows", k, l, m)},
-		refusal{l < k, fmt.Sprintf("a sketch of %d cannot find %d eigenvalues: raise it or lower the shift rank", l, k)},
-	)
+	switch k, l := o.shiftSizes(m); {
+	case o.Columns > m:
+		return o, misuse("%d columns are asked for and the matrix has %d: use at most %[2]d", o.Columns, m)
+	case o.Columns > o.MaxColumns:
+		return o, misuse("%d columns are above the limit of %d", o.Columns, o.MaxColumns)
+	case o.Rank > o.allColumns(m):
+		return o, misuse("rank %d needs at least as many columns, and there are %d", o.Rank, o.allColumns(m))
+	case max(k, l) > m:
+		return o, misuse("the shift rank %d and the sketch %d must not exceed the %d rows", k, l, m)
+	case l < k:
+		return o, misuse("a sketch of %d cannot find %d eigenvalues: raise it or lower the shift rank", l, k)
+	}
+	return o, nil
 }
 
 // allColumns returns the columns of all parts together.

@@ -11,6 +11,8 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -26,6 +28,8 @@ type Result struct {
 	Seconds float64
 	// Limit says what stopped the columns from growing, if the target error was not reached.
 	Limit string
+	// LimitErr says the same as an error, in which errors.As finds a *pass.Problem with the options to change.
+	LimitErr error
 }
 
 // MatrixOptions define the approximation of a kernel matrix whose points are in memory.
@@ -136,11 +140,10 @@ func (s *kernelMatrix) newJob(e *pass.Engine, o Options) (*job, error) {
 	if err != nil {
 		return nil, err
 	}
-	j := &job{kernelMatrix: s, Options: o, method: o.Method.entry(), engine: e, sharing: 1, owned: new(owned)}
-	return j, refuse(refusal{
-		o.Sampler.entry().clusters && s.bare(),
-		fmt.Sprintf("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler),
-	})
+	if o.Sampler.entry().clusters && s.bare() {
+		return nil, misuse("the sampler %s clusters points, and this matrix has none: use rpcholesky or adaptive", o.Sampler)
+	}
+	return &job{kernelMatrix: s, Options: o, method: o.Method.entry(), engine: e, sharing: 1, owned: new(owned)}, nil
 }
 
 // finish runs the job to its end.
@@ -162,7 +165,10 @@ func (j *job) finish(ctx context.Context) (*Result, error) {
 			return nil, err
 		}
 	}
-	r := &Result{Limit: limit}
+	r := &Result{LimitErr: limit}
+	if limit != nil {
+		r.Limit = limit.Error()
+	}
 	if r.Model, err = j.newModel(ctx, d); err != nil {
 		return nil, err
 	}
@@ -192,20 +198,20 @@ func (j *job) attempt(ctx context.Context) (*candidate, error) {
 }
 
 // grow approximates with more and more columns until the target error is reached, or says which limit was.
-func (j *job) grow(ctx context.Context) (d *candidate, limit string, err error) {
+func (j *job) grow(ctx context.Context) (d *candidate, limit, err error) {
 	previous := math.Inf(1)
 	for {
 		if d, err = j.attempt(ctx); err != nil {
-			return nil, "", err
+			return nil, nil, err
 		}
 		reached := d.Errors.Frobenius
 		if j.TargetError == 0 || reached <= j.TargetError {
-			return d, "", nil
+			return d, nil, nil
 		}
 		var next int
-		if next, limit = j.nextColumns(d, previous); limit != "" {
-			j.space.Warn(fmt.Sprintf("%s reached the error %.4g with %d columns, not the target %g: %s",
-				j.Method, reached, j.Columns, j.TargetError, limit))
+		if next, limit = j.nextColumns(d, previous); limit != nil {
+			tall.Warn(j.space, "target_missed", "%s reached the error %.4g with %d columns, not the target %g: %w",
+				j.Method, reached, j.Columns, j.TargetError, limit)
 			return d, limit, nil
 		}
 		d.free()
@@ -213,27 +219,27 @@ func (j *job) grow(ctx context.Context) (d *candidate, limit string, err error) 
 	}
 }
 
-func (j *job) nextColumns(d *candidate, previous float64) (next int, limit string) {
+func (j *job) nextColumns(d *candidate, previous float64) (next int, limit error) {
 	reached, larger := d.Errors.Frobenius, *j
 	stalled := reached > 0.99*previous
 	switch {
 	case j.Columns == j.m && (j.Rank == 0 || j.Rank == j.m):
-		return 0, "every column is in use, and the rest is the noise that Options.Tolerance allows"
+		return 0, problem.New("target_missed", "every column is in use, and the rest is the noise that %s allows",
+			problem.Tolerance)
 	case (stalled || j.Columns == j.m) && len(d.Values) == j.Rank:
-		return 0, fmt.Sprintf("more columns no longer help at rank %d; raise Options.Rank", j.Rank)
+		return 0, problem.New("target_missed", "more columns no longer help at rank %d; raise %s", j.Rank, problem.Rank)
 	case j.Columns == j.MaxColumns:
-		return 0, fmt.Sprintf("the columns are limited to %d; raise Options.MaxColumns", j.MaxColumns)
+		return 0, problem.New("target_missed", "the columns are limited to %d; raise %s", j.MaxColumns, problem.MaxColumns)
 	case stalled && reached < 100*max(j.info.Tolerance, 1e-12):
-		return 0, "the error is down to the noise of the entries; lower Options.Tolerance"
+		return 0, problem.New("target_missed", "the error is down to the noise of the entries; lower %s", problem.Tolerance)
 	}
-	var err error
 	for c := min(2*j.Columns, j.MaxColumns); c > j.Columns; c = c * 7 / 8 {
 		larger.Columns = c
 		if k, l := larger.shiftSizes(j.m); l < k {
-			err = fmt.Errorf("a sketch of %d is too small for more columns; raise Options.Sketch", l)
-		} else if err = larger.check(); err == nil {
-			return larger.Columns, ""
+			limit = problem.New("target_missed", "a sketch of %d is too small for more columns; raise %s", l, problem.Sketch)
+		} else if limit = larger.check(); limit == nil {
+			return larger.Columns, nil
 		}
 	}
-	return 0, err.Error()
+	return 0, limit
 }

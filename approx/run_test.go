@@ -215,17 +215,17 @@ func TestRefusalsComeBeforeAnyPass(t *testing.T) {
 	_, k := rbfProblem(8, 10, 1)
 	e := pass.NewEngine(pass.FromMatrix(k, 0), nil)
 	for want, o := range map[string]approx.Options{
-		"at most 10":              {Columns: 11},
-		"no method":               {Method: "svd"},
-		"centroids are none":      {Sampler: "kmeans"},
-		"this matrix has none":    {Method: "qr", Sampler: "kmeans"},
-		"not take Options.Refine": {Refine: 1},
-		"a method from [ss]":      {Method: "modified", ExactShift: true},
-		"landmark 10":             {Landmarks: []int{10}},
-		"landmark 2":              {Landmarks: []int{2, 2}},
-		"rank 6":                  {Columns: 5, Rank: 6},
-		"a sketch of 2":           {ShiftRank: 3, Sketch: 2},
-		"need the error":          {Repeats: 2, Error: "none"},
+		"at most 10":                     {Columns: 11},
+		"no method":                      {Method: "svd"},
+		"centroids are none":             {Sampler: "kmeans"},
+		"this matrix has none":           {Method: "qr", Sampler: "kmeans"},
+		"not take approx.Options.Refine": {Refine: 1},
+		"a method from [ss]":             {Method: "modified", ExactShift: true},
+		"landmark 10":                    {Landmarks: []int{10}},
+		"landmark 2":                     {Landmarks: []int{2, 2}},
+		"rank 6":                         {Columns: 5, Rank: 6},
+		"a sketch of 2":                  {ShiftRank: 3, Sketch: 2},
+		"need the error":                 {Repeats: 2, Error: "none"},
 	} {
 		if _, err := approx.Run(t.Context(), e, o); !errors.Is(err, approx.ErrOptions) ||
 			!strings.Contains(fmt.Sprint(err), want) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -25,7 +26,7 @@ func (m *Model) Sample(ctx context.Context, n int, seed uint64) ([]int, error) {
 	}
 	size, rank := m.Dims()
 	if n < 1 || n > size {
-		return nil, optionError{fmt.Errorf("%d rows are asked for, and the model has %d: ask for 1 to %[2]d", n, size)}
+		return nil, optionError{problem.New("rank_too_low", "%d rows are asked for, and the model has %d: ask for 1 to %[2]d", n, size)}
 	}
 	if err := m.needSemidefinite(); err != nil {
 		return nil, fmt.Errorf("%w, so its determinants are no probabilities: use another kernel", err)
@@ -71,7 +72,7 @@ func (m *Model) chooseVectors(rng *rand.Rand, n int) (chosen []int, err error) {
 	}
 	if most := slices.Index(sums.Row(len(m.Values)), math.Inf(-1)) - 1; most >= 0 {
 		return nil, fmt.Errorf("%d rows are asked for, and the model has only %d positive eigenvalues: "+
-			"ask for fewer, or make it with more Options.Columns or a shift", n, most)
+			"ask for fewer, or make it with more %s or a shift", n, most, problem.Columns)
 	}
 	for i := len(m.Values) - 1; i >= 0 && n > 0; i-- {
 		if rng.Float64() < math.Exp(with(i, n)-sums.At(i+1, n)) {

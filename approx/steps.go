@@ -3,10 +3,10 @@ package approx
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -67,9 +67,9 @@ func (j *job) needSemidefinite(what string, value, size float64) error {
 	if value >= -max(1e-5*math.Abs(size), 2*j.info.Noise*math.Sqrt(float64(j.m))) {
 		return nil
 	}
-	return fmt.Errorf("%w: %s %.4g. The method %s with the sampler %s relies on that: "+
-		"use Options.Method=modified with uniform or adaptive columns, which needs only symmetry",
-		ErrIndefinite, what, value, j.Method, j.Sampler)
+	return problem.New("indefinite", "%w: %s %.4g. The method %s with the sampler %s relies on that: "+
+		"use %s with uniform or adaptive columns, which needs only symmetry",
+		ErrIndefinite, what, value, j.Method, j.Sampler, problem.Method.To(string(Modified)))
 }
 
 // largest keeps the rank eigenpairs of greatest magnitude, or all for 0, still in descending order.

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Create starts a store in dir, or resumes an unfinished one with the same spec, and keeps other writers out.
@@ -42,7 +43,7 @@ func Create(ctx context.Context, dir string, spec Spec, force bool) (*Writer, er
 }
 
 func errFinished(dir string) error {
-	return fmt.Errorf("%s is %w: use BuildOptions.Force to build it again", dir, ErrFinished)
+	return problem.New("store_exists", "%s is %w: use %s to build it again", dir, ErrFinished, problem.Force)
 }
 
 // chooseDir decides where to build.
@@ -75,8 +76,8 @@ func (w *Writer) chooseDir(ctx context.Context, force bool) error {
 	case f.state == unreadable:
 		return f.problem
 	case f.manifest.ID != w.manifest.ID:
-		return fmt.Errorf("%s is %w (%s): use BuildOptions.Force to replace it, or name another folder",
-			w.dir, ErrDiffers, strings.Join(differences(f.manifest.Spec, w.manifest.Spec), "; "))
+		return problem.New("store_exists", "%s is %w (%s): use %s to replace it, or name another folder",
+			w.dir, ErrDiffers, strings.Join(differences(f.manifest.Spec, w.manifest.Spec), "; "), problem.Force)
 	case f.state == finished:
 		return errFinished(w.dir)
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/tall"
 )
 
 // Checkpoint is an Executor that saves each pass's results in a folder, and restores them when the same pass is asked
@@ -44,7 +45,7 @@ func (c *Checkpoint) Execute(ctx context.Context, p *Plan) (Entry, error) {
 		return entry, err
 	}
 	if errors.Is(err, disk.ErrDamaged) {
-		p.space.Warn(fmt.Sprintf("%s is damaged, so its pass is made again", path))
+		tall.Warn(p.space, "damaged_checkpoint", "%s is damaged, so its pass is made again", path)
 	}
 	if err := disk.MkdirAll(ctx, c.Dir); err != nil {
 		return entry, fmt.Errorf("checkpoint: %w", err)

@@ -1,9 +1,9 @@
 package main
 
 import (
-	"fmt"
 	"io"
 	"math"
+	"strconv"
 	"sync"
 	"time"
 
@@ -24,12 +24,15 @@ type app struct {
 	memoryFlag, scratch string
 	threads             int
 	json, quiet         bool
+	jsonMessages        bool
 	cluster             clusterFlags
 
+	command    *cobra.Command // the one that runs
 	memory     int64
 	workspace  *pass.Workspace // nil until the command line has been accepted
 	progress   *progress
-	warned     sync.Map
+	warnings   []message
+	warningsMu sync.Mutex
 	started    time.Time
 	resumeHint string // follows "interrupted"
 }
@@ -41,11 +44,13 @@ func (a *app) addFlags(root *cobra.Command) {
 	f.IntVar(&a.threads, "threads", 0, "number of threads (default all cores)")
 	f.StringVar(&a.scratch, "scratch", "", "`folder` for what does not fit in memory (default the system's temporary one)")
 	f.BoolVar(&a.json, "json", false, "print the result as JSON")
+	f.BoolVar(&a.jsonMessages, "json-messages", false, "print each note, warning and error as one line of JSON")
 	f.BoolVarP(&a.quiet, "quiet", "q", false, "print no progress and no notes, only warnings and errors")
 	a.cluster.add(root)
 }
 
 func (a *app) setUp(cmd *cobra.Command) (err error) {
+	a.command = cmd
 	// Cobra checks these only after this hook, when they would pass for failures of the work.
 	if err := cmd.ValidateRequiredFlags(); err != nil {
 		return err
@@ -57,7 +62,7 @@ func (a *app) setUp(cmd *cobra.Command) (err error) {
 		return err
 	}
 	if a.threads > 4096 {
-		return fmt.Errorf("--threads %d is more than any machine has", a.threads)
+		return problem.New("usage", "%s is more than any machine has", problem.Threads.To(strconv.Itoa(a.threads)))
 	}
 	if a.memory, err = parseMemory(a.memoryFlag); err != nil {
 		return err
@@ -87,7 +92,8 @@ func parseMemory(flag string) (int64, error) {
 	}
 	bytes, err := humanize.ParseBytes(flag)
 	if err != nil || bytes < 1<<20 || bytes > math.MaxInt64/4 {
-		return 0, fmt.Errorf("--memory %q is no amount of memory: give a number and a unit, such as 512MiB or 4GiB", flag)
+		return 0, problem.New("usage", "%s %q is no amount of memory: give a number and a unit, such as 512MiB or 4GiB",
+			problem.Memory, flag)
 	}
 	return int64(bytes), nil
 }
@@ -100,20 +106,3 @@ func defaultMemory() int64 {
 	}
 	return int64(total / 2)
 }
-
-// note tells the user what is going on, unless they asked for quiet.
-func (a *app) note(message string) {
-	if !a.quiet {
-		a.progress.println(withFlags(message))
-	}
-}
-
-// warn says each thing once, however many methods or batches of rows find it.
-func (a *app) warn(message string) {
-	if _, said := a.warned.LoadOrStore(message, true); !said {
-		a.progress.println("warning: " + withFlags(message))
-	}
-}
-
-// warning says a warning of the library, with its options spelt as flags.
-func (a *app) warning(p *pass.Problem) { a.warn(problem.Spell(p, pass.Option.AsFlag)) }

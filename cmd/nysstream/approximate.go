@@ -105,10 +105,10 @@ func (a *app) approximate(cmd *cobra.Command, f *approximateFlags, args []string
 	if err != nil {
 		return err
 	}
-	report := newApproximateReport(s, engine, options, results, dirs)
+	report := a.newApproximateReport(s, engine, options, results, dirs)
 	report.Seconds, report.PeakMemory = time.Since(a.started).Seconds(), peakMemory()
 	if a.json {
-		return printJSON(a.stdout, report)
+		return printJSON(a, report)
 	}
 	return report.print(a.stdout, f.passesReport)
 }

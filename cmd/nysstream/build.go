@@ -79,7 +79,7 @@ func (a *app) buildKernel(cmd *cobra.Command, f *buildFlags, path string) (err e
 		a.note(fmt.Sprintf("resumed: %d of %d blocks were there already", r.Blocks-r.BlocksBuilt, r.Blocks))
 	}
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	_, err = fmt.Fprintf(a.stdout, "%s: %s × %[2]s in %s, %s (%s as float64), ‖K‖_F = %.6g, %s\n",
 		dir, count(r.Size), several(r.Blocks, "block"), diskSize(r.Bytes), diskSize(r.RawBytes), r.Norm, seconds(r.Seconds))

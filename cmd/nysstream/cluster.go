@@ -12,6 +12,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 func init() { subcommands = append(subcommands, clusteringCommand) }
@@ -93,7 +94,7 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 		return err
 	}
 	if c.Rank < f.Rank {
-		a.warn(fmt.Sprintf("the model has only %d eigenpairs to use, not the %d of --rank", c.Rank, f.Rank))
+		a.warn("rank_too_high", "the model has only %d eigenpairs to use, not the %d of %s", c.Rank, f.Rank, problem.Rank)
 	}
 	if f.plot != "" {
 		if err := plotClusters(ctx, f.plot, s.model, c); err != nil {
@@ -126,7 +127,7 @@ func (a *app) mutualInformation(s *modelSource, c *learn.Clustering) *float64 {
 
 func (a *app) printClustering(r clusteringReport) error {
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	out := bufio.NewWriter(a.stdout)
 	for _, label := range r.Labels {

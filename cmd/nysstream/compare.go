@@ -207,7 +207,7 @@ func (a *app) compare(cmd *cobra.Command, f *compareFlags, args []string) (err e
 
 	// A file that cannot be written must not cost the user the results.
 	if a.json {
-		err = printJSON(a.stdout, c.compareReport)
+		err = printJSON(a, c.compareReport)
 	} else {
 		err = c.print(a.stdout)
 	}
@@ -237,7 +237,7 @@ func (c *comparison) skip(o approx.Options, err error) error {
 		return err
 	}
 	c.indefinite, c.firstSkip = c.indefinite || indefinite, cmp.Or(c.firstSkip, err)
-	c.Skipped = append(c.Skipped, skippedReport{o.Method, o.Sampler, o.Columns, withFlags(err.Error())})
+	c.Skipped = append(c.Skipped, skippedReport{o.Method, o.Sampler, o.Columns, c.app.spell(err)})
 	return nil
 }
 

@@ -42,7 +42,7 @@ func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank i
 		ledger := append(c.Reference.Ledger, e.Ledger()...)
 		*c.Reference = referenceReport{Passes: len(ledger), Seconds: e.Elapsed().Seconds(), Ledger: ledger}
 		if _, tooLarge := errors.AsType[*pass.MemoryError](err); tooLarge || errors.Is(err, approx.ErrIndefinite) {
-			c.Reference.Omitted = withFlags(err.Error())
+			c.Reference.Omitted = c.app.spell(err)
 			return nil
 		} else if err != nil {
 			return err

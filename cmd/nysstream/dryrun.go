@@ -137,7 +137,7 @@ func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, spe
 		}
 	}
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	return r.table().print(a.stdout)
 }

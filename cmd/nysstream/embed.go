@@ -173,7 +173,7 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	}
 	r.workReport = a.describeWork(s)
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	for _, file := range []string{f.out, f.plot} {
 		if file != "" && err == nil {
@@ -200,7 +200,7 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 		if rows != nil {
 			out.labelNames = rows.Schema().LabelNames
 		}
-		defer func() { err = out.finish(err, a.warn) }()
+		defer func() { err = out.finish(a, err) }()
 	}
 	var plot scatter
 	emit := func(panel *mat.Dense, labels []string) error {

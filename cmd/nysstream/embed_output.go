@@ -127,7 +127,7 @@ func (w *featureWriter) libsvm(row []float64, label string) error {
 }
 
 // finish publishes the file, or discards it if the work ended in err.
-func (w *featureWriter) finish(err error, warn func(string)) error {
+func (w *featureWriter) finish(a *app, err error) error {
 	w.table.Flush()
 	err = cmp.Or(err, w.out.Flush(), w.behind.Flush())
 	if err == nil && featureFormat(w.path) == ".npy" {
@@ -138,8 +138,8 @@ func (w *featureWriter) finish(err error, warn func(string)) error {
 		return err
 	}
 	if w.unlabelled > 0 {
-		warn(fmt.Sprintf("%s rows have no label, and LIBSVM's format needs one, so %s gives them 0",
-			count(w.unlabelled), w.path))
+		a.warn("unlabelled_output", "%s rows have no label, and LIBSVM's format needs one, so %s gives them 0",
+			count(w.unlabelled), w.path)
 	}
 	return w.file.Commit()
 }

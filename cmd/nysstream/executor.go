@@ -99,7 +99,8 @@ func (c *clusterFlags) complete(a *app, name string) error {
 		}
 		o.Command = append(o.Command, "--scratch="+scratch)
 	}
-	o.Memory, o.Progress, o.Note, o.Warn = a.memory, a.progress.report, a.note, a.warn
+	o.Memory, o.Progress, o.Note = a.memory, a.progress.report, a.note
+	o.Warn = func(text string) { a.warn("shard_trouble", "%s", text) }
 	if c.kind == executorExternal {
 		o.Submit = func(_ context.Context, plan string, shards []int) error {
 			for _, i := range shards {

@@ -84,7 +84,7 @@ func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out stri
 		return err
 	}
 	if a.json {
-		return printJSON(a.stdout, struct {
+		return printJSON(a, struct {
 			Out   string `json:"out"`
 			Size  int    `json:"m"`
 			Bytes int64  `json:"bytes"`

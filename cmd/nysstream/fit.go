@@ -330,7 +330,7 @@ type fitReport struct {
 
 func (a *app) printFit(r fitReport, passes bool) error {
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	t := r.table()
 	r.addTo(t)

@@ -182,6 +182,6 @@ func (r *autoReport) removeStore(a *app) {
 		return
 	}
 	if err := os.RemoveAll(r.store); err != nil { // which does nothing for ""
-		a.warn(fmt.Sprintf("the temporary store is left behind: %v", err))
+		a.warn("store_left_behind", "the temporary store is left behind: %w", err)
 	}
 }

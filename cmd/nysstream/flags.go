@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -9,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // positive refuses those of the numeric flags that were given as 0 or less, which the library would take for defaults.
@@ -16,7 +17,7 @@ func positive(cmd *cobra.Command, names ...string) error {
 	for _, name := range names {
 		if f := cmd.Flag(name); f != nil && f.Changed {
 			if v, err := strconv.ParseFloat(f.Value.String(), 64); err != nil || !(v > 0) {
-				return usage(fmt.Sprintf("--%s is %s: it must be positive", name, f.Value))
+				return usageError{problem.New("usage", "%s is %s: it must be positive", flagNamed(name), f.Value)}
 			}
 		}
 	}
@@ -48,12 +49,6 @@ func refuseRepeats(root *cobra.Command) {
 	for _, cmd := range append([]*cobra.Command{root}, root.Commands()...) {
 		cmd.LocalFlags().VisitAll(wrap)
 	}
-	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
-		if repeated, ok := errors.AsType[usageError](err); ok {
-			return repeated // without pflag's "invalid argument"
-		}
-		return err
-	})
 }
 
 // firstGiven returns the first of the flags that is on the command line, or "".

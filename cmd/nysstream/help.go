@@ -23,7 +23,7 @@ var flagGroups = []struct {
 	{"Flags for weighing rows", []string{"class-weight", "weights"}},
 	{"Flags for --exact", []string{"residual", "max-passes", "preconditioner", "model"}},
 	{"Flags for repeating a run", []string{"seed", "store", "checkpoint"}},
-	{"General flags", []string{"memory", "threads", "scratch", "json", "quiet", "help", "version"}},
+	{"General flags", []string{"memory", "threads", "scratch", "json", "json-messages", "quiet", "help", "version"}},
 	{"Flags for several machines", []string{"executor", "shards", "slurm-arg", "work-dir"}},
 }
 

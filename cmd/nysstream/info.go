@@ -112,7 +112,7 @@ func (a *app) storeInfo(path string) error {
 		return err
 	}
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	var t table
 	t.add("store", fmt.Sprintf("%s (format version %d)", path, r.FormatVersion))
@@ -154,7 +154,7 @@ func (a *app) modelInfo(cmd *cobra.Command, f *infoFlags, path string) (err erro
 		r.Kernel = new(m.Extension.Points.Kernel())
 	}
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	var t table
 	t.add("model", path)

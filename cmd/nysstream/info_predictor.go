@@ -102,7 +102,7 @@ func (a *app) predictorInfo(ctx context.Context, path string) (err error) {
 	defer closeInto(&err, p)
 	r := describePredictor(p, path)
 	if a.json {
-		return printJSON(a.stdout, r)
+		return printJSON(a, r)
 	}
 	return r.table().print(a.stdout)
 }

@@ -56,7 +56,8 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 // options returns the flags together with the app's resources.
 func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	o := in.Options
-	o.Threads, o.Memory, o.Scratch, o.Notice, o.Warn = a.workspace.Threads(), a.memory, a.scratch, a.note, a.warn
+	o.Threads, o.Memory, o.Scratch, o.Notice = a.workspace.Threads(), a.memory, a.scratch, a.note
+	o.Warn = a.workspace.Warn
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}

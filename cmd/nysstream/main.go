@@ -15,7 +15,6 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/disk"
-	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Exit codes.
@@ -63,13 +62,16 @@ func (a *app) run(ctx context.Context, args []string) int {
 	case err == nil:
 		return 0
 	case ctx.Err() != nil:
-		fmt.Fprintln(a.stderr, "nysstream: interrupted"+a.resumeHint)
+		a.fail("interrupted", errors.New("interrupted"+a.resumeHint))
 		return exitInterrupted
 	case misused || errors.Is(err, approx.ErrOptions) || a.workspace == nil:
-		fmt.Fprintf(a.stderr, "nysstream: %s\nSee '%s --help'.\n", withFlags(problem.Spell(err, problem.Option.AsFlag)), cmd.CommandPath())
+		a.fail("usage", err)
+		if !a.jsonMessages {
+			fmt.Fprintf(a.stderr, "See '%s --help'.\n", cmd.CommandPath())
+		}
 		return exitUsage
 	}
-	fmt.Fprintf(a.stderr, "nysstream: %s\n", withFlags(problem.Spell(err, problem.Option.AsFlag)))
+	a.fail("other", err)
 	return exitFailed
 }
 
@@ -110,6 +112,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 		root.AddCommand(build(a))
 	}
 	refuseRepeats(root)
+	root.SetFlagErrorFunc(explainFlagError)
 	groupFlagsInHelp(root)
 	return root
 }

@@ -84,7 +84,7 @@ func listed[C choice](all []C) string {
 func summaries[C choice](title string, all []C) string {
 	text := title + ":\n"
 	for _, c := range all {
-		text += fmt.Sprintf("  %-13s %s\n", c, withFlags(c.Summary()))
+		text += fmt.Sprintf("  %-13s %s\n", c, c.Summary())
 	}
 	return text + "\n"
 }

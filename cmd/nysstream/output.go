@@ -17,11 +17,27 @@ import (
 	"github.com/nysstream/nysstream/internal/disk"
 )
 
-func printJSON[T any](w io.Writer, result T) error {
-	e := json.NewEncoder(w)
+// printJSON prints a command's result, which is a struct, with the warnings as one more key.
+func printJSON[T any](a *app, result T) error {
+	members, err := jsonMembers(a, result)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(a.stdout, "{%s\n}\n", members)
+	return err
+}
+
+// jsonMembers returns the indented keys and values of result and of the warnings, without the braces around them.
+func jsonMembers[T any](a *app, result T) (string, error) {
+	var text strings.Builder
+	e := json.NewEncoder(&text)
 	e.SetIndent("", "  ")
 	e.SetEscapeHTML(false)
-	return e.Encode(result)
+	if err := errors.Join(e.Encode(result), e.Encode(map[string][]message{"warnings": a.warningsSoFar()})); err != nil {
+		return "", err
+	}
+	joined := strings.Replace(text.String(), "\n}\n{", ",", 1) // nothing else has a brace at the start of a line
+	return strings.TrimSuffix(strings.TrimPrefix(joined, "{"), "\n}\n"), nil
 }
 
 // table prints rows in aligned columns.

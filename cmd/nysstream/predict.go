@@ -67,7 +67,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	}
 	defer closeInto(&err, p)
 	if !p.Converged {
-		a.warn(fmt.Sprintf("the fit of %s had not converged: its residual is %.3g", dir, p.Residual))
+		a.warn("unconverged_predictor", "the fit of %s had not converged: its residual is %.3g", dir, p.Residual)
 	}
 	if (f.scores || f.probabilities) && p.Task != learn.Classify {
 		return usage(dir + " is a regression, and only classes have scores and probabilities: try --variance")
@@ -91,7 +91,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	if err != nil {
 		return err
 	}
-	if err := out.print(a.stdout, p, score); err != nil {
+	if err := out.print(a, p, score); err != nil {
 		return err
 	}
 	a.printScore(score)

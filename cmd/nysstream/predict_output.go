@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -107,22 +106,22 @@ func (w *predictionWriter) add(ctx context.Context, run learn.Predictions) (err 
 	return err
 }
 
-func (w *predictionWriter) print(stdout io.Writer, p *learn.Predictor, score learn.Score) error {
+func (w *predictionWriter) print(a *app, p *learn.Predictor, score learn.Score) error {
 	if !w.json {
-		return w.spools[0].copyTo(stdout)
+		return w.spools[0].copyTo(a.stdout)
 	}
-	head, err := json.MarshalIndent(struct {
+	head, err := jsonMembers(a, struct {
 		Task    learn.Task `json:"task"`
 		Classes []string   `json:"classes,omitempty"`
 		Targets []string   `json:"targets,omitempty"`
 		Noise   float64    `json:"noise"`
 		learn.Score
-	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), score}, "", "  ")
+	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), score})
 	if err != nil {
 		return err
 	}
-	out := bufio.NewWriter(stdout) // which keeps its first error for Flush
-	fmt.Fprintf(out, "%s", bytes.TrimSuffix(head, []byte("\n}")))
+	out := bufio.NewWriter(a.stdout) // which keeps its first error for Flush
+	fmt.Fprintf(out, "{%s", head)
 	for l, list := range w.lists {
 		fmt.Fprintf(out, ",\n  %q: [", list.key)
 		if err := w.spools[l].copyTo(out); err != nil {

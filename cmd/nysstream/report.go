@@ -89,7 +89,8 @@ func (r modelReport) errorText() string {
 	return optional(r.Frobenius)
 }
 
-func newApproximateReport(s *source, e *pass.Engine, options []approx.Options, results []*approx.Result, dirs []string,
+func (a *app) newApproximateReport(s *source, e *pass.Engine, options []approx.Options, results []*approx.Result,
+	dirs []string,
 ) approximateReport {
 	r := approximateReport{Size: s.Info().Size, Norm: math.Sqrt(s.Info().SquaredNorm), Made: e.Ledger(), Build: s.built}
 	for _, entry := range r.Made {
@@ -102,11 +103,14 @@ func newApproximateReport(s *source, e *pass.Engine, options []approx.Options, r
 	for i, result := range results {
 		one := resultReport{
 			modelReport: describeModel(result.Model, dirs[i]), Repeats: options[i].Repeats, Seconds: result.Seconds,
-			Passes: len(result.Ledger), EvaluationPasses: len(result.Evaluation), Limit: withFlags(result.Limit),
+			Passes: len(result.Ledger), EvaluationPasses: len(result.Evaluation),
 			Ledger: result.Ledger, Evaluation: append([]pass.Entry{}, result.Evaluation...),
 		}
 		if options[i].TargetError > 0 {
 			one.TargetReached = new(result.Limit == "")
+		}
+		if result.LimitErr != nil {
+			one.Limit = a.spell(result.LimitErr)
 		}
 		r.Results = append(r.Results, one)
 	}

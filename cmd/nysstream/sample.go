@@ -70,7 +70,7 @@ func (a *app) sample(cmd *cobra.Command, f *sampleFlags, args []string) (err err
 		return err
 	}
 	if a.json {
-		return printJSON(a.stdout, sampleReport{rows, s.size(), f.method.Seed, a.describeWork(s)})
+		return printJSON(a, sampleReport{rows, s.size(), f.method.Seed, a.describeWork(s)})
 	}
 	out := bufio.NewWriter(a.stdout)
 	for _, row := range rows {

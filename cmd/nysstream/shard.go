@@ -63,7 +63,7 @@ func (a *app) shard(cmd *cobra.Command, plan string, index int, wait time.Durati
 	case err != nil:
 		return err
 	case a.json:
-		return printJSON(a.stdout, outcome)
+		return printJSON(a, outcome)
 	case outcome.Existed:
 		_, err = fmt.Fprintf(a.stdout, "%s: shard %d is finished already\n", outcome.Name, index)
 	default:
@@ -80,7 +80,7 @@ func (a *app) adjustShard(r *pass.Resources) {
 	} else if a.memory > 0 {
 		r.Memory = min(r.Memory, 2*a.memory) // the default is half of the node or the cgroup
 	}
-	r.Threads, r.Scratch, r.Progress, r.Warn = cmp.Or(a.threads, r.Threads), a.scratch, a.progress.report, a.warn
+	r.Threads, r.Scratch, r.Progress, r.OnWarning = cmp.Or(a.threads, r.Threads), a.scratch, a.progress.report, a.warning
 	a.boundHeap(r.Memory, r.Threads)
 	a.note(fmt.Sprintf("threads: %d, memory: %s", parallel.Threads(r.Threads), memorySize(r.Memory)))
 }

@@ -75,7 +75,7 @@ func (a *app) verify(ctx context.Context, path string, repair bool) (err error) 
 	}
 	r.OK = len(r.Damaged) == 0
 	if a.json {
-		err = printJSON(a.stdout, r)
+		err = printJSON(a, r)
 	} else if r.OK {
 		for _, d := range r.Repaired {
 			fmt.Fprintln(a.stdout, "repaired", d.File)

@@ -98,3 +98,10 @@ var (
 	Threads = Option{Field: "pass.Resources.Threads", Flag: "threads"}
 	Scratch = Option{Field: "pass.Resources.Scratch", Flag: "scratch"}
 )
+
+// The options of a cluster.
+var (
+	Shards    = Option{Field: "slurm.Options.Shards", Flag: "shards"}
+	SlurmArgs = Option{Field: "slurm.Options.Args", Flag: "slurm-arg"}
+	WorkDir   = Option{Field: "slurm.Options.Dir", Flag: "work-dir"}
+)

@@ -30,8 +30,13 @@ type Problem struct {
 func New(code, format string, args ...any) *Problem {
 	p := &Problem{Code: code, format: format, args: args, err: fmt.Errorf(format, args...)}
 	for _, arg := range args {
-		if option, ok := arg.(Option); ok {
-			p.Options = append(p.Options, option)
+		switch arg := arg.(type) {
+		case Option:
+			p.Options = append(p.Options, arg)
+		case error:
+			if inner, ok := errors.AsType[*Problem](arg); ok {
+				p.Options = append(p.Options, inner.Options...)
+			}
 		}
 	}
 	return p

@@ -22,7 +22,7 @@ func TestOptionsAreSpeltThroughEveryKindOfWrapping(t *testing.T) {
 		t.Errorf("for Go: %q, want %q", got, err.Error())
 	}
 	found, _ := errors.AsType[*Problem](err)
-	if found.Code != "outer" || !slices.Equal(found.Options, []Option{Ridge}) || !errors.Is(err, io.EOF) {
+	if found.Code != "outer" || !slices.Equal(found.Options, []Option{Scale.To("standard"), Ridge}) || !errors.Is(err, io.EOF) {
 		t.Errorf("errors.As found %+v", found)
 	}
 }

@@ -84,12 +84,16 @@ type MemoryError struct {
 	Need, Limit int64
 }
 
-func (e *MemoryError) Error() string {
+func (e *MemoryError) Error() string { return e.Unwrap().Error() }
+
+// Unwrap returns the same error as a problem, which has a code and the options that cure it.
+func (e *MemoryError) Unwrap() error {
 	// Buffers grow with the limit, and later steps may need more than this one, so the advice has room to spare.
 	const step = 64 << 20
-	return fmt.Sprintf("%s needs at least %s of memory and the limit is %s: use Resources.Memory=%dMiB, "+
-		"or fewer Resources.Threads, Options.Columns or Options.BlockColumns",
-		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)), (e.Need*3/2/step+1)*step>>20)
+	enough := problem.Memory.To(fmt.Sprintf("%dMiB", (e.Need*3/2/step+1)*step>>20))
+	return problem.New("out_of_memory", "%s needs at least %s of memory and the limit is %s: use %s, or fewer %s, %s or %s",
+		e.What, humanize.IBytes(uint64(e.Need)), humanize.IBytes(uint64(e.Limit)),
+		enough, problem.Threads, problem.Columns, problem.BlockColumns)
 }
 
 // Total returns the budget that leaves room for the given bytes beside what is reserved now.
@@ -181,9 +185,9 @@ func ScratchDir[S AnySpace](s *S) string {
 func CheckScratch[S AnySpace](s *S, what string, bytes int64) error {
 	dir := ScratchDir(s)
 	if free, err := disk.Free(dir); err == nil && free < bytes {
-		return fmt.Errorf("%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
-			"raise Resources.Memory or name a larger disk with Resources.Scratch",
-			what, humanize.Bytes(uint64(bytes)), dir, humanize.Bytes(uint64(free)))
+		return problem.New("out_of_scratch", "%s does not fit in memory and needs %s of scratch space, but %s has %s free: "+
+			"raise %s or name a larger disk with %s",
+			what, humanize.Bytes(uint64(bytes)), dir, humanize.Bytes(uint64(free)), problem.Memory, problem.Scratch)
 	}
 	return nil
 }
@@ -203,5 +207,6 @@ func ScratchError(err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("scratch space: %w; free some disk, raise Resources.Memory or name another folder with Resources.Scratch", err)
+	return problem.New("out_of_scratch", "scratch space: %w; free some disk, raise %s or name another folder with %s",
+		err, problem.Memory, problem.Scratch)
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // batchScript takes all that varies as arguments, so no path is ever read as shell text. It opens the log itself:
@@ -82,8 +83,8 @@ func (a *arrays) submit(ctx context.Context, plan string, offset int, tasks []st
 	args = slices.Concat(args, []string{a.folder.path(scriptName), strconv.Itoa(offset), a.folder.path(plan)},
 		a.command, []string{a.folder.path(plan + planSuffix)})
 	if _, err := call(ctx, "sbatch", args...); err != nil {
-		return fmt.Errorf("the shards could not be submitted: %w; "+
-			"check Options.Args and Options.Shards against the cluster's limits", err)
+		return problem.New("shards_refused", "the shards could not be submitted: %w; "+
+			"check %s and %s against the cluster's limits", err, problem.SlurmArgs, problem.Shards)
 	}
 	return nil
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const (
@@ -55,11 +56,12 @@ func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 		f.unlock, err = disk.Lock(f.path(lockName))
 	}
 	if errors.Is(err, disk.ErrLocked) {
-		return nil, fmt.Errorf("another driver is using the work folder %s: "+
-			"wait for it, or name another with Options.Dir", dir)
+		return nil, problem.New("work_folder", "another driver is using the work folder %s: "+
+			"wait for it, or name another with %s", dir, problem.WorkDir)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot use the work folder %s: %w; name another with Options.Dir", dir, err)
+		return nil, problem.New("work_folder", "cannot use the work folder %s: %w; name another with %s",
+			dir, err, problem.WorkDir)
 	}
 	marker, err := os.ReadFile(f.path(markerName))
 	f.resumed = err == nil
