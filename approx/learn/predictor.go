@@ -163,19 +163,39 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 				s.add(predicted, label, m.Lines[i])
 			}
 		}
-		out := Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}
-		if p.calibration != nil {
-			out.Probabilities = linalg.ToGonum(linalg.Scratch(&buffer, values.Rows, len(p.Classes)))
-			for i := range values.Rows {
-				p.calibration.predict(values.Row(i), out.Probabilities.RawRowView(i))
-			}
-		}
-		return emit(out)
+		return p.emitRuns(Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}, &buffer, emit)
 	})
 	if err != nil {
 		return Score{}, err
 	}
 	return finishAll(scorers, p.warn), nil
+}
+
+// maxRunValues bounds the values in one run of predictions. Their probabilities, and whatever the caller makes of a run,
+// then need too little memory to be reserved, however many classes or targets there are.
+const maxRunValues = 1 << 14
+
+// emitRuns adds the probabilities to all, using *buffer, and hands it to emit in runs of rows.
+func (p *Predictor) emitRuns(all Predictions, buffer *[]float64, emit func(Predictions) error) error {
+	values := linalg.FromGonum(all.Values)
+	runRows := max(1, maxRunValues/values.Cols)
+	for lo := 0; lo < values.Rows; lo += runRows {
+		hi := min(lo+runRows, values.Rows)
+		run := Predictions{Values: linalg.ToGonum(values.RowRange(lo, hi)), Labels: all.Labels[lo:hi], Lines: all.Lines[lo:hi]}
+		if p.Task == Classify {
+			run.Classes = all.Classes[lo:hi]
+		}
+		if p.calibration != nil {
+			run.Probabilities = linalg.ToGonum(linalg.Scratch(buffer, hi-lo, len(p.Classes)))
+			for i := range hi - lo {
+				p.calibration.predict(values.Row(lo+i), run.Probabilities.RawRowView(i))
+			}
+		}
+		if err := emit(run); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // PredictMatrix returns the predictions for the rows of x.
