@@ -85,8 +85,8 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
 	format.Missing = cmp.Or(format.Missing, o.Missing)
 	format.Precomputed = format.Precomputed || o.Kernel.function().Precomputed
-	if format.Warn == nil {
-		format.Warn = s.Warn
+	if format.Warn == nil && format.OnWarning == nil {
+		format.OnWarning = func(p *pass.Problem) { tall.Warn(s, p.Code, "%w", p) }
 	}
 	if err := o.Validate(); err != nil {
 		return nil, err

@@ -8,12 +8,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/nysstream/nysstream/cmd/internal/parquetfile"
-	"github.com/nysstream/nysstream/cmd/internal/workbook"
 	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/dataset/parquet"
+	"github.com/nysstream/nysstream/kernelgen/dataset/xlsx"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -27,7 +28,7 @@ var inputFlagNames = []string{
 
 func (in *inputFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	in.Decoders = []dataset.Decoder{parquetfile.Decoder(), workbook.Decoder()}
+	in.Decoders = []dataset.Decoder{parquet.Decoder(), xlsx.Decoder()}
 	formats := append(in.Formats(), "csv", "tsv")
 	f.StringVar(&in.Format, "format", "", strings.Join(formats, ", ")+" (default by content)")
 	f.StringVar(&in.Sheet, "sheet", "", "the `name` of a workbook's sheet, an .npz file's array or a .zip's file")
@@ -56,8 +57,8 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 // options returns the flags together with the app's resources.
 func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	o := in.Options
-	o.Threads, o.Memory, o.Scratch, o.Notice = a.workspace.Threads(), a.memory, a.scratch, a.note
-	o.Warn = a.workspace.Warn
+	o.Threads, o.Memory, o.Scratch, o.OnWarning = a.workspace.Threads(), a.memory, a.scratch, a.warning
+	o.OnNotice = func(p *pass.Problem) { a.note(problem.Spell(p, pass.Option.AsFlag)) }
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}

@@ -50,6 +50,8 @@ var (
 	Decimal       = Option{Field: "dataset.Options.Decimal", Flag: "decimal"}
 	DateOrder     = Option{Field: "dataset.Options.DateOrder", Flag: "date-order"}
 	Encoding      = Option{Field: "dataset.Options.Encoding", Flag: "encoding"}
+	ReadMemory    = Option{Field: "dataset.Options.Memory", Flag: "memory"}
+	ReadScratch   = Option{Field: "dataset.Options.Scratch", Flag: "scratch"}
 )
 
 // The options of the kernel matrix.

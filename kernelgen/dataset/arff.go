@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // isARFF looks past the comments. A head that has nothing else is taken for ARFF if they run to many lines.
@@ -80,7 +82,7 @@ func (a *arff) readHeader() error {
 			return nil
 		}
 		if room -= attributeBytes + int64(len(text)); room < 0 {
-			err = errors.New("the attributes are too many for the memory allowed; raise Options.Memory")
+			err = errMemory("the attributes are too many")
 		}
 		if err != nil {
 			return &lineError{a.line, err}
@@ -151,8 +153,8 @@ func (a *arff) parseRow(text []byte) (err error) {
 	case err != nil:
 		return err
 	case len(rest) > 0 && rest[0] != '%':
-		return fmt.Errorf("%s goes on after its values; if that is a weight in braces, make it an attribute and give "+
-			"Options.WeightColumn", quote(text))
+		return problem.New("ragged_row", "%s goes on after its values; if that is a weight in braces, make it an attribute "+
+			"and give %s", quote(text), problem.WeightColumn)
 	case len(a.cells) != len(a.names):
 		return fmt.Errorf("%s has %s but the file declares %s; correct the row", quote(text),
 			counted(len(a.cells), "value"), counted(len(a.names), "attribute"))

@@ -1,7 +1,6 @@
 package dataset
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/nysstream/nysstream/internal/npy"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const (
@@ -74,9 +74,7 @@ func openMatrix(in *input, s *stream, format string) (*matrix, error) {
 	return m, nil
 }
 
-func errWideRow(columns int) error {
-	return fmt.Errorf("a row of %d columns is too long for the memory allowed; raise Options.Memory", columns)
-}
+func errWideRow(columns int) error { return errMemory("a row of %d columns is too long", columns) }
 
 func isShort(err error) bool { return errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) }
 
@@ -138,8 +136,8 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 		return nil, Schema{}, err
 	}
 	if format == formatIDX && len(m.Shape) == 1 && in.Format == "" {
-		return nil, Schema{}, errors.New("this IDX file holds one number a row, as labels do; give the images as " +
-			"the data and this file with Options.LabelsFile, or give Options.Format=idx")
+		return nil, Schema{}, problem.New("wrong_format", "this IDX file holds one number a row, as labels do; give the "+
+			"images as the data and this file with %s, or give %s", problem.LabelsFile, problem.Format.To(formatIDX))
 	}
 	if in.needsCodings() {
 		return openArrayAsTable(in, m)
@@ -148,7 +146,7 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	in.notice(fmt.Sprintf("an array of %s: %s", counted(m.rows, "row"), c.summary()))
+	in.notice("layout", "an array of %s: %s", counted(m.rows, "row"), c.summary())
 	return &array{m, c}, c.schema(format), nil
 }
 
@@ -169,31 +167,22 @@ func (a *array) next() (*Batch, error) {
 
 // openArrayAsTable reads an array that has categories, for which only tables have the means.
 func openArrayAsTable(in *input, m *matrix) (batcher, Schema, error) {
-	in.Header, in.delimiter, in.decimal = "no", ',', '.'
-	split := &splitter{in: in, src: &matrixText{matrix: m}, cut: wholeLines, line: 1}
-	sample, err := split.sample()
-	if err != nil {
-		return nil, Schema{}, err
-	}
-	return openTable(in, split, sample, nil)
-}
-
-// matrixText is a matrix as CSV.
-type matrixText struct {
-	*matrix
-	text bytes.Buffer
-}
-
-func (m *matrixText) Read(p []byte) (int, error) {
-	if m.text.Len() == 0 {
-		row, err := m.nextRow()
-		if err != nil {
-			return 0, err
+	in.Header = "no"
+	return openCells(in, func(emit func([][]byte) error) error {
+		cells := make([][]byte, m.cols)
+		for {
+			row, err := m.nextRow()
+			if errors.Is(err, io.EOF) {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			for j, v := range row {
+				cells[j] = append(cells[j][:0], formatLabel(v)...)
+			}
+			if err := emit(cells); err != nil {
+				return err
+			}
 		}
-		for _, v := range row {
-			m.text.WriteString(formatLabel(v) + ",")
-		}
-		m.text.Bytes()[m.text.Len()-1] = '\n'
-	}
-	return m.text.Read(p)
+	})
 }

@@ -70,7 +70,7 @@ var arrayErrors = []example{
 	{name: "IDX header", content: idxImages[:9], want: "cut short"},
 	{name: "labels for data", content: idxLabels, want: "Options.LabelsFile"},
 	{name: "not IDX", content: "1,2\n", opt: Options{Format: "idx"}, want: "not an IDX file"},
-	{name: "not text", content: idxImages, opt: Options{Format: "csv"}, want: "leave out Options.Format"},
+	{name: "not text", content: idxImages, opt: Options{Format: "csv"}, want: "leave out dataset.Options.Format"},
 }
 
 func TestArray(t *testing.T) {

@@ -10,6 +10,8 @@ import (
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const byteOrderMark = "\ufeff"
@@ -58,8 +60,14 @@ func unmarkedUTF16(head string) encoding.Encoding {
 	return nil
 }
 
-const guessedCharset = "the text is not UTF-8, so names and labels are read as windows-1252; " +
-	"Options.Encoding names another code page"
+// noticeCharset says, once for a file, that its code page was guessed.
+func (in *input) noticeCharset(guessed bool) {
+	if guessed && !in.guessed {
+		in.guessed = true
+		in.notice("encoding_assumed", "the text is not UTF-8, so names and labels are read as windows-1252; "+
+			"%s names another code page", problem.Encoding)
+	}
+}
 
 // toUTF8 returns text as it is if it is UTF-8. Otherwise it reads it as Windows-1252, and sets *guessed.
 func toUTF8(text []byte, guessed *bool) string {

@@ -3,6 +3,8 @@ package dataset
 import (
 	"fmt"
 	"math"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A coder applies the Coding of one feature column.
@@ -84,26 +86,26 @@ func (t *table) describeCell(cell []byte, j int) string {
 }
 
 func (t *table) errGap(cell []byte, j int) error {
+	what := t.describeCell(cell, j) + " is a gap"
 	if len(cell) == 0 {
-		return fmt.Errorf("%s is empty; %s", t.title(j), t.in.gapCure(j))
+		what = t.title(j) + " is empty"
+	} else if isNonFinite(cell) {
+		what = t.describeCell(cell, j) + " is not a finite number"
 	}
-	if isNonFinite(cell) {
-		return fmt.Errorf("%s is not a finite number; %s", t.describeCell(cell, j), t.in.gapCure(j))
-	}
-	return fmt.Errorf("%s is a gap; %s", t.describeCell(cell, j), t.in.gapCure(j))
+	return t.in.errGap(what, j)
 }
 
 func (t *table) date(cell []byte, j int, order string) (float64, error) {
 	days, ok, doubt := readDate(cell, order)
 	switch {
 	case doubt:
-		return 0, fmt.Errorf("%s can have the day or the month first; give Options.DateOrder=dmy or "+
-			"Options.DateOrder=mdy", t.describeCell(cell, j))
+		return 0, problem.New("ambiguous_date", "%s can have the day or the month first; give %s or %s",
+			t.describeCell(cell, j), problem.DateOrder.To(dayFirst), problem.DateOrder.To(monthFirst))
 	case ok:
 		return days, nil
 	case isDate(cell):
-		return 0, fmt.Errorf("%s is not a date in the order %s; correct it, or give Options.DateOrder",
-			t.describeCell(cell, j), order)
+		return 0, problem.New("not_a_date", "%s is not a date in the order %s; correct it, or give %s",
+			t.describeCell(cell, j), order, problem.DateOrder)
 	}
 	return 0, fmt.Errorf("%s is not a date or a time; correct it", t.describeCell(cell, j))
 }
@@ -120,16 +122,15 @@ func (t *table) number(cell []byte, j int) (float64, error) {
 	case isNonFinite(cell):
 		return 0, errNonFinite(what)
 	case twoFaced.Match(cell) && !t.notation.given:
-		return 0, fmt.Errorf("%s can be a fraction or a number of thousands; give Options.Decimal=point "+
-			"or Options.Decimal=comma", what)
+		return 0, errTwoFaced(what)
 	case isNumber(cell):
-		return 0, fmt.Errorf("%s is not a number when the decimal mark is %q; correct it, or give Options.Decimal=point "+
-			"or Options.Decimal=comma", what, t.notation.mark)
+		return 0, problem.New("not_a_number", "%s is not a number when the decimal mark is %q; correct it, or give %s or %s",
+			what, t.notation.mark, problem.Decimal.To("point"), problem.Decimal.To("comma"))
 	case t.in.Schema != nil:
 		return 0, fmt.Errorf("%s is not a number, as the training file's were; correct it", what)
 	}
-	return 0, fmt.Errorf("%s is not a number; correct it, or give Options.Categorical=%d, Options.LabelColumn=%[2]d or "+
-		"Options.IgnoreColumns=%[2]d", what, j+1)
+	return 0, problem.New("not_a_number", "%s is not a number; correct it, or give %s, %s or %s", what,
+		atColumn(problem.Categorical, j), atColumn(problem.LabelColumn, j), atColumn(problem.IgnoreColumns, j))
 }
 
 // report tells what was found in a table without faults.
@@ -139,16 +140,16 @@ func (t *table) report(found tally) {
 	for _, f := range found.inOrder() {
 		switch s := found[f]; f.kind {
 		case newCategory:
-			t.in.warn(fmt.Sprintf("%s has a category that training did not see in %s, first %s on line %d; it counts as "+
-				"none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line))
+			t.in.warn("new_category", "%s has a category that training did not see in %s, first %s on line %d; it counts "+
+				"as none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line)
 		case onlyGaps:
-			t.in.warn(fmt.Sprintf("every feature is a gap in %s, first on line %d; remove such rows unless they are data",
-				counted(s.count, "row"), s.line))
+			t.in.warn("row_of_gaps", "every feature is a gap in %s, first on line %d; remove such rows unless they are data",
+				counted(s.count, "row"), s.line)
 		default:
 			filled, gaps = append(filled, f.column), gaps+s.count
 		}
 	}
 	if gaps > 0 {
-		t.in.notice(fmt.Sprintf("the training rows' median fills %s: %s", counted(gaps, "gap"), t.list(filled)))
+		t.in.notice("gaps_filled", "the training rows' median fills %s: %s", counted(gaps, "gap"), t.list(filled))
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A role is what a column is for: its place among the features, from 0, or one of the constants.
@@ -75,8 +77,8 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		}
 	}
 	if c.features == 0 {
-		return nil, errors.New("no column is left as a feature; see Options.LabelColumn, " +
-			"Options.IgnoreColumns and Options.Delimiter")
+		return nil, problem.New("no_features", "no column is left as a feature; see %s, %s and %s",
+			problem.LabelColumn, problem.IgnoreColumns, problem.Delimiter)
 	}
 	return c, nil
 }
@@ -85,11 +87,11 @@ var errNoColumn = errors.New("no such column")
 
 func (c *columns) applyOptions(set settings) error {
 	// each applies an option. New points may lack the columns that were no features in training.
-	each := func(option string, specs []string, apply func(j int)) (errs error) {
+	each := func(option problem.Option, specs []string, apply func(j int)) (errs error) {
 		for _, spec := range specs {
 			found, err := c.findAll(spec)
 			if err != nil && (set.Schema == nil || !errors.Is(err, errNoColumn)) {
-				errs = errors.Join(errs, fmt.Errorf("%s %q: %w", option, spec, err))
+				errs = errors.Join(errs, problem.New("no_such_column", "%s %q: %w", option, spec, err))
 			}
 			for _, j := range found {
 				apply(j)
@@ -98,21 +100,22 @@ func (c *columns) applyOptions(set settings) error {
 		return errs
 	}
 	err := errors.Join(
-		each("Options.IgnoreColumns", set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
-		each("Options.Categorical", set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
+		each(problem.IgnoreColumns, set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
+		each(problem.Categorical, set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
 	if !slices.Contains(set.labelSpecs, "none") {
-		err = errors.Join(err, each("Options.LabelColumn", set.labelSpecs, c.addLabel))
+		err = errors.Join(err, each(problem.LabelColumn, set.labelSpecs, c.addLabel))
 	}
 	if set.WeightColumn == "" {
 		return err
 	}
 	var weights []int
-	err = errors.Join(err, each("Options.WeightColumn", []string{set.WeightColumn}, func(j int) {
+	err = errors.Join(err, each(problem.WeightColumn, []string{set.WeightColumn}, func(j int) {
 		weights = append(weights, j)
 	}))
 	for _, j := range weights {
 		if len(weights) > 1 || c.roles[j] == label {
-			return fmt.Errorf("Options.WeightColumn %q must be one column, and not that of the labels", set.WeightColumn)
+			return problem.New("conflicting_options", "%s %q must be one column, and not that of the labels",
+				problem.WeightColumn, set.WeightColumn)
 		}
 		c.roles[j] = ignored
 		if set.Schema == nil {
@@ -218,7 +221,7 @@ func (c *columns) findLabel() error {
 		found = slices.DeleteFunc(c.named(is("y")), taken)
 	}
 	if len(found) > 1 {
-		return fmt.Errorf("%s could each hold the labels; choose with Options.LabelColumn", c.list(found))
+		return problem.New("ambiguous_labels", "%s could each hold the labels; choose with %s", c.list(found), problem.LabelColumn)
 	}
 	if len(found) == 1 {
 		c.addLabel(found[0])
@@ -264,8 +267,8 @@ func (c *columns) matchNames(trained *Schema) error {
 	c.addLabels(labels)
 	for _, j := range c.having(undecided) {
 		if slices.Contains(trained.FeatureNames, c.names[j]) {
-			return fmt.Errorf("more columns are named %s than in the training file; drop one by number with "+
-				"Options.IgnoreColumns", quote(c.names[j]))
+			return problem.New("columns_differ", "more columns are named %s than in the training file; drop one by number "+
+				"with %s", quote(c.names[j]), problem.IgnoreColumns)
 		}
 		c.roles[j] = ignored
 	}
@@ -290,12 +293,12 @@ func (c *columns) matchPlaces(trained *Schema) error {
 		}
 	case width == trained.Columns-1 && trained.LabelColumn > 0 && left == width:
 		// All but the labels, or all but one ignored column? Only the user knows.
-		return fmt.Errorf("the file has %s, one fewer than the training file; say which are no features with "+
-			"Options.IgnoreColumns or Options.LabelColumn", counted(width, "column"))
+		return problem.New("columns_differ", "the file has %s, one fewer than the training file; say which are no features "+
+			"with %s or %s", counted(width, "column"), problem.IgnoreColumns, problem.LabelColumn)
 	}
 	if n := len(c.having(undecided)); n != trained.featureColumns() {
-		return fmt.Errorf("the file has %s but the training file had %d; see Options.LabelColumn and Options.IgnoreColumns",
-			counted(n, "feature column"), trained.featureColumns())
+		return problem.New("columns_differ", "the file has %s but the training file had %d; see %s and %s",
+			counted(n, "feature column"), trained.featureColumns(), problem.LabelColumn, problem.IgnoreColumns)
 	}
 	return nil
 }
@@ -331,6 +334,9 @@ func (c *columns) schema(format string) Schema {
 	}
 	return s
 }
+
+// atColumn suggests an option with the number of column j.
+func atColumn(option problem.Option, j int) problem.Option { return option.To(strconv.Itoa(j + 1)) }
 
 // title is what messages call a column.
 func (c *columns) title(j int) string {

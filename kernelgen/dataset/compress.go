@@ -23,9 +23,8 @@ func compression(head string) string {
 		return "gzip"
 	case strings.HasPrefix(head, "\xfd7zXZ"):
 		return "xz"
-	case strings.HasPrefix(head, "\x28\xb5\x2f\xfd"):
-		return "zstd"
-	case len(head) >= 4 && head[0]&0xf0 == 0x50 && head[1:4] == "\x2a\x4d\x18": // a skippable frame, as pzstd writes
+	case strings.HasPrefix(head, "\x28\xb5\x2f\xfd"),
+		len(head) >= 4 && head[0]&0xf0 == 0x50 && head[1:4] == "\x2a\x4d\x18": // a skippable frame, as pzstd writes
 		return "zstd"
 	case len(head) >= 4 && head[:3] == "BZh" && isDigit(head[3]):
 		return "bzip2"
@@ -158,8 +157,7 @@ func (e *decompressor) explain(err error) error {
 		if e.window == maxWindow {
 			return fmt.Errorf("the %s window is past the limit of 1 GiB; decompress the file first", e.format)
 		}
-		return fmt.Errorf("the %s window needs more than the %d bytes allowed; raise Options.Memory, or "+
-			"decompress the file first", e.format, e.window)
+		return fmt.Errorf("%w, or decompress the file first", errMemory("the %s window is too large", e.format))
 	}
 	return fmt.Errorf("the %s data is damaged (%w); copy or download the file again", e.format, err)
 }

@@ -20,6 +20,8 @@ import (
 	"io"
 	"math"
 	"os"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Limits far above real data, so that a hostile or mistaken file is refused early.
@@ -94,7 +96,7 @@ type Reader struct {
 func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
 	if path == "-" {
 		if opt.LabelsFile == "-" {
-			return nil, errors.New("the data and Options.LabelsFile cannot both come from standard input")
+			return nil, problem.New("conflicting_options", "the data and %s cannot both come from standard input", problem.LabelsFile)
 		}
 		return NewReader(ctx, os.Stdin, stdinName, opt)
 	}
@@ -161,9 +163,8 @@ func (r *Reader) Next() (*Batch, error) {
 	b, err := r.next()
 	if err != nil {
 		r.err = r.in.explain(err)
-		return nil, r.err
 	}
-	return b, nil
+	return b, r.err
 }
 
 func (r *Reader) opened() bool { return r != nil && r.in != nil }

@@ -8,6 +8,8 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A Decoder adds a format of tables, so that this package need not import its library. The cells then go the way of
@@ -20,7 +22,7 @@ type Decoder struct {
 	// Header says that the first row is always the columns' names. Otherwise that is told by content.
 	Header bool
 	// Decode passes the rows to emit, all equally long, and stops at its first error. Numbers have a decimal point,
-	// dates are as in RFC 3339, and a gap is empty. It keeps within o.Memory, and may call o.Notice before the first row.
+	// dates are as in RFC 3339, and a gap is empty. It keeps within o.Memory, and may give notices before the first row.
 	Decode func(file *io.SectionReader, o Options, emit func(cells [][]byte) error) error
 }
 
@@ -40,7 +42,8 @@ func (d Decoder) format() format {
 
 func (d Decoder) open(in *input, file *io.SectionReader) (batcher, Schema, error) {
 	o := in.Options
-	o.Notice = in.notice
+	o.Notice = func(sentence string) { in.notice("layout", "%s", sentence) }
+	o.OnNotice = func(p *problem.Problem) { in.tell(in.Notice, in.OnNotice, p) }
 	in.named = d.Header
 	return openCells(in, func(emit func([][]byte) error) (err error) {
 		defer func() {
@@ -59,7 +62,7 @@ func (in *input) wholeFile(s *stream) (*io.SectionReader, error) {
 	}
 	f, err := in.spoolFile()
 	if err != nil {
-		return nil, fmt.Errorf("a stream of this format needs a temporary copy; see Options.Scratch: %w", err)
+		return nil, errScratch("a stream of this format", err)
 	}
 	n, err := io.Copy(f, s.Reader)
 	return io.NewSectionReader(f, 0, n), err

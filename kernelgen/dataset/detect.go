@@ -2,10 +2,11 @@ package dataset
 
 import (
 	"bytes"
-	"errors"
 	"io"
 	"regexp"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // openText reads text in the given format, or if that is empty in the one that its first lines show.
@@ -44,12 +45,13 @@ func openLines(in *input, split *splitter, format string, plain *io.SectionReade
 	case t != nil && (wanted || t.ragged && in.Schema != nil):
 		return openTriangle(in, split, t, ids)
 	case t != nil && t.ragged && t.rows > 3:
-		return nil, Schema{}, errors.New("the rows form a triangle; if it is half of a kernel matrix, give " +
-			"Kernel.Name=precomputed")
+		return nil, Schema{}, problem.New("kernel_matrix",
+			"the rows form a triangle; if it is half of a kernel matrix, give %s", problem.Kernel.To("precomputed"))
 	case ids != nil:
 		return openTriangle(in, split, &triangle{delimiter: ' ', storage: wholeSquare}, ids)
 	case format == formatTriangle:
-		return nil, Schema{}, errors.New("the rows do not grow or shrink by one number each; leave out Options.Format")
+		return nil, Schema{}, problem.New("wrong_format",
+			"the rows do not grow or shrink by one number each; leave out %s", problem.Format)
 	}
 	return openTable(in, split, sample, plain)
 }
@@ -68,7 +70,7 @@ func foreignFormat(head string) (kind, cure string) {
 	case starts("\xd0\xcf\x11\xe0"):
 		return "an Excel workbook of the old kind, or with a password", "save it as a plain .xlsx or as CSV"
 	case starts("PAR1\x15"):
-		return "a Parquet file", convert
+		return "a Parquet file", "import its decoder from package dataset/parquet, or save it as CSV"
 	case starts("\x89HDF"):
 		return "an HDF5 file", convert
 	case starts("MATLAB ") && strings.Contains(head, "MAT-file"):

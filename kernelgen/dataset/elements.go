@@ -47,22 +47,11 @@ func decodeElements(dst []float64, src []byte, t npy.Type) {
 	}
 }
 
-// halfFloat converts IEEE 754 binary16.
+// halfFloat converts IEEE 754 binary16. Its bits become those of a float32, whose exponent has a bias larger by 112.
 func halfFloat(h uint16) float64 {
-	exponent, fraction := int(h>>10&0x1f), float64(h&0x3ff)
-	var v float64
-	switch {
-	case exponent == 0:
-		v = math.Ldexp(fraction, -24)
-	case exponent < 0x1f:
-		v = math.Ldexp(1024+fraction, exponent-25)
-	case fraction == 0:
-		v = math.Inf(1)
-	default:
-		v = math.NaN()
+	bits := uint32(h>>15)<<31 | uint32(h&0x7fff)<<13
+	if h&0x7c00 == 0x7c00 {
+		bits |= 0xff << 23 // infinity or NaN
 	}
-	if h>>15 == 1 {
-		return -v
-	}
-	return v
+	return float64(math.Float32frombits(bits)) * 0x1p112
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"strconv"
 	"unicode/utf8"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A lineError is a fault at one line of a text file.
@@ -14,6 +16,16 @@ type lineError struct {
 
 func (e *lineError) Error() string { return fmt.Sprintf("line %d: %v", e.line, e.err) }
 func (e *lineError) Unwrap() error { return e.err }
+
+// errMemory says what is too large for Options.Memory.
+func errMemory(format string, args ...any) error {
+	return problem.New("memory_limit", "%s for the memory allowed; raise %s", fmt.Sprintf(format, args...), problem.ReadMemory)
+}
+
+// errScratch says what needed the temporary file that failed with err.
+func errScratch(what string, err error) error {
+	return problem.New("scratch_failed", "%s needs a temporary copy; see %s: %w", what, problem.ReadScratch, err)
+}
 
 // quote makes text from a file short and safe to print.
 func quote[T string | []byte](text T) string {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/npy"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const (
@@ -78,13 +79,13 @@ func openRows(in *input, s *stream) (batcher, Schema, error) {
 		case found < 0, fits(formats[given]):
 			found = given
 		case !isZip(head): // an archive may hold a file of that format
-			return nil, Schema{}, fmt.Errorf("the file is %s, not %s; leave out Options.Format",
-				formats[found].name, formats[given].kind())
+			return nil, Schema{}, problem.New("wrong_format", "the file is %s, not %s; leave out %s",
+				formats[found].name, in.Format, problem.Format)
 		}
 	}
 	if in.Sheet != "" && !isZip(head) {
-		return nil, Schema{}, fmt.Errorf("the data is in no workbook, so it has no part %s; leave out Options.Sheet",
-			quote(in.Sheet))
+		return nil, Schema{}, problem.New("no_such_sheet", "the data is in no workbook, so it has no part %s; leave out %s",
+			quote(in.Sheet), problem.Sheet)
 	}
 	if found >= 0 {
 		return formats[found].open(in, s)
@@ -93,13 +94,6 @@ func openRows(in *input, s *stream) (batcher, Schema, error) {
 		return nil, Schema{}, fmt.Errorf("this is %s, which cannot be read; %s", kind, cure)
 	}
 	return openText(in, s, "")
-}
-
-func (f format) kind() string {
-	if f.starts == nil {
-		return "text"
-	}
-	return f.name
 }
 
 // arrayFormat names the binary format that starts with head, if any.

@@ -9,6 +9,8 @@ import (
 	"os"
 	"slices"
 	"sync"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const stdinName = "standard input"
@@ -25,6 +27,7 @@ type input struct {
 	path      string // if the input was opened by one
 	archives  int    // that lie around the data
 	converted bool   // the text was made here, of another format
+	guessed   bool   // the code page, and that was said
 	named     bool   // the format says that the first row is the header
 
 	labels *labelSource // for Options.LabelsFile
@@ -50,19 +53,28 @@ func (in *input) close() error {
 	return err
 }
 
-// notice passes on a finished sentence about the file.
-func (in *input) notice(sentence string) {
-	if in.Notice != nil {
-		in.Notice(in.name + ": " + sentence)
-	}
+// notice says what was taken for granted about the file. Its arguments are those of problem.New.
+func (in *input) notice(code, format string, args ...any) {
+	in.tell(in.Notice, in.OnNotice, problem.New(code, format, args...))
 }
 
 // warn is notice for what may well be a mistake.
-func (in *input) warn(sentence string) {
-	if in.Warn == nil {
-		in.notice(sentence)
-	} else {
-		in.Warn(in.name + ": " + sentence)
+func (in *input) warn(code, format string, args ...any) {
+	if in.Warn == nil && in.OnWarning == nil {
+		in.notice(code, format, args...)
+		return
+	}
+	in.tell(in.Warn, in.OnWarning, problem.New(code, format, args...))
+}
+
+func (in *input) tell(asText func(string), asProblem func(*problem.Problem), p *problem.Problem) {
+	named := problem.New(p.Code, "%s: %w", in.name, p)
+	named.Options = p.Options
+	if asText != nil {
+		asText(named.Error())
+	}
+	if asProblem != nil {
+		asProblem(named)
 	}
 }
 

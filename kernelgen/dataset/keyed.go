@@ -14,7 +14,7 @@ import (
 const idBytes = 128
 
 var (
-	errManyIDs = errors.New("the IDs are too many for the memory allowed; raise Options.Memory")
+	errManyIDs = errMemory("the IDs are too many")
 	// keyName heads a column of IDs, where identifierName does not.
 	keyName = regexp.MustCompile(`(?i)^#?(?:fid|iid|id|name|sample|)$`)
 )
@@ -146,15 +146,10 @@ type keyedLabels struct {
 	in   *input
 	file *labelSource
 	keying
-	labels         map[string]keyedLabel
-	count, matched int // rows
-	used           int // labels
+	labels         map[string]string
+	used           map[string]bool // the keys of labels that a row had
+	count, matched int             // rows
 	example        string
-}
-
-type keyedLabel struct {
-	text string
-	used bool
 }
 
 // readKeyed returns nil if the lines of split have no IDs, and then leaves them to be read.
@@ -179,7 +174,7 @@ func readKeyed(in *input, file *labelSource, split *splitter) (k *keyedLabels, n
 	if in.plink && keys.end-keys.first == 1 && repeatsIndividuals(in.ids) {
 		return nil, nil, errors.New("individuals of different families share an ID; start each line with both IDs")
 	}
-	k = &keyedLabels{in: in, file: file, keying: keys, labels: map[string]keyedLabel{}}
+	k = &keyedLabels{in: in, file: file, keying: keys, labels: map[string]string{}, used: map[string]bool{}}
 	first := records[0]
 	from := keys.end
 	if strings.HasSuffix(file.name, ".fam") && first.width == 6 {
@@ -225,15 +220,15 @@ func (k *keyedLabels) read(lines lineReader, d delimiter, from, width int) error
 			if isInfinite(cell) {
 				return &lineError{lines.line, errNonFinite("the label " + quote(cell))}
 			}
-			if _, ok := parseNumber(cell, ','); ok && (d != ',' || k.in.decimal == ',') {
-				cell = bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)
+			if d != ',' || k.in.decimal == ',' {
+				cell = withPoint(cell)
 			}
 			if v, _ := parseNumber(cell, '.'); k.in.plink && v == -9 { // PLINK's missing phenotype
 				cell = nil
 			}
 			labels[j] = toUTF8(cell, new(bool))
 		}
-		key, label := k.of(cells), keyedLabel{text: joinLabels(labels)}
+		key, label := k.of(cells), joinLabels(labels)
 		if old, ok := k.labels[key]; ok && old != label {
 			return &lineError{lines.line, fmt.Errorf("the ID %s comes again with another label; keep one", quoteID(key))}
 		}
@@ -253,10 +248,10 @@ func (k *keyedLabels) next() (*Batch, error) {
 				quoteID(k.example)))
 		}
 		note := fmt.Sprintf("%d of the %s are found by ID in %s", k.matched, counted(k.count, "row"), k.file.name)
-		if others := len(k.labels) - k.used; others > 0 {
+		if others := len(k.labels) - len(k.used); others > 0 {
 			note += fmt.Sprintf(", which has %s besides", counted(others, "ID"))
 		}
-		k.in.notice(note)
+		k.in.notice("labels_matched", "%s", note)
 	}
 	if err != nil {
 		return nil, err
@@ -272,12 +267,9 @@ func (k *keyedLabels) next() (*Batch, error) {
 		label, ok := k.labels[key]
 		if ok {
 			k.matched++
+			k.used[key] = true
 		}
-		if ok && !label.used {
-			k.labels[key] = keyedLabel{label.text, true}
-			k.used++
-		}
-		b.Labels[i] = label.text
+		b.Labels[i] = label
 		k.count++
 	}
 	return b, nil

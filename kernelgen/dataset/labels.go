@@ -9,6 +9,8 @@ import (
 	"os"
 	"slices"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // joinLabels makes one string of a row's labels, which is empty if they all are.
@@ -17,6 +19,14 @@ func joinLabels(labels []string) string {
 		return ""
 	}
 	return strings.Join(labels, "\x1f")
+}
+
+// withPoint writes a number that has a decimal comma with a point, and leaves any other cell as it is.
+func withPoint(cell []byte) []byte {
+	if _, ok := parseNumber(cell, ','); !ok {
+		return cell
+	}
+	return bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)
 }
 
 // severalNames returns Schema.LabelNames for label columns with these names, some of which may be empty.
@@ -34,18 +44,17 @@ func severalNames(names []string) (several []string) {
 type labelSource struct {
 	*input
 	stream *stream
-	option string // what messages say before its name
 }
 
 func openLabelSource(in *input) (*labelSource, error) {
-	s := &labelSource{input: newInput(in.ctx, in.LabelsFile, in.settings), option: "Options.LabelsFile "}
+	s := &labelSource{input: newInput(in.ctx, in.LabelsFile, in.settings)}
 	in.closers = append(in.closers, s.close)
 	var src io.Reader = os.Stdin
 	var err error
 	if in.LabelsFile == "-" {
 		s.name = stdinName
 	} else if src, err = s.openFile(in.LabelsFile); err != nil {
-		return nil, fmt.Errorf("Options.LabelsFile: %w", err)
+		return nil, problem.New("bad_labels_file", "%s: %w", problem.LabelsFile, err)
 	}
 	if s.stream, err = s.input.stream(src); err != nil {
 		return nil, s.explain(err)
@@ -54,7 +63,10 @@ func openLabelSource(in *input) (*labelSource, error) {
 }
 
 func (s *labelSource) explain(err error) error {
-	return fmt.Errorf("%s%w", s.option, s.input.explain(err))
+	if s.LabelsFile == "" { // an array beside the data
+		return s.input.explain(err)
+	}
+	return problem.New("bad_labels_file", "%s %w", problem.LabelsFile, s.input.explain(err))
 }
 
 // labelled gives rows the labels from another file, in order.
@@ -70,11 +82,11 @@ func withLabels(in *input, rows batcher, schema *Schema, file *labelSource) (bat
 	if err != nil {
 		return nil, file.explain(err)
 	}
+	source := file.name
 	if schema.LabelNames = severalNames(names); len(names) > 1 {
-		in.notice(fmt.Sprintf("the labels come from %s, %d to a row", file.name, len(names)))
-	} else {
-		in.notice("the labels come from " + file.name)
+		source += fmt.Sprintf(", %d to a row", len(names))
 	}
+	in.notice("labels_source", "the labels come from %s", source)
 	return rows, nil
 }
 
@@ -203,10 +215,7 @@ func (l *labelLines) several(line []byte) (string, error) {
 	}
 	labels := make([]string, len(cells))
 	for j, cell := range cells {
-		if _, ok := parseNumber(cell, ','); ok {
-			cell = bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)
-		}
-		labels[j] = toUTF8(cell, &l.guessed)
+		labels[j] = toUTF8(withPoint(cell), &l.guessed)
 	}
 	return joinLabels(labels), nil
 }
@@ -241,19 +250,16 @@ func (l *labelLines) next() (string, error) {
 		if isInfinite(text) {
 			return "", &lineError{l.line, errNonFinite("the label " + quote(text))}
 		}
-		if _, ok := parseNumber(text, ','); ok && in.decimal == ',' {
-			text = bytes.Replace(text, []byte{','}, []byte{'.'}, 1)
+		if in.decimal == ',' {
+			text = withPoint(text)
 		}
-		known, first := l.guessed, !l.started
-		name := toUTF8(text, &l.guessed)
+		name, first := toUTF8(text, &l.guessed), !l.started
 		l.started = true
-		if l.guessed && !known {
-			in.notice(guessedCharset)
-		}
+		in.noticeCharset(l.guessed)
 		if !first || !isLabelName(name) && !strings.EqualFold(name, "y") {
 			return name, nil
 		}
 		// A wrong guess shows: the labels then fall one short.
-		in.notice("the first line, " + quote(name) + ", is taken for a header")
+		in.notice("header_assumed", "the first line, %s, is taken for a header", quote(name))
 	}
 }

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A layout is where a table's header and rows are, as told from a sample.
@@ -149,8 +151,8 @@ func (l *layout) checkDecimalCommas(records []record, first int) error {
 	if !likely || slices.ContainsFunc(records[:first], func(r record) bool { return len(r.cells) == 2 }) {
 		return nil
 	}
-	return &lineError{records[first].line, fmt.Errorf("%s can be one number or two; give Options.Decimal=comma or "+
-		"Options.Delimiter=comma", quote(l.text(records[first])))}
+	return &lineError{records[first].line, problem.New("ambiguous_number", "%s can be one number or two; give %s or %s",
+		quote(l.text(records[first])), problem.Decimal.To("comma"), problem.Delimiter.To("comma"))}
 }
 
 // findHeader returns the header's place among the records, or -1. The first that looks like data is given.
@@ -175,8 +177,8 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 		case l.in.Header == "yes" && l.remarkNames(r) == nil, l.namesColumns(r, records[first+1:]):
 			return first, nil
 		case countsColumns(r.cells) >= 3 && hasFraction(records[first+1:]):
-			return 0, &lineError{r.line, fmt.Errorf("%s can be a row or the numbers of the columns; give "+
-				"Options.Header=yes or Options.Header=no", quote(l.text(r)))}
+			return 0, &lineError{r.line, problem.New("ambiguous_header", "%s can be a row or the numbers of the columns; "+
+				"give %s or %s", quote(l.text(r)), problem.Header.To("yes"), problem.Header.To("no"))}
 		}
 		return -1, nil
 	}
@@ -185,8 +187,8 @@ func (l *layout) findHeader(records []record, first int) (int, error) {
 	}
 	if r := records[header]; r.hasNumber() && l.in.Header == "" && !l.namesColumns(r, records[header+1:]) {
 		word := slices.IndexFunc(r.cells, func(cell []byte) bool { return !isNumber(cell) })
-		return 0, &lineError{r.line, fmt.Errorf("%s is not a number, but others in %s are; correct it, or give "+
-			"Options.Header=yes if the line names the columns", quote(r.cells[max(word, 0)]), quote(l.text(r)))}
+		return 0, &lineError{r.line, problem.New("ambiguous_header", "%s is not a number, but others in %s are; correct it, "+
+			"or give %s if the line names the columns", quote(r.cells[max(word, 0)]), quote(l.text(r)), problem.Header.To("yes"))}
 	}
 	return header, nil
 }
@@ -269,9 +271,9 @@ func (l *layout) takeHeader(header record) error {
 	if l.hasRowNames(header, l.rows) {
 		l.names = []string{""}
 	} else if header.width < l.width || len(header.cells) > l.rows[0].width {
-		return &lineError{header.line, fmt.Errorf("the header %s has %s but line %d has %s, split at each %s; "+
-			"correct it, or give Options.Delimiter, or Options.Header=no if it is a title", quote(l.text(header)),
-			counted(len(header.cells), "name"), l.rows[0].line, counted(l.rows[0].width, "cell"), l.delimiter)}
+		return &lineError{header.line, problem.New("ragged_row", "the header %s has %s but line %d has %s, split at each %s; "+
+			"correct it, or give %s, or %s if it is a title", quote(l.text(header)), counted(len(header.cells), "name"),
+			l.rows[0].line, counted(l.rows[0].width, "cell"), l.delimiter, problem.Delimiter, problem.Header.To("no"))}
 	}
 	header.cells[0] = bytes.TrimPrefix(header.cells[0], []byte{'#'})
 	l.names = l.appendNames(l.names, header.cells)

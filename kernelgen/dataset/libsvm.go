@@ -5,10 +5,15 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sort"
 	"strconv"
 	"unicode/utf8"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
+
+var asTable = problem.Format.To(formatTable)
 
 // libsvm parses lines of the form "label qid:n index:value ... # comment", in which every part is optional.
 type libsvm struct {
@@ -18,16 +23,16 @@ type libsvm struct {
 
 func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
 	if in.labelSpecs != nil || len(in.IgnoreColumns)+len(in.Categorical) > 0 || in.WeightColumn != "" && in.Schema == nil {
-		return nil, errors.New("the file is read as LIBSVM, which has no columns for Options.LabelColumn, " +
-			"Options.IgnoreColumns, Options.Categorical or Options.WeightColumn; leave them out, or give Options.Format=table")
+		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no columns for %s, %s, %s or %s; leave "+
+			"them out, or give %s", problem.LabelColumn, problem.IgnoreColumns, problem.Categorical, problem.WeightColumn, asTable)
 	}
 	if in.Schema != nil && in.Schema.Codings != nil {
 		return nil, errors.New("the file is read as LIBSVM, but the training file had categories or dates; give a table " +
 			"with its columns")
 	}
 	if in.decimal == ',' {
-		return nil, errors.New("the file is read as LIBSVM, which has no decimal commas; leave out Options.Decimal, " +
-			"or give Options.Format=table")
+		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no decimal commas; leave out %s, "+
+			"or give %s", problem.Decimal, asTable)
 	}
 	rows := newPipeline(in, split, libsvm{textLabels: surveyLines(sample).textLabelled > 0})
 	promised, end := countsHeader(sample)
@@ -35,12 +40,13 @@ func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
 		return rows, nil
 	}
 	split.skip(end)
-	in.notice(fmt.Sprintf("line %d is taken for a header of counts", split.line-1))
-	return &counting{batcher: rows, atEnd: func(n int) {
-		if uint64(n) != promised {
-			in.notice(fmt.Sprintf("the header counts %d rows but the file has %d; is it cut short?", promised, n))
+	in.notice("header_assumed", "line %d is taken for a header of counts", split.line-1)
+	rows.atEnd = func() {
+		if uint64(rows.rows) != promised {
+			in.notice("row_count_differs", "the header counts %d rows but the file has %d; is it cut short?", promised, rows.rows)
 		}
-	}}, nil
+	}
+	return rows, nil
 }
 
 // countsHeader reads the line "rows features labels" of the Extreme Classification Repository. It returns the rows and
@@ -64,12 +70,7 @@ func countsHeader(sample []byte) (rows uint64, end int) {
 }
 
 func allDigits(text []byte) bool {
-	for _, c := range text {
-		if !isDigit(c) {
-			return false
-		}
-	}
-	return len(text) > 0
+	return len(text) > 0 && !slices.ContainsFunc(text, func(c byte) bool { return !isDigit(c) })
 }
 
 // nextWord splits off the first word of a line. There is none at a comment.
@@ -206,7 +207,7 @@ func parseEntry(text []byte) (e entry, rest []byte, err error) {
 	}
 	key, value, found := bytes.Cut(word, []byte{':'})
 	if !found {
-		return e, nil, fmt.Errorf("%s is not index:value; if the file is a table, give Options.Format=table", quote(word))
+		return e, nil, problem.New("bad_entry", "%s is not index:value; if the file is a table, give %s", quote(word), asTable)
 	}
 	if len(value) == 0 { // "5: .25"
 		if next, after := nextWord(rest); len(next) > 0 && bytes.IndexByte(next, ':') < 0 {
@@ -231,8 +232,8 @@ func parseEntry(text []byte) (e entry, rest []byte, err error) {
 	case isNonFinite(value):
 		err = errNonFinite("the value in " + quote(word))
 	case !ok && bytes.IndexByte(value, ',') >= 0:
-		err = fmt.Errorf("the value in %s is not a number: LIBSVM has decimal points, and spaces between entries; "+
-			"if the file is a table, give Options.Format=table", quote(word))
+		err = problem.New("bad_entry", "the value in %s is not a number: LIBSVM has decimal points, and spaces between "+
+			"entries; if the file is a table, give %s", quote(word), asTable)
 	case !ok:
 		err = fmt.Errorf("the value in %s is not a number; correct it or remove the row", quote(word))
 	case !inRange(e.value):

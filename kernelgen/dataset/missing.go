@@ -1,9 +1,10 @@
 package dataset
 
 import (
-	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Missing says what becomes of a gap: a feature's cell that is empty, or holds NA, ?, NaN or the like.
@@ -21,7 +22,7 @@ const (
 // Validate returns an error for a name that is no way to treat gaps.
 func (m Missing) Validate() error {
 	if m != "" && m != MissingError && m != MissingMedian {
-		return fmt.Errorf("Options.Missing %q is unknown: use error or median", string(m))
+		return errUnknown(problem.Missing, string(m), "error or median")
 	}
 	return nil
 }
@@ -49,14 +50,15 @@ func (s settings) allowsGaps() bool {
 	return s.Missing == MissingMedian
 }
 
-// gapCure says what to do about a gap in column j that is not allowed.
-func (s settings) gapCure(j int) string {
+// errGap adds the cure to what was said of a gap in column j that is not allowed.
+func (s settings) errGap(what string, j int) error {
+	median := problem.Missing.To("median")
 	switch {
 	case s.Schema == nil:
-		return fmt.Sprintf("fill in the value, give Options.Missing=median, or drop the column with "+
-			"Options.IgnoreColumns=%d", j+1)
+		return problem.New("gap", "%s; fill in the value, give %s, or drop the column with %s", what, median,
+			atColumn(problem.IgnoreColumns, j))
 	case s.Schema.Missing == MissingMedian:
-		return "fill in the value, or leave out Options.Missing=error"
+		return problem.New("gap", "%s; fill in the value, or leave out %s", what, problem.Missing.To("error"))
 	}
-	return "fill in the value, or train again with Options.Missing=median"
+	return problem.New("gap", "%s; fill in the value, or train again with %s", what, median)
 }

@@ -2,8 +2,9 @@ package dataset
 
 import (
 	"bytes"
-	"fmt"
 	"regexp"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A notation is how a table writes numbers.
@@ -43,10 +44,9 @@ func (n notation) parse(cell []byte) (float64, bool) {
 
 // isNumber reports whether cell is a number in either notation.
 func isNumber(cell []byte) bool {
-	n := notation{mark: '.'}
-	_, ok := n.parse(cell)
+	_, ok := notation{mark: '.'}.parse(cell)
 	if !ok {
-		_, ok = n.other().parse(cell)
+		_, ok = notation{mark: ','}.parse(cell)
 	}
 	return ok
 }
@@ -78,11 +78,15 @@ func findNotation(l *layout, roles []role, given byte) (notation, error) {
 				case !twoFaced.Match(cell):
 					return point.other(), nil
 				case doubt == nil && (byComma || l.delimiter == ';'): // semicolons are the sign of a comma locale
-					doubt = &lineError{r.line, fmt.Errorf("%s can be a fraction or a number of thousands; give "+
-						"Options.Decimal=point or Options.Decimal=comma", quote(cell))}
+					doubt = &lineError{r.line, errTwoFaced(quote(cell))}
 				}
 			}
 		}
 	}
 	return point, doubt
+}
+
+func errTwoFaced(what string) error {
+	return problem.New("ambiguous_number", "%s can be a fraction or a number of thousands; give %s or %s", what,
+		problem.Decimal.To("point"), problem.Decimal.To("comma"))
 }

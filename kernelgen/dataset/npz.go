@@ -34,7 +34,7 @@ func openNPZ(in *input, members []*zip.File) (batcher, Schema, error) {
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	in.notice("reading the array " + quote(arrayName(data.Name)))
+	in.notice("part_chosen", "reading the array %s", quote(arrayName(data.Name)))
 	rows, schema, err := openArray(in, s, formatNPY)
 	labels := in.labelsFor(data, members)
 	if err != nil || labels == nil || in.LabelsFile != "" || in.labelSpecs != nil {

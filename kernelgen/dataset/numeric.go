@@ -43,7 +43,7 @@ func (n *numericRows) add(j int, v float64) error {
 	case r >= 0 && (inRange(v) || math.IsNaN(v) && n.missing == MissingMedian):
 		b.Index, b.Value = append(b.Index, uint64(r+1)), append(b.Value, v)
 	case r >= 0 && math.IsNaN(v):
-		return fmt.Errorf("row %d: NaN in column %d is not a finite number; %s", n.count+1, j+1, n.in.gapCure(j))
+		return n.in.errGap(fmt.Sprintf("row %d: NaN in column %d is not a finite number", n.count+1, j+1), j)
 	case r == weight && !isWeight(v):
 		return errWeight(fmt.Sprintf("row %d: %g in column %d", n.count+1, v, j+1))
 	case r == weight:

@@ -1,8 +1,6 @@
 package dataset
 
 import (
-	"errors"
-	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -13,6 +11,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Options say how to read a file. The zero value decides everything by content.
@@ -64,8 +64,10 @@ type Options struct {
 	Scratch string
 	// Notice is told what was taken for granted, a sentence a call, from within Open, NewReader and Next.
 	Notice func(string)
-	// Warn is told in the same way of what may well be a mistake. If it is nil, Notice is.
+	// Warn is told in the same way of what may well be a mistake. If it and OnWarning are nil, that is a notice.
 	Warn func(string)
+	// OnNotice and OnWarning receive the same sentences with their codes, and the options that they name.
+	OnNotice, OnWarning func(*pass.Problem)
 }
 
 // settings are Options checked and put in one spelling. Zero still means "by content".
@@ -78,7 +80,11 @@ type settings struct {
 	nominal    []int    // the columns that the file itself declares to hold categories
 }
 
-var delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
+var (
+	delimiterNames = map[byte]string{',': "comma", ';': "semicolon", '\t': "tab", '|': "pipe", ' ': "space"}
+	decimalMarks   = map[string]byte{"": 0, "point": '.', "dot": '.', ".": '.', "comma": ',', ",": ','}
+	headerAnswers  = map[string]string{"": "", "auto": "", "yes": "yes", "true": "yes", "no": "no", "false": "no"}
+)
 
 // Validate returns an error for options that are wrong whatever the file.
 func (o Options) Validate() error {
@@ -103,30 +109,18 @@ func (o Options) check() (settings, error) {
 		s.Format, s.delimiter = formatTable, '\t'
 	default:
 		if names := o.Formats(); !slices.Contains(names, s.Format) {
-			return s, fmt.Errorf("Options.Format %q is unknown: use %s, csv or tsv", o.Format, strings.Join(names, ", "))
+			return s, errUnknown(problem.Format, o.Format, strings.Join(names, ", ")+", csv or tsv")
 		}
 	}
-	switch strings.ToLower(o.Decimal) {
-	case "":
-	case "point", "dot", ".":
-		s.decimal = '.'
-	case "comma", ",":
-		s.decimal = ','
-	default:
-		return s, fmt.Errorf("Options.Decimal %q is unknown: use point or comma", o.Decimal)
+	var known bool
+	if s.decimal, known = decimalMarks[strings.ToLower(o.Decimal)]; !known {
+		return s, errUnknown(problem.Decimal, o.Decimal, "point or comma")
 	}
-	switch strings.ToLower(o.Header) {
-	case "", "auto":
-		s.Header = ""
-	case "yes", "true":
-		s.Header = "yes"
-	case "no", "false":
-		s.Header = "no"
-	default:
-		return s, fmt.Errorf("Options.Header %q is unknown: use yes or no", o.Header)
+	if s.Header, known = headerAnswers[strings.ToLower(o.Header)]; !known {
+		return s, errUnknown(problem.Header, o.Header, "yes or no")
 	}
 	if s.DateOrder = strings.ToLower(o.DateOrder); !slices.Contains([]string{"", dayFirst, monthFirst}, s.DateOrder) {
-		return s, fmt.Errorf("Options.DateOrder %q is unknown: use dmy or mdy", o.DateOrder)
+		return s, errUnknown(problem.DateOrder, o.DateOrder, "dmy or mdy")
 	}
 	if err := o.Missing.Validate(); err != nil {
 		return s, err
@@ -138,10 +132,11 @@ func (o Options) check() (settings, error) {
 	}
 	none := slices.Contains(s.labelSpecs, "none")
 	if none && len(s.labelSpecs) > 1 {
-		return s, errors.New("Options.LabelColumn is given both as none and as a column: give one")
+		return s, problem.New("conflicting_options", "%s is given both as none and as a column: give one", problem.LabelColumn)
 	}
 	if o.LabelsFile != "" && s.labelSpecs != nil && !none {
-		return s, errors.New("Options.LabelsFile and Options.LabelColumn both say where the labels are: give one")
+		return s, problem.New("conflicting_options", "%s and %s both say where the labels are: give one",
+			problem.LabelsFile, problem.LabelColumn)
 	}
 	var err error
 	if o.Delimiter != "" {
@@ -153,6 +148,10 @@ func (o Options) check() (settings, error) {
 		s.charset, err = parseEncoding(o.Encoding)
 	}
 	return s, err
+}
+
+func errUnknown(option problem.Option, value, choices string) error {
+	return problem.New("unknown_value", "%s %q is unknown: use %s", option, value, choices)
 }
 
 // mentions reports whether an option names a column so.
@@ -174,8 +173,8 @@ func parseDelimiter(name string) (byte, error) {
 	if len(name) == 1 && name[0] < 0x80 && !strings.ContainsAny(name, "0123456789+-.eE\"#\r\n\x00") {
 		return name[0], nil
 	}
-	return 0, fmt.Errorf("Options.Delimiter %q is unknown: use comma, semicolon, tab, pipe, space or one character "+
-		"that is no part of a number", name)
+	return 0, errUnknown(problem.Delimiter, name,
+		"comma, semicolon, tab, pipe, space or one character that is no part of a number")
 }
 
 func parseEncoding(name string) (encoding.Encoding, error) {
@@ -189,5 +188,5 @@ func parseEncoding(name string) (encoding.Encoding, error) {
 	if e, err := ianaindex.IANA.Encoding(name); err == nil && e != nil {
 		return e, nil
 	}
-	return nil, fmt.Errorf("Options.Encoding %q is unknown: use a name such as utf-8, windows-1252 or shift_jis", name)
+	return nil, errUnknown(problem.Encoding, name, "a name such as utf-8, windows-1252 or shift_jis")
 }

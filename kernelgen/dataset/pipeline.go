@@ -43,9 +43,10 @@ type pipeline struct {
 	queued  int           // bytes of text that the queue holds
 	spare   *chunk        // the last one returned
 	err     error         // from split, due after the queue
-	guessed bool          // the notice about the code page was given
 	found   tally
-	faults  int // in found
+	faults  int    // in found
+	rows    int    // returned so far
+	atEnd   func() // if not nil, called after the last row of a file without faults
 }
 
 func newPipeline(in *input, split *splitter, p parser) *pipeline {
@@ -62,6 +63,9 @@ func (p *pipeline) next() (*Batch, error) {
 	const enoughFaults = 1 << 20
 	b, err := p.nextChunk()
 	if p.faults == 0 {
+		if p.rows += b.Rows(); errors.Is(err, io.EOF) && p.atEnd != nil {
+			p.atEnd()
+		}
 		return b, err
 	}
 	for err == nil && p.faults < enoughFaults {
@@ -98,10 +102,7 @@ func (p *pipeline) nextChunk() (*Batch, error) {
 		if c.err != nil {
 			return nil, c.err
 		}
-		if c.guessed && !p.guessed {
-			p.guessed = true
-			p.in.notice(guessedCharset)
-		}
+		p.in.noticeCharset(c.guessed)
 		if c.Rows() > 0 || len(c.found) > 0 {
 			return &c.Batch, nil
 		}
@@ -149,21 +150,4 @@ func (p *pipeline) read(c *chunk) (err error) {
 		c.Index, c.Value = slices.Grow(c.Index, n), slices.Grow(c.Value, n)
 	}
 	return nil
-}
-
-// counting calls atEnd with the number of rows when they have all been read.
-type counting struct {
-	batcher
-	rows  int
-	atEnd func(rows int)
-}
-
-func (c *counting) next() (*Batch, error) {
-	b, err := c.batcher.next()
-	if err == nil {
-		c.rows += b.Rows()
-	} else if errors.Is(err, io.EOF) {
-		c.atEnd(c.rows)
-	}
-	return b, err
 }

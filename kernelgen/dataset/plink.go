@@ -22,13 +22,11 @@ func individual(id string) string { return id[strings.LastIndex(id, idSeparator)
 
 // columnNames leaves the families out of the IDs, unless it takes them to tell the individuals apart.
 func columnNames(ids []string) (names []string) {
-	if !repeatsIndividuals(ids) {
-		for _, id := range ids {
-			names = append(names, individual(id))
-		}
-		return names
-	}
+	withFamily := repeatsIndividuals(ids)
 	for _, id := range ids {
+		if !withFamily {
+			id = individual(id)
+		}
 		names = append(names, strings.ReplaceAll(id, idSeparator, " "))
 	}
 	return names

@@ -106,11 +106,10 @@ func openSparse(in *input, members []*zip.File) (batcher, Schema, error) {
 	case m.cols > maxColumns:
 		return nil, Schema{}, fmt.Errorf("the matrix has more than the limit of %d columns; save it as LIBSVM", maxColumns)
 	case int64(m.rows)*rowBytes+int64(m.cols)*columnBytes > in.Memory:
-		return nil, Schema{}, fmt.Errorf("a matrix of %d rows and %d columns is too large for the memory allowed; raise "+
-			"Options.Memory", m.rows, m.cols)
+		return nil, Schema{}, errMemory("a matrix of %d rows and %d columns is too large", m.rows, m.cols)
 	case form != "csr" && int64(m.entries) > in.Memory/entryBytes:
-		return nil, Schema{}, fmt.Errorf("the %d entries of a %s matrix are too many for the memory allowed; save it "+
-			"after tocsr(), or raise Options.Memory", m.entries, form)
+		return nil, Schema{}, fmt.Errorf("%w, or save the matrix after tocsr()",
+			errMemory("the %d entries of a %s matrix are too many", m.entries, form))
 	case in.needsCodings():
 		return nil, Schema{}, errors.New("a sparse matrix cannot have categories or dates; give a table")
 	}
@@ -123,7 +122,7 @@ func openSparse(in *input, members []*zip.File) (batcher, Schema, error) {
 	if form != "csr" {
 		err = m.sortByRow(form)
 	}
-	in.notice(fmt.Sprintf("a sparse matrix of %s: %s", counted(m.rows, "row"), m.summary()))
+	in.notice("layout", "a sparse matrix of %s: %s", counted(m.rows, "row"), m.summary())
 	return m, m.schema(formatNPZ), err
 }
 
@@ -157,7 +156,7 @@ func (m *sparseMatrix) readRun(i, n, width int) error {
 	}
 	end := m.major.index(least, m.entries)
 	if int64(end-m.at) > m.in.Memory/64 {
-		return fmt.Errorf("a row of %d entries is too long for the memory allowed; raise Options.Memory", end-m.at)
+		return errMemory("a row of %d entries is too long", end-m.at)
 	}
 	for ; m.at < end && m.minor.err == nil && m.data.err == nil; m.at++ {
 		m.held = append(m.held, sparseEntry{int32(i), int32(m.minor.index(0, width-1)), m.data.next()})

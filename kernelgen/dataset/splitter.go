@@ -9,6 +9,8 @@ import (
 	"math"
 	"os"
 	"slices"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // chunkBytes of text and the rows made of them stay within a core's cache.
@@ -78,8 +80,8 @@ func (s *splitter) fill(text []byte, want int) []byte {
 	return text
 }
 
-var errBinary = errors.New("the file is not text, nor of a known format: it has zero bytes; if it is text, give " +
-	"Options.Encoding")
+var errBinary = problem.New("not_text",
+	"the file is not text, nor of a known format: it has zero bytes; if it is text, give %s", problem.Encoding)
 
 // stuck says why a record that has not ended yet cannot be read further, if so.
 func (s *splitter) stuck(record []byte) error {
@@ -99,9 +101,7 @@ func (s *splitter) stuck(record []byte) error {
 	return nil
 }
 
-func errLongLine(text []byte) error {
-	return fmt.Errorf("%s is too long for the memory allowed; raise Options.Memory", quote(text))
-}
+func errLongLine(text []byte) error { return errMemory("%s is too long", quote(text)) }
 
 // sample returns the first lines, enough to tell the layout, and leaves them to be read again.
 func (s *splitter) sample() ([]byte, error) {
@@ -174,7 +174,7 @@ func (s *splitter) preview(plain *io.SectionReader, start int, see func(text []b
 				_, err = file.Write(text)
 			}
 			if err != nil {
-				return fmt.Errorf("a large table of more than numbers needs a temporary copy; see Options.Scratch: %w", err)
+				return errScratch("a large table of more than numbers", err)
 			}
 		}
 	}

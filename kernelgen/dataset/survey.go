@@ -3,13 +3,13 @@ package dataset
 import (
 	"bytes"
 	"cmp"
-	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A kind is what a feature column holds.
@@ -246,8 +246,8 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 		return err
 	}
 	if totalName.Match(last) && profiles[0].cells[string(last)] <= 1 {
-		t.warnings = append(t.warnings, fmt.Sprintf("the last row starts with %s, and is read as data: remove it if it "+
-			"sums up the others", quote(last)))
+		t.warnLater("total_row", "the last row starts with %s, and is read as data: remove it if it sums up the others",
+			quote(last))
 	}
 	return t.settle(profiles, rows)
 }
@@ -268,8 +268,8 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			continue
 		case why == "", p.kind == ofNumbers && left == 1:
 		case t.in.DropIdentifiers:
-			t.warnings, t.roles[j] = append(t.warnings, fmt.Sprintf("%s %s, and is left out", t.title(j), why)), ignored
-			left, usable = left-1, usable-1
+			t.warnLater("identifier_dropped", "%s %s, and is left out", t.title(j), why)
+			t.roles[j], left, usable = ignored, left-1, usable-1
 			continue
 		case p.kind == ofNumbers:
 			// Among numbers alone, kernelgen warns of other IDs when they swamp the rest.
@@ -278,13 +278,13 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			}
 		default:
 			usable--
-			t.warnings = append(t.warnings, fmt.Sprintf("%s %s, and so says little about other rows: leave it out with "+
-				"Options.IgnoreColumns=%d", t.title(j), why, j+1))
+			t.warnLater("identifier_column", "%s %s, and so says little about other rows: leave it out with %s",
+				t.title(j), why, atColumn(problem.IgnoreColumns, j))
 		}
 		switch {
 		case p.kind == ofWords && p.overflow:
-			return fmt.Errorf("%s has too many different values for the memory allowed; leave it out with "+
-				"Options.IgnoreColumns=%d, or raise Options.Memory", t.title(j), j+1)
+			return problem.New("memory_limit", "%s has too many different values for the memory allowed; leave it out "+
+				"with %s, or raise %s", t.title(j), atColumn(problem.IgnoreColumns, j), problem.ReadMemory)
 		case p.kind == ofWords:
 			words, codings[j] = append(words, j), p.coding(t)
 		case p.kind == ofDates:
@@ -292,8 +292,8 @@ func (t *table) settle(profiles []*profile, rows int) error {
 		}
 	}
 	if usable == 0 {
-		return errors.New("no column is left as a feature, for they hold only gaps, IDs or free text; see " +
-			"Options.Delimiter, Options.Format and Options.Categorical")
+		return problem.New("no_features", "no column is left as a feature, for they hold only gaps, IDs or free text; see "+
+			"%s, %s and %s", problem.Delimiter, problem.Format, problem.Categorical)
 	}
 	t.features = 0
 	for j, r := range t.roles {
@@ -306,14 +306,18 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			t.codings = append(t.codings, codings[j])
 		}
 	}
-	t.noteOf(words, "categories, with a feature for each value")
-	t.noteOf(dates, "dates or times, counted in days")
-	t.noteOf(empty, "only gaps, and so left out")
+	t.noteOf(words, "category_columns", "categories, with a feature for each value")
+	t.noteOf(dates, "date_columns", "dates or times, counted in days")
+	t.noteOf(empty, "empty_columns", "only gaps, and so left out")
 	return nil
 }
 
-func (t *table) noteOf(which []int, what string) {
+func (t *table) noteOf(which []int, code, what string) {
 	if which != nil {
-		t.notes = append(t.notes, what+": "+t.list(which))
+		t.remarks = append(t.remarks, func() { t.in.notice(code, "%s: %s", what, t.list(which)) })
 	}
+}
+
+func (t *table) warnLater(code, format string, args ...any) {
+	t.remarks = append(t.remarks, func() { t.in.warn(code, format, args...) })
 }

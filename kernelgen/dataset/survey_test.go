@@ -121,7 +121,7 @@ func TestNewRowsFollowTheCodings(t *testing.T) {
 		{"one label of two", "c,a,p\nblue,5,1\n", opt, " 1:1 3:5"},
 	})
 	checkErrors(t, []example{
-		{"gap", "c,a\nred,1\nred,\n", opt, "line 3: …train again with Options.Missing=median"},
+		{"gap", "c,a\nred,1\nred,\n", opt, "line 3: …train again with dataset.Options.Missing=median"},
 		{"no features", "x,z\n1,2\n", opt, `feature "c", feature "a"`},
 	})
 	if _, said := hear(t, "c,a\nteal,1\nred,1\npink,1\n", opt); strings.Count(said, "\n") != 1 ||

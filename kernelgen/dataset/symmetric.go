@@ -1,13 +1,13 @@
 package dataset
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"math"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/npy"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A storage is the way that a file holds half of a symmetric matrix, row by row.
@@ -45,7 +45,7 @@ type symmetric struct {
 	unread       []float64 // of panel
 }
 
-var errKernelFile = errors.New("the file holds a kernel matrix, and no points; give Kernel.Name=precomputed")
+var errKernelFile = problem.New("kernel_matrix", "the file holds a kernel matrix, and no points; give %s", problem.Kernel.To("precomputed"))
 
 func (k *symmetric) open(in *input, format string) (batcher, Schema, error) {
 	const columnBytes, mostPanel = 128, 64 << 20
@@ -54,8 +54,8 @@ func (k *symmetric) open(in *input, format string) (batcher, Schema, error) {
 	}
 	if in.labelSpecs != nil && in.labelSpecs[0] != "none" || in.IgnoreColumns != nil || in.needsCodings() ||
 		in.WeightColumn != "" {
-		return nil, Schema{}, errors.New("the file holds a kernel matrix and no other columns; leave out the options " +
-			"that name columns, and give the labels with Options.LabelsFile")
+		return nil, Schema{}, problem.New("kernel_matrix", "the file holds a kernel matrix and no other columns; leave out "+
+			"the options that name columns, and give the labels with %s", problem.LabelsFile)
 	}
 	in.labelSpecs, in.ids = []string{"none"}, k.ids
 	var err error
@@ -65,7 +65,7 @@ func (k *symmetric) open(in *input, format string) (batcher, Schema, error) {
 	height := min(max(int(min(in.Memory/16, mostPanel))/(8*k.size), 1), k.size)
 	k.raw, k.strip = make([]byte, k.size*k.element.Size), make([]float64, k.size)
 	k.panel = make([]float64, height*k.size)
-	in.notice(fmt.Sprintf("a symmetric matrix of %s", counted(k.size, "row")))
+	in.notice("layout", "a symmetric matrix of %s", counted(k.size, "row"))
 	return k, k.schema(format), nil
 }
 

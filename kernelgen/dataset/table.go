@@ -2,25 +2,28 @@ package dataset
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // A table parses delimited text.
 type table struct {
 	*columns
-	in              *input
-	coders          []coder  // by role; nil if all features are numbers
-	gaps            bool     // whether they are allowed
-	notes, warnings []string // from the survey
-	delimiter       delimiter
-	notation        notation
-	textFirst       bool // the first column holds text, so "#1" there is a cell
-	needLabels      bool
-	id              int    // the column that names the rows, or −1
-	firstRow        int    // its line
-	firstHint       string // what else the first row might be, should it fail
+	in         *input
+	coders     []coder  // by role; nil if all features are numbers
+	gaps       bool     // whether they are allowed
+	remarks    []func() // the survey's notes and warnings, which follow the description of the table
+	delimiter  delimiter
+	notation   notation
+	textFirst  bool // the first column holds text, so "#1" there is a cell
+	needLabels bool
+	id         int   // the column that names the rows, or −1
+	firstRow   int   // its line
+	firstHint  error // what else the first row might be, should it fail
 }
 
 func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReader) (batcher, Schema, error) {
@@ -45,9 +48,9 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 	}
 	t.firstRow = l.rows[0].line
 	if l.names == nil && in.Header == "" {
-		t.firstHint = "; if the line names the columns, give Options.Header=yes"
+		t.firstHint = problem.New("ambiguous_header", "if the line names the columns, give %s", problem.Header.To("yes"))
 	} else if l.names != nil && !l.rows[0].hasNumber() {
-		t.firstHint = `; only one line can name the columns, so start a title or a line of units with "# "`
+		t.firstHint = errors.New(`only one line can name the columns, so start a title or a line of units with "# "`)
 	}
 	split.skip(l.start)
 	split.cut = l.delimiter.wholeRecords
@@ -57,19 +60,14 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 		}
 	}
 	t.makeCoders()
-	in.notice(t.describe(l))
-	for _, note := range t.notes {
-		in.notice(note)
-	}
-	for _, warning := range t.warnings {
-		in.warn(warning)
+	in.notice("layout", "%s", t.describe(l))
+	for _, say := range t.remarks {
+		say()
 	}
 	rows := newPipeline(in, split, t)
-	rows.guessed = l.guessed
-	if l.guessed {
-		in.notice(guessedCharset)
-	}
-	return &counting{batcher: rows, atEnd: func(int) { t.report(rows.found) }}, t.schema(formatTable), nil
+	in.noticeCharset(l.guessed)
+	rows.atEnd = func() { t.report(rows.found) }
+	return rows, t.schema(formatTable), nil
 }
 
 func (t *table) describe(l *layout) string {
@@ -223,21 +221,21 @@ func (t *table) refuse(c *chunk, f finding, line int, err error) {
 	if err == nil {
 		return
 	}
-	if line == t.firstRow && (f.kind == badCell || t.names != nil) {
-		err = fmt.Errorf("%w%s", err, t.firstHint)
+	if line == t.firstRow && t.firstHint != nil && (f.kind == badCell || t.names != nil) {
+		err = fmt.Errorf("%w; %w", err, t.firstHint)
 	}
 	c.rowFound.add(f, sighting{line: line, count: 1, err: err})
 }
 
 func (t *table) errRagged(row []byte, cells int) error {
-	cure := "correct the row, or give Options.Delimiter"
+	cure, option := "correct the row, or give %s", problem.Delimiter
 	if surveyLines(row).labelled > 0 {
-		cure = "if the file is LIBSVM, give Options.Format=libsvm"
+		cure, option = "if the file is LIBSVM, give %s", problem.Format.To(formatLIBSVM)
 	} else if t.delimiter == ',' && len(t.roles) <= 2 {
-		cure = "correct the row, or give Options.Decimal=comma if the file is one column"
+		cure, option = "correct the row, or give %s if the file is one column", problem.Decimal.To("comma")
 	}
-	return fmt.Errorf("%s has %s but the table has %s, split at each %s; %s", quote(firstLine(row)),
-		counted(cells, "cell"), counted(len(t.roles), "column"), t.delimiter, cure)
+	return problem.New("ragged_row", "%s has %s but the table has %s, split at each %s; "+cure, quote(firstLine(row)),
+		counted(cells, "cell"), counted(len(t.roles), "column"), t.delimiter, option)
 }
 
 func (t *table) parseWeight(cell []byte, j int) (float64, error) {
@@ -256,7 +254,7 @@ func (t *table) label(cell []byte, j int, guessed *bool) (string, error) {
 		return toUTF8(cell, guessed), nil
 	}
 	if _, ok := parseNumber(cell, t.notation.mark); ok {
-		return string(bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)), nil
+		return string(withPoint(cell)), nil
 	}
 	if v, ok := t.notation.parse(cell); ok { // thousands are grouped
 		return formatLabel(v), nil

@@ -78,7 +78,7 @@ var tableErrors = []example{
 	{name: "text in one column", content: "x\nabc\n1\n", want: `line 2: "abc"`},
 	{name: "gap in one column", content: "x\n1\n\"\"\n2\n", want: "line 3: …empty"},
 	{name: "no numbers", content: "cat,,\ndog,1,2\n", opt: Options{LabelColumn: "1"}, want: "line 1: column 2 is empty"},
-	{name: "column numbers", content: "0,1,2\n0.5,1,2\n", want: "line 1: …Options.Header=yes or Options.Header=no"},
+	{name: "column numbers", content: "0,1,2\n0.5,1,2\n", want: "line 1: …Options.Header=yes or dataset.Options.Header=no"},
 	{name: "not a header", content: "a,b\n1,2\n", opt: Options{Header: "no"}, want: `line 1: "a"`},
 	{name: "thousands", content: "a;b\n1.234;2\n", want: `line 2: "1.234"…Options.Decimal`},
 	{name: "both marks", content: "1,5;2\n2.5;3\n", want: `line 2: "2.5"…Options.Decimal`},

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 )
 
 // A finding is something about a column's cells that is told once, with a count.
@@ -75,5 +74,9 @@ func (t tally) err(last error) error {
 	if n <= 1 {
 		return errors.Join(faults...)
 	}
-	return fmt.Errorf("there are %d problems:\n  %s", n, strings.ReplaceAll(errors.Join(faults...).Error(), "\n", "\n  "))
+	list := fmt.Errorf("there are %d problems:", n) //nolint:revive,staticcheck // the list follows
+	for _, fault := range faults {
+		list = fmt.Errorf("%w\n  %w", list, fault)
+	}
+	return list
 }

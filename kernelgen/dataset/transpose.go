@@ -2,7 +2,6 @@ package dataset
 
 import (
 	"context"
-	"fmt"
 	"io"
 	"os"
 
@@ -27,14 +26,12 @@ func newTransposer(in *input, s *stream, m *matrix) (io.Reader, error) {
 	if s.plain != nil {
 		t.src = io.NewSectionReader(s.plain, m.Offset, total)
 	} else {
-		f, err := in.spoolFile()
+		f, err := in.wholeFile(newStream(io.LimitReader(s, total), nil))
 		if err != nil {
-			return nil, fmt.Errorf("a Fortran-order array in a stream needs a temporary file: %w", err)
-		}
-		if _, err := io.CopyN(f, s, total); isShort(err) {
-			return nil, m.errShort()
-		} else if err != nil {
 			return nil, err
+		}
+		if f.Size() < total {
+			return nil, m.errShort()
 		}
 		if err := m.expectEnd(s); err != nil {
 			return nil, err

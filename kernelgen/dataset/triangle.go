@@ -93,7 +93,7 @@ func (t *triangle) fits(rows []record) bool {
 func openTriangle(in *input, split *splitter, t *triangle, ids []string) (batcher, Schema, error) {
 	file, err := in.spoolFile()
 	if err != nil {
-		return nil, Schema{}, fmt.Errorf("a triangle needs a temporary copy; see Options.Scratch: %w", err)
+		return nil, Schema{}, errScratch("a triangle", err)
 	}
 	var header []string
 	if t.header != nil {

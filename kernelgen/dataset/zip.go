@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"path"
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 const (
@@ -72,25 +75,21 @@ func (in *input) openOnlyMember(f *zip.File) (batcher, Schema, error) {
 	if in.Format == "zip" {
 		in.Format = ""
 	}
-	in.notice("reading " + quote(f.Name) + " from the archive")
+	in.notice("part_chosen", "reading %s from the archive", quote(f.Name))
 	return openRows(in, s)
 }
 
 // A rationedFile fails once it has given so many bytes.
 type rationedFile struct {
 	io.ReaderAt
-	left int64 // negative for no limit
+	left int64
 }
 
-var errLongDirectory = errors.New("the zip archive lists too many files for the memory allowed; unpack it, or raise " +
-	"Options.Memory")
+var errLongDirectory = fmt.Errorf("%w, or unpack it", errMemory("the zip archive lists too many files"))
 
 func (r *rationedFile) ReadAt(p []byte, at int64) (int, error) {
-	if r.left >= 0 {
-		if r.left -= int64(len(p)); r.left < 0 {
-			r.left = 0
-			return 0, errLongDirectory
-		}
+	if r.left -= int64(len(p)); r.left < 0 {
+		return 0, errLongDirectory
 	}
 	return r.ReaderAt.ReadAt(p, at)
 }
@@ -104,7 +103,7 @@ func (in *input) listZip(file *io.SectionReader) ([]*zip.File, error) {
 	case err != nil && !errors.Is(err, zip.ErrInsecurePath): // no member is written anywhere
 		return nil, errors.New("the zip archive is cut short or damaged; copy or download the file again")
 	}
-	rationed.left = -1
+	rationed.left = math.MaxInt64
 	return slices.DeleteFunc(z.File, func(f *zip.File) bool { return hiddenMember.MatchString(f.Name) }), nil
 }
 
@@ -133,9 +132,10 @@ func (in *input) chooseMember(members, likely []*zip.File) (*zip.File, error) {
 	case names == nil:
 		return nil, errors.New("the zip archive is empty")
 	case in.Sheet != "":
-		return nil, fmt.Errorf("Options.Sheet %q is not in the archive, which holds %s", in.Sheet, abridge(names))
+		return nil, problem.New("no_such_sheet", "%s %q is not in the archive, which holds %s", problem.Sheet, in.Sheet,
+			abridge(names))
 	case len(likely) != 1:
-		return nil, fmt.Errorf("the archive holds %s; choose one with Options.Sheet", abridge(names))
+		return nil, problem.New("ambiguous_sheet", "the archive holds %s; choose one with %s", abridge(names), problem.Sheet)
 	}
 	return likely[0], nil
 }

@@ -1,4 +1,4 @@
-package parquetfile
+package parquet
 
 import (
 	"bytes"
@@ -26,7 +26,7 @@ func formatterOf(t parquet.Type) formatter {
 	switch l := logical.(type) {
 	case *format.DateType:
 		return func(text []byte, v parquet.Value) []byte {
-			return time.Unix(86400*whole(v), 0).UTC().AppendFormat(text, time.DateOnly)
+			return time.Unix(86400*v.Int64(), 0).UTC().AppendFormat(text, time.DateOnly)
 		}
 	case *format.TimestampType:
 		return timeFormatter(l.Unit, time.RFC3339Nano)
@@ -44,13 +44,6 @@ func formatterOf(t parquet.Type) formatter {
 	return appendPlain
 }
 
-func whole(v parquet.Value) int64 {
-	if v.Kind() == parquet.Int32 {
-		return int64(v.Int32())
-	}
-	return v.Int64()
-}
-
 func appendUnsigned(text []byte, v parquet.Value) []byte {
 	if v.Kind() == parquet.Int32 {
 		return strconv.AppendUint(text, uint64(v.Uint32()), 10)
@@ -59,15 +52,9 @@ func appendUnsigned(text []byte, v parquet.Value) []byte {
 }
 
 func timeFormatter(unit format.TimeUnit, layout string) formatter {
-	perSecond := int64(1e9)
-	switch unit.Value.(type) {
-	case *format.MilliSeconds:
-		perSecond = 1e3
-	case *format.MicroSeconds:
-		perSecond = 1e6
-	}
+	perSecond := int64(time.Second / unit.Value.Duration())
 	return func(text []byte, v parquet.Value) []byte {
-		n := whole(v)
+		n := v.Int64()
 		return time.Unix(n/perSecond, n%perSecond*(1e9/perSecond)).UTC().AppendFormat(text, layout)
 	}
 }
@@ -75,7 +62,7 @@ func timeFormatter(unit format.TimeUnit, layout string) formatter {
 func appendDecimal(text []byte, v parquet.Value, scale int32) []byte {
 	n := new(big.Int)
 	if v.Kind() == parquet.Int32 || v.Kind() == parquet.Int64 {
-		n.SetInt64(whole(v))
+		n.SetInt64(v.Int64())
 	} else if raw := v.ByteArray(); len(raw) > 0 {
 		if n.SetBytes(raw); raw[0] >= 0x80 { // two's complement
 			n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(8*len(raw))))
@@ -106,7 +93,7 @@ func appendPlain(text []byte, v parquet.Value) []byte {
 	case parquet.Boolean:
 		return strconv.AppendBool(text, v.Boolean())
 	case parquet.Int32, parquet.Int64:
-		return strconv.AppendInt(text, whole(v), 10)
+		return strconv.AppendInt(text, v.Int64(), 10)
 	case parquet.Int96: // the timestamp of Spark and Impala: nanoseconds, and a Julian day
 		const unixEpoch = 2440588
 		t := v.Int96()

@@ -1,5 +1,5 @@
-// Package workbook reads a sheet of an .xlsx file as a table.
-package workbook
+// Package xlsx lets package dataset read a sheet of an Excel workbook as a table.
+package xlsx
 
 import (
 	"archive/zip"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/xuri/excelize/v2"
 
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
@@ -63,8 +64,8 @@ func checkParts(file *io.SectionReader, memory int64) (size int64, err error) {
 		need, size = need+growth*float64(part.UncompressedSize64), size+int64(part.UncompressedSize64)
 	}
 	if need > 0.75*float64(memory) {
-		return 0, fmt.Errorf("the workbook takes %.0f MiB unpacked, which is too much for the memory allowed; save the "+
-			"sheet as CSV, or raise Options.Memory", need/(1<<20))
+		return 0, problem.New("memory_limit", "the workbook takes %.0f MiB unpacked, which is too much for the memory "+
+			"allowed; save the sheet as CSV, or raise %s", need/(1<<20), problem.ReadMemory)
 	}
 	for _, part := range z.File {
 		if isXML(part) && (strings.Contains(part.Name, "worksheets/") || strings.Contains(part.Name, "sharedStrings")) {
@@ -102,7 +103,7 @@ func chooseSheet(book *excelize.File, o dataset.Options) (string, error) {
 		if n, err := strconv.Atoi(o.Sheet); err == nil && n >= 1 && n <= len(sheets) {
 			return sheets[n-1], nil
 		}
-		return "", fmt.Errorf("Options.Sheet %q is not in the workbook, which has %q", o.Sheet, sheets)
+		return "", problem.New("no_such_sheet", "%s %q is not in the workbook, which has %q", problem.Sheet, o.Sheet, sheets)
 	}
 	sheets = slices.DeleteFunc(sheets, func(name string) bool {
 		visible, _ := book.GetSheetVisible(name)
@@ -112,7 +113,7 @@ func chooseSheet(book *excelize.File, o dataset.Options) (string, error) {
 		return "", errors.New("the workbook has no sheet with data")
 	}
 	if len(sheets) > 1 {
-		o.Notice(fmt.Sprintf("reading the sheet %q; Options.Sheet chooses one of %q", sheets[0], sheets[1:]))
+		o.OnNotice(problem.New("part_chosen", "reading the sheet %q; %s chooses one of %q", sheets[0], problem.Sheet, sheets[1:]))
 	}
 	return sheets[0], nil
 }

@@ -1,5 +1,5 @@
-// Package parquetfile reads Parquet files as tables, a page of each column at a time.
-package parquetfile
+// Package parquet lets package dataset read Parquet files as tables, a page of each column at a time.
+package parquet
 
 import (
 	"errors"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/parquet-go/parquet-go"
 
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
@@ -147,8 +148,8 @@ func (r *reader) emitRow(row parquet.Row) error {
 		case n == 1 && row[0].IsNull():
 			r.cells = append(r.cells, make([][]byte, c.width)...)
 		case n != c.width:
-			return fmt.Errorf("row %d: the list %q has %d values, and %d in the first row; make them equally long, or "+
-				"name it in Options.IgnoreColumns", r.rows, c.name, n, c.width)
+			return problem.New("ragged_list", "row %d: the list %q has %d values, and %d in the first row; make them "+
+				"equally long, or name it in %s", r.rows, c.name, n, c.width, problem.IgnoreColumns)
 		default:
 			for _, v := range row[:n] {
 				start := len(r.text)

@@ -1,10 +1,9 @@
-package parquetfile
+package parquet
 
 import (
 	"bufio"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io"
 
 	"github.com/andybalholm/brotli"
@@ -12,6 +11,8 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/parquet-go/parquet-go/encoding/thrift"
 	"github.com/parquet-go/parquet-go/format"
+
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // The library allocates whatever a length in the file says. So the lengths are walked here first, with a decoder that
@@ -35,7 +36,7 @@ func checkFooter(file *io.SectionReader, memory int64) error {
 	}
 	const growth = 16 // of a footer as it is decoded
 	if size > memory/2/growth {
-		return fmt.Errorf("the Parquet footer of %d bytes is too long for the memory allowed; raise Options.Memory", size)
+		return problem.New("memory_limit", "the Parquet footer is too long for the memory allowed; raise %s", problem.ReadMemory)
 	}
 	footer := make([]byte, size)
 	_, err := file.ReadAt(footer, file.Size()-8-size)
@@ -111,8 +112,8 @@ func checkPages(file *io.SectionReader, group *format.RowGroup, memory int64) er
 		need += largest + columnBytes
 	}
 	if need > memory/2 {
-		return fmt.Errorf("a page of each Parquet column takes %d MiB, which is over half the memory allowed; raise "+
-			"Options.Memory, or write the file with smaller row groups", need>>20)
+		return problem.New("memory_limit", "a page of each Parquet column takes %d MiB, which is over half the memory "+
+			"allowed; raise %s, or write the file with smaller row groups", need>>20, problem.ReadMemory)
 	}
 	return nil
 }
