@@ -10,6 +10,7 @@ import (
 	"sort"
 	"sync"
 
+	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -288,6 +289,16 @@ func (p *Points) each(ctx context.Context, f func(lo int, r *rows) error) error 
 	}
 	return nil
 }
+
+// eachStrip calls f for each strip of rows, on the workspace's threads.
+func (p *Points) eachStrip(ctx context.Context, f func(worker int, span tiling.Span) error) error {
+	return parallel.Each(ctx, p.space.Threads(), tiling.Count(p.Len(), tiling.Side), func(worker, i int) error {
+		return f(worker, p.strip(i))
+	})
+}
+
+// strip returns the rows of the i-th row of tiles.
+func (p *Points) strip(i int) tiling.Span { return tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side) }
 
 func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
 	return &Points{metadata: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}

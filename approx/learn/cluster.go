@@ -6,19 +6,33 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/kmeans"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
 
 // DefaultRestarts is the default of ClusterOptions.Restarts.
 const DefaultRestarts = 10
+
+const (
+	// uncoveredShare is the share of the model's mean diagonal entry below which a row has no landmark near it.
+	uncoveredShare = 0.01
+	// negativeDegreeShare is the share of the rows whose degrees an approximation may make too low without harm.
+	negativeDegreeShare = 0.05
+	// eigenvalueRounding is the share of the largest eigenvalue below which another is only rounding.
+	eigenvalueRounding = 1e-12
+	// leastDivisor keeps a row of zeros from being divided by 0.
+	leastDivisor = 1e-300
+)
 
 // ClusterOptions define a clustering. Zero fields other than Clusters take their defaults.
 type ClusterOptions struct {
@@ -60,14 +74,14 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 	if o.Spectral {
 		rank = len(m.Values)
 	}
-	if o.Spectral && len(m.Values) < size { // δ·I is no affinity between rows
+	if o.Spectral && len(m.Values) < size { // δ·I says nothing of how alike two rows are, so take it off
 		shift = max(0, m.Delta)
 	}
 	roots, err := positiveRoots(m.Values[:min(len(m.Values), cmp.Or(o.Rank, rank))], shift)
-	if err == nil {
-		err = checkCoverage(ctx, m)
-	}
 	if err != nil {
+		return nil, err
+	}
+	if err := checkCoverage(ctx, m); err != nil {
 		return nil, err
 	}
 	var x *pass.Tall
@@ -80,16 +94,29 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 		return nil, err
 	}
 	defer x.Close()
-	c, err := kMeans(ctx, x, o.Clusters, cmp.Or(o.Restarts, DefaultRestarts), rand.New(rand.NewPCG(o.Seed, 0)))
+	result, err := kmeans.Dense(ctx, x, o.Clusters, cmp.Or(o.Restarts, DefaultRestarts), rand.New(rand.NewPCG(o.Seed, 0)))
 	if err != nil {
 		return nil, err
 	}
-	c.Rank = len(roots)
+	c := &Clustering{Assignment: result.Assignment, Inertia: result.Inertia(), Rank: len(roots)}
+	c.renumber(result.Clusters)
 	if len(c.Sizes) < o.Clusters {
-		x.Workspace().Warn(fmt.Sprintf("the rows' features take only %d different values, so there are not %d clusters",
-			len(c.Sizes), o.Clusters))
+		tall.Warn(x.Workspace(), "too_few_distinct_rows",
+			"the rows' features take only %d different values, so there are not %d clusters", len(c.Sizes), o.Clusters)
 	}
 	return c, nil
+}
+
+// renumber numbers the k clusters in the order of their first rows, and counts their rows.
+func (c *Clustering) renumber(k int) {
+	number := slices.Repeat([]int{-1}, k)
+	for i, old := range c.Assignment {
+		if number[old] < 0 {
+			number[old], c.Sizes = len(c.Sizes), append(c.Sizes, 0)
+		}
+		c.Assignment[i] = number[old]
+		c.Sizes[number[old]]++
+	}
 }
 
 // checkCoverage warns of rows that are far from every landmark. Their features are near 0, whatever they are like.
@@ -99,7 +126,7 @@ func checkCoverage(ctx context.Context, m *approx.Model) error {
 			return nil // under an inner product, a row near the origin is right to have features near 0
 		}
 	}
-	least, uncovered, first := 0.01*floats.Norm(m.Values, 1)/float64(m.Vectors.Rows()), 0, 0
+	least, uncovered, first := uncoveredShare*floats.Norm(m.Values, 1)/float64(m.Vectors.Rows()), 0, 0
 	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
 		for i := range p[0].Rows {
 			own := 0.0
@@ -112,15 +139,16 @@ func checkCoverage(ctx context.Context, m *approx.Model) error {
 		}
 		return nil
 	}, tall.In(m.Vectors))
-	if err == nil && uncovered > 0 {
-		m.Vectors.Workspace().Warn(fmt.Sprintf("%d of the %d rows, from row %d on, are not covered by the model's landmarks, "+
-			"so their clusters are guesses: use Options.Sampler=rpcholesky, more Options.Columns, or a wider kernel",
-			uncovered, m.Vectors.Rows(), first))
+	if err != nil || uncovered == 0 {
+		return err
 	}
-	return err
+	tall.Warn(m.Vectors.Workspace(), "rows_not_covered", "%d of the %d rows, from row %d on, are not covered by the "+
+		"model's landmarks, so their clusters are guesses: use %s, more %s, or a wider kernel",
+		uncovered, m.Vectors.Rows(), first, problem.Sampler.To("rpcholesky"), problem.Columns)
+	return nil
 }
 
-// features returns the first columns of V, times roots.
+// features returns the first columns of V, each multiplied by its entry of roots.
 func features(ctx context.Context, v *pass.Tall, roots []float64) (*pass.Tall, error) {
 	return tall.Generate(ctx, v.Workspace(), v.Rows(), len(roots), func(_ int, p []linalg.Mat) error {
 		p[0].CopyFrom(p[1].ColRange(0, len(roots)))
@@ -147,7 +175,7 @@ func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int)
 		return nil, err
 	}
 	k = min(k, r)
-	for k > 1 && values[k-1] <= 1e-12*values[0] {
+	for k > 1 && values[k-1] <= eigenvalueRounding*values[0] {
 		k--
 	}
 	values, u = values[:k], u.ColRange(0, k)
@@ -157,8 +185,8 @@ func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int)
 	linalg.ScaleRows(u, roots)
 	return tall.Generate(ctx, space, v.Rows(), k, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
-		for i := range p[0].Rows { // unit length makes the row's own degree cancel
-			if norm := floats.Norm(p[0].Row(i), 2); norm > 1e-300 {
+		for i := range p[0].Rows { // scaling to length 1 cancels the factor D^−½
+			if norm := floats.Norm(p[0].Row(i), 2); norm > leastDivisor {
 				floats.Scale(1/norm, p[0].Row(i))
 			}
 		}
@@ -186,16 +214,16 @@ func normalisedGram(ctx context.Context, v *pass.Tall, roots []float64) (linalg.
 			if degree < own/2 {
 				negative++
 			}
-			// A true degree is at least the row's own affinity. An approximate one near 0 would swamp all others.
-			floats.Scale(1/math.Sqrt(max(degree, own, 1e-300)), row)
+			// A true degree is at least the row's affinity to itself. Without that floor, one near 0 would dominate G.
+			floats.Scale(1/math.Sqrt(max(degree, own, leastDivisor)), row)
 		}
 		linalg.GemmLower(v.Workspace().Threads(), gram, 1, g, linalg.T, g, linalg.N, 1)
 		return nil
 	}, tall.In(v))
-	if negative > v.Rows()/20 {
-		v.Workspace().Warn(fmt.Sprintf("the affinities of %d of the %d rows to the others sum to less than 0, so spectral "+
-			"clustering is unreliable: use a kernel without negative values, a wider one, or more Options.Columns",
-			negative, v.Rows()))
+	if float64(negative) > negativeDegreeShare*float64(v.Rows()) {
+		tall.Warn(v.Workspace(), "negative_affinities", "the affinities of %d of the %d rows to the others sum to less "+
+			"than 0, so spectral clustering is unreliable: use a kernel without negative values, a wider one, or more %s",
+			negative, v.Rows(), problem.Columns)
 	}
 	return gram, err
 }

@@ -12,7 +12,6 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 func TestKernelKMeansEndsAtAFixedPoint(t *testing.T) {
@@ -61,19 +60,6 @@ func TestRepeatedRowsGiveFewerClusters(t *testing.T) {
 	c := oracle.Must(Cluster(t.Context(), m, ClusterOptions{Clusters: 5}))
 	if !slices.Equal(c.Sizes, []int{10, 10, 10}) || !strings.Contains(strings.Join(p.warnings, ""), "only 3") {
 		t.Errorf("clusters of %v, with the warnings %q", c.Sizes, p.warnings)
-	}
-}
-
-func TestKMeansOnASampleLabelsEveryRow(t *testing.T) {
-	rng := oracle.Rand(1)
-	x, want := oracle.Gaussian(rng, restartRows+5000, 2), make([]int, restartRows+5000)
-	for i := range want {
-		want[i] = i % 3
-		x.Set(i, 0, x.At(i, 0)+30*float64(want[i]))
-	}
-	c := oracle.Must(kMeans(t.Context(), pass.NewWorkspace(pass.Resources{Threads: 2}).Tall(x), 3, 2, rng))
-	if !slices.Equal(c.Assignment, want) {
-		t.Errorf("clusters of %v", c.Sizes)
 	}
 }
 

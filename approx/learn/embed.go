@@ -14,6 +14,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 )
@@ -47,11 +48,11 @@ func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedd
 	}
 	n := cmp.Or(o.Components, len(roots))
 	if n < 0 || n > len(roots) {
-		return nil, fmt.Errorf("%d components are asked for, and the model has %d: ask for fewer, or use more Options.Columns",
-			n, len(roots))
+		return nil, problem.New("too_many_components",
+			"%d components are asked for, and the model has %d: ask for fewer, or use more %s", n, len(roots), problem.Columns)
 	}
 	e := &Embedding{model: m, Values: make([]float64, n), origin: make([]float64, n)}
-	if m.Extension != nil && m.Extension.Shift != 0 { // δ must enter no kernel value, or new rows would jump
+	if m.Extension != nil && m.Extension.Shift != 0 { // else a new row equal to a landmark would land far from its neighbours
 		if e.model, err = m.Nystrom(ctx); err != nil {
 			return nil, err
 		}
@@ -93,7 +94,8 @@ func positiveRoots(values []float64, shift float64) (roots []float64, err error)
 	return roots, err
 }
 
-// findComponents needs only the features' mean μ, for V is orthonormal: their scatter is diag(values) − m·μ·μᵀ.
+// findComponents finds the eigenvectors of the features' scatter matrix. V is orthonormal, so that matrix is
+// diag(values) − m·μ·μᵀ, and one sweep for the features' mean μ is enough.
 func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 	v, r, n := e.model.Vectors, len(roots), min(len(e.origin), len(roots))
 	release, err := v.Workspace().Reserve(ctx, fmt.Sprintf("kernel PCA at rank %d", r), 5*8*int64(r)*int64(r))
@@ -117,7 +119,7 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 		return err
 	}
 	copy(e.Values, values)
-	linalg.AffineAbove(e.Values, 1, 0, 0) // centring leaves one at 0, give or take rounding
+	linalg.AffineAbove(e.Values, 1, 0, 0) // centring makes one eigenvalue 0, and rounding may make it negative
 	for i, root := range roots {
 		linalg.Axpy(root, u.Row(i)[:n], e.rotation.Row(i))
 		linalg.Axpy(mean[i], u.Row(i)[:n], e.origin)
@@ -125,7 +127,7 @@ func (e *Embedding) findComponents(ctx context.Context, roots []float64) error {
 	return nil
 }
 
-// Training shows emit the coordinates of the model's own rows in order, a panel at a time. It must not keep the panel.
+// Training passes to emit the coordinates of the model's own rows in order, a panel at a time. It must not keep the panel.
 func (e *Embedding) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
 	if err := e.check(emit != nil); err != nil {
 		return err
