@@ -28,11 +28,8 @@ func (b *blockBasis) tall() *pass.Tall {
 }
 
 // reserve counts the rotation against the budget, until b is closed.
-func (b *blockBasis) reserve(ctx context.Context, rows, cols int) error {
-	release, err := b.rows.Workspace().Reserve(ctx, fmt.Sprintf("a core of rank %d", rows), 8*int64(rows)*int64(cols))
-	if err == nil {
-		b.release = release
-	}
+func (b *blockBasis) reserve(ctx context.Context, rows, cols int) (err error) {
+	b.release, err = b.rows.Workspace().Reserve(ctx, fmt.Sprintf("a core of rank %d", rows), 8*int64(rows)*int64(cols))
 	return err
 }
 
@@ -94,25 +91,22 @@ func (b *blockBasis) Cross(ctx context.Context, x *pass.Tall) (linalg.Mat, error
 			linalg.Gemm(threads, sum.RowRange(first, first+q.Cols), 1, q, linalg.T, picked, linalg.N, 1)
 		})
 	}, tall.In(b.rows), tall.In(x))
-	return b.scaleRows(linalg.Product(threads, b.rotation, linalg.T, sum, linalg.N)), err
+	product := linalg.Product(threads, b.rotation, linalg.T, sum, linalg.N)
+	linalg.ScaleRows(product, b.scale)
+	return product, err
 }
 
 func (b *blockBasis) AddTo(ctx context.Context, y *pass.Tall, scale, alpha float64, a linalg.Mat) error {
 	threads, rotated := b.rows.Workspace().Threads(), linalg.New(b.rotation.Rows, a.Cols)
-	linalg.Gemm(threads, rotated, alpha, b.rotation, linalg.N, b.scaleRows(a.Clone()), linalg.N, 0)
+	a = a.Clone()
+	linalg.ScaleRows(a, b.scale)
+	linalg.Gemm(threads, rotated, alpha, b.rotation, linalg.N, a, linalg.N, 0)
 	return tall.Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		for i := range p[0].Rows {
 			linalg.Affine(p[0].Row(i), scale, 0)
 		}
 		return b.addProduct(threads, p[0], p[1], rotated)
 	}, tall.InOut(y), tall.In(b.rows))
-}
-
-func (b *blockBasis) scaleRows(a linalg.Mat) linalg.Mat {
-	for i, s := range b.scale {
-		linalg.Affine(a.Row(i), s, 0)
-	}
-	return a
 }
 
 // blockWeights returns V·Λ⁻¹, the usual extension of eigenvectors. No continuous map of a row's kernel values could

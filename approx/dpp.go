@@ -72,15 +72,13 @@ type chain struct {
 func (j *job) newChain(ctx context.Context, g linalg.Mat, ridge float64) (*chain, error) {
 	c, threads := j.Columns, j.space.Threads()
 	l := g.Slice(0, c, 0, c).Clone()
-	for i := range c {
-		l.Set(i, i, l.At(i, i)+ridge)
-	}
+	linalg.AddToDiagonal(l, ridge)
 	if !factor.Cholesky(threads, l) {
 		values, err := factor.Values(ctx, threads, g.Slice(0, c, 0, c).Clone())
-		if err == nil {
-			err = j.needSemidefinite("the landmarks' block has the eigenvalue", values[c-1], values[0])
-		}
 		if err != nil {
+			return nil, err
+		}
+		if err := j.needSemidefinite("the landmarks' block has the eigenvalue", values[c-1], values[0]); err != nil {
 			return nil, err
 		}
 		return j.newChain(ctx, g, 2*max(ridge, -values[c-1]))
@@ -89,14 +87,7 @@ func (j *job) newChain(ctx context.Context, g linalg.Mat, ridge float64) (*chain
 	s := &chain{g: g, inverse: linalg.New(c+1, c+1), free: c, ridge: ridge, k: make([]float64, c+1),
 		u: make([]float64, c+1)}
 	linalg.Gemm(threads, s.inverse.Slice(0, c, 0, c), 1, l, linalg.T, l, linalg.N, 0)
-	for i := range g.Rows {
-		if i < c {
-			s.members = append(s.members, i)
-		} else {
-			s.outside = append(s.outside, i)
-		}
-	}
-	s.members = append(s.members, 0)
+	s.members, s.outside = append(firstRows(c), 0), firstRows(g.Rows)[c:]
 	return s, nil
 }
 

@@ -81,8 +81,7 @@ func sparsify(ctx context.Context, v *pass.Tall, outside []float64, steps int) (
 		form := barrierForm(values, float64(step)-math.Sqrt(r*k))
 		best, bestLower, bestScore := -1, 0.0, math.Inf(-1)
 		err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-			buf = linalg.Grow(buf, p[0].Rows*v.Cols())
-			rotated := linalg.Shape(buf, p[0].Rows, v.Cols())
+			rotated := linalg.Scratch(&buf, p[0].Rows, v.Cols())
 			linalg.Gemm(v.Workspace().Threads(), rotated, 1, p[0], linalg.N, u, linalg.N, 0)
 			linalg.Times(buf, buf)
 			for i := range rotated.Rows {

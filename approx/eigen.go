@@ -27,7 +27,7 @@ func extremeEigenvalues(ctx context.Context, e *pass.Engine, k int, tolerance, s
 	}
 	defer release()
 	if k < 1 || k > s.m {
-		return nil, optionError{fmt.Errorf("%d eigenvalues are asked for, and the matrix has %d", k, s.m)}
+		return nil, misuse("%d eigenvalues are asked for, and the matrix has %d", k, s.m)
 	}
 	n := int64(searchWidths(k, s.m).square)
 	small, err := s.space.Reserve(ctx, fmt.Sprintf("finding %d eigenvalues", k), 6*8*n*n)
@@ -44,10 +44,10 @@ func (j *job) topEigenvalues(ctx context.Context, k int, tolerance, sign float64
 	search := eigenSearch{job: j, count: k, passes: 100}
 	search.apply = func(x *pass.Tall) (*pass.Tall, error) {
 		y, err := j.multiplyShifted(ctx, (*pass.Engine).Run, "K·X", x, 0)
-		if err == nil && sign != 1 {
-			err = tall.Add(ctx, y, sign-1, y)
+		if err != nil || sign == 1 {
+			return y, err
 		}
-		return y, err
+		return y, tall.Add(ctx, y, sign-1, y)
 	}
 	search.converged = func(now, before float64) bool {
 		return now-before <= max(tolerance*math.Abs(sign*j.trace-now), 1e-13*math.Abs(now))
@@ -84,16 +84,18 @@ type eigenSearch struct {
 func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool, err error) {
 	p := blockSize(s.count, s.m)
 	next, err := s.keep(tall.Gaussian(ctx, s.space, s.m, p, s.Seed))
-	if err == nil {
-		_, err = s.orthonormalise(ctx, next, 0)
+	if err != nil {
+		return nil, false, err
 	}
 	defer func() { s.basis.Close(); s.image.Close(); next.Close() }()
+	if _, err := s.orthonormalise(ctx, next, 0); err != nil {
+		return nil, false, err
+	}
 	before := math.Inf(-1)
-	for step := 1; err == nil; step++ {
-		var all []float64
-		var u linalg.Mat
-		if all, u, err = s.extend(ctx, next); err != nil {
-			break
+	for step := 1; ; step++ {
+		all, u, err := s.extend(ctx, next)
+		if err != nil {
+			return nil, false, err
 		}
 		values, _ = s.choose(all, u.RowRange(0, 0), s.count)
 		sum := floats.Sum(values)
@@ -102,14 +104,13 @@ func (s *eigenSearch) run(ctx context.Context) (values []float64, converged bool
 		}
 		converged = s.converged(sum, before) || s.basis.Cols() == s.m
 		if converged || step == s.passes {
-			break
+			return values, converged, nil
 		}
 		before = sum
-		if next, err = s.residuals(ctx, all, u, p); err == nil && next.Cols() == 0 {
-			return values, true, nil
+		if next, err = s.residuals(ctx, all, u, p); err != nil || next.Cols() == 0 {
+			return values, true, err
 		}
 	}
-	return values, converged, err
 }
 
 // choose returns the n wanted Ritz pairs, and leaves its arguments alone.
@@ -124,13 +125,13 @@ func (s *eigenSearch) choose(values []float64, u linalg.Mat, n int) ([]float64, 
 // extend adds x to the basis, in one pass, and returns the Ritz pairs.
 func (s *eigenSearch) extend(ctx context.Context, x *pass.Tall) (values []float64, u linalg.Mat, err error) {
 	y, err := s.apply(x)
-	if err == nil {
-		s.basis, err = s.join(ctx, s.basis, x)
-	}
-	if err == nil {
-		s.image, err = s.join(ctx, s.image, y)
-	}
 	if err != nil {
+		return nil, u, err
+	}
+	if s.basis, err = s.join(ctx, s.basis, x); err != nil {
+		return nil, u, err
+	}
+	if s.image, err = s.join(ctx, s.image, y); err != nil {
 		return nil, u, err
 	}
 	h, err := tall.Cross(ctx, s.basis, s.image)
@@ -144,9 +145,10 @@ func (s *eigenSearch) extend(ctx context.Context, x *pass.Tall) (values []float6
 func (s *eigenSearch) residuals(ctx context.Context, all []float64, u linalg.Mat, p int) (*pass.Tall, error) {
 	_, best := s.choose(all, u, p)
 	r, err := s.keep(tall.Times(ctx, s.image, best)) // projecting the basis out of A·x leaves the residual
-	if err == nil {
-		err = s.complement(ctx, r, s.basis, 1e-12*floats.Norm(all, math.Inf(1)))
+	if err != nil {
+		return nil, err
 	}
+	err = s.complement(ctx, r, s.basis, 1e-12*floats.Norm(all, math.Inf(1)))
 	if err != nil || s.basis.Cols()+r.Cols() <= basisBlocks*p {
 		return r, err
 	}
@@ -172,19 +174,15 @@ func (j *job) join(ctx context.Context, a, b *pass.Tall) (*pass.Tall, error) {
 func (j *job) complement(ctx context.Context, x, q *pass.Tall, floor float64) error {
 	for _, floor := range []float64{floor, 0.5} {
 		if q != nil {
-			overlap, err := tall.Cross(ctx, q, x)
-			if err == nil {
-				err = tall.AddProduct(ctx, x, 1, -1, q, overlap)
-			}
-			if err != nil {
+			if _, err := tall.ProjectOut(ctx, x, q); err != nil {
 				return err
 			}
 		}
 		qr, err := tall.Factor(ctx, x, floor, 1e-12)
-		if err == nil {
-			err = tall.Transform(ctx, x, qr.Pending)
+		if err != nil {
+			return err
 		}
-		if err != nil || x.Cols() == 0 || q == nil {
+		if err := tall.Transform(ctx, x, qr.Pending); err != nil || x.Cols() == 0 || q == nil {
 			return err
 		}
 	}

@@ -34,10 +34,7 @@ func (j *job) ensemble(ctx context.Context) (*candidate, error) {
 		if err != nil {
 			return nil, err
 		}
-		qr, err := j.factor(ctx, d.Vectors, j.noiseFloor(0))
-		if err == nil {
-			err = tall.Transform(ctx, d.Vectors, qr.Pending)
-		}
+		qr, err := j.factorInPlace(ctx, d.Vectors, j.noiseFloor(0))
 		if err != nil {
 			return nil, err
 		}
@@ -140,8 +137,6 @@ func (j *job) weightedSum(members []member, weights []float64) (sum linalg.Mat, 
 		linalg.GemmLower(j.space.Threads(), sum, weights[p], scaled, linalg.N, m.z, linalg.T, 1)
 		delta += weights[p] * m.delta
 	}
-	for i := range sum.Rows {
-		sum.Set(i, i, sum.At(i, i)+delta)
-	}
+	linalg.AddToDiagonal(sum, delta)
 	return sum, delta
 }

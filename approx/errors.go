@@ -157,16 +157,17 @@ func (j *job) spectralError(ctx context.Context, d *candidate) (*float64, error)
 			search.converged = func(now, before float64) bool { return now-before <= 1e-3*now }
 			search.apply = func(x *pass.Tall) (*pass.Tall, error) {
 				y, err := own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
-				if err == nil && i == 0 {
-					err = d.mulAdd(ctx, y, -1, x)
+				if err != nil || i > 0 {
+					return y, err
 				}
-				return y, err
+				return y, d.mulAdd(ctx, y, -1, x)
 			}
 			values, _, err := search.run(ctx)
-			if err == nil {
-				norms[i] = math.Abs(values[0])
+			if err != nil {
+				return err
 			}
-			return err
+			norms[i] = math.Abs(values[0])
+			return nil
 		}
 	}
 	before := len(j.engine.Ledger())

@@ -77,16 +77,14 @@ func (j *job) extend(ctx context.Context, m *Model, d *candidate) (err error) {
 		d.weights.ScaleColumns(inverse)
 		x.Shift = 0
 	}
-	var weights *pass.Tall
 	switch {
 	case d.through == nil:
-		weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
+		x.Weights, err = tall.Join(ctx, tall.Wrap(j.space, d.weights))
 	case d.weights.Rows == 0:
-		weights, err = tall.Join(ctx, d.through)
+		x.Weights, err = tall.Join(ctx, d.through)
 	default:
-		weights, err = tall.Times(ctx, d.through, d.weights)
+		x.Weights, err = tall.Times(ctx, d.through, d.weights)
 	}
-	x.Weights = weights
 	return err
 }
 
@@ -117,20 +115,25 @@ func (m *Model) Nystrom(ctx context.Context) (*Model, error) {
 	}
 	defer release()
 	d := &candidate{Model: *m}
-	q, g, err := j.unshiftedColumns(ctx, d)
-	if err == nil {
-		err = j.diagonalise(ctx, d, g, 0)
-	}
-	if err == nil {
-		err = tall.Transform(ctx, q, d.weights)
-	}
-	if err != nil {
+	if err := j.unshift(ctx, d); err != nil {
 		j.owned.free()
 		return nil, err
 	}
-	d.Extension = &Extension{Points: m.Extension.Points, Weights: q}
 	d.Delta, d.Errors, d.release = 0, Errors{}, j.owned.free
 	return &d.Model, nil
+}
+
+// unshift gives d the eigenpairs and the map of the Nyström kernel that its map spans.
+func (j *job) unshift(ctx context.Context, d *candidate) error {
+	q, g, err := j.unshiftedColumns(ctx, d)
+	if err != nil {
+		return err
+	}
+	if err := j.diagonalise(ctx, d, g, 0); err != nil {
+		return err
+	}
+	d.Extension = &Extension{Points: d.Extension.Points, Weights: q}
+	return tall.Transform(ctx, q, d.weights)
 }
 
 // unshiftedColumns finds an orthonormal basis Q of the map W, replaces d's vectors by K[:,P]·Q, and returns Q and
@@ -149,10 +152,10 @@ func (j *job) unshiftedColumns(ctx context.Context, d *candidate) (q *pass.Tall,
 		return nil, g, err
 	}
 	toBasis, err := j.orthonormalise(ctx, q, 0)
-	if err == nil {
-		d.Vectors, err = j.keep(tall.Times(ctx, d.Vectors, j.product(scale, toBasis)))
-	}
 	if err != nil {
+		return nil, g, err
+	}
+	if d.Vectors, err = j.keep(tall.Times(ctx, d.Vectors, j.product(scale, toBasis))); err != nil {
 		return nil, g, err
 	}
 	if q.Rows() == j.m { // after refinement, P is all the rows
@@ -164,13 +167,15 @@ func (j *job) unshiftedColumns(ctx context.Context, d *candidate) (q *pass.Tall,
 		return nil, g, err
 	}
 	if d.Landmarks == nil {
-		if g, err = kernelAmong(ctx, x.Points); err == nil {
-			g = j.product(g, basis)
+		if g, err = kernelAmong(ctx, x.Points); err != nil {
+			return nil, g, err
 		}
-	} else if err = tall.AddRows(d.Vectors, d.Landmarks, x.Shift, basis); err == nil {
-		g, err = tall.Gather(d.Vectors, d.Landmarks)
+		return q, linalg.Product(j.space.Threads(), basis, linalg.T, j.product(g, basis), linalg.N), nil
 	}
-	if err != nil {
+	if err := tall.AddRows(d.Vectors, d.Landmarks, x.Shift, basis); err != nil {
+		return nil, g, err
+	}
+	if g, err = tall.Gather(d.Vectors, d.Landmarks); err != nil {
 		return nil, g, err
 	}
 	return q, linalg.Product(j.space.Threads(), basis, linalg.T, g, linalg.N), nil

@@ -102,9 +102,7 @@ func (j *job) columns(ctx context.Context, shift float64) (*candidate, error) {
 		d.Vectors, err = j.gather(ctx, (*pass.Engine).Run, "C", l.index, shift)
 		return d, err
 	}
-	outer := pass.NewOuterColumns("C", l.centroids.Len(), j.points.Against(l.centroids))
-	err = j.run(ctx, (*pass.Engine).Run, outer)
-	d.Vectors, err = j.keep(outer.Result(), err)
+	d.Vectors, err = j.multiplyIn(ctx, pass.NewOuterColumns("C", l.centroids.Len(), j.points.Against(l.centroids)))
 	return d, err
 }
 

@@ -73,13 +73,13 @@ func (j *job) bestRitzPairs(ctx context.Context, d *candidate, blocks []krylovBl
 	rank := max(1, floats.Count(func(v float64) bool { return math.Abs(v) > floor }, values))
 	d.Values, u = largest(values, u, min(cmp.Or(j.Rank, j.Columns), rank))
 	d.projected = true
-	if d.Vectors, err = j.combine(ctx, blocks, u); err == nil && j.points != nil {
-		err = j.krylovMap(ctx, d, blocks, u)
-	}
 	for _, b := range blocks {
-		b.q.Close()
+		defer b.q.Close()
 	}
-	return err
+	if d.Vectors, err = j.combine(ctx, blocks, u); err != nil || j.points == nil {
+		return err
+	}
+	return j.krylovMap(ctx, d, blocks, u)
 }
 
 // firstBlock returns the basis of the columns. If that lies mostly on the landmarks' own rows, K is nearly diagonal, and
@@ -91,9 +91,10 @@ func (j *job) firstBlock(ctx context.Context, d *candidate) (b krylovBlock, err 
 		return krylovBlock{q: d.Vectors, toBasis: d.weights}, err
 	}
 	d.Vectors.Close()
-	if b.q, err = j.keep(tall.Gaussian(ctx, j.space, j.m, j.Columns, j.rng.Uint64())); err == nil {
-		_, err = j.orthonormalise(ctx, b.q, 0)
+	if b.q, err = j.keep(tall.Gaussian(ctx, j.space, j.m, j.Columns, j.rng.Uint64())); err != nil {
+		return b, err
 	}
+	_, err = j.orthonormalise(ctx, b.q, 0)
 	return b, err
 }
 
@@ -115,10 +116,10 @@ func (j *job) nextBlock(ctx context.Context, blocks []krylovBlock, core linalg.M
 	if err != nil || rough.Rank() == 0 {
 		return next, err
 	}
-	if err = tall.Transform(ctx, y, rough.Pending); err == nil {
-		_, err = projectOut(ctx, y, blocks)
+	if err := tall.Transform(ctx, y, rough.Pending); err != nil {
+		return next, err
 	}
-	if err != nil {
+	if _, err := projectOut(ctx, y, blocks); err != nil {
 		return next, err
 	}
 	fine, err := tall.Factor(ctx, y, 0.4, j.loss())
@@ -134,10 +135,7 @@ func (j *job) nextBlock(ctx context.Context, blocks []krylovBlock, core linalg.M
 func projectOut(ctx context.Context, y *pass.Tall, blocks []krylovBlock) (linalg.Mat, error) {
 	all := linalg.New(blocks[len(blocks)-1].end(), y.Cols())
 	for _, b := range blocks {
-		overlap, err := tall.Cross(ctx, b.q, y)
-		if err == nil {
-			err = tall.AddProduct(ctx, y, 1, -1, b.q, overlap)
-		}
+		overlap, err := tall.ProjectOut(ctx, y, b.q)
 		if err != nil {
 			return all, err
 		}

@@ -89,9 +89,7 @@ func (j *job) selectInParts(ctx context.Context, parts [][]int) (s *pass.Tall, l
 
 // refineParts replaces each block of the basis Q by a basis of that block of D·Q, in a pass.
 func (j *job) refineParts(ctx context.Context, name string, b *blockBasis, parts [][]int) error {
-	product := pass.NewPartProduct(name, b.rows, len(parts))
-	err := j.run(ctx, (*pass.Engine).Run, product)
-	y, err := j.keep(product.Result(), err)
+	y, err := j.multiplyIn(ctx, pass.NewPartProduct(name, b.rows, len(parts)))
 	if err != nil {
 		return err
 	}

@@ -17,10 +17,11 @@ func (j *job) modified(ctx context.Context) (*candidate, error) {
 func (j *job) jointShift(ctx context.Context) (*candidate, error) {
 	return j.bestDraw(ctx, func(j *job) (*candidate, error) {
 		d, err := j.project(ctx)
-		if err == nil {
-			d.shiftToTrace(j.trace)
+		if err != nil {
+			return nil, err
 		}
-		return d, err
+		d.shiftToTrace(j.trace)
+		return d, nil
 	})
 }
 
@@ -46,9 +47,10 @@ func (j *job) project(ctx context.Context) (*candidate, error) {
 // columnBasis starts a model whose vectors are an orthonormal basis of the sampled columns of K − shift·I.
 func (j *job) columnBasis(ctx context.Context, shift float64) (*candidate, error) {
 	d, err := j.columns(ctx, shift)
-	if err == nil {
-		d.weights, err = j.orthonormalise(ctx, d.Vectors, j.noiseFloor(0))
+	if err != nil {
+		return nil, err
 	}
+	d.weights, err = j.orthonormalise(ctx, d.Vectors, j.noiseFloor(0))
 	return d, err
 }
 
@@ -56,9 +58,10 @@ func (j *job) columnBasis(ctx context.Context, shift float64) (*candidate, error
 func (j *job) refine(ctx context.Context, d *candidate) (err error) {
 	d.through.Close()
 	d.through = d.Vectors
-	if d.Vectors, err = j.multiply(ctx, "K·Q", d.through); err == nil {
-		d.weights, err = j.orthonormalise(ctx, d.Vectors, 0)
+	if d.Vectors, err = j.multiply(ctx, "K·Q", d.through); err != nil {
+		return err
 	}
+	d.weights, err = j.orthonormalise(ctx, d.Vectors, 0)
 	return err
 }
 
@@ -73,10 +76,11 @@ func widenForRefinement(j *job, w *widths) {
 // rayleighRitz turns the basis Q into the eigenvectors of K within its span, given the core QᵀKQ.
 func (j *job) rayleighRitz(ctx context.Context, d *candidate, core linalg.Mat) error {
 	values, u, err := factor.Eigen(ctx, j.space.Threads(), core)
-	if err == nil && j.method.semidefinite {
-		err = j.needSemidefinite("its projection has the eigenvalue", values[len(values)-1], values[0])
-	}
 	if err != nil {
+		return err
+	}
+	err = j.needSemidefinite("its projection has the eigenvalue", values[len(values)-1], values[0])
+	if err != nil && j.method.semidefinite {
 		return err
 	}
 	d.Values, u = largest(values, u, j.Rank)

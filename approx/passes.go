@@ -28,7 +28,14 @@ func (j *job) multiply(ctx context.Context, name string, x *pass.Tall) (*pass.Ta
 	return j.multiplyIn(ctx, pass.NewProduct(name, x))
 }
 
-func (j *job) multiplyIn(ctx context.Context, product *pass.Product) (*pass.Tall, error) {
+// tallAccumulator is one whose result has a row for each row of K.
+type tallAccumulator interface {
+	pass.Accumulator
+	Result() *pass.Tall
+}
+
+// multiplyIn makes the pass of a product, a sketch or some columns, and returns its result, which the job owns.
+func (j *job) multiplyIn(ctx context.Context, product tallAccumulator) (*pass.Tall, error) {
 	err := j.run(ctx, (*pass.Engine).Run, product)
 	return j.keep(product.Result(), err)
 }
@@ -43,26 +50,25 @@ func (j *job) sketchBasis(ctx context.Context, name string, l int) (q *pass.Tall
 	entries := l // in a row of Ω
 	if j.sparseSketch(l) {
 		entries = linalg.SketchEntries
-		sketch := pass.NewSketch(name, l, j.Seed)
-		err = j.run(ctx, (*pass.Engine).Run, sketch)
-		q, err = j.keep(sketch.Result(), err)
+		q, err = j.multiplyIn(ctx, pass.NewSketch(name, l, j.Seed))
 	} else {
 		var omega *pass.Tall
-		if omega, err = tall.Gaussian(ctx, j.space, j.m, l, j.Seed); err == nil {
-			q, err = j.multiply(ctx, name, omega)
+		if omega, err = tall.Gaussian(ctx, j.space, j.m, l, j.Seed); err != nil {
+			return nil, r, err
 		}
+		q, err = j.multiply(ctx, name, omega)
 		omega.Close()
 	}
 	if err != nil {
 		return nil, r, err
 	}
-	qr, err := j.factor(ctx, q, 0)
+	qr, err := j.factorInPlace(ctx, q, 0)
 	if err != nil {
 		return nil, r, err
 	}
 	r = linalg.New(qr.R.Rows, qr.R.Cols)
 	linalg.Add(r, 1/math.Sqrt(float64(entries)), qr.R)
-	return q, r, tall.Transform(ctx, q, qr.Pending)
+	return q, r, nil
 }
 
 // multiplyShifted returns (K − shift·I)·x in float64, in a pass that also feeds the others.
@@ -72,10 +78,10 @@ func (j *job) multiplyShifted(ctx context.Context, how passFunc, name string, x 
 	product := pass.NewProduct(name, x).InFloat64()
 	err := j.run(ctx, how, append([]pass.Accumulator{product}, others...)...)
 	y, err := j.keep(product.Result(), err)
-	if err == nil && shift != 0 {
-		err = tall.Add(ctx, y, -shift, x)
+	if err != nil || shift == 0 {
+		return y, err
 	}
-	return y, err
+	return y, tall.Add(ctx, y, -shift, x)
 }
 
 // core returns VᵀKV for d's vectors, in a pass that is only as precise as they need.
@@ -113,8 +119,8 @@ func (j *job) gather(ctx context.Context, how passFunc, name string, index []int
 	columns := pass.NewColumns(name, index)
 	err := j.run(ctx, how, columns)
 	c, err := j.keep(columns.Result(), err)
-	if err == nil && shift != 0 {
-		err = tall.AddAt(c, index, -shift)
+	if err != nil || shift == 0 {
+		return c, err
 	}
-	return c, err
+	return c, tall.AddAt(c, index, -shift)
 }

@@ -30,11 +30,6 @@ func (j *job) pivotedCholesky(ctx context.Context, _ float64) (l landmarks, err 
 	residual, largest := slices.Clone(j.diagonal), slices.Max(j.diagonal)
 	floor := max(100*j.info.Noise, 1e-11*largest)
 	var factors []*pass.Tall // side by side, F with K ≈ F·Fᵀ
-	defer func() {
-		for _, f := range factors {
-			f.Close()
-		}
-	}()
 	for round := 1; ; round++ {
 		// The residual carries the entries' noise, magnified by small pivots, so only a clear excess over fine
 		// entries is evidence.
@@ -78,6 +73,7 @@ func (j *job) pivotedCholesky(ctx context.Context, _ float64) (l landmarks, err 
 			return l, err
 		}
 		g.Close()
+		defer f.Close()
 		factors = append(factors, f)
 		for _, i := range l.index {
 			residual[i] = 0

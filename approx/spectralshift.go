@@ -55,9 +55,10 @@ func (j *job) knownShift(ctx context.Context) (delta float64, known bool, err er
 	}
 	k, _ := j.shiftSizes(j.m)
 	values, err := j.topEigenvalues(ctx, k, 1e-9, 1)
-	if err == nil {
-		delta, err = j.tailMean(floats.Sum(values), k)
+	if err != nil {
+		return 0, true, err
 	}
+	delta, err = j.tailMean(floats.Sum(values), k)
 	return delta, true, err
 }
 

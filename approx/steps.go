@@ -49,14 +49,19 @@ func (j *job) factor(ctx context.Context, a *pass.Tall, floor float64) (*tall.QR
 	return &tall.QR{Pending: linalg.Identity(1), Map: linalg.New(n, 1), R: linalg.New(1, n)}, tall.AddAt(a, []int{0}, 1)
 }
 
-// orthonormalise replaces a by an orthonormal basis of its directions above floor, and returns the map from the one
-// to the other.
-func (j *job) orthonormalise(ctx context.Context, a *pass.Tall, floor float64) (linalg.Mat, error) {
+// factorInPlace replaces a by an orthonormal basis Q of its directions above floor.
+func (j *job) factorInPlace(ctx context.Context, a *pass.Tall, floor float64) (tall.QR, error) {
 	qr, err := j.factor(ctx, a, floor)
 	if err != nil {
-		return linalg.Mat{}, err
+		return tall.QR{}, err
 	}
-	return qr.Map, tall.Transform(ctx, a, qr.Pending)
+	return *qr, tall.Transform(ctx, a, qr.Pending)
+}
+
+// orthonormalise is factorInPlace that returns only the map from a to its basis.
+func (j *job) orthonormalise(ctx context.Context, a *pass.Tall, floor float64) (linalg.Mat, error) {
+	qr, err := j.factorInPlace(ctx, a, floor)
+	return qr.Map, err
 }
 
 // ErrIndefinite marks evidence that K is not positive semidefinite, met by a method or a sampler that needs it to be.

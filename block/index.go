@@ -107,14 +107,12 @@ func (l layout) openBlock(dir string, j int) (*blockFile, error) {
 	}
 	f := &blockFile{File: file, id: l.id, sparse: l.sparse, shape: l.grid.Block(j)}
 	info, err := file.Stat()
-	if err == nil {
-		f.size = info.Size()
-		if err = f.readIndex(file, j); err != nil {
-			err = damaged(path, "%v", err)
-		}
-	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
+	}
+	f.size = info.Size()
+	if err := f.readIndex(file, j); err != nil {
+		return nil, errors.Join(damaged(path, "%v", err), file.Close())
 	}
 	return f, nil
 }
@@ -224,8 +222,9 @@ func hasMagic(path string) bool {
 	}
 	defer func() { _ = f.Close() }()
 	var got [len(magic)]byte
-	if _, err = f.Seek(magicAt-trailerSize, io.SeekEnd); err == nil {
-		_, err = io.ReadFull(f, got[:])
+	if _, err := f.Seek(magicAt-trailerSize, io.SeekEnd); err != nil {
+		return false
 	}
+	_, err = io.ReadFull(f, got[:])
 	return err == nil && string(got[:]) == magic
 }

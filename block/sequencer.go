@@ -1,6 +1,7 @@
 package block
 
 import (
+	"cmp"
 	"io"
 	"sync"
 )
@@ -69,8 +70,6 @@ func (q *sequencer) fail(err error) {
 }
 
 func (q *sequencer) report(err error) {
-	if q.err == nil {
-		q.err = err
-	}
+	q.err = cmp.Or(q.err, err)
 	q.changed.Broadcast()
 }

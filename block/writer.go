@@ -159,9 +159,7 @@ func (w *Writer) WriteTiles(ctx context.Context, j, threads int, tiles [][2]int,
 		<-w.syncing
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		if w.failure == nil {
-			w.failure = err
-		}
+		w.failure = cmp.Or(w.failure, err)
 	})
 	return nil
 }
@@ -187,10 +185,10 @@ func (w *Writer) Commit(ctx context.Context) error {
 		return err
 	}
 	f, err := inspect(w.dir)
-	if err == nil {
-		err = f.tidy(ctx) // the marker, and what killed shards left
-	}
 	if err != nil {
+		return err
+	}
+	if err := f.tidy(ctx); err != nil { // the marker, and what killed shards left
 		return err
 	}
 	if old := w.replaces; old != nil {

@@ -103,11 +103,13 @@ func (f *columnFeeder) add(worker int, t *Tile) error {
 	}
 	strip := &f.strips[worker]
 	a, err := t.double()
-	if err == nil && len(down) > 0 && strip.Rows == 0 {
-		*strip, err = tall.Read(f.sum, t.Row, t.Row+t.Rows, &f.buffers[worker])
-	}
 	if err != nil {
 		return err
+	}
+	if len(down) > 0 && strip.Rows == 0 {
+		if *strip, err = tall.Read(f.sum, t.Row, t.Row+t.Rows, &f.buffers[worker]); err != nil {
+			return err
+		}
 	}
 	for i := 0; i < t.Rows && len(down) > 0; i++ {
 		for _, p := range down {

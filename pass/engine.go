@@ -156,20 +156,28 @@ func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error
 		e.backward = !e.backward
 		p.backward = e.backward
 	}
-	restore, err := p.reorder(ctx)
-	if err == nil && e.Executor != nil && p.portable() {
-		entry, err = e.Executor.Execute(ctx, p)
-	} else if err == nil {
-		entry, err = p.Run(ctx, nil)
-	}
-	err = cmp.Or(err, restore(err == nil))
-	if err == nil {
-		err = p.finish(ctx)
-	}
-	if err != nil {
+	if entry, err = e.runInOrder(ctx, p); err != nil {
 		p.discard()
+		return entry, err
+	}
+	if err := p.finish(ctx); err != nil {
+		p.discard()
+		return entry, err
 	}
 	p.describe(&entry)
 	entry.Seconds = time.Since(start).Seconds()
-	return entry, err
+	return entry, nil
+}
+
+// runInOrder makes the pass in the source's order of rows, and leaves its results in the caller's.
+func (e *Engine) runInOrder(ctx context.Context, p *Plan) (entry Entry, err error) {
+	restore, err := p.reorder(ctx)
+	defer func() { err = cmp.Or(err, restore(err == nil)) }()
+	switch {
+	case err != nil:
+		return entry, err
+	case e.Executor != nil && p.portable():
+		return e.Executor.Execute(ctx, p)
+	}
+	return p.Run(ctx, nil)
 }

@@ -56,17 +56,21 @@ func openFrame(ctx context.Context, path string) (f *os.File, h header, body *bu
 		return nil, h, nil, err
 	}
 	body = bufio.NewReader(f)
-	line, err := body.ReadBytes('\n')
-	if err == nil {
-		err = json.Unmarshal(line, &h)
-	}
-	if err == nil && h.FormatVersion != frameVersion {
-		err = fmt.Errorf("it has format version %d, and this nysstream reads version %d", h.FormatVersion, frameVersion)
-	}
-	if err != nil {
+	if err := h.read(body); err != nil {
 		return nil, h, nil, errors.Join(fmt.Errorf("%s: %w", path, err), f.Close())
 	}
 	return f, h, body, nil
+}
+
+func (h *header) read(r *bufio.Reader) error {
+	line, err := r.ReadBytes('\n')
+	if err := cmp.Or(err, json.Unmarshal(line, h)); err != nil {
+		return err
+	}
+	if h.FormatVersion != frameVersion {
+		return fmt.Errorf("it has format version %d, and this nysstream reads version %d", h.FormatVersion, frameVersion)
+	}
+	return nil
 }
 
 // frameSum returns what a whole frame sums to: any bytes followed by their own CRC-32 have the same one.

@@ -204,8 +204,8 @@ func (f *residualFeeder) add(worker int, t *Tile) (err error) {
 	padded := tileView(&w.difference, t.Rows, linalg.Padded(t.Cols))
 	linalg.MulDouble(&w.Multiplier, padded, 1, w.strip, linalg.N, &f.block[(t.Col-f.cols.Lo)/tiling.Side], false)
 	d := padded.ColRange(0, t.Cols)
-	for i := 0; i < t.Rows && t.onDiagonal(); i++ {
-		d.Set(i, i, d.At(i, i)+f.Shift)
+	if t.onDiagonal() {
+		linalg.AddToDiagonal(d, f.Shift)
 	}
 	linalg.Add(d, -1, a)
 	f.sums[2*worker] += t.weight() * linalg.Inner(d, d)

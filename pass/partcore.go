@@ -37,12 +37,7 @@ var partCoreKind = &kind{
 func (c *PartCore) Result() *mat.Dense {
 	half := c.t.small
 	if half.Rows > 0 && (c.mirrored.Rows == 0 || &c.mirrored.Data[0] != &half.Data[0]) {
-		for i := range half.Rows {
-			for j := range i + 1 {
-				half.Set(i, j, half.At(i, j)+half.At(j, i))
-			}
-		}
-		half.MirrorLower()
+		linalg.AddTranspose(half)
 		c.mirrored = half
 	}
 	return linalg.ToGonum(half)
@@ -191,12 +186,12 @@ func (f *partCoreFeeder[E]) end(b tiling.Block) error {
 	for p, group := range groups {
 		for rows := range slices.Chunk(group, tiling.Side) {
 			sum, err := tall.Read(f.sum, first, first+f.Parts[p], &buf)
-			if err == nil {
-				left := tall.Pick(x, rows, f.Parts[p], &picked)
-				linalg.Gemm(len(f.workers), sum, 1, left, linalg.T, f.drain(rows, &drained), linalg.N, 1)
-				err = tall.Write(f.sum, first, sum)
-			}
 			if err != nil {
+				return err
+			}
+			left := tall.Pick(x, rows, f.Parts[p], &picked)
+			linalg.Gemm(len(f.workers), sum, 1, left, linalg.T, f.drain(rows, &drained), linalg.N, 1)
+			if err := tall.Write(f.sum, first, sum); err != nil {
 				return err
 			}
 		}
@@ -207,8 +202,7 @@ func (f *partCoreFeeder[E]) end(b tiling.Block) error {
 
 // drain adds up the workers' shares of the listed rows in a fixed order, and clears them for the next block.
 func (f *partCoreFeeder[E]) drain(rows []int, buf *[]float64) linalg.Mat {
-	*buf = linalg.Grow(*buf, len(rows)*f.sum.Cols())
-	sum := linalg.Shape(*buf, len(rows), f.sum.Cols())
+	sum := linalg.Scratch(buf, len(rows), f.sum.Cols())
 	sum.Zero()
 	for _, w := range f.workers {
 		first := 0

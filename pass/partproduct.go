@@ -44,9 +44,10 @@ type sortedRows struct {
 
 func (t *task) sortRows(rows tiling.Span, buf, picked *[]float64) (s sortedRows, err error) {
 	x, err := tall.Read(t.operand, rows.Lo, rows.Hi, buf)
-	if err == nil {
-		s.groups, err = tall.ByPart(x, len(t.Parts))
+	if err != nil {
+		return s, err
 	}
+	s.groups, err = tall.ByPart(x, len(t.Parts))
 	s.packed = make([]linalg.Packed[float64], len(s.groups))
 	for p, group := range s.groups {
 		if len(group) > 0 {

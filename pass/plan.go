@@ -189,13 +189,14 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 // runner is the state of Plan.Run.
 type runner struct {
 	*Plan
-	feeders []feeder
-	directs []*directColumns
-	tiles   []Tile // one for each worker
-	cleanup []func()
-	flops   float64 // for each entry
-	mixed   bool    // see Tile.mixed
-	entry   Entry
+	feeders   []feeder
+	receivers []func(worker int, t *Tile) error // of each tile: the caller's accumulators, and the feeders that none embeds
+	directs   []*directColumns
+	tiles     []Tile // one for each worker
+	cleanup   []func()
+	flops     float64 // for each entry
+	mixed     bool    // see Tile.mixed
+	entry     Entry
 
 	mu          sync.Mutex
 	done, total int64
@@ -204,6 +205,9 @@ type runner struct {
 func (r *runner) open(ctx context.Context) error {
 	s := layout{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
+	for _, a := range r.custom {
+		r.receivers = append(r.receivers, a.Add)
+	}
 	var order []int32
 	if ordering := r.source.Info().Ordering; ordering != nil {
 		var err error
@@ -230,6 +234,9 @@ func (r *runner) open(ctx context.Context) error {
 		if open == nil {
 			t.order, t.feed = order, t.kind.feeder(t, s)
 			r.mixed, r.feeders = r.mixed || t.Exact || !t.kind.single, append(r.feeders, t.feed)
+			if !t.embedded {
+				r.receivers = append(r.receivers, t.feed.add)
+			}
 			continue
 		}
 		block, err := open(ctx, s.workers)
@@ -291,12 +298,15 @@ func (r *runner) visit(ctx context.Context, j int) (err error) {
 		defer r.advance(b.StripEntries(s))
 		return r.visitStrip(ctx, t, b, kept, s)
 	})
+	if err != nil {
+		return err
+	}
 	for _, f := range r.feeders {
-		if err == nil {
-			err = f.end(b)
+		if err := f.end(b); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 func (r *runner) visitStrip(ctx context.Context, t *Tile, b, kept tiling.Block, s int) error {
@@ -304,19 +314,13 @@ func (r *runner) visitStrip(ctx context.Context, t *Tile, b, kept tiling.Block, 
 		t.move(b.Rows(s), b.Tile(s, i))
 		_, _, found := kept.Find(t.Row, t.Col)
 		t.skipped = !found
-		err := ctx.Err()
-		for _, a := range r.custom {
-			if err == nil {
-				err = a.Add(t.worker, t)
-			}
-		}
-		for _, task := range r.tasks {
-			if err == nil && task.feed != nil && !task.embedded {
-				err = task.feed.add(t.worker, t)
-			}
-		}
-		if err != nil {
+		if err := ctx.Err(); err != nil {
 			return err
+		}
+		for _, add := range r.receivers {
+			if err := add(t.worker, t); err != nil {
+				return err
+			}
 		}
 	}
 	for _, f := range r.feeders {

@@ -140,10 +140,11 @@ func newMultiplying(t *task, s layout) multiplying {
 func (m *multiplying) multiply(w *productWorker, c linalg.Mat, alpha float64, t *Tile, op linalg.Trans, x *packed) error {
 	if !m.single {
 		a, err := t.double()
-		if err == nil {
-			linalg.MulDouble(&w.double, c, alpha, a, op, &x.double, true)
+		if err != nil {
+			return err
 		}
-		return err
+		linalg.MulDouble(&w.double, c, alpha, a, op, &x.double, true)
+		return nil
 	}
 	a, err := t.single()
 	if err != nil {
@@ -177,7 +178,7 @@ func (m *multiplying) addMirror(w *productWorker, alpha float64, t *Tile) error 
 	return m.multiply(w, w.mirror.RowRange(lo, lo+t.Cols), alpha, t, linalg.T, &w.strip)
 }
 
-// drain adds up the workers' shares in a fixed order, workers the sum to use, and clears them for the next block.
+// drain adds up the workers' shares in a fixed order, hands the sum to use, and clears them for the next block.
 func (m *multiplying) drain(use func(sum linalg.Mat) error) error {
 	share := func(w *productWorker) linalg.Mat { return w.mirror.RowRange(0, m.cols.Len()) }
 	sum := share(m.workers[0])
@@ -276,12 +277,7 @@ func (f *coreFeeder) end(b tiling.Block) error {
 			return err
 		}
 		linalg.Gemm(len(f.workers), f.half, 1, x, linalg.T, z, linalg.N, 0)
-		for i := range f.Width {
-			for j := range i + 1 {
-				f.half.Set(i, j, f.half.At(i, j)+f.half.At(j, i))
-			}
-		}
-		f.half.MirrorLower()
+		linalg.AddTranspose(f.half)
 		return tall.Accumulate(f.sum, 0, f.half, &f.buffer)
 	})
 }

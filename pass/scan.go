@@ -44,16 +44,15 @@ func (d *directColumns) scanTo(ctx context.Context, more int) error {
 	s := d.scan
 	for d.due = min(d.due+more, s.rows); d.shown < d.due; d.shown += s.panelRows {
 		rows := tiling.Span{Lo: d.shown, Hi: min(d.shown+s.panelRows, s.rows)}
-		d.buffers[0] = linalg.Grow(d.buffers[0], rows.Len()*d.Width)
-		panel := linalg.Shape(d.buffers[0], rows.Len(), d.Width)
+		panel := linalg.Scratch(&d.buffers[0], rows.Len(), d.Width)
 		err := parallel.Each(ctx, len(d.buffers), tiling.Count(rows.Len(), tiling.Side), func(worker, i int) error {
 			strip := rows.Piece(i, tiling.Side)
 			return d.fillStrip(worker, panel.RowRange(strip.Lo-rows.Lo, strip.Hi-rows.Lo), strip.Lo)
 		})
-		if err == nil {
-			err = s.visit(rows.Lo, linalg.ToGonum(panel))
-		}
 		if err != nil {
+			return err
+		}
+		if err := s.visit(rows.Lo, linalg.ToGonum(panel)); err != nil {
 			return err
 		}
 	}

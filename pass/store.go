@@ -87,8 +87,9 @@ func (b *storeBlock) Fill(worker int, dst *mat.Dense, row, col int) error {
 	t.block, t.worker = b, worker
 	t.move(tiling.Span{Lo: row, Hi: row + out.Rows}, tiling.Span{Lo: col, Hi: col + out.Cols})
 	src, err := t.double()
-	if err == nil {
-		out.CopyFrom(src)
+	if err != nil {
+		return err
 	}
-	return err
+	out.CopyFrom(src)
+	return nil
 }

@@ -216,16 +216,18 @@ func (p *Plan) AddResult(ctx context.Context, path string, blocks []int) (Entry,
 	var buf []float64
 	err = p.eachPiece(ctx, tall.InOut, func(piece linalg.Mat) error {
 		present, err := body.ReadByte()
-		if err == nil && present != 0 {
-			buf = linalg.Grow(buf, piece.Rows*piece.Cols)
-			if _, err = io.ReadFull(body, tall.Bytes(buf)); err == nil {
-				linalg.Add(piece, 1, linalg.Shape(buf, piece.Rows, piece.Cols))
-			}
+		if err != nil || present == 0 {
+			return err
 		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", path, err)
+		saved := linalg.Scratch(&buf, piece.Rows, piece.Cols)
+		if _, err := io.ReadFull(body, tall.Bytes(saved.Data)); err != nil {
+			return err
 		}
+		linalg.Add(piece, 1, saved)
 		return nil
 	})
+	if err != nil {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
 	return h.Entry, errors.Join(err, f.Close())
 }

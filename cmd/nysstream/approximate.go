@@ -2,9 +2,7 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -12,8 +10,6 @@ import (
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/pass"
 )
-
-func init() { subcommands = append(subcommands, approximateCommand) }
 
 type approximateFlags struct {
 	source               sourceFlags
@@ -93,20 +89,18 @@ func (a *app) approximate(cmd *cobra.Command, f *approximateFlags, args []string
 	if err != nil {
 		return err
 	}
-	for i, r := range results {
-		if err == nil {
-			err = r.Model.Save(ctx, dirs[i])
-		}
+	for _, r := range results {
 		defer closeInto(&err, r.Model)
 	}
-	if err = errors.Join(err, ctx.Err()); err == nil {
-		err = succeeded(ctx)
+	for i, r := range results {
+		if err := cmp.Or(r.Model.Save(ctx, dirs[i]), ctx.Err()); err != nil {
+			return err
+		}
 	}
-	if err != nil {
+	if err := succeeded(ctx); err != nil {
 		return err
 	}
 	report := a.newApproximateReport(s, engine, options, results, dirs)
-	report.Seconds, report.PeakMemory = time.Since(a.started).Seconds(), peakMemory()
 	if a.json {
 		return printJSON(a, report)
 	}

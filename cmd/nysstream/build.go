@@ -13,8 +13,6 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-func init() { subcommands = append(subcommands, buildCommand) }
-
 type buildFlags struct {
 	kernelFlags
 	out           string

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"fmt"
 	"slices"
@@ -14,8 +13,6 @@ import (
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/problem"
 )
-
-func init() { subcommands = append(subcommands, clusteringCommand) }
 
 type clusteringFlags struct {
 	modelFlags
@@ -129,11 +126,7 @@ func (a *app) printClustering(r clusteringReport) error {
 	if a.json {
 		return printJSON(a, r)
 	}
-	out := bufio.NewWriter(a.stdout)
-	for _, label := range r.Labels {
-		fmt.Fprintln(out, label)
-	}
-	if err := out.Flush(); err != nil {
+	if err := printLines(a.stdout, r.Labels); err != nil {
 		return err
 	}
 	a.note(fmt.Sprintf("%d clusters of %s to %s rows, at rank %d; inertia %.6g",

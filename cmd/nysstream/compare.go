@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,8 +15,6 @@ import (
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/pass"
 )
-
-func init() { subcommands = append(subcommands, compareCommand) }
 
 type compareFlags struct {
 	source             sourceFlags
@@ -197,13 +194,13 @@ func (a *app) compare(cmd *cobra.Command, f *compareFlags, args []string) (err e
 	if err := c.run(ctx, engine, jobs); err != nil {
 		return err
 	}
-	c.Kernel, c.Build = s.Points().Kernel(), s.built
+	c.Kernel = s.Points().Kernel()
 	if !f.noReference {
 		if err := c.addReference(ctx, engine, f.tuning.Rank); err != nil {
 			return err
 		}
 	}
-	c.Seconds, c.PeakMemory = time.Since(a.started).Seconds(), peakMemory()
+	c.totalsReport = a.describeTotals(s, engine)
 
 	// A file that cannot be written must not cost the user the results.
 	if a.json {
@@ -276,13 +273,6 @@ func (c *comparison) run(ctx context.Context, e *pass.Engine, jobs []approx.Opti
 	}
 	if len(c.Results) == 0 {
 		return c.nothingLeft()
-	}
-	for _, entry := range e.Ledger() {
-		if entry.Evaluation {
-			c.EvaluationPassesMade++
-		} else {
-			c.PassesMade++
-		}
 	}
 	return nil
 }

@@ -15,7 +15,6 @@ import (
 	"github.com/nysstream/nysstream/cmd/internal/sheet"
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 // compareReport is what compare prints.
@@ -26,11 +25,7 @@ type compareReport struct {
 	Skipped   []skippedReport  `json:"skipped,omitempty"`
 	Reference *referenceReport `json:"reference,omitempty"`
 	// The passes of the reference are in neither count.
-	PassesMade           int         `json:"passes_made"`
-	EvaluationPassesMade int         `json:"evaluation_passes_made"`
-	Build                *pass.Entry `json:"build,omitempty"`
-	Seconds              float64     `json:"seconds"`
-	PeakMemory           int64       `json:"peak_memory_bytes"`
+	totalsReport
 }
 
 // compareRow describes a combination by its draw of least error, except that Seconds is the mean of all draws.
@@ -49,10 +44,7 @@ func (r *compareRow) add(draw *approx.Result, seed uint64) {
 	mean, e := r.Seconds, draw.Model.Errors.Frobenius
 	r.Errors = append(r.Errors, e)
 	if r.Frobenius == nil || e < *r.Frobenius {
-		r.Seed, r.resultReport = seed, resultReport{
-			modelReport: describeModel(draw.Model, ""), Passes: len(draw.Ledger), EvaluationPasses: len(draw.Evaluation),
-			Ledger: draw.Ledger, Evaluation: append([]pass.Entry{}, draw.Evaluation...),
-		}
+		r.Seed, r.resultReport = seed, describeResult(draw, "")
 	}
 	r.Repeats = len(r.Errors)
 	r.Mean, r.Seconds = e, mean+(draw.Seconds-mean)/float64(r.Repeats)
@@ -136,8 +128,7 @@ func (r compareReport) print(w io.Writer) error {
 	if r.Reference != nil && r.Reference.Omitted != "" {
 		fmt.Fprintf(w, "reference left out: %s\n", r.Reference.Omitted)
 	}
-	_, err := fmt.Fprintf(w, "passes made: %d, and %d more to measure errors; %s in all\n",
-		r.PassesMade, r.EvaluationPassesMade, seconds(r.Seconds))
+	_, err := fmt.Fprintln(w, r.text())
 	return err
 }
 

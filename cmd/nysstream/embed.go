@@ -16,8 +16,6 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-func init() { subcommands = append(subcommands, embedCommand) }
-
 type embedFlags struct {
 	modelFlags
 	learn.EmbedOptions

@@ -74,13 +74,11 @@ func (w *featureWriter) add(panel *mat.Dense, labels []string) error {
 	return nil
 }
 
-func (w *featureWriter) npy(row []float64, _ string) (err error) {
+func (w *featureWriter) npy(row []float64, _ string) error {
 	if w.rows == 0 { // a header is padded to 128 bytes whatever the shape, so finish can put the count in
-		_, err = w.out.Write(npy.Header(0, w.cols))
+		_, _ = w.out.Write(npy.Header(0, w.cols)) // the next write returns any error again
 	}
-	if err == nil {
-		_, err = w.out.Write(tall.Bytes(row))
-	}
+	_, err := w.out.Write(tall.Bytes(row))
 	return err
 }
 

@@ -12,11 +12,8 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/tall"
-	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/pass"
 )
-
-func init() { subcommands = append(subcommands, exportCommand) }
 
 func exportCommand(a *app) *cobra.Command {
 	var f sourceFlags
@@ -64,20 +61,8 @@ func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out stri
 	if err != nil {
 		return err
 	}
-	engine := pass.NewEngine(s.Source, a.workspace)
-	w := &exporter{out: file, offset: int64(len(header)), m: m, mirrors: make([][]float64, engine.Workers())}
-	_, err = file.Write(header)
-	if ordering := s.Info().Ordering; ordering != nil && err == nil {
-		w.order, err = ordering.Order(cmd.Context())
-	}
-	if err == nil {
-		err = engine.Run(cmd.Context(), w)
-	}
-	if err == nil && w.order != nil {
-		err = w.restoreColumns(cmd.Context())
-	}
-	if err != nil {
-		file.Abort()
+	defer file.Abort()
+	if err := writeMatrix(cmd.Context(), pass.NewEngine(s.Source, a.workspace), file, header); err != nil {
 		return err
 	}
 	if err := file.Commit(); err != nil {
@@ -92,6 +77,24 @@ func (a *app) export(cmd *cobra.Command, f *sourceFlags, args []string, out stri
 	}
 	_, err = fmt.Fprintf(a.stdout, "%s: %s × %[2]s float64, %s\n", out, count(m), diskSize(size))
 	return err
+}
+
+func writeMatrix(ctx context.Context, e *pass.Engine, file *disk.File, header []byte) (err error) {
+	if _, err := file.Write(header); err != nil {
+		return err
+	}
+	info := e.Source().Info()
+	w := &exporter{out: file, offset: int64(len(header)), m: info.Size, mirrors: make([][]float64, e.Workers())}
+	if info.Ordering == nil {
+		return e.Run(ctx, w)
+	}
+	if w.order, err = info.Ordering.Order(ctx); err != nil {
+		return err
+	}
+	if err := e.Run(ctx, w); err != nil {
+		return err
+	}
+	return w.restoreColumns(ctx)
 }
 
 // exporter writes each tile, and its mirror image, to its place in the file.
@@ -114,8 +117,7 @@ func (e *exporter) Add(worker int, t *pass.Tile) error {
 	if t.Row == t.Col {
 		return e.write(tile, t.Row, t.Col)
 	}
-	e.mirrors[worker] = linalg.Grow(e.mirrors[worker], tiling.Side*tiling.Side)
-	mirror := linalg.Shape(e.mirrors[worker], t.Cols, t.Rows)
+	mirror := linalg.Scratch(&e.mirrors[worker], t.Cols, t.Rows)
 	tile.TransposeTo(mirror)
 	return errors.Join(e.write(tile, t.Row, t.Col), e.write(mirror, t.Col, t.Row))
 }

@@ -44,9 +44,6 @@ func usageText(cmd *cobra.Command) string {
 	if cmd.HasAvailableSubCommands() {
 		text += "\n  " + cmd.CommandPath() + " [command]"
 	}
-	if len(cmd.Aliases) > 0 {
-		text += "\n\nAliases:\n  " + cmd.NameAndAliases()
-	}
 	if cmd.HasExample() {
 		text += "\n\nExamples:\n" + cmd.Example
 	}

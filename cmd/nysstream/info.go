@@ -17,8 +17,6 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-func init() { subcommands = append(subcommands, infoCommand) }
-
 type infoFlags struct {
 	plot  string
 	force bool

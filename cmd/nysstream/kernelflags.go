@@ -9,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/internal/kernels"
-	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -58,7 +57,7 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	o := in.Options
 	o.Threads, o.Memory, o.Scratch, o.OnWarning = a.workspace.Threads(), a.memory, a.scratch, a.warning
-	o.OnNotice = func(p *pass.Problem) { a.note(problem.Spell(p, pass.Option.AsFlag)) }
+	o.OnNotice = a.notice
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}

@@ -41,8 +41,11 @@ func (e usageError) Unwrap() error { return e.error }
 
 func usage(message string) error { return usageError{errors.New(message)} }
 
-// subcommands is filled by the file of each.
-var subcommands []func(*app) *cobra.Command
+// subcommands lists the functions that define them.
+var subcommands = []func(*app) *cobra.Command{
+	approximateCommand, buildCommand, clusteringCommand, compareCommand, embedCommand, exportCommand,
+	infoCommand, predictCommand, sampleCommand, shardCommand, verifyCommand,
+}
 
 // Groups of subcommands in the help.
 const (

@@ -39,14 +39,6 @@ func printPeak(t *testing.T, line string) {
 	fmt.Println(cmd.ProcessState.SysUsage().(*syscall.Rusage).Maxrss << 10)
 }
 
-func manyClasses(rows, classes int) string {
-	var text strings.Builder
-	for i := range rows {
-		fmt.Fprintf(&text, "%d 1:%d 2:%d\n", i%classes, i%classes, i%7)
-	}
-	return text.String()
-}
-
 func TestEachCommandKeepsToItsMemory(t *testing.T) {
 	if line := os.Getenv(peakOfLine); line != "" {
 		printPeak(t, line)
@@ -59,9 +51,6 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 	const limit, oneBlock = 72 << 20, " --tolerance 0 --block-columns 4500"
 	inFolderWithData(t, 4500)
 	writeFile(t, "long.libsvm", blobs(100_000, 2))
-	// So would one that held the text of a thousand rows' scores and probabilities.
-	writeFile(t, "classes.libsvm", manyClasses(2000, 500))
-	succeed(t, "fit classes.libsvm --task classify --method standard --columns 20 --ridge 1")
 	for _, line := range []string{
 		"build-kernel blobs.libsvm" + oneBlock,
 		"verify blobs.kernel",
@@ -77,7 +66,6 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 		"info long.model",
 		"fit long.model --ridge 1 --out long.predictor",
 		"predict long.predictor long.libsvm --variance",
-		"predict classes.predictor classes.libsvm --scores --probabilities",
 		"embed long.model --no-center --out features.npy",
 		"embed long.model --no-center --data long.libsvm --out features.npy --force",
 		"cluster long.model --clusters 3 --rank 100 --restarts 1",

@@ -130,15 +130,18 @@ func (m *methodFlags) options(cmd *cobra.Command) ([]approx.Options, error) {
 		return nil, err
 	}
 	all, err := m.forMethods(cmd, m.methods)
-	if err == nil && m.landmarks != "" {
-		err = m.setLandmarks(all, math.MaxInt)
+	if err != nil {
+		return nil, err
+	}
+	if err := m.setLandmarks(all, math.MaxInt); err != nil {
+		return nil, err
 	}
 	for _, o := range all {
-		if err == nil {
-			err = o.Validate()
+		if err := o.Validate(); err != nil {
+			return nil, err
 		}
 	}
-	return all, err
+	return all, nil
 }
 
 // setLandmarks reads --landmarks, if it was given, for a matrix of size m.

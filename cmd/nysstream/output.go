@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -51,13 +52,21 @@ func (t *table) print(w io.Writer) error {
 	for _, row := range t.rows {
 		fmt.Fprintln(aligned, strings.Join(row, "\t"))
 	}
-	err := aligned.Flush()
-	for line := range strings.Lines(text.String()) {
-		if err == nil {
-			_, err = fmt.Fprintln(w, strings.TrimRight(line, " \n"))
-		}
+	_ = aligned.Flush() // a strings.Builder never fails
+	lines := strings.Split(strings.TrimSuffix(text.String(), "\n"), "\n")
+	for i, line := range lines {
+		lines[i] = strings.TrimRight(line, " ")
 	}
-	return err
+	return printLines(w, lines)
+}
+
+// printLines prints each value on a line of its own.
+func printLines[T int | string](w io.Writer, values []T) error {
+	out := bufio.NewWriter(w) // which keeps its first error for Flush
+	for _, v := range values {
+		fmt.Fprintln(out, v)
+	}
+	return out.Flush()
 }
 
 func seconds(s float64) string {

@@ -14,8 +14,6 @@ import (
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-func init() { subcommands = append(subcommands, predictCommand) }
-
 type predictFlags struct {
 	input                           inputFlags
 	variance, scores, probabilities bool

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/pass"
@@ -17,12 +18,34 @@ type approximateReport struct {
 	Norm    float64        `json:"frobenius_norm,omitempty"`
 	Results []resultReport `json:"results"`
 	// Made lists the passes really made. Methods and repeats that shared one each count it in their own ledger.
-	Made                 []pass.Entry `json:"ledger"`
-	PassesMade           int          `json:"passes_made"`
-	EvaluationPassesMade int          `json:"evaluation_passes_made"`
-	Build                *pass.Entry  `json:"build,omitempty"`
-	Seconds              float64      `json:"seconds"`
-	PeakMemory           int64        `json:"peak_memory_bytes"`
+	Made []pass.Entry `json:"ledger"`
+	totalsReport
+}
+
+// totalsReport is what a whole run of approximate or compare took.
+type totalsReport struct {
+	PassesMade           int         `json:"passes_made"`
+	EvaluationPassesMade int         `json:"evaluation_passes_made"`
+	Build                *pass.Entry `json:"build,omitempty"`
+	Seconds              float64     `json:"seconds"`
+	PeakMemory           int64       `json:"peak_memory_bytes"`
+}
+
+func (a *app) describeTotals(s *source, e *pass.Engine) totalsReport {
+	r := totalsReport{Build: s.built, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory()}
+	for _, entry := range e.Ledger() {
+		if entry.Evaluation {
+			r.EvaluationPassesMade++
+		} else {
+			r.PassesMade++
+		}
+	}
+	return r
+}
+
+func (r totalsReport) text() string {
+	return fmt.Sprintf("passes made: %d, and %d more to measure errors; %s in all",
+		r.PassesMade, r.EvaluationPassesMade, seconds(r.Seconds))
 }
 
 type resultReport struct {
@@ -35,6 +58,13 @@ type resultReport struct {
 	Evaluation       []pass.Entry `json:"evaluation_ledger"`
 	TargetReached    *bool        `json:"target_reached,omitempty"`
 	Limit            string       `json:"target_limit,omitempty"`
+}
+
+func describeResult(r *approx.Result, path string) resultReport {
+	return resultReport{
+		modelReport: describeModel(r.Model, path), Passes: len(r.Ledger), EvaluationPasses: len(r.Evaluation),
+		Seconds: r.Seconds, Ledger: r.Ledger, Evaluation: append([]pass.Entry{}, r.Evaluation...),
+	}
 }
 
 // modelReport describes a model.
@@ -92,20 +122,11 @@ func (r modelReport) errorText() string {
 func (a *app) newApproximateReport(s *source, e *pass.Engine, options []approx.Options, results []*approx.Result,
 	dirs []string,
 ) approximateReport {
-	r := approximateReport{Size: s.Info().Size, Norm: math.Sqrt(s.Info().SquaredNorm), Made: e.Ledger(), Build: s.built}
-	for _, entry := range r.Made {
-		if entry.Evaluation {
-			r.EvaluationPassesMade++
-		} else {
-			r.PassesMade++
-		}
-	}
+	r := approximateReport{Size: s.Info().Size, Norm: math.Sqrt(s.Info().SquaredNorm), Made: e.Ledger()}
+	r.totalsReport = a.describeTotals(s, e)
 	for i, result := range results {
-		one := resultReport{
-			modelReport: describeModel(result.Model, dirs[i]), Repeats: options[i].Repeats, Seconds: result.Seconds,
-			Passes: len(result.Ledger), EvaluationPasses: len(result.Evaluation),
-			Ledger: result.Ledger, Evaluation: append([]pass.Entry{}, result.Evaluation...),
-		}
+		one := describeResult(result, dirs[i])
+		one.Repeats = options[i].Repeats
 		if options[i].TargetError > 0 {
 			one.TargetReached = new(result.Limit == "")
 		}
@@ -147,8 +168,7 @@ func (r approximateReport) print(w io.Writer, passes bool) error {
 	} else if len(r.Results) == 1 && r.Results[0].Repeats == 1 {
 		return nil
 	}
-	fmt.Fprintf(w, "\npasses made: %d, and %d more to measure errors; %s in all",
-		r.PassesMade, r.EvaluationPassesMade, seconds(r.Seconds))
+	fmt.Fprint(w, "\n"+r.text())
 	if r.PeakMemory > 0 {
 		fmt.Fprintf(w, "; peak memory %s", memorySize(r.PeakMemory))
 	}

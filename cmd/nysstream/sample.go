@@ -1,13 +1,10 @@
 package main
 
 import (
-	"bufio"
 	"fmt"
 
 	"github.com/spf13/cobra"
 )
-
-func init() { subcommands = append(subcommands, sampleCommand) }
 
 type sampleFlags struct {
 	modelFlags
@@ -63,18 +60,14 @@ func (a *app) sample(cmd *cobra.Command, f *sampleFlags, args []string) (err err
 		return err
 	}
 	rows, err := s.model.Sample(ctx, f.size, f.method.Seed)
-	if err == nil {
-		err = s.succeeded(ctx)
-	}
 	if err != nil {
+		return err
+	}
+	if err := s.succeeded(ctx); err != nil {
 		return err
 	}
 	if a.json {
 		return printJSON(a, sampleReport{rows, s.size(), f.method.Seed, a.describeWork(s)})
 	}
-	out := bufio.NewWriter(a.stdout)
-	for _, row := range rows {
-		fmt.Fprintln(out, row)
-	}
-	return out.Flush()
+	return printLines(a.stdout, rows)
 }

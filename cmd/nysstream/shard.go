@@ -19,8 +19,6 @@ import (
 	"github.com/nysstream/nysstream/pass/slurm"
 )
 
-func init() { subcommands = append(subcommands, shardCommand) }
-
 func shardCommand(a *app) *cobra.Command {
 	var index int
 	var wait time.Duration

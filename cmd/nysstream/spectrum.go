@@ -11,10 +11,7 @@ import (
 
 // plotSpectrum draws the values of the model read from dir, and its shift, which is all its other eigenvalues.
 func (a *app) plotSpectrum(ctx context.Context, m *approx.Model, dir, path string, force bool) error {
-	if err := chart.CheckPath(path); err != nil {
-		return usageError{err}
-	}
-	if err := checkOutputFile(path, force); err != nil {
+	if err := checkScatter(path, force); err != nil {
 		return err
 	}
 	size, rank := m.Dims()

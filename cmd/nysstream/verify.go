@@ -14,8 +14,6 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-func init() { subcommands = append(subcommands, verifyCommand) }
-
 func verifyCommand(a *app) *cobra.Command {
 	var repair bool
 	cmd := &cobra.Command{
@@ -64,14 +62,17 @@ func (a *app) verify(ctx context.Context, path string, repair bool) (err error) 
 		r.Type = kind.Name
 		r.Damaged, err = verifyFolder(ctx, kind, path)
 	}
-	if err == nil && repair && len(r.Damaged) > 0 {
-		if _, err = kernelgen.Repair(ctx, a.workspace, path); err == nil {
-			r.Repaired = r.Damaged
-			r.Damaged, err = a.verifyStore(ctx, path)
-		}
-	}
 	if err != nil {
 		return err
+	}
+	if repair && len(r.Damaged) > 0 {
+		if _, err := kernelgen.Repair(ctx, a.workspace, path); err != nil {
+			return err
+		}
+		r.Repaired = r.Damaged
+		if r.Damaged, err = a.verifyStore(ctx, path); err != nil {
+			return err
+		}
 	}
 	r.OK = len(r.Damaged) == 0
 	if a.json {

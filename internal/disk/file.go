@@ -97,21 +97,20 @@ func (f *File) Commit() error {
 	if f.temp == "" {
 		return f.file.Close()
 	}
-	err := do(f.ctx, "sync", f.path, f.file.Sync)
-	if err == nil {
-		err = do(f.ctx, "close", f.path, f.file.Close)
+	defer f.Abort() // which finds nothing to discard once the file has its name
+	if err := do(f.ctx, "sync", f.path, f.file.Sync); err != nil {
+		return named(err, f.path)
 	}
-	if err == nil {
-		err = Rename(f.ctx, f.temp, f.path)
+	if err := do(f.ctx, "close", f.path, f.file.Close); err != nil {
+		return named(err, f.path)
 	}
-	if err != nil {
-		f.Abort()
+	if err := Rename(f.ctx, f.temp, f.path); err != nil {
 		return named(err, f.path)
 	}
 	return SyncDir(f.ctx, filepath.Dir(f.path))
 }
 
-// Abort discards the file. It runs after some other failure, which is the one worth reporting.
+// Abort discards the file, unless it is committed. It runs after some other failure, which is the one worth reporting.
 func (f *File) Abort() {
 	_ = f.file.Close()
 	if f.temp != "" {
@@ -125,13 +124,13 @@ func WriteFile(ctx context.Context, path string, write func(w io.Writer) error) 
 	if err != nil {
 		return Sum{}, err
 	}
+	defer f.Abort()
 	crc := crc32.NewIEEE()
 	w := bufio.NewWriterSize(io.MultiWriter(f, crc), bufferSize)
-	if err = write(w); err == nil {
-		err = w.Flush()
+	if err := write(w); err != nil {
+		return Sum{}, err
 	}
-	if err != nil {
-		f.Abort()
+	if err := w.Flush(); err != nil {
 		return Sum{}, err
 	}
 	return Sum{Bytes: f.written, CRC: crc.Sum32()}, f.Commit()

@@ -96,11 +96,7 @@ func (k Kind) Save(ctx context.Context, dir string, m Manifest, fill func(*Write
 		if err != nil {
 			return err
 		}
-		_, err = disk.WriteFile(ctx, k.manifest(tmp), func(out io.Writer) error {
-			_, err := out.Write(disk.Seal(text))
-			return err
-		})
-		return err
+		return disk.WriteBytes(ctx, k.manifest(tmp), disk.Seal(text))
 	})
 }
 

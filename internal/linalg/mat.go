@@ -47,9 +47,7 @@ func Grow[E Float](buf []E, n int) []E {
 // Identity returns the n×n identity.
 func Identity(n int) Mat {
 	a := New(n, n)
-	for i := range n {
-		a.Set(i, i, 1)
-	}
+	AddToDiagonal(a, 1)
 	return a
 }
 
@@ -208,8 +206,18 @@ func AddToDiagonal(a Mat, v float64) {
 	}
 }
 
+// AddTranspose sets a square matrix to a + aᵀ, which is exactly symmetric.
+func AddTranspose(a Mat) {
+	for i := range a.Rows {
+		for j := range i + 1 {
+			a.Set(i, j, a.At(i, j)+a.At(j, i))
+		}
+	}
+	a.MirrorLower()
+}
+
 // Scratch returns a rows×cols matrix with any content, in *buffer, which it grows if need be.
-func Scratch(buffer *[]float64, rows, cols int) Mat {
+func Scratch[E Float](buffer *[]E, rows, cols int) View[E] {
 	*buffer = Grow(*buffer, rows*cols)
 	return Shape(*buffer, rows, cols)
 }

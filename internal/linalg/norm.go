@@ -1,6 +1,10 @@
 package linalg
 
-import "math"
+import (
+	"math"
+
+	"gonum.org/v1/gonum/floats"
+)
 
 // SpectralNorm estimates a's largest singular value from below, by the power method.
 func SpectralNorm(a Mat) float64 {
@@ -9,10 +13,7 @@ func SpectralNorm(a Mat) float64 {
 		x[i] = math.Sin(float64(i*i + 1)) // as good as random, and the same every time
 	}
 	normalise := func(v []float64) float64 {
-		scale := 0.0
-		for _, e := range v {
-			scale = max(scale, math.Abs(e))
-		}
+		scale := floats.Norm(v, math.Inf(1))
 		if scale == 0 {
 			return 0
 		}

@@ -111,8 +111,7 @@ func Narrow(x []float64, y []float32) {
 
 // Narrowed returns a rounded as by Narrow, in the buffer, which it grows.
 func Narrowed(buffer *[]float32, a Mat) View[float32] {
-	*buffer = Grow(*buffer, a.Rows*a.Cols)
-	narrowed := Shape(*buffer, a.Rows, a.Cols)
+	narrowed := Scratch(buffer, a.Rows, a.Cols)
 	for i := range a.Rows {
 		Narrow(a.Row(i), narrowed.Row(i))
 	}

@@ -1,11 +1,13 @@
 package tall
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"unsafe"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -98,18 +100,13 @@ func (m *matrix) evict(ctx context.Context) error {
 	if err := m.createFile(ctx); err != nil {
 		return err
 	}
-	const step = 32 << 20
-	var err error
-	for data := Bytes(m.memory); len(data) > 0 && err == nil; data = data[min(step, len(data)):] {
-		if err = ctx.Err(); err == nil {
-			_, err = m.file.Write(data[:min(step, len(data))])
-			err = ScratchError(err)
+	for piece := range slices.Chunk(Bytes(m.memory), 32<<20) {
+		_, err := m.file.Write(piece)
+		if err = cmp.Or(ScratchError(err), ctx.Err()); err != nil {
+			err = errors.Join(err, m.file.Close())
+			m.file = nil
+			return err
 		}
-	}
-	if err != nil {
-		err = errors.Join(err, m.file.Close())
-		m.file = nil
-		return err
 	}
 	m.space.forget(m)
 	return nil
@@ -154,8 +151,7 @@ func (m *matrix) view(lo, hi int, buf *[]float64) linalg.Mat {
 	if m.memory != nil {
 		return linalg.Mat{Rows: m.rows, Cols: m.cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
 	}
-	*buf = linalg.Grow(*buf, (hi-lo)*m.stride)
-	return linalg.Shape(*buf, hi-lo, m.stride).ColRange(0, m.cols)
+	return linalg.Scratch(buf, hi-lo, m.stride).ColRange(0, m.cols)
 }
 
 // Read is View with the rows' content.

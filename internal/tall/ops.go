@@ -103,8 +103,7 @@ func Times[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) (*M, error) {
 func Transform[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) error {
 	var buf []float64
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
-		buf = linalg.Grow(buf, p[0].Rows*b.Cols)
-		out := linalg.Shape(buf, p[0].Rows, b.Cols)
+		out := linalg.Scratch(&buf, p[0].Rows, b.Cols)
 		parts := min(own(m).space.Threads(), (out.Rows+63)/64)
 		return parallel.Each(ctx, parts, parts, func(_, i int) error {
 			lo, hi := out.Rows*i/parts, out.Rows*(i+1)/parts
@@ -123,9 +122,7 @@ func AddSpectral[M AnyMatrix](ctx context.Context, m, y *M, scale float64, weigh
 	if err != nil {
 		return err
 	}
-	for i, w := range weights {
-		linalg.Affine(c.Row(i), w, 0)
-	}
+	linalg.ScaleRows(c, weights)
 	return AddProduct(ctx, y, scale, 1, m, c)
 }
 
@@ -138,6 +135,15 @@ func AddProduct[M AnyMatrix](ctx context.Context, m *M, scale, alpha float64, a 
 		linalg.Gemm(own(m).space.Threads(), p[0], alpha, p[1], linalg.N, b, linalg.N, scale)
 		return nil
 	}, InOut(m), In(a))
+}
+
+// ProjectOut takes from m its part within the span of the orthonormal q, and returns that part's coefficients, qᵀ·m.
+func ProjectOut[M AnyMatrix](ctx context.Context, m, q *M) (linalg.Mat, error) {
+	overlap, err := Cross(ctx, q, m)
+	if err != nil {
+		return overlap, err
+	}
+	return overlap, AddProduct(ctx, m, 1, -1, q, overlap)
 }
 
 // Add adds alpha·b to m.
@@ -221,8 +227,7 @@ func Compact(a linalg.Mat, buf *[]float64) []float64 {
 	if a.Stride == a.Cols {
 		return a.Data[:a.Rows*a.Cols]
 	}
-	*buf = linalg.Grow(*buf, a.Rows*a.Cols)
-	linalg.Shape(*buf, a.Rows, a.Cols).CopyFrom(a)
+	linalg.Scratch(buf, a.Rows, a.Cols).CopyFrom(a)
 	return *buf
 }
 

@@ -22,8 +22,7 @@ func ByPart(panel linalg.Mat, parts int) ([][]int, error) {
 
 // Pick copies the first cols entries of a panel's listed rows to *buf.
 func Pick(panel linalg.Mat, rows []int, cols int, buf *[]float64) linalg.Mat {
-	*buf = linalg.Grow(*buf, len(rows)*cols)
-	picked := linalg.Shape(*buf, len(rows), cols)
+	picked := linalg.Scratch(buf, len(rows), cols)
 	for i, row := range rows {
 		copy(picked.Row(i), panel.Row(row))
 	}
