@@ -4,28 +4,36 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
 // checkBandwidth warns when a sample of K looks like the identity or like a constant.
 func (p *Points) checkBandwidth(ctx context.Context) error {
 	const (
-		columns, strips = 64, 32
-		negligible      = 1e-3
+		columns, strips = 64, 32 // the size of the sample
+		leastRows       = 8      // fewer say nothing of the bandwidth
+		negligible      = 1e-3   // an entry, or a relative difference between entries, that counts as none
+		isolatedShare   = 0.9    // of the columns that have no neighbour, in a matrix that is almost the identity
 	)
 	k, m := p.function(), p.Len()
-	if !k.Takes(kernels.Bandwidth) || p.spread == 0 || m < 8 {
+	if !k.Takes(kernels.Bandwidth) || p.spread == 0 || m < leastRows {
 		return nil
 	}
 	all := tiling.Count(m, tiling.Side)
-	strip := func(s int) tiling.Span { return tiling.Span{Hi: m}.Piece(s*all/min(strips, all), tiling.Side) }
-	sample, places := make([]int, min(columns, m)), make([]int, min(columns, m))
+	strip := func(s int) tiling.Span { return p.strip(s * all / min(strips, all)) }
+	sample := sparse.Evenly(min(columns, m), m)
+	places := slices.Clone(sample)
 	for j := range sample {
-		sample[j], places[j] = j*m/len(sample), j*m/len(sample)
-		if p.order != nil { // a row's few neighbours are then in its own strip
+		if p.order != nil { // take the columns from the sampled strips, which hold their few neighbours
 			span := strip(j % min(strips, all))
 			places[j] = span.Lo + j*span.Len()/len(sample)
 			sample[j] = int(p.order[places[j]])
@@ -34,9 +42,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
 		return nil
 	}
-	t, err := p.openTiles(ctx, p.geometry, 1, len(sample), func(r *rows, _ tiling.Span) error {
-		return p.gather(r, sample)
-	})
+	t, err := p.openColumns(ctx, p.geometry, 1, sample)
 	if err != nil {
 		return err
 	}
@@ -59,37 +65,35 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 			}
 		}
 	}
-	isolated := 0
-	for _, v := range nearest {
-		if v < negligible {
-			isolated++
-		}
-	}
+	isolated := floats.Count(func(v float64) bool { return v < negligible }, nearest)
 	switch {
-	case k.Family != kernels.OfProduct && 10*isolated >= 9*len(sample):
-		p.space.Warn(fmt.Sprintf("with %s, K is almost the identity, which no approximation captures: %s", k, p.advice()))
+	case k.Decays() && float64(isolated) >= isolatedShare*float64(len(sample)):
+		p.warnOfBandwidth("kernel_too_narrow", "the identity, which no approximation captures")
 	case most-least < negligible*math.Abs(most):
-		p.space.Warn(fmt.Sprintf("with %s, K is almost constant, and tells the points hardly apart: %s", k, p.advice()))
+		p.warnOfBandwidth("kernel_too_wide", "constant, and tells the points hardly apart")
 	}
 	return nil
 }
 
-func (p *Points) advice() string {
-	var advice string
-	switch k := p.function(); k.Family {
+// warnOfBandwidth says what K is almost equal to, and suggests parameters that suit the spread of the points.
+func (p *Points) warnOfBandwidth(code, almost string) {
+	k, format := p.function(), "with %s, K is almost %s: try %s"
+	rounded := func(v float64) string { return fmt.Sprintf("%.3g", v) }
+	cure := problem.Gamma.To(rounded(1 / p.spread))
+	switch k.Family {
 	case kernels.OfDistance:
-		advice = fmt.Sprintf("try Kernel.Alpha=%.3g", p.spread/2)
-		if k.Takes(kernels.Cutoff) {
-			advice += fmt.Sprintf(" Kernel.Cutoff=%.3g", k.Nu*math.Sqrt(p.spread))
-		}
+		cure = problem.Alpha.To(rounded(p.spread / 2))
 	case kernels.OfManhattan:
 		entries := min(p.geometry.entries, int64(len(p.index)))
-		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/math.Sqrt(p.spread*float64(entries)))
-	default:
-		advice = fmt.Sprintf("try Kernel.Gamma=%.3g", 1/p.spread)
+		cure = problem.Gamma.To(rounded(1 / math.Sqrt(p.spread*float64(entries))))
 	}
-	if p.metadata.Scale == dataset.ScaleNone {
-		advice += ", or scale the features with Options.Scale=unit or Options.Scale=standard"
+	args := []any{k, almost, cure}
+	if k.Takes(kernels.Cutoff) {
+		format, args = format+" %s", append(args, problem.Cutoff.To(rounded(k.Nu*math.Sqrt(p.spread))))
 	}
-	return advice
+	if p.Scale() == dataset.ScaleNone {
+		format += ", or scale the features with %s or %s"
+		args = append(args, problem.Scale.To("unit"), problem.Scale.To("standard"))
+	}
+	tall.Warn(p.space, code, format, args...)
 }

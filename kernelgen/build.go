@@ -13,8 +13,10 @@ import (
 
 	"github.com/nysstream/nysstream/block"
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -65,13 +67,15 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 	} else {
 		err = k.write(ctx, w, missing)
 	}
-	if err == nil {
-		err = w.Commit(ctx)
-	}
-	entry = pass.Entry{Name: "build", Blocks: len(missing), Seconds: time.Since(start).Seconds()}
+	entry = pass.Entry{Name: "build", Blocks: len(missing)}
 	if k.ordering != nil {
 		entry.Kept = k.info.Kept()
 	}
+	if err != nil {
+		return entry, err
+	}
+	err = w.Commit(ctx)
+	entry.Seconds = time.Since(start).Seconds()
 	return entry, err
 }
 
@@ -88,12 +92,13 @@ func (c *Computed) StoreBytes(ctx context.Context) (int64, error) {
 		}
 		return closing(b.Fill(0, dst, row, col), b)
 	}
-	points := c.points.ids.size + c.points.values.size
+	points := sparse.EntryBytes * c.points.table.Entries()
 	if c.ordering == nil {
 		bytes, err := block.Estimate(c.spec(), fill)
 		return bytes + points, err
 	}
-	cost, err := block.EntryBytes(c.spec(), c.ordering.sample(256), fill)
+	const sampledTiles = 256
+	cost, err := block.EntryBytes(c.spec(), c.ordering.Sample(sampledTiles), fill)
 	return int64(cost*float64(c.entries(c.blocks()))) + points, err
 }
 
@@ -108,17 +113,18 @@ func (c *Computed) grid() tiling.Grid {
 	return tiling.Grid{Size: c.info.Size, Width: c.info.BlockColumns}
 }
 
-func (c *Computed) blocks() []int { return evenly(c.grid().Blocks(), c.grid().Blocks()) }
+func (c *Computed) blocks() []int { return sparse.Evenly(c.grid().Blocks(), c.grid().Blocks()) }
 
-// tiles lists those of block j that are kept, or returns nil for all.
+// tiles lists the tiles that block j keeps, or returns nil if it keeps all.
 func (c *Computed) tiles(j int) [][2]int {
 	if c.ordering == nil {
 		return nil
 	}
-	tiles, _ := c.ordering.Tiles(j) // j is a block
+	tiles, _ := c.ordering.Tiles(j) // it fails only if j is out of range
 	return tiles
 }
 
+// work returns the number of entries in each block.
 func (c *Computed) work() (work []int64) {
 	for _, j := range c.blocks() {
 		work = append(work, c.entries([]int{j}))
@@ -137,21 +143,24 @@ func (c *Computed) entries(blocks []int) (n int64) {
 	return n
 }
 
+// checkDisk returns an error if the listed blocks will not fit on the disk of dir.
 func (c *Computed) checkDisk(ctx context.Context, dir string, blocks []int) error {
+	const mostEntryBytes = 9 // a float64 that does not compress, and its share of the headers
 	free, err := disk.Free(dir)
 	entries := c.entries(blocks)
-	if err != nil || free > 9*entries+c.points.ids.size+c.points.values.size {
+	if err != nil || free > mostEntryBytes*entries+sparse.EntryBytes*c.points.table.Entries() {
 		return nil //nolint:nilerr // where free space cannot be known, a full disk is still reported when it is met
 	}
 	bytes, err := c.StoreBytes(ctx)
-	if need := float64(bytes) * float64(entries) / float64(c.entries(c.blocks())); err == nil && need > float64(free) {
-		return fmt.Errorf("%s needs about %s of disk and %s is free: choose a folder on another disk, "+
-			"raise Options.Tolerance, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)))
+	need := float64(bytes) * float64(entries) / float64(c.entries(c.blocks()))
+	if err != nil || need <= float64(free) {
+		return err
 	}
-	return err
+	return problem.New("disk_too_small", "%s needs about %s of disk and %s is free: choose a folder on another disk, "+
+		"raise %s, or do without a store", dir, humanize.Bytes(uint64(need)), humanize.Bytes(uint64(free)), problem.Tolerance)
 }
 
-// attachSideFiles writes those that the points give: the diagonal, and the order if there is one.
+// attachSideFiles writes the diagonal, and the order if there is one.
 func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
 	attach := func(name string, content []byte) error {
 		return w.Attach(ctx, name, func(out io.Writer) error {
@@ -162,15 +171,16 @@ func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
 	if err := attach(pass.DiagonalFile, tall.Bytes(c.diagonal)); err != nil || c.ordering == nil {
 		return err
 	}
-	return attach(pass.OrderFile, tall.Bytes(c.ordering.order))
+	return attach(pass.OrderFile, tall.Bytes(c.points.order))
 }
 
-// openForBuild returns the quickest way to the entries that are to be rounded for a store.
+// openForBuild returns the fastest way to compute entries that will be rounded for a store.
 func (c *Computed) openForBuild(ctx context.Context) (open openFunc, release func(), err error) {
 	l, err := c.loadLattice(ctx)
 	if errors.Is(err, errOffLattice) {
 		return c.Open, func() {}, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, nil, err
 	}
 	return l.Open, l.release, nil
@@ -248,14 +258,15 @@ func Repair(ctx context.Context, ws *pass.Workspace, dir string) (blocks []int, 
 	if err != nil {
 		return nil, err
 	}
-	if blocks, err = w.Missing(ctx); err == nil {
-		err = c.attachSideFiles(ctx, w)
+	defer func() { err = closing(err, c) }()
+	if blocks, err = w.Missing(ctx); err != nil {
+		return nil, err
 	}
-	if err == nil {
-		err = c.write(ctx, w, blocks)
+	if err := c.attachSideFiles(ctx, w); err != nil {
+		return blocks, err
 	}
-	if err == nil {
-		err = w.Commit(ctx)
+	if err := c.write(ctx, w, blocks); err != nil {
+		return blocks, err
 	}
-	return blocks, closing(err, c)
+	return blocks, w.Commit(ctx)
 }

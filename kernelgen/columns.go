@@ -4,6 +4,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
+
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
 )
 
 // A sourceColumn is the column of the input that a feature comes from. The features of a category share one.
@@ -12,22 +15,22 @@ type sourceColumn struct {
 	number   int
 	name     string // from the header, or else such as "column 3" or "feature 17"
 	category bool
-	place    int // among all the file's columns, from 1; 0 without columns
+	position int // among all the file's columns, from 1; 0 without columns
 }
 
 // sourceColumns returns the column of each feature, by id. A column that is 0 throughout has no id.
 func (p *Points) sourceColumns() []sourceColumn {
 	schema := p.Schema()
 	others := map[int]bool{schema.LabelColumn: true, schema.WeightColumn: true}
-	for _, place := range slices.Concat(schema.LabelColumns, schema.IgnoredColumns) {
-		others[place] = true
+	for _, position := range slices.Concat(schema.LabelColumns, schema.IgnoredColumns) {
+		others[position] = true
 	}
 	columns := make([]sourceColumn, len(p.index))
-	for number, place, index := 0, 1, 1; index <= schema.Features; number, place = number+1, place+1 {
-		for others[place] {
-			place++
+	for number, position, index := 0, 1, 1; index <= schema.Features; number, position = number+1, position+1 {
+		for others[position] {
+			position++
 		}
-		c, width := sourceColumn{number: number, name: fmt.Sprint("column ", place), place: place}, 1
+		c, width := sourceColumn{number: number, name: fmt.Sprint("column ", position), position: position}, 1
 		if number < len(schema.FeatureNames) && schema.FeatureNames[number] != "" {
 			c.name = schema.FeatureNames[number]
 		}
@@ -45,7 +48,7 @@ func (p *Points) sourceColumns() []sourceColumn {
 		first = 0
 	}
 	for id, c := range columns {
-		if c.place == 0 {
+		if c.position == 0 {
 			number := int(min(p.index[id]-first, math.MaxInt32))
 			columns[id] = sourceColumn{number: number, name: fmt.Sprint("feature ", p.index[id])}
 		}
@@ -53,14 +56,19 @@ func (p *Points) sourceColumns() []sourceColumn {
 	return columns
 }
 
-// describeColumn returns what messages call a column, and how to be rid of it.
-func (p *Points) describeColumn(c sourceColumn) (name, removal string) {
-	name = c.name
-	if names := p.Schema().FeatureNames; c.place > 0 && c.number < len(names) {
-		name = fmt.Sprintf("column %d (%.48q)", c.place, names[c.number])
+// describeColumn returns what messages call a column.
+func (p *Points) describeColumn(c sourceColumn) string {
+	if names := p.Schema().FeatureNames; c.position > 0 && c.number < len(names) {
+		return fmt.Sprintf("column %d (%.48q)", c.position, names[c.number])
 	}
-	if c.place == 0 || p.Name() == matrixName {
-		return name, "remove it from the data"
+	return c.name
+}
+
+// warnOfColumn gives a warning that begins with a column's name, and ends by saying how to leave the column out.
+func (p *Points) warnOfColumn(c sourceColumn, code, format string, args ...any) {
+	removal := "remove it from the data"
+	if c.position > 0 && p.Name() != matrixName {
+		removal, args = "leave it out with %s", append(args, problem.IgnoreColumns.To(fmt.Sprint(c.position)))
 	}
-	return name, fmt.Sprintf("leave it out with Options.IgnoreColumns=%d", c.place)
+	tall.Warn(p.space, code, "%s: %s "+format+" "+removal, append([]any{p.Name(), p.describeColumn(c)}, args...)...)
 }

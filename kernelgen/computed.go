@@ -12,15 +12,20 @@ import (
 	"github.com/zeebo/xxh3"
 
 	"github.com/nysstream/nysstream/internal/kernels"
-	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/locality"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
-// DefaultTolerance is the command's tolerance. It about quarters a store and doubles the speed of a pass.
+// DefaultTolerance is the command's tolerance. It makes a store about four times smaller, and a pass twice as fast.
 const DefaultTolerance = 1e-7
+
+// leastTolerance is the smallest that float64 arithmetic can be relied on to keep.
+const leastTolerance = 1e-12
 
 // Options define a kernel matrix over some rows.
 type Options struct {
@@ -43,14 +48,14 @@ func (o Options) Validate() error {
 	switch {
 	case o.BlockColumns < 0:
 		return fmt.Errorf("a block of %d columns: it needs at least 1", o.BlockColumns)
-	case o.Tolerance != 0 && !(o.Tolerance >= 1e-12 && o.Tolerance < 1):
+	case o.Tolerance != 0 && !(o.Tolerance >= leastTolerance && o.Tolerance < 1):
 		return fmt.Errorf("the tolerance is %g: it must be from 1e-12 to below 1, or 0 for lossless", o.Tolerance)
 	case !slices.Contains([]Order{"", OrderNone, OrderLocality, OrderAuto}, o.Order):
 		return fmt.Errorf("there is no order %q: choose none, locality or auto", o.Order)
-	case slices.ContainsFunc(o.FeatureScales, func(s float64) bool { return !(s >= 0 && s <= 1e100) }):
-		return errors.New("each of Options.FeatureScales must be a number from 0 to 1e100")
+	case slices.ContainsFunc(o.FeatureScales, func(s float64) bool { return !(s >= 0 && s <= largestEntry) }):
+		return problem.New("bad_feature_scales", "each of %s must be a number from 0 to 1e100", problem.FeatureScales)
 	case o.Kernel.function().Precomputed && o.Order == OrderLocality:
-		return errors.New("a precomputed kernel has no points to order: leave Options.Order out")
+		return problem.New("precomputed_order", "a precomputed kernel has no points to order: leave %s out", problem.Order)
 	case o.Kernel.function().Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
 		o.FeatureScales != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
@@ -71,22 +76,21 @@ type Computed struct {
 	points   *Points
 	info     pass.Info
 	diagonal []float64
-	reserved int        // how many of the points' reservations are not the matrix's
-	block    *tiles     // reused from block to block
-	ordering *ordering  // nil in the file's order
-	leaves   *leafTiles // in place of block, where an ordered matrix's leaves give its entries
-	matrix   *matrix    // in place of block, for a precomputed kernel
+	reserved int                // the number of the points' reservations that came before the matrix's own
+	block    *tiles             // reused from block to block
+	ordering *locality.Ordering // nil in the file's order
+	leaves   *leafTiles         // in place of block, where an ordered matrix's leaves give its entries
+	matrix   *matrix            // in place of block, for a precomputed kernel
 }
 
 // ReadFile is Read for the file at path, or for standard input if path is "-".
 func ReadFile(ctx context.Context, w *pass.Workspace, path string, format dataset.Options, o Options) (*Computed, error) {
-	s := w
-	format.Threads, format.Memory = cmp.Or(format.Threads, s.Threads()), cmp.Or(format.Memory, s.Limit())
-	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(s))
+	format.Threads, format.Memory = cmp.Or(format.Threads, w.Threads()), cmp.Or(format.Memory, w.Limit())
+	format.Scratch = cmp.Or(format.Scratch, tall.ScratchDir(w))
 	format.Missing = cmp.Or(format.Missing, o.Missing)
 	format.Precomputed = format.Precomputed || o.Kernel.function().Precomputed
 	if format.Warn == nil && format.OnWarning == nil {
-		format.OnWarning = func(p *pass.Problem) { tall.Warn(s, p.Code, "%w", p) }
+		format.OnWarning = func(p *pass.Problem) { tall.Warn(w, p.Code, "%w", p) }
 	}
 	if err := o.Validate(); err != nil {
 		return nil, err
@@ -95,7 +99,7 @@ func ReadFile(ctx context.Context, w *pass.Workspace, path string, format datase
 	if err != nil {
 		return nil, err
 	}
-	c, err := Read(ctx, s, in, o)
+	c, err := Read(ctx, w, in, o)
 	if closeErr := in.Close(); err == nil && closeErr != nil {
 		return nil, closing(closeErr, c)
 	}
@@ -115,25 +119,27 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	if o.Kernel.function().Precomputed {
 		return readPrecomputed(ctx, l, in, o)
 	}
-	err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return l.add(ctx, b) })
-	if err == nil {
-		err = l.finish(ctx, in.Schema())
-	}
-	if err == nil {
-		err = l.arrange(ctx, o)
-	}
-	if err != nil {
-		return nil, closing(err, l)
-	}
-	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
-	if err == nil {
-		l.checkIdentifiers(l.checkDominance())
-		err = l.checkBandwidth(ctx)
-	}
+	c, err := l.readPoints(ctx, in, o)
 	if err != nil {
 		return nil, closing(err, l)
 	}
 	return c, nil
+}
+
+// readPoints is Read for rows of features.
+func (l *loader) readPoints(ctx context.Context, in Rows, o Options) (*Computed, error) {
+	if err := l.load(ctx, in, l.add); err != nil {
+		return nil, err
+	}
+	if err := l.arrange(ctx, o); err != nil {
+		return nil, err
+	}
+	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
+	if err != nil {
+		return nil, err
+	}
+	l.checkIdentifiers(l.checkDominance())
+	return c, l.checkBandwidth(ctx)
 }
 
 // New returns the kernel matrix of points that are already there. Closing it closes them.
@@ -155,10 +161,23 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 		return nil, err
 	}
 	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())
-	err = parallel.Each(ctx, threads, tiling.Count(p.Len(), tiling.Side), func(worker, i int) error {
-		e, span := c.block.workers[worker], tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
-		if g.kernel.Family == kernels.OfProduct || g.kernel.Family == kernels.OfVectors { // a point's distance to itself needs no look at it
-			if err := e.seek(p, span); err != nil {
+	if err := c.computeDiagonal(ctx); err != nil {
+		return nil, err
+	}
+	if p.order != nil {
+		if err := c.listTiles(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return c, c.checkTiny()
+}
+
+// computeDiagonal fills in the diagonal and its largest entry.
+func (c *Computed) computeDiagonal(ctx context.Context) error {
+	err := c.points.eachStrip(ctx, func(worker int, span tiling.Span) error {
+		e := c.block.workers[worker]
+		if !e.kernel.Decays() { // otherwise the rows need not be read, for a point's distance to itself is 0
+			if err := e.seek(c.points, span); err != nil {
 				return err
 			}
 		}
@@ -166,30 +185,40 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return err
 	}
 	for i, v := range c.diagonal {
 		c.info.Scale = max(c.info.Scale, math.Abs(v))
 		if !(c.info.Scale <= largestEntry) {
-			return nil, fmt.Errorf("%s: the kernel of this row with itself is %g, too large to work with: "+
-				"scale the features with Options.Scale, or lower Kernel.Gamma", p.Where(i), v)
+			return problem.New("kernel_too_large", "%s: the kernel of this row with itself is %g, too large to work with: "+
+				"scale the features with %s, or lower %s", c.points.Where(i), v, problem.Scale, problem.Gamma)
 		}
 	}
-	if p.order != nil {
-		if c.ordering, err = newOrdering(ctx, p, c.grid(), tolerance); err != nil {
-			return nil, err
-		}
-		c.info.Ordering = c.ordering
-		if c.ordering.evaluates(g.kernel, tolerance) {
-			c.leaves = &leafTiles{ordering: c.ordering}
-		}
+	return nil
+}
+
+// listTiles finds the tiles that an ordered matrix keeps.
+func (c *Computed) listTiles(ctx context.Context) error {
+	p, kernel, tolerance := c.points, c.block.geometry.kernel, c.info.Tolerance
+	tree, err := p.loadTree(ctx)
+	if err != nil {
+		return err
 	}
-	return c, c.checkTiny()
+	c.ordering, err = locality.NewOrdering(ctx, tree, c.grid(), tree.Reach(kernel, tolerance), p.space.Threads())
+	if err != nil {
+		return err
+	}
+	c.info.Ordering = c.ordering
+	if tree.Evaluates(kernel, tolerance) {
+		c.leaves = &leafTiles{Tree: tree, reach: c.ordering.Reach}
+	}
+	return p.reserve(ctx, "the list of tiles", c.ordering.Bytes)
 }
 
 // Squares of entries, summed over the matrix, must stay far from the ends of float64.
 const largestEntry, smallestEntry = 1e100, 1e-100
 
+// checkTiny refuses a matrix whose entries would underflow when they are squared.
 func (c *Computed) checkTiny() error {
 	if s := c.info.Scale; s > 0 && s < smallestEntry {
 		return fmt.Errorf("%s: the kernel's largest entry is %g, too small to work with: scale the data up",
@@ -236,7 +265,7 @@ func (p *Points) meta() []byte {
 	if p.order != nil {
 		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))
 	}
-	meta, _ := json.Marshal(m) // all finite
+	meta, _ := json.Marshal(m) // it fails only for numbers that are not finite
 	return meta
 }
 
@@ -262,7 +291,7 @@ func (c *Computed) Diagonal(context.Context) ([]float64, error) {
 	return c.diagonal, nil
 }
 
-// checkOpen returns an error unless so many workers can read the columns [lo, hi) of the points' kernel.
+// checkOpen returns an error unless the given number of workers can read the columns [lo, hi) of the points' kernel.
 func (p *Points) checkOpen(lo, hi, workers int) error {
 	switch {
 	case p.Len() == 0:
@@ -296,8 +325,8 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 		}
 	}
 	c.block.first = lo
-	return c.block, c.block.load(ctx, hi-lo, func(r *rows, span tiling.Span) error {
-		return c.points.readPlaces(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi}, c.points.order)
+	return c.block, c.block.load(ctx, hi-lo, func(r *sparse.Rows, span tiling.Span) error {
+		return c.points.table.Read(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi}, c.points.order)
 	})
 }
 
@@ -313,16 +342,14 @@ func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (p
 	if c.matrix != nil {
 		return c.matrix.columns(index), nil
 	}
-	return c.points.openTiles(ctx, c.block.geometry, workers, len(index), func(r *rows, span tiling.Span) error {
-		return c.points.gather(r, index[span.Lo:span.Hi])
-	})
+	return c.points.openColumns(ctx, c.block.geometry, workers, index)
 }
 
 // Close closes the points.
 func (c *Computed) Close() error {
 	c = c.orZero()
 	if c.matrix != nil {
-		c.matrix.values.close()
+		c.matrix.values.Close()
 	}
 	return c.points.Close()
 }

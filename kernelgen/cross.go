@@ -16,6 +16,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/locality"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -36,7 +37,7 @@ func (p *Points) Against(z *Points) pass.OpenFunc {
 	}
 }
 
-// Mapped is a run of new rows after Points.Map. It is good until the callback returns.
+// Mapped is a run of new rows after Points.Map. It is valid until the callback returns.
 type Mapped struct {
 	Values *mat.Dense // k(x, points)·weights, a row for each x
 	Self   []float64  // k(x, x); nil for a precomputed kernel, whose new rows do not say
@@ -69,23 +70,22 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	if err != nil {
 		return err
 	}
-	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: 4 * tiling.Side}
+	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: chunkRows}
 	if p.order != nil && p.function().Decays() && shift == 0 {
-		if m.locality, err = p.locate(ctx); err == nil {
-			m.weights, err = tall.Permute(ctx, weights, p.order)
+		if m.tree, err = p.loadTree(ctx); err != nil {
+			return err
 		}
-		if err != nil {
+		if m.weights, err = tall.Permute(ctx, weights, p.order); err != nil {
 			return err
 		}
 		defer m.weights.Close()
-		m.chunk *= 4 // so that a leaf is near enough rows to be worth its packing
+		m.chunk *= 4 // a leaf is packed once for each chunk, and only some of its rows are near that leaf
 	}
-	// New rows may be much longer than a few landmarks suggest, so a chunk also ends by its entries.
 	need := func() int64 {
 		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes(1) + 48*chunkEntries +
 			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(weights.Cols())))
 	}
-	for m.chunk > 8 && !p.space.Fits(2*need()) {
+	for m.chunk > leastChunkRows && !p.space.Fits(2*need()) {
 		m.chunk /= 2
 	}
 	release, err := p.space.Reserve(ctx, "mapping new rows", need())
@@ -107,26 +107,31 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	}
 	seen.warnOfShift(p, g, in)
 	if m.dropped {
-		p.space.Warn(fmt.Sprintf("%s has features beyond the %d of %s, and kernel %q cannot see them: remove them, "+
-			"or train on rows that have them", in.Name(), g.dense, p.Name(), g.kernel.Name))
+		tall.Warn(p.space, "unseen_features", "%s has features beyond the %d of %s, and kernel %q cannot see them: remove them, "+
+			"or train on rows that have them", in.Name(), g.dense, p.Name(), g.kernel.Name)
 	}
 	return m.flush(ctx)
 }
 
-const chunkEntries = 1 << 17
+const (
+	// A chunk of new rows has chunkRows of them, or as few as leastChunkRows if memory is short.
+	chunkRows, leastChunkRows = 4 * tiling.Side, 8
+	// New rows may be much longer than the points, so a chunk also ends at this many more entries than expected.
+	chunkEntries = 1 << 17
+)
 
 // mapper divides new rows into chunks, one for each worker, and computes them when all are full.
 type mapper struct {
-	points   *Points
-	name     string
-	weights  *pass.Tall
-	shift    float64
-	emit     func(Mapped) error
-	chunk    int
-	workers  []*mapWorker
-	filling  int
-	locality *locality // nil unless far points are skipped; the weights are then in its order
-	dropped  bool      // whether a feature had no place in the rows of a caller's kernel
+	points  *Points
+	name    string
+	weights *pass.Tall
+	shift   float64
+	emit    func(Mapped) error
+	chunk   int
+	workers []*mapWorker
+	filling int            // the worker whose chunk takes the next row
+	tree    *locality.Tree // nil unless far points are skipped; the weights are then in its order
+	dropped bool           // whether a feature had no place in the rows of a caller's kernel
 }
 
 type mapWorker struct {
@@ -153,7 +158,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		}
 		r := &w.panels[n/tiling.Side].raw
 		if n%tiling.Side == 0 {
-			r.reset()
+			r.Reset()
 		}
 		for e := b.Start[i]; e < b.Start[i+1]; e++ {
 			id := m.points.find(b.Index[e])
@@ -164,9 +169,9 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 			if id < 0 && w.kernel.Family == kernels.OfVectors {
 				id = m.slotID(w.geometry, b.Index[e])
 			}
-			r.add(id, b.Value[e])
+			r.Add(id, b.Value[e])
 		}
-		r.endRow()
+		r.EndRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
 		w.entries += b.Start[i+1] - b.Start[i]
 		if n+1 < m.chunk && w.entries < chunkEntries+m.chunk*int(w.geometry.entries) {
@@ -193,14 +198,20 @@ func (m *mapper) slotID(g *geometry, index uint64) int32 {
 
 func (m *mapper) flush(ctx context.Context) error {
 	err := parallel.Each(ctx, len(m.workers), len(m.workers), func(_, i int) error { return m.compute(ctx, m.workers[i]) })
+	if err != nil {
+		return err
+	}
 	for _, w := range m.workers {
-		if err == nil && len(w.lines) > 0 {
-			err = m.emitChunk(w)
+		if len(w.lines) == 0 {
+			break
+		}
+		if err := m.emitChunk(w); err != nil {
+			return err
 		}
 		w.labels, w.lines, w.entries = w.labels[:0], w.lines[:0], 0
 	}
 	m.filling = 0
-	return err
+	return nil
 }
 
 func (m *mapper) emitChunk(w *mapWorker) error {
@@ -228,21 +239,21 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 	panels := w.panels[:tiling.Count(n, tiling.Side)]
 	for t := range panels {
 		panels[t].prepare(w.geometry)
-		w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.len()], &panels[t].split)
+		w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.Len()], &panels[t].split)
 	}
 	w.out.Zero()
-	if m.locality != nil {
-		w.order = m.locality.order
-		w.near.find(m.points, m.locality, panels)
-		if m.locality.evaluates(w.kernel, m.points.metadata.Tolerance) {
+	if m.tree != nil {
+		w.order = m.tree.Rows
+		w.near.find(m.points, m.tree, panels)
+		if m.tree.Evaluates(w.kernel, m.points.metadata.Tolerance) {
 			return m.computeNear(ctx, w)
 		}
 	}
 	for s := range tiling.Count(m.points.Len(), tiling.Side) {
-		if m.locality != nil && len(w.near.rows[s]) == 0 {
+		if m.tree != nil && len(w.near.rows[s]) == 0 {
 			continue
 		}
-		span := tiling.Span{Hi: m.points.Len()}.Piece(s, tiling.Side)
+		span := m.points.strip(s)
 		weights, err := tall.Read(m.weights, span.Lo, span.Hi, &w.buffer)
 		if err = errors.Join(err, ctx.Err(), w.seek(m.points, span)); err != nil {
 			return err
@@ -250,8 +261,8 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 		w.packed.Pack(weights, linalg.N)
 		for t := range panels {
 			lo := t * tiling.Side
-			if m.locality != nil && !slices.ContainsFunc(w.near.rows[s],
-				func(i int32) bool { return int(i)/tiling.Side == t }) {
+			inPanel := func(row int32) bool { return int(row)/tiling.Side == t }
+			if m.tree != nil && !slices.ContainsFunc(w.near.rows[s], inPanel) {
 				continue
 			}
 			tile := w.tile(&panels[t])
@@ -264,35 +275,19 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 	return nil
 }
 
-// shiftEqual takes shift off the entries whose two rows are the same.
+// shiftEqual subtracts shift from the entry between each new row and the first point equal to it.
 func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) {
+	const rounding = 1e-9 // an entry farther than this from the diagonal's cannot be between equal rows
 	w.own = linalg.Grow(w.own, tile.Rows)
 	w.diagonal(w.own, &w.strip.split)
 	for i, own := range w.own {
 		for j, v := range tile.Row(i) {
-			if math.Abs(v-own) <= 1e-9*math.Abs(own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
+			if math.Abs(v-own) <= rounding*math.Abs(own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
 				tile.Set(i, j, v-shift)
 				matched[j] = true
 			}
 		}
 	}
-}
-
-// openCrossTiles is openTiles for other points, whose rows may be much longer.
-func (p *Points) openCrossTiles(ctx context.Context, g *geometry, workers int, z *Points) (*tiles, error) {
-	longer := max(0, z.starts[z.Len()]-int64(z.Len())*g.entries)
-	release, err := p.space.Reserve(ctx, "the kernel at the centroids", 65*longer)
-	if err != nil {
-		return nil, err
-	}
-	t, err := p.openTiles(ctx, g, workers, z.Len(), z.read)
-	if err != nil {
-		release()
-		return nil, err
-	}
-	releaseTiles := t.release
-	t.release = func() { releaseTiles(); release() }
-	return t, nil
 }
 
 // WorkingBytes estimates the memory for evaluating the kernel between the points and n of them or, with centroids set,
@@ -305,7 +300,7 @@ func (p *Points) WorkingBytes(n int, centroids bool) int64 {
 	g := p.geometry
 	p.mu.Unlock()
 	if g == nil { // not worth a sweep over the points: take every feature for a rare one
-		entries := p.starts[p.Len()]/int64(p.Len()) + 1
+		entries := p.table.Entries()/int64(p.Len()) + 1
 		g = &geometry{index: p.index, rows: p.Len(), entries: entries, scattered: entries}
 	}
 	if centroids {
@@ -321,19 +316,20 @@ func (p *Points) Matrix(ctx context.Context, rows []int) (k *mat.Dense, err erro
 		return nil, err
 	}
 	defer func() { err = closing(err, q) }()
-	q.geometry, _ = p.loadGeometry(ctx) // a failure comes again below
+	q.geometry, _ = p.loadGeometry(ctx) // on failure, Against tries again and reports it
 	b, err := q.Against(q)(ctx, p.space.Threads())
 	if err != nil {
 		return nil, err
 	}
-	all := tiling.Span{Hi: q.Len()}
-	w := linalg.New(all.Hi, all.Hi)
-	err = parallel.Each(ctx, p.space.Threads(), tiling.Count(all.Hi, tiling.Side), func(worker, s int) (err error) {
-		for t := 0; t <= s && err == nil; t++ {
-			rows, cols := all.Piece(s, tiling.Side), all.Piece(t, tiling.Side)
-			err = b.Fill(worker, linalg.ToGonum(w.Slice(rows.Lo, rows.Hi, cols.Lo, cols.Hi)), rows.Lo, cols.Lo)
+	w := linalg.New(q.Len(), q.Len())
+	err = q.eachStrip(ctx, func(worker int, rows tiling.Span) error {
+		for t := range rows.Lo/tiling.Side + 1 {
+			cols := q.strip(t)
+			if err := b.Fill(worker, linalg.ToGonum(w.Slice(rows.Lo, rows.Hi, cols.Lo, cols.Hi)), rows.Lo, cols.Lo); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	})
 	w.MirrorLower()
 	return linalg.ToGonum(w), closing(err, b)

@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -21,11 +22,11 @@ const (
 	distanceCure  = "turn each distance d into a similarity such as exp(−d²/(2α)), or give the points themselves"
 )
 
-// verdict says whether a precomputed matrix holds distances.
-type verdict int
+// distanceEvidence says whether a precomputed matrix holds distances.
+type distanceEvidence int
 
 const (
-	notDistances verdict = iota
+	notDistances distanceEvidence = iota
 	likelyDistances
 	surelyDistances
 )
@@ -45,7 +46,7 @@ func (c *Computed) checkDistances() error {
 			}
 		}
 	}
-	switch judgeDistances(linalg.ToGonum(sample)) {
+	switch classifyDistances(linalg.ToGonum(sample)) {
 	case surelyDistances:
 		return fmt.Errorf("%s holds distances, and a kernel holds similarities: %s", c.points.Name(), distanceCure)
 	case likelyDistances:
@@ -54,7 +55,7 @@ func (c *Computed) checkDistances() error {
 	return nil
 }
 
-// warnOfDistances judges a store by its first tile. A failure to read that is left for the first pass to report.
+// warnOfDistances warns if a store's first tile holds distances. A failure to read it is left for the first pass to report.
 func (s *Stored) warnOfDistances(ctx context.Context) {
 	info := s.Info()
 	diagonal, err := s.Diagonal(ctx)
@@ -68,23 +69,30 @@ func (s *Stored) warnOfDistances(ctx context.Context) {
 	}
 	side := min(width, tiling.Side)
 	tile, n := mat.NewDense(side, side, nil), min(side, distanceSample)
-	if closing(b.Fill(0, tile, 0, 0), b) == nil && judgeDistances(tile.Slice(0, n, 0, n)) != notDistances {
+	if closing(b.Fill(0, tile, 0, 0), b) == nil && classifyDistances(tile.Slice(0, n, 0, n)) != notDistances {
 		s.points.warnOfDistances()
 	}
 }
 
 func (p *Points) warnOfDistances() {
-	p.space.Warn(fmt.Sprintf("%s seems to hold distances, and a kernel holds similarities: if so, no method gives "+
-		"a useful result until you %s", p.Name(), distanceCure))
+	tall.Warn(p.space, "distances_not_kernel", "%s seems to hold distances, and a kernel holds similarities: if so, no method gives "+
+		"a useful result until you %s", p.Name(), distanceCure)
 }
 
 func zeroDiagonal(diagonal []float64, scale float64) bool {
 	return max(-slices.Min(diagonal), slices.Max(diagonal)) <= distanceSlack*scale
 }
 
-// judgeDistances tells distances, plain or squared, from the other symmetric matrices with a zero diagonal, which are
+// classifyDistances tells distances, plain or squared, from the other symmetric matrices with a zero diagonal, which are
 // the weights of graphs.
-func judgeDistances(d mat.Matrix) verdict {
+func classifyDistances(d mat.Matrix) distanceEvidence {
+	const (
+		triangleSlack = 0.02 // allows for entries printed with few digits
+		// Rows that are alike have a small distance but a large weight, so the entries' correlation with the rows'
+		// differences is positive for distances and negative for a graph. With few rows it may be chance.
+		distanceCorrelation, distanceRows = 0.5, 8
+		graphCorrelation, graphRows       = -0.3, 5
+	)
 	n, _ := d.Dims()
 	largest := mat.Max(d)
 	if largest <= 0 || mat.Min(d) < -distanceSlack*largest {
@@ -96,7 +104,7 @@ func judgeDistances(d mat.Matrix) verdict {
 		for j := range i {
 			gap := 0.0
 			for k := range n {
-				if root(i, j) > root(i, k)+root(k, j)+0.02 { // the triangle inequality, with room for few printed digits
+				if root(i, j) > root(i, k)+root(k, j)+triangleSlack { // the triangle inequality fails
 					return notDistances
 				}
 				if k != i && k != j {
@@ -109,11 +117,10 @@ func judgeDistances(d mat.Matrix) verdict {
 	if !slices.ContainsFunc(entries, func(v float64) bool { return v > 0 && v < 1 }) {
 		return notDistances // a graph without weights
 	}
-	// Rows that are alike have a small distance, but a large affinity.
 	switch r := stat.Correlation(entries, gaps, nil); {
-	case r > 0.5 && n >= 8:
+	case r > distanceCorrelation && n >= distanceRows:
 		return surelyDistances
-	case r < -0.3 && n >= 5:
+	case r < graphCorrelation && n >= graphRows:
 		return notDistances
 	}
 	return likelyDistances

@@ -1,15 +1,23 @@
 package kernelgen
 
 import (
-	"fmt"
 	"math"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-// checkDominance warns when the kernel sees little but one feature, and returns the place of its column, or 0.
+const (
+	// majority is just over a half, so that one of two features with equal shares does not pass by rounding.
+	majority = 0.501
+	// A feature dominates if it makes dominantShare of the kernel's measure, and dominantRatio times what the average
+	// other feature does. Without the ratio, any elongated cloud in the plane would count.
+	dominantShare, dominantRatio = 0.95, 100
+)
+
+// checkDominance warns when one feature all but decides the kernel. It returns the position of its column, or 0.
 func (l *loader) checkDominance() (named int) {
 	family := l.geometry.kernel.Family
 	if family == kernels.OfVectors {
@@ -38,25 +46,24 @@ func (l *loader) checkDominance() (named int) {
 		measure = "the inner products"
 	}
 	column := l.sourceColumns()[top]
-	name, removal := l.describeColumn(column)
-	// The typical other feature must be ten times smaller, or any elongated cloud in the plane would do.
-	ratio := 100.0
+	ratio := float64(dominantRatio)
 	if family == kernels.OfManhattan {
-		ratio = 10
+		ratio = math.Sqrt(ratio) // its contributions are not squares
 	}
+	dwarfsOthers := share > dominantShare && largest > ratio*(total-largest)/float64(others)
 	switch {
 	case others == 0, column.category:
 		return 0
-	case share > 0.501 && countsRows(l.summaries[top].Summary, l.Len()):
-		l.space.Warn(fmt.Sprintf("%s: %s seems to count the rows, and makes %.0f%% of %s: unless it means something, %s",
-			l.Name(), name, math.Floor(100*share), measure, removal))
-	case l.Scale() == dataset.ScaleNone && share > 0.95 && largest > ratio*(total-largest)/float64(others):
-		l.space.Warn(fmt.Sprintf("%s: %s makes %.0f%% of %s, so the other features hardly count: "+
-			"use Options.Scale=standard, or %s", l.Name(), name, math.Floor(100*share), measure, removal))
+	case share > majority && countsRows(l.summaries[top].Summary, l.Len()):
+		l.warnOfColumn(column, "row_number_column",
+			"seems to count the rows, and makes %.0f%% of %s: unless it means something,", math.Floor(100*share), measure)
+	case l.Scale() == dataset.ScaleNone && dwarfsOthers:
+		l.warnOfColumn(column, "dominant_feature", "makes %.0f%% of %s, so the other features hardly count: use %s, or",
+			math.Floor(100*share), measure, problem.Scale.To("standard"))
 	default:
 		return 0
 	}
-	return column.place
+	return column.position
 }
 
 // contribution is proportional to what a scaled feature adds, on average, to the kernel's distance or inner product.
@@ -75,22 +82,21 @@ func (l *loader) contribution(id int) float64 {
 
 // countsRows reports whether a feature has the range and variance of m evenly spaced whole numbers, in any order.
 func countsRows(s dataset.Summary, m int) bool {
+	const leastRows, rounding = 8, 1e-6 // fewer rows could match by chance
 	n := float64(m)
 	step := (s.Max - s.Min) / (n - 1)
-	return m >= 8 && step >= 1 && step == math.Trunc(step) && s.Min == math.Trunc(s.Min) &&
-		math.Abs(step*step*(n*n-1)/12-s.Variance) < 1e-6*s.Variance
+	return m >= leastRows && step >= 1 && step == math.Trunc(step) && s.Min == math.Trunc(s.Min) &&
+		math.Abs(step*step*(n*n-1)/12-s.Variance) < rounding*s.Variance
 }
 
-// checkIdentifiers warns of the columns that the reader took for IDs, but for the one at the place that has been named.
+// checkIdentifiers warns of the columns that the reader took for IDs, except the one at the position named.
 func (l *loader) checkIdentifiers(named int) {
 	if l.identifiers == nil {
 		return
 	}
 	for _, c := range l.sourceColumns() {
-		if c.place != named && slices.Contains(l.identifiers, c.place) {
-			name, removal := l.describeColumn(c)
-			l.space.Warn(fmt.Sprintf("%s: %s seems to hold IDs or row numbers: unless it means something, %s",
-				l.Name(), name, removal))
+		if c.position != named && slices.Contains(l.identifiers, c.position) {
+			l.warnOfColumn(c, "identifier_column", "seems to hold IDs or row numbers: unless it means something,")
 		}
 	}
 }

@@ -11,13 +11,14 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
-// evaluator is one worker's means to compute tiles. It keeps the last strip, which serves a whole row of tiles.
+// evaluator computes tiles for one worker. It keeps the last strip, which serves a whole row of tiles.
 type evaluator struct {
 	*geometry
-	share float64 // see geometry.cancellation
-	order []int32 // in which strips are counted; nil for the points' own
+	recomputeBelow float64 // see geometry.cancellation
+	order          []int32 // the order in which strips count the rows; nil for the points' own
 
 	strip   strip
 	span    tiling.Span // of strip
@@ -27,7 +28,7 @@ type evaluator struct {
 }
 
 func newEvaluator(g *geometry, tolerance float64) *evaluator {
-	return &evaluator{geometry: g, share: g.cancellation(tolerance)}
+	return &evaluator{geometry: g, recomputeBelow: g.cancellation(tolerance)}
 }
 
 // seek makes the rows in span the left operand.
@@ -36,8 +37,7 @@ func (e *evaluator) seek(p *Points, span tiling.Span) error {
 		return nil
 	}
 	e.span = tiling.Span{}
-	e.strip.raw.reset()
-	if err := p.readPlaces(&e.strip.raw, span, e.order); err != nil {
+	if err := p.table.Read(&e.strip.raw, span, e.order); err != nil {
 		return err
 	}
 	e.strip.prepare(e.geometry)
@@ -48,22 +48,22 @@ func (e *evaluator) seek(p *Points, span tiling.Span) error {
 // tile returns the kernel between the strip and a panel, in the evaluator's own buffer.
 func (e *evaluator) tile(p *panel) linalg.Mat {
 	e.buffer = linalg.Grow(e.buffer, tiling.Side*tiling.Stride)
-	padded := linalg.Mat{Rows: e.strip.raw.len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
+	padded := linalg.Mat{Rows: e.strip.raw.Len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
 	e.compute(padded, p)
-	return padded.ColRange(0, p.raw.len())
+	return padded.ColRange(0, p.raw.Len())
 }
 
-// among returns the kernel among the rows that p holds raw, in the evaluator's own buffer.
+// among returns the kernel among the rows of p.raw, in the evaluator's own buffer.
 func (e *evaluator) among(p *panel) linalg.Mat {
 	p.prepare(e.geometry)
 	raw := &e.strip.raw
-	e.span, raw.start = tiling.Span{}, append(raw.start[:0], p.raw.start...)
-	raw.id, raw.value = append(raw.id[:0], p.raw.id...), append(raw.value[:0], p.raw.value...)
+	e.span, raw.Start = tiling.Span{}, append(raw.Start[:0], p.raw.Start...)
+	raw.ID, raw.Value = append(raw.ID[:0], p.raw.ID...), append(raw.Value[:0], p.raw.Value...)
 	e.strip.prepare(e.geometry)
 	return e.tile(p)
 }
 
-// fill is tile into dst, without a copy when dst is laid out like the buffer.
+// fill writes the tile to dst. It needs no copy when dst is laid out like the buffer.
 func (e *evaluator) fill(dst linalg.Mat, p *panel) {
 	if dst.Cols == tiling.Side && dst.Stride == tiling.Stride {
 		e.compute(dst, p)
@@ -74,7 +74,7 @@ func (e *evaluator) fill(dst linalg.Mat, p *panel) {
 
 // compute writes the tile to the first columns of out, and may use the others.
 func (e *evaluator) compute(out linalg.Mat, p *panel) {
-	s, n := &e.strip, p.raw.len()
+	s, n := &e.strip, p.raw.Len()
 	switch dense := s.dense.ColRange(0, e.dense); {
 	case e.kernel.Family == kernels.OfVectors:
 		for i := range out.Rows {
@@ -83,7 +83,7 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 			}
 		}
 		return
-	case e.kernel.Family == kernels.OfManhattan: // halved and negated, to pass for an inner product
+	case e.kernel.Family == kernels.OfManhattan: // times −½, so that linalg.Distances can treat it as an inner product
 		linalg.AbsDiff(&e.mul, out, -0.5, dense, linalg.N, &p.packed, false)
 	case e.sparse > 0:
 		linalg.MulSparse(out, &s.left, &p.right)
@@ -91,19 +91,20 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 	default:
 		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, false)
 	}
-	for i := range out.Rows { // each row goes through all the steps while it is in the nearest cache
+	for i := range out.Rows { // each row goes through all the steps while it is in the L1 cache
 		row := out.Row(i)[:n]
-		ids, values := s.rare.row(i)
+		ids, values := s.rare.Row(i)
 		p.postings.addProducts(row, ids, values, e.kernel.Family == kernels.OfManhattan)
 		if e.kernel.Family == kernels.OfProduct {
 			e.finishProducts(row, i, p)
-		} else if linalg.Distances(row, p.norms, s.norms[i], e.share) {
+		} else if linalg.Distances(row, p.norms, s.norms[i], e.recomputeBelow) {
 			e.recomputeCancelled(row, i, p)
 		}
 		e.kernel.Apply(row, &e.scratch)
 	}
 }
 
+// finishProducts corrects a row of inner products for the features' origins, and normalises it if the kernel does.
 func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
 	if e.originWeights != nil {
 		linalg.Affine(row, 1, e.strip.shifts[i])
@@ -119,7 +120,7 @@ func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
 func (e *evaluator) recomputeCancelled(row []float64, i int, p *panel) {
 	norm := e.strip.norms[i]
 	for j, d := range row {
-		if d < e.share*(norm+p.norms[j]) {
+		if d < e.recomputeBelow*(norm+p.norms[j]) {
 			row[j] = e.distance(&e.strip.raw, i, &p.raw, j)
 		}
 	}
@@ -161,14 +162,13 @@ func newTiles(p *Points, g *geometry, tolerance float64, workers int) *tiles {
 	return t
 }
 
-// load prepares n columns, whose rows read appends a span at a time.
-func (t *tiles) load(ctx context.Context, n int, read func(r *rows, span tiling.Span) error) error {
+// load prepares n columns, whose rows read supplies a span at a time.
+func (t *tiles) load(ctx context.Context, n int, read func(r *sparse.Rows, span tiling.Span) error) error {
 	count := tiling.Count(n, tiling.Side)
 	t.columns = n
 	t.panels = append(t.panels, make([]panel, max(0, count-len(t.panels)))...)
 	return parallel.Each(ctx, len(t.workers), count, func(_, i int) error {
 		p := &t.panels[i]
-		p.raw.reset()
 		if err := read(&p.raw, tiling.Span{Hi: n}.Piece(i, tiling.Side)); err != nil {
 			return err
 		}
@@ -213,10 +213,12 @@ func (t *tiles) Close() error {
 	return nil
 }
 
-// openTiles returns the tiles of k(p, z) for the n rows that read appends.
-func (p *Points) openTiles(ctx context.Context, g *geometry, workers, n int, read func(*rows, tiling.Span) error,
+// openTiles returns the tiles of the kernel between p and n columns, whose rows read supplies. extraBytes is the memory
+// that those rows need beyond what as many points would.
+func (p *Points) openTiles(ctx context.Context, g *geometry, workers, n int, extraBytes int64,
+	read func(*sparse.Rows, tiling.Span) error,
 ) (*tiles, error) {
-	release, err := p.space.Reserve(ctx, "the kernel at the landmarks", g.panelBytes(n)+g.stripBytes(workers))
+	release, err := p.space.Reserve(ctx, "the kernel at the landmarks", g.panelBytes(n)+g.stripBytes(workers)+extraBytes)
 	if err != nil {
 		return nil, err
 	}
@@ -226,4 +228,18 @@ func (p *Points) openTiles(ctx context.Context, g *geometry, workers, n int, rea
 		return nil, closing(err, t)
 	}
 	return t, nil
+}
+
+// openColumns returns the tiles of the listed columns of K.
+func (p *Points) openColumns(ctx context.Context, g *geometry, workers int, index []int) (*tiles, error) {
+	return p.openTiles(ctx, g, workers, len(index), 0, func(r *sparse.Rows, span tiling.Span) error {
+		return p.table.Gather(r, index[span.Lo:span.Hi])
+	})
+}
+
+// openCrossTiles returns the tiles of the kernel between p and other points, whose rows may be much longer.
+func (p *Points) openCrossTiles(ctx context.Context, g *geometry, workers int, z *Points) (*tiles, error) {
+	extraEntries := max(0, z.table.Entries()-int64(z.Len())*g.entries)
+	return p.openTiles(ctx, g, workers, z.Len(), (entryBytes+scatteredBytes)*extraEntries,
+		func(r *sparse.Rows, span tiling.Span) error { return z.table.Read(r, span, nil) })
 }

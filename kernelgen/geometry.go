@@ -9,9 +9,10 @@ import (
 
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
-// tier is the route by which a feature enters the inner products.
+// tier is the way in which a feature enters the inner products.
 type tier uint8
 
 const (
@@ -22,21 +23,21 @@ const (
 )
 
 const (
-	// A pair of rows costs one step for a dense feature, about 1.3·density for a sparse one, and about 60·density²
-	// for a rare one.
+	// A feature's density is the share of the rows in which it is not 0. For a pair of rows, a dense feature costs 1,
+	// a sparse one about 1.3·density, and a rare one about 60·density². These are the densities at which those cross.
 	denseAbove = 0.7
 	rareBelow  = 0.02
 	// The L1 distance has no sparse product, and its dense steps cost more.
 	manhattanRareBelow = 0.15
 	// With this few features, the other tiers' bookkeeping outweighs what they save.
 	fewFeatures = 24
-	// maxSparse bounds the sparse tier's dense panel.
+	// maxSparse bounds the features in the sparse tier, whose right operand is held dense.
 	maxSparse = 4096
 	// maxRowLength bounds the dense rows that a caller's kernel is given.
 	maxRowLength = 1 << 24
 )
 
-// route says what becomes of a feature's value x: factor·(x − centre) goes to a slot of its tier.
+// route says where a feature goes: for a value x, factor·(x − centre) is put in a slot of its tier.
 type route struct {
 	factor, centre float64
 	slot           int32
@@ -51,7 +52,7 @@ type geometry struct {
 	// zeroRow is the dense tier, then the constant one, of a row with no entries.
 	zeroRow       []float64
 	dense, sparse int
-	// Inner products of scaled rows must see the origins of features outside the dense tier, which are not subtracted.
+	// Inner products of scaled rows need a correction, because origins are subtracted only in the dense tier.
 	// A row's share of the correction is originTerm + Σ originWeights[id]·x.
 	originWeights []float64
 	originTerm    float64
@@ -83,7 +84,7 @@ func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 			p.metadata.File, p.metadata.Dimension, k.Name)
 	}
 	if p.geometry == nil {
-		summaries, err := p.summarise(ctx)
+		summaries, err := p.table.Summarise(ctx, len(p.index))
 		if err != nil {
 			return nil, err
 		}
@@ -92,15 +93,15 @@ func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 	return p.geometry, nil
 }
 
-func newGeometry(p *Points, k kernels.Kernel, summaries []summary) *geometry {
+func newGeometry(p *Points, k kernels.Kernel, summaries []sparse.Summary) *geometry {
 	g := &geometry{
 		kernel: k, index: p.index, routes: make([]route, len(summaries)+1),
-		rows: p.Len(), entries: p.starts[p.Len()]/int64(p.Len()) + 1,
+		rows: p.Len(), entries: p.table.Entries()/int64(p.Len()) + 1,
 	}
 	g.density = make([]float32, len(summaries))
 	g.least, g.most = math.Inf(1), math.Inf(-1)
 	for id, s := range summaries {
-		g.density[id] = float32(s.count) / float32(g.rows)
+		g.density[id] = float32(s.Count) / float32(g.rows)
 		g.least, g.most = min(g.least, s.Min), max(g.most, s.Max)
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}
@@ -112,14 +113,14 @@ func newGeometry(p *Points, k kernels.Kernel, summaries []summary) *geometry {
 	for id := range byDensity {
 		byDensity[id] = id
 	}
-	slices.SortStableFunc(byDensity, func(a, b int) int { return cmp.Compare(summaries[b].count, summaries[a].count) })
+	slices.SortStableFunc(byDensity, func(a, b int) int { return cmp.Compare(summaries[b].Count, summaries[a].Count) })
 	var constants []int
 	var scattered int64
 	for _, id := range byDensity {
 		r, s := &g.routes[id+1], summaries[id]
 		*r = route{factor: p.factor[id], tier: g.tierOf(s, p.Len())}
 		if r.tier == sparseTier || r.tier == rareTier {
-			scattered += int64(s.count)
+			scattered += int64(s.Count)
 		}
 		switch r.tier {
 		case denseTier:
@@ -147,10 +148,10 @@ func newGeometry(p *Points, k kernels.Kernel, summaries []summary) *geometry {
 	return g
 }
 
-func (g *geometry) tierOf(s summary, m int) tier {
-	density := float64(s.count) / float64(m)
+func (g *geometry) tierOf(s sparse.Summary, m int) tier {
+	density := float64(s.Count) / float64(m)
 	switch {
-	case s.count == m && s.Min == s.Max && g.kernel.Family != kernels.OfProduct:
+	case s.Count == m && s.Min == s.Max && g.kernel.Family != kernels.OfProduct:
 		return constantTier
 	case density > denseAbove, len(g.index) <= fewFeatures, g.kernel.Family == kernels.OfManhattan && density > manhattanRareBelow:
 		return denseTier
@@ -160,6 +161,7 @@ func (g *geometry) tierOf(s summary, m int) tier {
 	return rareTier
 }
 
+// place gives a feature the next slot of the dense row.
 func (g *geometry) place(r *route) {
 	r.slot = int32(len(g.zeroRow))
 	g.zeroRow = append(g.zeroRow, -r.factor*r.centre)
@@ -187,6 +189,7 @@ func (g *geometry) routeInOrder(p *Points) {
 	}
 }
 
+// correctOrigins fills in originWeights and originTerm.
 func (g *geometry) correctOrigins(p *Points) {
 	for id, r := range g.routes[1:] {
 		if shift := r.factor * p.origin[id]; r.tier != denseTier && shift != 0 {
@@ -199,21 +202,26 @@ func (g *geometry) correctOrigins(p *Points) {
 	}
 }
 
-// cancellation returns the share of ‖x‖² + ‖y‖² below which a distance from inner products is recomputed, so that
-// arithmetic uses up no more than the hundredth of the tolerance that rounding to the store's step leaves.
+// cancellation returns the share of ‖x‖² + ‖y‖² below which a distance from inner products is recomputed from
+// differences. It keeps the error of arithmetic within a hundredth of the tolerance; rounding for a store takes the rest.
 func (g *geometry) cancellation(tolerance float64) float64 {
+	const (
+		lossless     = 1.0 / 64 // loses at most six bits
+		largestShare = 0.25     // a distance above this loses so little that recomputing it would not help
+		roundoff     = 0x1p-53
+	)
 	if tolerance == 0 {
-		return 1.0 / 64
+		return lossless
 	}
 	// Each kernel changes by less than the relative error of the distance.
 	terms := float64(len(g.zeroRow)) + 4*float64(g.entries) + 8
-	return min(2*terms*0x1p-53/(tolerance/100), 0.25)
+	return min(2*terms*roundoff/(tolerance/100), largestShare)
 }
 
 // distance returns the squared Euclidean or the L1 distance of two rows from their differences.
-func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
-	xi, xv := a.row(i)
-	yi, yv := b.row(j)
+func (g *geometry) distance(a *sparse.Rows, i int, b *sparse.Rows, j int) (sum float64) {
+	xi, xv := a.Row(i)
+	yi, yv := b.Row(j)
 	for len(xi) > 0 || len(yi) > 0 {
 		var id int32
 		var d float64
@@ -235,10 +243,16 @@ func (g *geometry) distance(a *rows, i int, b *rows, j int) (sum float64) {
 	return sum
 }
 
-// rowBytes estimates the memory of a row once it is split, with a quarter added for uneven rows and spare capacity.
-func (g *geometry) rowBytes() int64 { return 8*int64(len(g.zeroRow)) + 15*g.entries + 50*g.scattered }
+// Once a row is split, each entry takes entryBytes, and one outside the dense tier takes scatteredBytes more. Both have
+// a quarter added for uneven rows and spare capacity.
+const entryBytes, scatteredBytes = 15, 50
 
-// stripBytes estimates the strips that so many workers hold at once.
+// rowBytes estimates the memory of a row once it is split.
+func (g *geometry) rowBytes() int64 {
+	return 8*int64(len(g.zeroRow)) + entryBytes*g.entries + scatteredBytes*g.scattered
+}
+
+// stripBytes estimates the strips that the workers hold at once.
 func (g *geometry) stripBytes(workers int) int64 {
 	return int64(min(workers, g.rows/tiling.Side+2)*min(tiling.Side, g.rows)) * g.rowBytes()
 }
@@ -248,7 +262,7 @@ func (g *geometry) panelBytes(n int) int64 {
 	return int64(n)*g.rowBytes() + 8*int64(g.dense)*int64(n+7) + 8*int64(g.sparse)*int64(n+63)
 }
 
-// ofMeans returns g as it is for rows that are the means of k clusters, which are longer than sparse points.
+// ofMeans adjusts g's memory estimates to the means of k clusters, which have more entries than sparse points do.
 func (g *geometry) ofMeans(k int) *geometry {
 	means, size, d := *g, int64(tiling.Count(g.rows, k)), int64(len(g.index))
 	means.entries = min(d, g.entries*size)

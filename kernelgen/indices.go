@@ -1,8 +1,7 @@
 package kernelgen
 
 import (
-	"fmt"
-
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
@@ -13,7 +12,7 @@ type indexCounts struct {
 }
 
 func (c *indexCounts) add(b *dataset.Batch) {
-	const enough = 1 << 15 // entries
+	const enough = 1 << 15 // entries to count; more would hardly change the frequencies
 	if c.count == nil {
 		c.count = map[uint64]int{}
 	}
@@ -46,6 +45,13 @@ func (c *indexCounts) mismatch(p *Points, g *geometry, offset int) (distance flo
 
 // warnOfShift warns when one side seems to count its features from 0 and the other from 1.
 func (c *indexCounts) warnOfShift(p *Points, g *geometry, in Rows) {
+	const (
+		// A shift must cut the mismatch to clearGain of itself. If one side lacks manyZeros expected uses of the index 0,
+		// that is evidence already, and slightGain is enough.
+		clearGain, slightGain, manyZeros = 0.5, 0.9, 10
+		leastMismatch                    = 1e-3 // below this, the indices fit as they are written
+		leastRows                        = 30   // fewer sparse rows can fit better by chance
+	)
 	if g.kernel.Precomputed || in.Schema().Features != 0 && p.Schema().Features != 0 {
 		return
 	}
@@ -61,20 +67,20 @@ func (c *indexCounts) warnOfShift(p *Points, g *geometry, in Rows) {
 		offsets = []int{1}
 	}
 	asWritten, unknown := c.mismatch(p, g, 0)
-	needed := 0.5
-	if zeros >= 10 {
-		needed = 0.9
+	needed := clearGain
+	if zeros >= manyZeros {
+		needed = slightGain
 	}
 	for _, offset := range offsets {
 		shifted, stillUnknown := c.mismatch(p, g, offset)
-		enoughRows := min(c.rows, p.Len()) >= 30 // a few sparse rows can fit better by chance
-		if asWritten > 1e-3 && shifted < needed*asWritten && (enoughRows || stillUnknown < unknown) {
+		enoughRows := min(c.rows, p.Len()) >= leastRows
+		if asWritten > leastMismatch && shifted < needed*asWritten && (enoughRows || stillUnknown < unknown) {
 			from, cure := 0, "add 1 to"
 			if offset < 0 {
 				from, cure = 1, "subtract 1 from"
 			}
-			p.space.Warn(fmt.Sprintf("%s: the indices seem shifted by one, as if they count from %d here and from %d "+
-				"in %s: %s each index, or write both files alike", in.Name(), from, 1-from, p.Name(), cure))
+			tall.Warn(p.space, "shifted_indices", "%s: the indices seem shifted by one, as if they count from %d here "+
+				"and from %d in %s: %s each index, or write both files alike", in.Name(), from, 1-from, p.Name(), cure)
 			return
 		}
 	}

@@ -3,11 +3,9 @@ package kernelgen
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/kernels"
-	"github.com/nysstream/nysstream/internal/tiling"
 )
 
 // The built-in kernels, with r = ‖x−y‖ and ρ = r/√α.
@@ -83,14 +81,13 @@ func (k Kernel) String() string {
 
 // OfSquaredDistances replaces squared Euclidean distances by the kernel's values at them, and reports whether the
 // kernel is a function of those.
+//
+// Deprecated: It served the automatic fit. [Points.Matrix] evaluates any kernel.
 func (k Kernel) OfSquaredDistances(x []float64) bool {
 	f := k.function().WithDefaults(1, 2) // so alpha is 1 by default
 	if f.Family != kernels.OfDistance {
 		return false
 	}
-	scratch := new(kernels.Scratch)
-	for part := range slices.Chunk(x, tiling.Side) {
-		f.Apply(part, scratch)
-	}
+	f.ApplyAll(x)
 	return true
 }

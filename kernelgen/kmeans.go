@@ -12,6 +12,7 @@ import (
 	"github.com/nysstream/nysstream/internal/kmeans"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
 // squaredDistance has no formula, so the tiles that it gives hold the squared distances themselves.
@@ -46,7 +47,7 @@ func (p *Points) KMeans(ctx context.Context, k, iterations int, rng *rand.Rand) 
 		return nil, err
 	}
 	defer release()
-	summaries, err := p.summarise(ctx)
+	summaries, err := p.table.Summarise(ctx, len(p.index))
 	if err != nil {
 		return nil, err
 	}
@@ -92,7 +93,7 @@ func (d *kMeansData) Measure(ctx context.Context, visit func(row, first int, dis
 	defer t.release()
 	return d.eachStrip(ctx, func(worker int, span tiling.Span) error {
 		e := t.workers[worker]
-		e.share = e.cancellation(tolerance)
+		e.recomputeBelow = e.cancellation(tolerance)
 		if err := e.seek(d.Points, span); err != nil {
 			return err
 		}
@@ -111,25 +112,25 @@ func (d *kMeansData) Average(ctx context.Context, assignment, sizes []int) error
 		return err
 	}
 	d.centres = d.emptyCopy()
-	ids := evenly(len(d.index), len(d.index)) // a row lists its features by rising index
+	ids := sparse.Evenly(len(d.index), len(d.index)) // a row lists its features by rising index
 	slices.SortFunc(ids, func(a, b int) int { return cmp.Compare(d.index[a], d.index[b]) })
 
 	group := min(len(sizes), max(1, maxSums/max(1, len(ids))))
 	sums := linalg.New(group, len(ids))
-	var mean rows
+	var mean sparse.Rows
 	for first := 0; first < len(sizes); first += group {
 		if err := d.sum(ctx, sums, assignment, first); err != nil {
 			return err
 		}
 		for c := first; c < min(first+group, len(sizes)); c++ {
-			mean.reset()
+			mean.Reset()
 			for _, id := range ids {
 				if sum := sums.At(c-first, id); sum != 0 {
-					mean.add(int32(id), sum/float64(sizes[c]))
+					mean.Add(int32(id), sum/float64(sizes[c]))
 				}
 			}
-			mean.endRow()
-			if err := d.centres.appendRows(ctx, &mean); err != nil {
+			mean.EndRow()
+			if err := d.centres.table.Append(ctx, &mean); err != nil {
 				return err
 			}
 		}
@@ -140,11 +141,11 @@ func (d *kMeansData) Average(ctx context.Context, assignment, sizes []int) error
 // sum overwrites row c of sums with the sum of the points in the cluster first+c.
 func (d *kMeansData) sum(ctx context.Context, sums linalg.Mat, assignment []int, first int) error {
 	sums.Zero()
-	return d.each(ctx, func(lo int, r *rows) error {
-		for i := range r.len() {
+	return d.table.Each(ctx, nil, func(lo int, r *sparse.Rows) error {
+		for i := range r.Len() {
 			if c := assignment[lo+i] - first; c >= 0 && c < sums.Rows {
 				sum := sums.Row(c)
-				ids, values := r.row(i)
+				ids, values := r.Row(i)
 				for e, id := range ids {
 					sum[id] += values[e]
 				}

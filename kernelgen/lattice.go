@@ -12,11 +12,12 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
 const (
-	// A value this many steps from its level is on it. In up to maxLattice features, that changes a squared distance by
+	// A value within onLattice steps is on its level. In up to maxLattice features, that changes a squared distance by
 	// less than 1e-10 of itself, which is a hundredth of latticeTolerance.
 	onLattice, latticeTolerance = 1e-13, 1e-8
 	// A value may be this far from its level, if its offset is kept.
@@ -27,7 +28,8 @@ const (
 var errOffLattice = errors.New("the points are not on a lattice")
 
 // lattice is a pass.Block for points whose values are at or near 256 evenly spaced levels, as pixels and counts often
-// are. The distances between their levels come exactly from products of bytes.
+// are. A level fits in a byte, so products of bytes give the distances between levels exactly. A step is the gap from
+// one level to the next, and a value's offset is its distance from the nearest level.
 type lattice struct {
 	points       *Points
 	kernel       kernels.Kernel
@@ -35,7 +37,7 @@ type lattice struct {
 	unit         float64 // the squared distance of one step
 	features     int
 	stride       int       // of bytes
-	bytes        []int8    // by place: each feature's level less 128 and, in a second half, any offsets
+	bytes        []int8    // by place: each feature's level minus 128 and, in a second half, any offsets
 	norms        []float64 // of the levels, squared
 	offsets      offsets
 	release      func()
@@ -46,26 +48,30 @@ type lattice struct {
 }
 
 type latticeWorker struct {
-	rows    rows
+	rows    sparse.Rows
 	strip   linalg.Integers
 	span    tiling.Span // of strip
 	near    [tiling.Side]int32
 	scratch kernels.Scratch
 }
 
-// latticePays reports whether a lattice is faster, given the share of its distances that need correcting. Its product
-// skips no zeros, and takes time by the bits: a step in float64 counts as 72, and a correction as ten products.
+// latticePays reports whether a lattice is faster than float64, given the share of its distances that need correcting.
+// Its product skips no zeros, and its cost for a feature is the number of bits that the processor multiplies.
 func (c *Computed) latticePays(corrected float64) bool {
+	const float64Cost, correctionCost = 72, 10 // in bits, and in products of the same pair
 	g := c.block.geometry
-	return float64(len(g.index)*linalg.IntegerBits())*(1+10*corrected) < 72*float64(int64(g.dense)+g.scattered)
+	return float64(len(g.index)*linalg.IntegerBits())*(1+correctionCost*corrected) < float64Cost*float64(int64(g.dense)+g.scattered)
 }
 
 // loadLattice returns the points as a lattice, or errOffLattice. The caller releases it.
 func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 	p, d := c.points, len(c.points.index)
-	if c.block == nil || c.leaves != nil || c.block.geometry.kernel.Family != kernels.OfDistance ||
-		c.info.Tolerance < latticeTolerance || d <= fewFeatures || d > maxLattice ||
-		slices.Min(p.factor) != slices.Max(p.factor) || !linalg.FastIntegers() || !c.latticePays(0) {
+	if c.block == nil || c.leaves != nil || c.block.geometry.kernel.Family != kernels.OfDistance {
+		return nil, errOffLattice
+	}
+	accurate := c.info.Tolerance >= latticeTolerance && d <= maxLattice
+	faster := d > fewFeatures && linalg.FastIntegers() && c.latticePays(0)
+	if !accurate || !faster || slices.Min(p.factor) != slices.Max(p.factor) {
 		return nil, errOffLattice
 	}
 	g := c.block.geometry
@@ -93,43 +99,48 @@ func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 		return nil, err
 	}
 	l.bytes, l.norms = make([]int8, p.Len()*l.stride), make([]float64, p.Len())
-	if _, err = l.largest(ctx, l.setLevels); err == nil && l.offsets.step > 0 {
-		err = l.loadOffsets(ctx, c)
+	if _, err := l.largest(ctx, l.setLevels); err != nil {
+		l.release()
+		return nil, err
 	}
-	if err != nil {
+	if err := l.loadOffsets(ctx, c); err != nil {
 		l.release()
 		return nil, err
 	}
 	return l, nil
 }
 
-// largest returns the most that f gives for any row.
+// largest calls f for every row, and returns its largest result.
 func (l *lattice) largest(ctx context.Context, f func(place int, ids []int32, values []float64) (float64, error),
 ) (float64, error) {
-	all, most := tiling.Span{Hi: l.points.Len()}, make([]float64, len(l.workers))
-	err := parallel.Each(ctx, len(l.workers), tiling.Count(all.Hi, tiling.Side), func(worker, piece int) error {
-		r, span := &l.workers[worker].rows, all.Piece(piece, tiling.Side)
-		r.reset()
-		err := l.points.readPlaces(r, span, l.points.order)
-		for i := 0; i < r.len() && err == nil; i++ {
-			var v float64
-			ids, values := r.row(i)
-			v, err = f(span.Lo+i, ids, values)
+	most := make([]float64, len(l.workers))
+	err := l.points.eachStrip(ctx, func(worker int, span tiling.Span) error {
+		r := &l.workers[worker].rows
+		if err := l.points.table.Read(r, span, l.points.order); err != nil {
+			return err
+		}
+		for i := range r.Len() {
+			ids, values := r.Row(i)
+			v, err := f(span.Lo+i, ids, values)
+			if err != nil {
+				return err
+			}
 			most[worker] = max(most[worker], v)
 		}
-		return err
+		return nil
 	})
 	return slices.Max(most), err
 }
 
-// level returns the level that is nearest to v, less 128, and the steps from it to v.
+// level returns the level that is nearest to v, minus 128, and the steps from it to v.
 func (l *lattice) level(v float64) (level int8, offset float64) {
 	x := (v - l.least) * l.steps
 	n := int(x + 0.5)
 	return int8(n - 128), x - float64(n)
 }
 
-// farthest returns the largest offset in a row. The zeros that it leaves out may have none.
+// farthest returns the largest offset in a row. It is errOffLattice if that is too large, or if the row leaves
+// out zeros and 0 is not a level.
 func (l *lattice) farthest(_ int, ids []int32, values []float64) (most float64, err error) {
 	for _, v := range values {
 		if _, offset := l.level(v); !(math.Abs(offset) <= most) {

@@ -17,15 +17,19 @@ type offsets struct {
 }
 
 type offsetRow struct {
-	own    int32   // the row crossed with itself, halved
-	extent int32   // the features up to the last that has an offset
+	own    int32   // the inner product of the row's levels with its offsets
+	extent int32   // the number of features up to the last that has an offset
 	norm   float64 // of the offsets
 	within float64 // the squared distance between levels below which the row's pairs are corrected
 }
 
-// loadOffsets returns errOffLattice unless the tolerance can be proved for every entry, in less time than it saves.
+// loadOffsets finds the offsets, if there are any. It returns errOffLattice unless every entry is provably within the
+// tolerance, and the corrections take less time than the lattice saves.
 func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
 	o := &l.offsets
+	if o.step == 0 {
+		return nil
+	}
 	o.rows = make([]offsetRow, l.points.Len())
 	longest, err := l.largest(ctx, func(place int, ids []int32, values []float64) (float64, error) {
 		bytes, r, squares := l.row(place), &o.rows[place], 0.0
@@ -42,18 +46,18 @@ func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
 	}
 	var entries int64
 	for i := range l.points.Len() {
-		entries = max(entries, l.points.starts[i+1]-l.points.starts[i])
+		entries = max(entries, l.points.table.Starts[i+1]-l.points.table.Starts[i])
 	}
-	// Offsets move a distance by at most moved, and those in bytes miss at most missed of that. Entries may be off by what
-	// rounding to the store's step leaves of the tolerance, less a hundredth for other arithmetic.
+	// Offsets change a distance by at most moved. Rounding them to bytes leaves an error of at most missed. slack is the
+	// tolerance, minus the rounding to the store's step and a hundredth for other arithmetic.
 	moved, missed := 2*longest, o.step*math.Sqrt(float64(entries))
 	gamma, slack := l.points.metadata.Kernel.Gamma*l.unit, 0.99*c.info.Tolerance-codec.Step(c.info.Tolerance)/2
 	// A correction also leaves out the square of the offsets' difference. The kernel's steepest slope is √(2γ/e).
 	if !(gamma*(moved+missed)*(moved+missed)+missed*math.Sqrt(2*gamma/math.E) <= slack) {
 		return errOffLattice
 	}
-	// At a distance d the entry moves by at most 2γ·moved·(d + moved)·exp(−γ(d − moved)²). Each round shows that this is
-	// within the slack from a lesser d on.
+	// At a distance d the entry moves by at most 2γ·moved·(d + moved)·exp(−γ(d − moved)²). Each round finds a smaller
+	// d from which on that is within the slack.
 	for i := range o.rows {
 		moved, d := o.rows[i].norm+longest, 255*math.Sqrt(float64(l.features))
 		for range 3 {
@@ -69,7 +73,7 @@ func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
 
 // correctedShare estimates the share of the pairs that are corrected.
 func (l *lattice) correctedShare() (share float64) {
-	const pairs = 2000
+	const pairs = 2000 // gives the share to about 0.01
 	rng := rand.New(rand.NewPCG(1, 1))
 	for range pairs {
 		place := rng.IntN(len(l.norms))

@@ -8,13 +8,14 @@ import (
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
-// split is up to a tile's side of rows, scaled and divided among the tiers.
+// split holds the rows or the columns of a tile, scaled, with their features divided among the tiers.
 type split struct {
-	raw          rows
+	raw          sparse.Rows
 	dense        linalg.Mat
-	sparse, rare rows // ids are slots in sparse, and the features' own in rare
+	sparse, rare sparse.Rows // ids are slots in sparse, and the features' own in rare
 	// norms holds what the family needs of each row alone: its squared norm, or for L1 that of the features outside the
 	// dense product.
 	norms  []float64
@@ -23,13 +24,13 @@ type split struct {
 
 // divide fills s from s.raw.
 func (s *split) divide(g *geometry) {
-	n, width := s.raw.len(), len(g.zeroRow)
+	n, width := s.raw.Len(), len(g.zeroRow)
 	s.dense = linalg.Shape(linalg.Grow(s.dense.Data, n*width), n, width)
 	s.norms, s.shifts = linalg.Grow(s.norms, n), linalg.Grow(s.shifts, n)
-	s.sparse.reset()
-	s.rare.reset()
+	s.sparse.Reset()
+	s.rare.Reset()
 	if g.sparse > 0 {
-		s.sparse.id, s.sparse.value = slices.Grow(s.sparse.id, len(s.raw.id)), slices.Grow(s.sparse.value, len(s.raw.id))
+		s.sparse.ID, s.sparse.Value = slices.Grow(s.sparse.ID, len(s.raw.ID)), slices.Grow(s.sparse.Value, len(s.raw.ID))
 	}
 	for i := range n {
 		s.divideRow(g, i)
@@ -40,28 +41,29 @@ func (s *split) divide(g *geometry) {
 func (s *split) divideRow(g *geometry, i int) {
 	dense := s.dense.Row(i)
 	copy(dense, g.zeroRow)
-	ids, values := s.raw.row(i)
-	slots, scaled, k := s.sparse.id[:cap(s.sparse.id)], s.sparse.value[:cap(s.sparse.value)], len(s.sparse.id)
+	ids, values := s.raw.Row(i)
+	slots, scaled, k := s.sparse.ID[:cap(s.sparse.ID)], s.sparse.Value[:cap(s.sparse.Value)], len(s.sparse.ID)
 	for e, id := range ids {
 		switch r := &g.routes[id+1]; r.tier {
 		case sparseTier:
 			slots[k], scaled[k] = r.slot, r.factor*values[e]
 			k++
 		case rareTier:
-			s.rare.add(id, r.factor*values[e])
+			s.rare.Add(id, r.factor*values[e])
 		default:
 			dense[r.slot] = r.factor * (values[e] - r.centre)
 		}
 	}
-	s.sparse.id, s.sparse.value = slots[:k], scaled[:k]
-	s.sparse.endRow()
-	s.rare.endRow()
+	s.sparse.ID, s.sparse.Value = slots[:k], scaled[:k]
+	s.sparse.EndRow()
+	s.rare.EndRow()
 }
 
+// measure returns the entries of norms and shifts for row i.
 func (s *split) measure(g *geometry, i int) (norm, shift float64) {
 	dense := s.dense.Row(i)
-	_, sparse := s.sparse.row(i)
-	_, rare := s.rare.row(i)
+	_, sparse := s.sparse.Row(i)
+	_, rare := s.rare.Row(i)
 	if g.kernel.Family == kernels.OfManhattan {
 		for _, part := range [][]float64{dense[g.dense:], rare} {
 			for _, v := range part {
@@ -71,7 +73,7 @@ func (s *split) measure(g *geometry, i int) (norm, shift float64) {
 		return norm, 0
 	}
 	if g.originWeights != nil {
-		ids, values := s.raw.row(i)
+		ids, values := s.raw.Row(i)
 		shift = g.originTerm
 		for e, id := range ids {
 			shift += g.originWeights[id+1] * values[e]
@@ -89,7 +91,7 @@ type strip struct {
 func (s *strip) prepare(g *geometry) {
 	s.divide(g)
 	if g.sparse > 0 {
-		s.left.Pack(s.sparse.start, s.sparse.id, s.sparse.value, g.sparse, tiling.Stride)
+		s.left.Pack(s.sparse.Start, s.sparse.ID, s.sparse.Value, g.sparse, tiling.Stride)
 	}
 }
 
@@ -99,7 +101,7 @@ type panel struct {
 	packed   linalg.Packed[float64]
 	right    linalg.SparseRight
 	postings postings
-	inverse  []float64 // of the norms, for Cosine
+	inverse  []float64 // of the norms, for a normalised kernel
 }
 
 func (p *panel) prepare(g *geometry) {
@@ -107,11 +109,11 @@ func (p *panel) prepare(g *geometry) {
 	if g.kernel.Family == kernels.OfVectors {
 		return
 	}
-	n := p.raw.len()
+	n := p.raw.Len()
 	p.packed.Pack(p.dense.ColRange(0, g.dense), linalg.T)
 	p.right.Reset(g.sparse, n)
 	for j := 0; j < n && g.sparse > 0; j++ {
-		slots, values := p.sparse.row(j)
+		slots, values := p.sparse.Row(j)
 		p.right.SetColumn(j, slots, values)
 	}
 	p.postings.index(&p.rare)
@@ -128,7 +130,7 @@ func inverseNorm(squared float64) float64 {
 	return 1 / math.Sqrt(squared)
 }
 
-// postings lists a panel's rare entries by a hash of their feature, so its size follows the entries.
+// postings lists a panel's rare entries by a hash of their feature, so that its size depends only on their number.
 type postings struct {
 	shift   uint
 	start   []int32
@@ -140,21 +142,23 @@ type posting struct {
 	value      float64
 }
 
+// bucket is a Fibonacci hash.
 func (p *postings) bucket(id int32) uint32 { return uint32(id) * 0x9e3779b1 >> (p.shift & 31) }
 
-func (p *postings) index(r *rows) {
-	width := min(bits.Len(uint(len(r.id)))+1, 30)
+// index sorts the entries of r into two to four buckets for each entry, by counting.
+func (p *postings) index(r *sparse.Rows) {
+	width := min(bits.Len(uint(len(r.ID)))+1, 30)
 	p.shift = uint(32 - width)
 	p.start = append(p.start[:0], make([]int32, 1<<width+2)...)
-	p.entries = slices.Grow(p.entries[:0], len(r.id))[:len(r.id)]
-	for _, id := range r.id {
+	p.entries = slices.Grow(p.entries[:0], len(r.ID))[:len(r.ID)]
+	for _, id := range r.ID {
 		p.start[p.bucket(id)+2]++
 	}
 	for b := 2; b < len(p.start); b++ {
 		p.start[b] += p.start[b-1]
 	}
-	for j := range r.len() {
-		ids, values := r.row(j)
+	for j := range r.Len() {
+		ids, values := r.Row(j)
 		for e, id := range ids {
 			next := &p.start[p.bucket(id)+1]
 			p.entries[*next] = posting{id, int32(j), values[e]}

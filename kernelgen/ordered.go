@@ -1,8 +1,6 @@
 package kernelgen
 
 import (
-	"cmp"
-	"context"
 	"fmt"
 	"slices"
 
@@ -11,80 +9,12 @@ import (
 
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/internal/tree"
+	"github.com/nysstream/nysstream/kernelgen/internal/locality"
 )
 
-// ordering is the pass.Ordering of a computed kernel matrix.
-type ordering struct {
-	*locality
-	grid  tiling.Grid
-	reach float64
-	near  [][]tiling.Span // for each column of tiles, the runs of its tiles that are kept
-	tiles int64
-}
-
-func newOrdering(ctx context.Context, p *Points, grid tiling.Grid, tolerance float64) (*ordering, error) {
-	l, err := p.locate(ctx)
-	if err != nil {
-		return nil, err
-	}
-	o := &ordering{locality: l, grid: grid, reach: l.reach(p.function(), tolerance)}
-	o.near = make([][]tiling.Span, len(l.Leaves))
-	err = parallel.Each(ctx, p.space.Threads(), len(o.near), func(_, j int) error {
-		o.near[j] = l.Near(j, o.reach)
-		return nil
-	})
-	runs := 0
-	for _, column := range o.near {
-		runs += cap(column)
-		for _, run := range column {
-			o.tiles += int64(run.Len())
-		}
-	}
-	return o, cmp.Or(err, p.reserve(ctx, "the list of tiles", 16*int64(runs)))
-}
-
-func (o *ordering) Order(context.Context) ([]int32, error) { return o.order, nil }
-
-func (o *ordering) Kept() float64 {
-	n := float64(len(o.near))
-	return float64(o.tiles) / (n * (n + 1) / 2)
-}
-
-func (o *ordering) Tiles(j int) (tiles [][2]int, err error) {
-	if j < 0 || j >= o.grid.Blocks() {
-		return nil, fmt.Errorf("there is no block %d: the matrix has %d", j, o.grid.Blocks())
-	}
-	cols := o.grid.Block(j).Cols
-	for col := cols.Lo; col < cols.Hi; col += tiling.Side {
-		for _, run := range o.near[col/tiling.Side] {
-			for i := run.Lo; i < run.Hi; i++ {
-				tiles = append(tiles, [2]int{i * tiling.Side, col})
-			}
-		}
-	}
-	slices.SortStableFunc(tiles, func(a, b [2]int) int { return a[0] - b[0] })
-	return tiles, nil
-}
-
-// sample returns about n tiles, spread evenly over those that are kept.
-func (o *ordering) sample(n int) (tiles [][2]int) {
-	step, seen := max(1, o.tiles/int64(n)), int64(0)
-	for j, column := range o.near {
-		for _, run := range column {
-			for i := run.Lo; i < run.Hi; i, seen = i+1, seen+1 {
-				if seen%step == step/2 {
-					tiles = append(tiles, [2]int{i * tiling.Side, j * tiling.Side})
-				}
-			}
-		}
-	}
-	return tiles
-}
-
-// leafPanel is a leaf as the right operand of a tile: its varying coordinates about their mean, packed.
+// leafPanel is a leaf as the right operand of a tile: its varying coordinates minus their mean, packed.
 type leafPanel struct {
 	*tree.Leaf
 	packed    linalg.Packed[float64]
@@ -103,10 +33,10 @@ func (p *leafPanel) prepare(l *tree.Leaf) {
 }
 
 // leafEvaluator computes the kernel between dense rows and a leaf. Its product leaves out the coordinates in which
-// the leaf's points agree, and about the leaf's own mean little cancels.
+// the leaf's points agree. Coordinates are taken from the leaf's own mean, so that distances hardly cancel.
 type leafEvaluator struct {
-	kernel kernels.Kernel
-	share  float64 // see geometry.cancellation
+	kernel         kernels.Kernel
+	recomputeBelow float64 // see geometry.cancellation
 
 	points                    linalg.Mat // the rows
 	outside                   []float64  // what to add to each row's squared distances, if anything
@@ -118,7 +48,7 @@ type leafEvaluator struct {
 }
 
 // products writes scale times the listed rows' inner products with the leaf's points, and finds the rows' squared
-// norms. Both are about the leaf's mean.
+// norms. Both are measured from the leaf's mean.
 func (e *leafEvaluator) products(out linalg.Mat, scale float64, rows []int32, p *leafPanel) {
 	e.left, e.norms, e.diff = linalg.Grow(e.left, len(rows)*len(p.Varying)), e.norms[:0], linalg.Grow(e.diff, e.points.Cols)
 	left := linalg.Shape(e.left, len(rows), len(p.Varying))
@@ -138,9 +68,9 @@ func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
 	e.products(out, 1, rows, p)
 	for i, row := range rows {
 		x := out.Row(i)[:len(p.Norms)]
-		if linalg.Distances(x, p.Norms, e.norms[i], e.share) {
+		if linalg.Distances(x, p.Norms, e.norms[i], e.recomputeBelow) {
 			for j, d := range x {
-				if d < e.share*(e.norms[i]+p.Norms[j]) {
+				if d < e.recomputeBelow*(e.norms[i]+p.Norms[j]) {
 					p.Point(j, e.diff)
 					x[j] = e.subtract(row)
 				}
@@ -150,7 +80,7 @@ func (e *leafEvaluator) compute(out linalg.Mat, rows []int32, p *leafPanel) {
 	}
 }
 
-// subtract takes a row off e.diff, and returns the squared distance between them.
+// subtract subtracts a row from e.diff, and returns the squared distance between them.
 func (e *leafEvaluator) subtract(row int32) float64 {
 	linalg.Axpy(-1, e.points.Row(int(row)), e.diff)
 	if e.outside != nil {
@@ -190,7 +120,7 @@ func (e *leafEvaluator) fill(out linalg.Mat, a *tree.Leaf, p *leafPanel, reach f
 }
 
 // fillSingle is fill for RBF in float32. A few rows at a time go from their products to their entries in one step,
-// while they are in the nearest cache. The leaves must be small enough that no distance has to be recomputed.
+// while they are in the L1 cache. The leaves must be small enough that no distance has to be recomputed.
 func (e *leafEvaluator) fillSingle(out linalg.View[float32], a *tree.Leaf, p *leafPanel, reach float64) {
 	const batch = 8
 	e.findRows(a, p, reach)
@@ -209,7 +139,8 @@ func (e *leafEvaluator) fillSingle(out linalg.View[float32], a *tree.Leaf, p *le
 
 // leafTiles is a pass.Block of an ordered matrix, computed from the leaves.
 type leafTiles struct {
-	*ordering
+	*locality.Tree
+	reach   float64
 	cols    tiling.Span
 	panels  []leafPanel
 	workers []*leafEvaluator
@@ -217,7 +148,7 @@ type leafTiles struct {
 
 func (t *leafTiles) open(cols tiling.Span, workers int, g *geometry, tolerance float64) {
 	for len(t.workers) < workers {
-		t.workers = append(t.workers, &leafEvaluator{kernel: g.kernel, share: g.cancellation(tolerance)})
+		t.workers = append(t.workers, &leafEvaluator{kernel: g.kernel, recomputeBelow: g.cancellation(tolerance)})
 	}
 	n := tiling.Count(cols.Len(), tiling.Side)
 	t.cols, t.panels = cols, append(t.panels, make([]leafPanel, max(0, n-len(t.panels)))...)
@@ -230,7 +161,7 @@ func (t *leafTiles) open(cols tiling.Span, workers int, g *geometry, tolerance f
 }
 
 func (t *leafTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
-	if err := checkTile(dst, row, col-t.cols.Lo, t.grid.Size, t.cols.Len()); err != nil {
+	if err := checkTile(dst, row, col-t.cols.Lo, len(t.Rows), t.cols.Len()); err != nil {
 		return err
 	}
 	out, a, p := linalg.FromGonum(dst), &t.Leaves[row/tiling.Side], &t.panels[(col-t.cols.Lo)/tiling.Side]
@@ -243,10 +174,13 @@ func (t *leafTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 	return nil
 }
 
-// FillSingle serves package pass, which asks only for whole tiles.
+// leastExponent bounds −γ times a squared norm in a leaf. Beyond it, the exponent's sum would cancel too much.
+const leastExponent = -1e4
+
+// FillSingle writes a whole tile in float32 for package pass, or reports that it cannot.
 func (t *leafTiles) FillSingle(worker int, dst linalg.View[float32], row, col int) bool {
 	e, p := t.workers[worker], &t.panels[(col-t.cols.Lo)/tiling.Side]
-	if !e.kernel.Gaussian || floats.Min(p.exponents) < -1e4 {
+	if !e.kernel.Gaussian || floats.Min(p.exponents) < leastExponent {
 		return false
 	}
 	e.fillSingle(dst, &t.Leaves[row/tiling.Side], p, t.reach)

@@ -11,9 +11,11 @@ import (
 	"sync"
 
 	"github.com/nysstream/nysstream/internal/parallel"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/locality"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
+	"github.com/nysstream/nysstream/kernelgen/internal/spool"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -24,19 +26,18 @@ type Points struct {
 	*features
 	space *pass.Workspace
 
-	starts      []int64   // entries before each row, and in all
-	ids, values spool     // of the entries: int32 and float64
-	labels      []byte    // each with its length in front
-	weights     []float64 // of the rows, or nil
-	order       []int32   // the row at each place of the kernel matrix; nil for the file's order
-	file        *os.File
-	unusable    error // why the entries cannot be read, if they cannot
-	releases    []func()
-	spread      float64 // the mean squared distance to the mean, once scaled; known only after loading
+	table    sparse.Table
+	labels   []byte    // each label has its length in front
+	weights  []float64 // of the rows, or nil
+	order    []int32   // the row at each place of the kernel matrix; nil for the file's order
+	file     *os.File
+	unusable error // why the entries cannot be read, if they cannot
+	releases []func()
+	spread   float64 // the mean squared distance to the mean, once scaled; known only after loading
 
 	mu       sync.Mutex
-	geometry *geometry // made on first use
-	locality *locality // likewise
+	geometry *geometry      // made on first use
+	tree     *locality.Tree // likewise
 }
 
 // metadata describes points, and heads their file.
@@ -49,9 +50,11 @@ type metadata struct {
 	Dimension     uint64         `json:"dimension"`
 	Hash          string         `json:"hash"`
 	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
-	Tolerance     float64        `json:"tolerance,omitempty"` // within which ordered points skip
+	Tolerance     float64        `json:"tolerance,omitempty"` // of the entries that ordered points treat as 0
 	filling
-	ranking
+	Ranks sparse.Ranks `json:"ranks,omitempty"`
+	// Unranked says that the entries are kept as they came, and ranked as they are read.
+	Unranked bool `json:"unranked,omitempty"`
 }
 
 // features maps the file's indices, which may be huge, to dense ids in order of first sight.
@@ -63,6 +66,7 @@ type features struct {
 	far  map[uint64]int32
 }
 
+// nearIndices is the first index that is looked up in a map and not in a slice, which would take over 4 MB.
 const nearIndices = 1 << 20
 
 // find returns the id of an index, or −1.
@@ -88,7 +92,7 @@ func (f *features) add(index uint64) int32 {
 	return n - 1
 }
 
-// featureBytes bounds the memory for each feature: its table entries, its summary and its place in the geometry.
+// featureBytes bounds the memory for each feature: its table entries, its sparse.Summary and its place in the geometry.
 const featureBytes = 160
 
 var (
@@ -113,7 +117,7 @@ func (p *Points) orZero() *Points {
 }
 
 // Len returns the number of rows.
-func (p *Points) Len() int { return max(len(p.orZero().starts)-1, 0) }
+func (p *Points) Len() int { return p.orZero().table.Len() }
 
 // Features returns the number of features: a table's columns, or a LIBSVM file's largest index.
 func (p *Points) Features() uint64 { return p.orZero().metadata.Dimension }
@@ -177,116 +181,26 @@ func (p *Points) UseFunc(f func(x, y []float64) float64) {
 // Close gives back the points' memory and files.
 func (p *Points) Close() error {
 	p = p.orZero()
-	p.forgetLocality()
-	p.ids.close()
-	p.values.close()
+	p.forgetTree()
+	p.table.Close()
 	for _, release := range p.releases {
 		release()
 	}
 	f := p.file
-	p.file, p.releases, p.unusable = nil, nil, errClosed
+	p.file, p.releases, p.unusable = nil, nil, spool.ErrClosed
 	if f == nil {
 		return nil
 	}
 	return f.Close()
 }
 
+// reserve takes memory from the budget until the points are closed.
 func (p *Points) reserve(ctx context.Context, what string, bytes int64) error {
 	release, err := p.space.Reserve(ctx, what, bytes)
-	if err == nil {
-		p.releases = append(p.releases, release)
-	}
-	return err
-}
-
-// rows is a run of unscaled sparse rows. An id of −1 is a feature that the points have never seen.
-type rows struct {
-	start []int
-	id    []int32
-	value []float64
-}
-
-func (r *rows) len() int { return len(r.start) - 1 }
-
-func (r *rows) row(i int) ([]int32, []float64) {
-	return r.id[r.start[i]:r.start[i+1]], r.value[r.start[i]:r.start[i+1]]
-}
-
-func (r *rows) reset() { r.start, r.id, r.value = append(r.start[:0], 0), r.id[:0], r.value[:0] }
-
-func (r *rows) add(id int32, value float64) { r.id, r.value = append(r.id, id), append(r.value, value) }
-
-func (r *rows) endRow() { r.start = append(r.start, len(r.id)) }
-
-// read appends the rows in span to r.
-func (p *Points) read(r *rows, span tiling.Span) error {
-	first, had := p.starts[span.Lo], len(r.id)
-	for _, s := range p.starts[span.Lo+1 : span.Hi+1] {
-		r.start = append(r.start, had+int(s-first))
-	}
-	n := int(p.starts[span.Hi] - first)
-	r.id, r.value = slices.Grow(r.id, n)[:had+n], slices.Grow(r.value, n)[:had+n]
-	if err := p.ids.read(tall.Bytes(r.id[had:]), 4*first); err != nil {
+	if err != nil {
 		return err
 	}
-	if err := p.values.read(tall.Bytes(r.value[had:]), 8*first); err != nil {
-		return err
-	}
-	for e := had; p.metadata.Unranked && e < had+n; e++ {
-		r.value[e] = p.metadata.rank(r.id[e], r.value[e])
-	}
-	if p.file == nil {
-		return nil
-	}
-	for _, id := range r.id[had:] {
-		if uint(id) >= uint(len(p.index)) {
-			return fmt.Errorf("%s is damaged: it names a feature that it does not list", p.file.Name())
-		}
-	}
-	return nil
-}
-
-// readPlaces is read for rows that are counted in the given order, or in their own for nil.
-func (p *Points) readPlaces(r *rows, places tiling.Span, order []int32) (err error) {
-	if order == nil {
-		return p.read(r, places)
-	}
-	for i := places.Lo; i < places.Hi && err == nil; i++ {
-		err = p.read(r, tiling.Span{Lo: int(order[i]), Hi: int(order[i]) + 1})
-	}
-	return err
-}
-
-// gather overwrites r with the listed rows.
-func (p *Points) gather(r *rows, index []int) error {
-	r.reset()
-	for _, i := range index {
-		if i < 0 || i >= p.Len() {
-			return fmt.Errorf("there is no row %d among %d points", i, p.Len())
-		}
-		if err := p.read(r, tiling.Span{Lo: i, Hi: i + 1}); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// each shows f all rows in order, a tile's height at a time.
-func (p *Points) each(ctx context.Context, f func(lo int, r *rows) error) error {
-	var r rows
-	for i := range tiling.Count(p.Len(), tiling.Side) {
-		span := tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side)
-		r.reset()
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		if err := p.read(&r, span); err != nil {
-			return err
-		}
-		if err := f(span.Lo, &r); err != nil {
-			return err
-		}
-	}
+	p.releases = append(p.releases, release)
 	return nil
 }
 
@@ -301,7 +215,7 @@ func (p *Points) eachStrip(ctx context.Context, f func(worker int, span tiling.S
 func (p *Points) strip(i int) tiling.Span { return tiling.Span{Hi: p.Len()}.Piece(i, tiling.Side) }
 
 func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
-	return &Points{metadata: a, features: f, space: s, starts: []int64{0}, ids: spool{space: s}, values: spool{space: s}}
+	return &Points{metadata: a, features: f, space: s, table: sparse.NewTable(s)}
 }
 
 // emptyCopy returns no rows, with p's features, scaling and kernel.
@@ -311,17 +225,6 @@ func (p *Points) emptyCopy() *Points {
 	return newPoints(p.space, a, p.features)
 }
 
-func (p *Points) appendRows(ctx context.Context, r *rows) error {
-	before := p.starts[p.Len()]
-	for _, s := range r.start[1:] {
-		p.starts = append(p.starts, before+int64(s))
-	}
-	if err := p.ids.append(ctx, tall.Bytes(r.id)); err != nil {
-		return err
-	}
-	return p.values.append(ctx, tall.Bytes(r.value))
-}
-
 // Select returns a copy of the listed rows, or of all for nil, without labels or weights.
 // The caller closes it.
 func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
@@ -329,33 +232,24 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 		return nil, err
 	}
 	q := p.emptyCopy()
-	var err error
 	if index == nil {
-		if err = q.reserve(ctx, "a copy of the points", 8*int64(p.Len())); err == nil {
-			q.starts, q.order, q.metadata.Tolerance = slices.Grow(q.starts, p.Len()), p.order, p.metadata.Tolerance
-			err = p.each(ctx, func(_ int, r *rows) error { return q.appendRows(ctx, r) })
+		if err := q.reserve(ctx, "a copy of the points", 8*int64(p.Len())); err != nil {
+			return nil, err
 		}
+		q.table.Starts, q.order, q.metadata.Tolerance = slices.Grow(q.table.Starts, p.Len()), p.order, p.metadata.Tolerance
 	}
-	var r rows
-	for part := range slices.Chunk(index, tiling.Side) {
-		if err == nil {
-			err = p.gather(&r, part)
-		}
-		if err == nil {
-			err = q.appendRows(ctx, &r)
-		}
-	}
+	err := p.table.Each(ctx, index, func(_ int, r *sparse.Rows) error { return q.table.Append(ctx, r) })
 	if err != nil {
 		return nil, closing(err, q)
 	}
 	return q, nil
 }
 
-// LabelsOnly returns points with p's labels, weights and lines but no entries, which stay good when p is closed.
+// LabelsOnly returns points with p's labels, weights and lines but no entries, which stay valid when p is closed.
 func (p *Points) LabelsOnly() *Points {
 	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
-	q.starts, q.labels, q.unusable = make([]int64, len(p.starts)), p.labels, errLabelsOnly
+	q.table.Starts, q.labels, q.unusable = make([]int64, len(p.table.Starts)), p.labels, errLabelsOnly
 	q.weights, q.metadata.Tolerance = p.weights, 0
 	return q
 }

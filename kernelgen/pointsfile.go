@@ -13,6 +13,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -53,7 +54,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 		return errors.New("the writer for the points is nil")
 	}
 	h := pointsHeader{
-		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.starts[p.Len()], int64(len(p.labels)),
+		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.table.Entries(), int64(len(p.labels)),
 		int64(len(p.weights)), p.order != nil, p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
@@ -65,15 +66,12 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 			return err
 		}
 	}
-	if err := p.ids.writeTo(ctx, w); err != nil {
-		return err
-	}
-	return p.values.writeTo(ctx, w)
+	return p.table.CopyTo(ctx, w)
 }
 
 func (p *Points) tables() [][]byte {
 	return [][]byte{
-		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.starts), p.labels,
+		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.table.Starts), p.labels,
 		tall.Bytes(p.weights), tall.Bytes(p.order),
 	}
 }
@@ -117,14 +115,14 @@ func (p *Points) decode(ctx context.Context) error {
 	if h.Ordered {
 		tables += 4 * h.Rows
 	}
-	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+12*h.Entries != size ||
+	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+sparse.EntryBytes*h.Entries != size ||
 		h.Weights != 0 && h.Weights != h.Rows {
 		return errNotPoints
 	}
 	if err := p.reserve(ctx, p.file.Name(), tables+featureBytes*h.Features); err != nil {
 		return err
 	}
-	p.metadata, p.starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
+	p.metadata, p.table.Starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
 	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
 	if h.Ordered {
 		p.order = make([]int32, h.Rows)
@@ -138,7 +136,7 @@ func (p *Points) decode(ctx context.Context) error {
 		}
 	}
 	finite := func(x []float64) bool { return linalg.Finite(linalg.Shape(x, 1, len(x))) }
-	if p.starts[0] != 0 || p.starts[h.Rows] != h.Entries || !slices.IsSorted(p.starts) ||
+	if p.table.Starts[0] != 0 || p.table.Starts[h.Rows] != h.Entries || !slices.IsSorted(p.table.Starts) ||
 		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) ||
 		h.Ordered && tall.Invert(p.order) == nil {
 		return errNotPoints
@@ -148,7 +146,9 @@ func (p *Points) decode(ctx context.Context) error {
 	for _, i := range index {
 		p.add(i)
 	}
-	p.ids = spool{file: p.file, offset: size - 12*h.Entries, size: 4 * h.Entries}
-	p.values = spool{file: p.file, offset: size - 8*h.Entries, size: 8 * h.Entries}
+	p.table.UseFile(p.file, size, len(index))
+	if p.metadata.Unranked {
+		p.table.Ranks = p.metadata.Ranks
+	}
 	return nil
 }

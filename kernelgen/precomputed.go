@@ -9,43 +9,29 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/spool"
 	"github.com/nysstream/nysstream/pass"
 )
 
 // matrix is a precomputed kernel in a scratch file, each row up to its last entry that is not zero.
 type matrix struct {
-	values spool
+	values spool.Spool
 	starts []int64
 }
 
-// maxPrecomputed bounds a row's length before the number of rows is known. The matrix would take 8 TB.
+// maxPrecomputed bounds a row's length before the number of rows is known. A matrix that wide would take 8 TB.
 const maxPrecomputed = 1 << 20
 
 // readPrecomputed copies the matrix to a scratch file. Point i becomes the unit vector i+1, so that its inner product
 // with a new row of kernel values picks the right one.
 func readPrecomputed(ctx context.Context, l *loader, in Rows, o Options) (*Computed, error) {
-	c := &Computed{points: l.Points, matrix: &matrix{values: spool{space: l.space}, starts: []int64{0}}}
+	c := &Computed{points: l.Points, matrix: &matrix{values: spool.New(l.space), starts: []int64{0}}}
 	r := precomputedReader{loader: l, Computed: c}
-	err := c.matrix.values.spill(ctx)
-	if err == nil {
-		err = eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return r.add(ctx, b) })
-	}
-	if err == nil {
-		err = l.finish(ctx, in.Schema())
-	}
-	if err == nil {
-		scale := c.info.Scale
-		c.info = newComputed(l.Points, o.BlockColumns, o.Tolerance).info
-		c.info.Scale, c.info.Noise = scale, o.Tolerance*scale
-		err = r.check(ctx, in.Schema())
-	}
-	if err == nil {
-		err = c.checkDistances()
-	}
-	if err != nil {
+	if err := r.read(ctx, in, o); err != nil {
 		return nil, closing(err, c)
 	}
 	return c, nil
@@ -56,6 +42,22 @@ type precomputedReader struct {
 	*Computed
 	row    []float64
 	widest int
+}
+
+func (r *precomputedReader) read(ctx context.Context, in Rows, o Options) error {
+	if err := r.matrix.values.Spill(ctx); err != nil {
+		return err
+	}
+	if err := r.loader.load(ctx, in, r.add); err != nil {
+		return err
+	}
+	scale := r.info.Scale
+	r.info = newComputed(r.points, o.BlockColumns, o.Tolerance).info
+	r.info.Scale, r.info.Noise = scale, o.Tolerance*scale
+	if err := r.check(ctx, in.Schema()); err != nil {
+		return err
+	}
+	return r.checkDistances()
 }
 
 func (r *precomputedReader) add(ctx context.Context, b *dataset.Batch) error {
@@ -100,17 +102,17 @@ func (r *precomputedReader) addRow(ctx context.Context, index []uint64, values [
 	}
 	r.widest = max(r.widest, len(r.row))
 	r.matrix.starts = append(r.matrix.starts, r.matrix.starts[i]+int64(len(r.row)))
-	_, _ = r.loader.entries.Write(tall.Bytes(r.matrix.starts[i+1:])) // a hash takes anything
+	_, _ = r.loader.entries.Write(tall.Bytes(r.matrix.starts[i+1:])) // writing to a hash cannot fail
 	_, _ = r.loader.values.Write(tall.Bytes(r.row))
-	return r.matrix.values.append(ctx, tall.Bytes(r.row))
+	return r.matrix.values.Append(ctx, tall.Bytes(r.row))
 }
 
-// check refuses a matrix that is not square, or not symmetric beyond the rounding of float32 or six printed digits.
+// check refuses a matrix that is not square, or not symmetric.
 func (r *precomputedReader) check(ctx context.Context, schema dataset.Schema) error {
 	p, m := r.points, r.info.Size
 	if schema.Codings != nil {
-		return fmt.Errorf("%s has columns of words or dates, and a precomputed kernel has only numbers: leave them out "+
-			"with Options.IgnoreColumns", p.Name())
+		return problem.New("precomputed_not_numeric", "%s has columns of words or dates, and a precomputed kernel has "+
+			"only numbers: leave them out with %s", p.Name(), problem.IgnoreColumns)
 	}
 	if cols := max(r.widest, schema.Features); cols > m || schema.Features != 0 && cols != m {
 		return fmt.Errorf("%s has %d rows and %d columns: a precomputed kernel must be square", p.Name(), m, cols)
@@ -118,12 +120,13 @@ func (r *precomputedReader) check(ctx context.Context, schema dataset.Schema) er
 	if err := r.checkTiny(); err != nil {
 		return err
 	}
-	slack, all := max(1e-5, r.info.Tolerance)*r.info.Scale, tiling.Span{Hi: m}
+	const rounding = 1e-5 // allows for a matrix that was float32, or printed with six digits
+	slack := max(rounding, r.info.Tolerance) * r.info.Scale
 	return parallel.Each(ctx, 1, tiling.Count(m, tiling.Side), func(_, s int) error {
-		rows := all.Piece(s, tiling.Side)
+		rows := p.strip(s)
 		lower, upper := linalg.New(tiling.Side, tiling.Side), linalg.New(tiling.Side, tiling.Side)
 		for t := range s + 1 {
-			cols := all.Piece(t, tiling.Side)
+			cols := p.strip(t)
 			a, b := lower.Slice(0, rows.Len(), 0, cols.Len()), upper.Slice(0, cols.Len(), 0, rows.Len())
 			if err := r.matrix.read(a, rows.Lo, cols.Lo); err != nil {
 				return err
@@ -150,7 +153,7 @@ func (k *matrix) read(dst linalg.Mat, row, col int) error {
 		out, start := dst.Row(i), k.starts[row+i]+int64(col)
 		n := int(max(0, min(int64(len(out)), k.starts[row+i+1]-start)))
 		clear(out[n:])
-		if err := k.values.read(tall.Bytes(out[:n]), 8*start); err != nil {
+		if err := k.values.Read(tall.Bytes(out[:n]), 8*start); err != nil {
 			return err
 		}
 	}

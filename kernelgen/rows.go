@@ -12,6 +12,7 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
@@ -64,7 +65,8 @@ func (m *matrixRows) Next() (*dataset.Batch, error) {
 	*b = dataset.Batch{
 		Start: append(b.Start[:0], 0), Index: b.Index[:0], Value: b.Value[:0], Labels: b.Labels[:0], Lines: b.Lines[:0],
 	}
-	for end := min(n, m.next+1+(1<<16)/max(d, 1)); m.next < end; m.next++ {
+	const batchEntries = 1 << 16 // about a megabyte
+	for end := min(n, m.next+1+batchEntries/max(d, 1)); m.next < end; m.next++ {
 		for j := range d {
 			v := m.x.At(m.next, j)
 			if v*v > math.MaxFloat64 {
@@ -85,7 +87,7 @@ func (m *matrixRows) Next() (*dataset.Batch, error) {
 
 var errNilRows = errors.New("the Rows are nil: get them from MatrixRows or dataset.Open")
 
-// isNil also knows a nil pointer inside an interface.
+// isNil reports whether x is nil, or holds a nil pointer.
 func isNil(x any) bool {
 	v := reflect.ValueOf(x)
 	return x == nil || v.Kind() == reflect.Pointer && v.IsNil()
@@ -133,12 +135,12 @@ func errGap(in Rows, b *dataset.Batch) error {
 	if in.Name() == matrixName {
 		where = fmt.Sprintf("entry (%d, %d) of the matrix", line-1, b.Index[e]-1)
 	}
-	return fmt.Errorf("%s is NaN: fill in a finite number, or train with Options.Missing=median", where)
+	return problem.New("missing_value", "%s is NaN: fill in a finite number, or train with %s", where, problem.Missing.To("median"))
 }
 
 func badWeight(w float64) bool { return !(w >= 0 && w <= math.MaxFloat64) }
 
-// checkBatch holds a caller's batch to what dataset.Batch promises. It returns a copy with the labels and lines filled
+// checkBatch checks a caller's batch against the rules of dataset.Batch. It returns a copy with the labels and lines filled
 // in if they were left out. before counts the rows of earlier batches.
 func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	if given == nil || len(given.Start) == 0 {

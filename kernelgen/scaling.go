@@ -10,15 +10,20 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
+
+// largestVariance leaves room to sum squared distances without overflow.
+const largestVariance = 1e300
 
 // fitScaling fits the scaling and the kernel's defaults to the points.
 func (l *loader) fitScaling(ctx context.Context) error {
 	if err := l.findRanks(ctx); err != nil {
 		return err
 	}
-	summaries, err := l.summarise(ctx)
+	summaries, err := l.table.Summarise(ctx, len(l.index))
 	if err != nil {
 		return err
 	}
@@ -30,16 +35,16 @@ func (l *loader) fitScaling(ctx context.Context) error {
 		columns = l.sourceColumns()
 	}
 	if scales != nil && len(scales) != l.columnCount() {
-		return fmt.Errorf("Options.FeatureScales has %d numbers, and %s has %d columns of features: give one for each",
-			len(scales), l.Name(), l.columnCount())
+		return problem.New("bad_feature_scales", "%s has %d numbers, and %s has %d columns of features: give one for each",
+			problem.FeatureScales, len(scales), l.Name(), l.columnCount())
 	}
 	for id, s := range summaries {
-		if !(s.Variance <= 1e300) {
+		if !(s.Variance <= largestVariance) {
 			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
 				l.metadata.File, l.index[id], max(-s.Min, s.Max))
 		}
 		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
-		if columns != nil && columns[id].category { // scaling would blow a rare category up
+		if columns != nil && columns[id].category { // scaling would give a rare category a huge value
 			l.factor[id], l.origin[id] = 1, 0
 		}
 		if scales != nil {
@@ -47,12 +52,22 @@ func (l *loader) fitScaling(ctx context.Context) error {
 		}
 		spread += s.Variance * l.factor[id] * l.factor[id]
 	}
-	if !slices.ContainsFunc(summaries, func(s summary) bool { return !s.Constant() }) {
-		spread = 0 // a bandwidth must not be fitted to rounding
+	if !slices.ContainsFunc(summaries, func(s sparse.Summary) bool { return !s.Constant() }) {
+		spread = 0 // the variances are only rounding, which must not set the bandwidth
 	}
 	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
 	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.function(), summaries)
 	return nil
+}
+
+// findRanks makes the points read their values as ranks if the scaling asks for that, and as they are otherwise.
+func (p *Points) findRanks(ctx context.Context) (err error) {
+	p.table.Ranks = nil
+	if p.metadata.Scale == dataset.ScaleRank {
+		p.table.Ranks, err = p.table.FindRanks(ctx, len(p.index))
+	}
+	p.metadata.Ranks, p.metadata.Unranked = p.table.Ranks, p.table.Ranks != nil
+	return err
 }
 
 // Reset makes c the matrix that Read would have given with other options, without reading the rows again. Engines,
@@ -65,7 +80,7 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 	if c.matrix != nil || o.Kernel.function().Precomputed {
 		return errors.New("a precomputed kernel has no parameters to change")
 	}
-	p.forgetLocality()
+	p.forgetTree()
 	for _, release := range p.releases[c.reserved:] {
 		release()
 	}
@@ -79,10 +94,11 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 		return err
 	}
 	fresh, err := New(ctx, p, o.BlockColumns, o.Tolerance)
-	if err == nil {
-		*c = *fresh
+	if err != nil {
+		return err
 	}
-	return err
+	*c = *fresh
+	return nil
 }
 
 // FeatureScales returns Options.FeatureScales.
@@ -91,14 +107,14 @@ func (p *Points) FeatureScales() []float64 { return slices.Clone(p.orZero().meta
 // Dense returns the listed rows as they are scaled, in the features that any of them has, and the column of the input
 // that each of those features comes from, counted from 0. The rows should be few: they are outside the budget.
 func (p *Points) Dense(index []int) (x *mat.Dense, columns []int, err error) {
-	var r rows
+	var r sparse.Rows
 	if err := p.check(); err != nil {
 		return nil, nil, err
 	}
-	if err := p.gather(&r, index); err != nil || len(index) == 0 {
+	if err := p.table.Gather(&r, index); err != nil || len(index) == 0 {
 		return nil, nil, cmp.Or(err, errors.New("no rows are listed"))
 	}
-	ids, sources := slices.Compact(slices.Sorted(slices.Values(r.id))), p.sourceColumns()
+	ids, sources := slices.Compact(slices.Sorted(slices.Values(r.ID))), p.sourceColumns()
 	x, columns = mat.NewDense(len(index), max(len(ids), 1), nil), make([]int, max(len(ids), 1))
 	slots := make([]int, len(p.index))
 	for slot, id := range ids {
@@ -108,7 +124,7 @@ func (p *Points) Dense(index []int) (x *mat.Dense, columns []int, err error) {
 		}
 	}
 	for i := range index {
-		ids, values := r.row(i)
+		ids, values := r.Row(i)
 		for e, id := range ids {
 			x.Set(i, slots[id], p.factor[id]*(values[e]-p.origin[id]))
 		}

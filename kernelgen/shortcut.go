@@ -14,20 +14,21 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-// HasShortcut reports whether computing so many columns from the points is clearly faster than reading them.
+// HasShortcut reports whether computing that number of columns from the points is clearly faster than reading them.
 func (s *Stored) HasShortcut(columns int) bool {
 	p, info := s.Points(), s.Info()
-	// An ordered store holds 0 for entries that would not round to it.
+	// An ordered store holds 0 in the tiles that it skips, and a computed entry there might not round to 0.
 	if p.check() != nil || info.Noise == 0 || info.Ordering != nil ||
 		p.function().Precomputed || p.function().Family == kernels.OfVectors {
 		return false
 	}
-	// In nanoseconds for each row. Fetching and preparing a row takes as long as 300 columns do, and a tile is read
-	// if any of its rows or columns is wanted.
+	// The costs are in nanoseconds for each row of K. A computed entry costs entryCost, and featureCost for each entry of
+	// a point. Preparing a row costs as much as rowCost columns. A tile is read if any of its rows or columns is wanted.
+	const entryCost, featureCost, rowCost = 2, 0.03, 300
 	m, c := float64(p.Len()), float64(columns)
-	computing := (2 + 0.03*float64(p.starts[p.Len()])/m) * (c + 300)
+	computing := (entryCost + featureCost*float64(p.table.Entries())/m) * (c + rowCost)
 	reading := m / 2 * -math.Expm1(-2*tiling.Side*c/m)
-	// A job plans its memory without this, so it may take only a little.
+	// A job's memory plan does not count the shortcut, so it may take only a quarter of what is free.
 	return 2*computing < reading && p.space.Fits(4*p.WorkingBytes(columns, false))
 }
 
@@ -44,9 +45,7 @@ func (s *Stored) OpenShortcut(ctx context.Context, index []int, workers int) (pa
 	if err != nil {
 		return nil, err
 	}
-	t, err := p.openTiles(ctx, g, workers, len(index), func(r *rows, span tiling.Span) error {
-		return p.gather(r, index[span.Lo:span.Hi])
-	})
+	t, err := p.openColumns(ctx, g, workers, index)
 	if err != nil {
 		return nil, err
 	}
@@ -59,9 +58,9 @@ type roundedTiles struct {
 }
 
 func (t roundedTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
-	err := t.tiles.Fill(worker, dst, row, col)
-	if err == nil && t.step > 0 {
-		codec.Round(linalg.FromGonum(dst), t.step)
+	if err := t.tiles.Fill(worker, dst, row, col); err != nil || t.step == 0 {
+		return err
 	}
-	return err
+	codec.Round(linalg.FromGonum(dst), t.step)
+	return nil
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-// Speeds are the entries a second that a source gives one thread.
+// Speeds are the entries per second that one thread gets from a source.
 type Speeds struct {
 	Float64, Float32 float64 // in a pass of that precision
 	Build            float64 // to Build, before they are encoded
@@ -21,10 +21,10 @@ func MeasureSpeeds(ctx context.Context, s Source) (r Speeds, err error) {
 	if s == nil || s.Info().Size == 0 {
 		return r, errNoPoints
 	}
-	r.Float64, err = entryRate(ctx, s.Info(), s.Open, false)
-	if err == nil {
-		r.Float32, err = entryRate(ctx, s.Info(), s.Open, true)
+	if r.Float64, err = entryRate(ctx, s.Info(), s.Open, false); err != nil {
+		return r, err
 	}
+	r.Float32, err = entryRate(ctx, s.Info(), s.Open, true)
 	c, computed := s.(*Computed)
 	if err != nil || !computed {
 		return r, err
@@ -51,7 +51,8 @@ func entryRate(ctx context.Context, info pass.Info, open openFunc, single bool) 
 			return 0, err
 		}
 	}
-	n := min(len(tiles), 32)
+	const timedTiles, run = 32, 8 // the tiles of a run share their rows, as they do in a pass
+	n := min(len(tiles), timedTiles)
 	opened, err := open(ctx, b.Cols.Lo, b.Cols.Hi, 1)
 	if err != nil {
 		return 0, err
@@ -62,7 +63,7 @@ func entryRate(ctx context.Context, info pass.Info, open openFunc, single bool) 
 	seconds := costmodel.Fastest(func() {
 		entries = 0
 		for i := 0; i < n && err == nil; i++ {
-			corner := tiles[i/8*8*len(tiles)/n+i%8] // in runs, which share their rows as a pass's do
+			corner := tiles[i/run*run*len(tiles)/n+i%run]
 			strip, tile := b.Locate(corner[0], corner[1])
 			rows, cols := b.Rows(strip), b.Columns(tile)
 			if !single || leaves == nil || !leaves.FillSingle(0, narrow.Slice(0, rows.Len(), 0, cols.Len()), rows.Lo, cols.Lo) {

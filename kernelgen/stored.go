@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/nysstream/nysstream/block"
+	"github.com/nysstream/nysstream/kernelgen/internal/spool"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -65,7 +66,7 @@ func (s *Stored) Diagonal(ctx context.Context) ([]float64, error) {
 // Open maps the block of the columns [lo, hi).
 func (s *Stored) Open(ctx context.Context, lo, hi, workers int) (pass.Block, error) {
 	// The blocks outlive the points.
-	if err := s.Points().checkOpen(lo, hi, workers); err != nil && !errors.Is(err, errClosed) {
+	if err := s.Points().checkOpen(lo, hi, workers); err != nil && !errors.Is(err, spool.ErrClosed) {
 		return nil, err
 	}
 	return s.source.Open(ctx, lo, hi, workers)

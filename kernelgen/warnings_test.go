@@ -65,7 +65,7 @@ func TestDominantFeatures(t *testing.T) {
 	}{
 		{caseText("serial.csv"), named("rbf"), `column 1 ("serial") seems to count the rows`},
 		{caseText("serial.csv"), kernelgen.Options{Scale: dataset.ScaleStandard}, ""},
-		{caseText("rooms.csv"), named("linear"), "inner products, so the other features hardly count: use Options.Scale"},
+		{caseText("rooms.csv"), named("linear"), "inner products, so the other features hardly count: use kernelgen.Options.Scale"},
 		{caseText("pressure.csv"), named("rbf"), ""},
 		{table("label,a,id", func(i int) float64 { return float64(i * 7 % 40) }), named("rbf"), "IgnoreColumns=3"},
 		{table("label,a,b", noise(500)), named("laplacian"), `column 3 ("b") makes 9`},

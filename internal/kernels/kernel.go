@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sort"
+
+	"github.com/nysstream/nysstream/internal/tiling"
 )
 
 // Params are the values of a kernel's parameters. kernelgen.Kernel documents them.
@@ -27,6 +30,14 @@ type Kernel struct {
 func (k *Kernel) Apply(x []float64, scratch *Scratch) {
 	if k.Formula != nil {
 		k.Formula(&k.Params, x, scratch)
+	}
+}
+
+// ApplyAll is Apply for any number of measures.
+func (k Kernel) ApplyAll(x []float64) {
+	scratch := new(Scratch)
+	for part := range slices.Chunk(x, tiling.Side) {
+		k.Apply(part, scratch)
 	}
 }
 

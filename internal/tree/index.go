@@ -8,7 +8,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
-// Index is leaves in order, and a box for each range that halving gives.
+// Index is a binary tree of boxes. Its root encloses all the leaves, and each node halves its range of them.
 type Index struct {
 	Leaves []Leaf
 	boxes  []Box // by the middle of a range of two leaves or more
@@ -60,7 +60,7 @@ func (x *Index) Near(j int, reach float64) (runs []tiling.Span) {
 	a, buf := &x.Leaves[j], new([2][tiling.Side]float64)
 	x.Within(a.Box, reach, j, func(i int) {
 		b := &x.Leaves[i]
-		// Boxes have empty corners, so where the points are at hand, each side's are tried against the other's box.
+		// Boxes have empty corners, so if the leaves hold their points, test each one's against the other's box.
 		if a.Norms != nil && i != j && squaredDistance(a.Mean, b.Mean) > reach &&
 			(floats.Min(a.Gaps(b.Box, buf)) > reach || floats.Min(b.Gaps(a.Box, buf)) > reach) {
 			return

@@ -13,7 +13,7 @@ type Box struct{ Lo, Hi []float64 }
 // Point returns the box of one point.
 func Point(x []float64) Box { return Box{x, x} }
 
-// Gap returns the squared distance between the boxes, which no two of their points are nearer than.
+// Gap returns the squared distance between the boxes, which is a lower bound for that between their points.
 func (a Box) Gap(b Box) (sum float64) {
 	hi, lo2, hi2 := a.Hi[:len(a.Lo)], b.Lo[:len(a.Lo)], b.Hi[:len(a.Lo)]
 	for f, lo := range a.Lo {
@@ -93,7 +93,7 @@ func (l *Leaf) Gaps(b Box, out *[2][tiling.Side]float64) []float64 {
 	return gaps
 }
 
-// distances writes about the squared distance from x to each point.
+// distances writes the squared distance from x to each point. It uses inner products, so it may lose digits.
 func (l *Leaf) distances(x, out []float64) []float64 {
 	out = append(out[:0], l.Norms...)
 	own := squaredDistance(x, l.Mean)

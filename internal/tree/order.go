@@ -16,6 +16,17 @@ import (
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
+const (
+	// Each split is the best of splitRuns runs of 2-means, of splitSteps steps, on at most splitSample rows. A rough
+	// split is enough, because the boxes are exact whatever the order.
+	splitRuns, splitSteps, splitSample = 3, 4, 512
+	// Each side of a split gets at least 1/mostUneven of the leaves, which bounds the depth.
+	mostUneven = 16
+	// parallelRows is the least number of rows whose two halves are worth two goroutines.
+	parallelRows = 16 * tiling.Side
+)
+
+// keyed is the number of a row, point or leaf, with the key by which it is selected.
 type keyed struct {
 	key float64
 	row int32
@@ -42,7 +53,7 @@ func split[M tall.AnyMatrix](ctx context.Context, x *M, rows []keyed, threads in
 		return ctx.Err()
 	}
 	rng := rand.New(rand.NewPCG(uint64(rows[0].row), uint64(len(rows))))
-	index := make([]int, min(len(rows)/2, 512))
+	index := make([]int, min(len(rows)/2, splitSample))
 	for i := range index {
 		index[i] = int(rows[rng.IntN(len(rows))].row)
 	}
@@ -62,22 +73,21 @@ func split[M tall.AnyMatrix](ctx context.Context, x *M, rows []keyed, threads in
 			below++
 		}
 	}
-	// Each side gets a sixteenth at least, which bounds the depth.
 	leaves := tiling.Count(len(rows), tiling.Side)
-	least := max(1, leaves/16)
+	least := max(1, leaves/mostUneven)
 	cut := min(max((below+tiling.Side/2)/tiling.Side, least), leaves-least) * tiling.Side
 	selectLeast(rows, cut)
 	halves, shares := [2][]keyed{rows[:cut], rows[cut:]}, 1
-	if threads > 1 && len(rows) > 16*tiling.Side {
+	if threads > 1 && len(rows) > parallelRows {
 		shares = 2
 	}
 	return parallel.Each(ctx, shares, 2, func(_, i int) error { return split(ctx, x, halves[i], threads/2) })
 }
 
-// twoMeans returns the plane between two clusters of the points: the best of a few runs of Lloyd's iteration.
+// twoMeans returns the plane between two clusters of the points, as its normal and its offset.
 func twoMeans(points linalg.Mat, rng *rand.Rand) (best []float64, threshold float64) {
 	best, gain := make([]float64, points.Cols), 0.0
-	for range 3 {
+	for range splitRuns {
 		centres := linalg.New(2, points.Cols)
 		copy(centres.Row(0), points.Row(rng.IntN(points.Rows)))
 		copy(centres.Row(1), points.Row(rng.IntN(points.Rows)))
@@ -86,7 +96,7 @@ func twoMeans(points linalg.Mat, rng *rand.Rand) (best []float64, threshold floa
 			floats.SubTo(normal, centres.Row(1), centres.Row(0))
 			return (linalg.Dot(normal, centres.Row(0)) + linalg.Dot(normal, centres.Row(1))) / 2
 		}
-		for range 4 {
+		for range splitSteps {
 			middle := plane()
 			centres.Zero()
 			counts = [2]float64{}

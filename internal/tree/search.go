@@ -20,7 +20,11 @@ type Search struct {
 }
 
 const (
+	// candidateLeaves is the number of leaves that Focus picks, from which each point takes its nearest.
 	candidateLeaves = 40
+	// meanWeight is how much the distance between two means counts beside the gap between their boxes. With many
+	// coordinates all boxes overlap, and only the means tell leaves apart.
+	meanWeight = 1.0 / 8
 	// searchedLeaves bounds the work for one point. Exact neighbours would make a preconditioner hardly better.
 	searchedLeaves = 12
 )
@@ -30,8 +34,8 @@ func (s *Search) Focus(x *Index, b Box, mean []float64) {
 	s.index, s.candidates, s.queue = x, s.candidates[:0], append(s.queue[:0], span{0, 0, len(x.Leaves)})
 	push := func(lo, hi int) {
 		key := b.Gap(x.box(lo, hi))
-		if hi-lo == 1 { // with many coordinates all boxes overlap, and only the means tell leaves apart
-			key += squaredDistance(mean, x.Leaves[lo].Mean) / 8
+		if hi-lo == 1 {
+			key += meanWeight * squaredDistance(mean, x.Leaves[lo].Mean)
 		}
 		heap.Push(&s.queue, span{key, lo, hi})
 	}
@@ -47,7 +51,7 @@ func (s *Search) Focus(x *Index, b Box, mean []float64) {
 	}
 }
 
-// Nearest appends to near about the k points nearest to x, among those whose rank is below limit.
+// Nearest appends to near the k approximate nearest neighbours of x, among those whose rank is below limit.
 func (s *Search) Nearest(near []int32, x []float64, k int, ranks []int32, limit int32) []int32 {
 	s.ranked, s.found = s.ranked[:0], s.found[:0]
 	for _, c := range s.candidates {
