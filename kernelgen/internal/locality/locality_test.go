@@ -11,7 +11,6 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/internal/tiling"
-	"github.com/nysstream/nysstream/internal/tree"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 

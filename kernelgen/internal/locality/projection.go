@@ -18,7 +18,7 @@ const (
 	// maxCoordinates is the most features that a tree takes as they are. More are projected on principalAxes.
 	maxCoordinates = 128
 	principalAxes  = 48
-	// The axes are found from AxisRows rows, in their axisFeatures densest features, by axisSteps iterations.
+	// AxisRows rows give the axes, from their axisFeatures densest features, in axisSteps iterations.
 	AxisRows, axisFeatures, axisSteps = 2048, 8192, 3
 	// centreRows is the number of rows whose medians centre the features. Any typical value would do.
 	centreRows = 33
