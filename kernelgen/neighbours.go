@@ -15,6 +15,7 @@ import (
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/internal/tree"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/locality"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
@@ -35,6 +36,9 @@ type Neighbourhood struct {
 
 // Neighbours finds the nearest points of rows, through a tree. It is valid while its points are open and unchanged.
 type Neighbours struct {
+	// Deprecated: Index is internal to the search. Use Order, Around, AroundNew and Earlier.
+	*tree.Index
+
 	tree     *locality.Tree
 	points   *Points
 	geometry *geometry
@@ -63,7 +67,7 @@ func (p *Points) Neighbours(ctx context.Context) (*Neighbours, error) {
 		return nil, problem.New("no_neighbours", "%w, for their tree does not fit: raise %s", ErrNoNeighbours, problem.Memory)
 	}
 	g, err := p.loadGeometry(ctx)
-	return &Neighbours{l, p, g}, err
+	return &Neighbours{l.Index, l, p, g}, err
 }
 
 // Order returns all the rows, near ones next to each other. The caller must not change it.

@@ -109,11 +109,11 @@ func (d *denseRows) Measure(ctx context.Context, visit func(row, first int, dist
 		return parallel.Each(ctx, len(buffers), tiling.Count(p[0].Rows, tiling.Side), func(worker, chunk int) error {
 			span := tiling.Span{Hi: p[0].Rows}.Piece(chunk, tiling.Side)
 			rows, products := p[0].RowRange(span.Lo, span.Hi), linalg.Scratch(&buffers[worker], span.Len(), len(norms))
-			linalg.Gemm(1, products, -2, rows, linalg.N, d.centres, linalg.T, 0)
+			linalg.Gemm(1, products, 1, rows, linalg.N, d.centres, linalg.T, 0)
 			for i := range rows.Rows {
 				own, distances := linalg.Dot(rows.Row(i), rows.Row(i)), products.Row(i)
-				for j, norm := range norms {
-					distances[j] += own + norm
+				someCancel := linalg.Distances(distances, norms, own, rounding)
+				for j := 0; someCancel && j < len(distances); j++ {
 					if distances[j] < rounding*own {
 						distances[j] = 0
 					}
