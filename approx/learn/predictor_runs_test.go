@@ -24,13 +24,13 @@ func TestManyClassesComeInSmallRuns(t *testing.T) {
 	}
 	ctx, w := t.Context(), pass.NewWorkspace(pass.Resources{})
 	k := oracle.Must(kernelgen.Read(ctx, w, kernelgen.MatrixRows(x, labels), kernelgen.Options{Kernel: kernelgen.Kernel{Gamma: 2}}))
-	defer k.Close()
+	defer k.Close() //nolint:errcheck // only memory
 	o := LandmarkOptions{Options: Options{Ridge: 0.01}, Model: approx.Options{Columns: classes, Landmarks: make([]int, classes)}}
 	for i := range classes {
 		o.Model.Landmarks[i] = i
 	}
 	p := oracle.Must(FitLandmarks(ctx, pass.NewEngine(k, w), oracle.Must(ReadTargets(k.Points(), Classify)), o))
-	defer p.Close()
+	defer p.Close() //nolint:errcheck // only memory
 
 	var predicted, likeliest, own []string
 	oracle.Must(p.Predict(ctx, kernelgen.MatrixRows(x, labels), func(run Predictions) error {

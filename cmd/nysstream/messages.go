@@ -107,9 +107,9 @@ func (a *app) warn(code, format string, args ...any) { a.warning(problem.New(cod
 
 // warning says each thing once, however many methods or batches of rows find it, and keeps it for the JSON.
 func (a *app) warning(p *problem.Problem) {
-	m := a.newMessage(levelWarning, p.Code, p)
 	a.warningsMu.Lock()
 	defer a.warningsMu.Unlock()
+	m := a.newMessage(levelWarning, p.Code, p)
 	if !slices.ContainsFunc(a.warnings, func(said message) bool { return said.Message == m.Message }) {
 		a.warnings = append(a.warnings, m)
 		a.progress.println(a.line(m))

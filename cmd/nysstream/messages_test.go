@@ -8,8 +8,10 @@ import (
 	"go/parser"
 	"go/token"
 	"io/fs"
+	"maps"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -193,4 +195,58 @@ func TestAFlagOfAnotherCommandSaysWhose(t *testing.T) {
 	succeed(t, "fit blobs.libsvm --out p")
 	fail(t, exitFailed, "predict p blobs.libsvm --memory 2MiB", "fewer --threads, --columns (a flag of approximate or fit)")
 	fail(t, exitFailed, "approximate blobs.libsvm --memory 2MiB", "fewer --threads, --columns or --block-columns\n")
+}
+
+// codesInUse returns the literals that are passed for a parameter named code, or assigned to a variable of that name.
+func codesInUse(t *testing.T) []string {
+	files := productFiles(t)
+	places := map[string][]int{} // of that parameter, by the function's name
+	for _, file := range files {
+		for _, f := range nodes[*ast.FuncDecl](file) {
+			var parameters []string
+			for _, field := range f.Type.Params.List {
+				for _, name := range field.Names {
+					parameters = append(parameters, name.Name)
+				}
+			}
+			if i := slices.Index(parameters, "code"); i >= 0 {
+				places[f.Name.Name] = append(places[f.Name.Name], i)
+			}
+		}
+	}
+	codes := map[string]bool{}
+	for _, file := range files {
+		for _, call := range nodes[*ast.CallExpr](file) {
+			names := nodes[*ast.Ident](call.Fun)
+			if len(names) == 0 || names[0].Name == "errors" {
+				continue
+			}
+			for _, i := range places[names[len(names)-1].Name] {
+				if i < len(call.Args)-1 { // a message follows it
+					codes[stringIn(call.Args[i])] = true
+				}
+			}
+		}
+		for _, assignment := range nodes[*ast.AssignStmt](file) {
+			if fmt.Sprint(assignment.Lhs[0]) == "code" {
+				codes[stringIn(assignment.Rhs[0])] = true
+			}
+		}
+	}
+	delete(codes, "")
+	return slices.Sorted(maps.Keys(codes))
+}
+
+func TestTheManualListsEveryCode(t *testing.T) {
+	_, list, _ := strings.Cut(string(readFile(t, filepath.Join(repoRoot, "docs", "commands.md"))), "These are all the codes:")
+	list, _, _ = strings.Cut(list, ".")
+	listed, used := strings.Fields(strings.NewReplacer("`", "", ",", "").Replace(list)), codesInUse(t)
+	if !slices.Equal(listed, used) {
+		t.Errorf("docs/commands.md should list these codes, in this order:\n`%s`.", strings.Join(used, "`, `"))
+	}
+	for _, code := range used {
+		if !regexp.MustCompile(`^[a-z]+(_[a-z]+)*$`).MatchString(code) {
+			t.Errorf("the code %q is not in snake case", code)
+		}
+	}
 }
