@@ -19,12 +19,12 @@ func (e *lineError) Unwrap() error { return e.err }
 
 // errMemory says what is too large for Options.Memory.
 func errMemory(format string, args ...any) error {
-	return problem.New("memory_limit", "%s for the memory allowed; raise %s", fmt.Sprintf(format, args...), problem.ReadMemory)
+	return problem.New("out_of_memory", "%s for the memory allowed; raise %s", fmt.Sprintf(format, args...), problem.ReadMemory)
 }
 
 // errScratch says what needed the temporary file that failed with err.
 func errScratch(what string, err error) error {
-	return problem.New("scratch_failed", "%s needs a temporary copy; see %s: %w", what, problem.ReadScratch, err)
+	return problem.New("out_of_scratch", "%s needs a temporary copy; see %s: %w", what, problem.ReadScratch, err)
 }
 
 // quote makes text from a file short and safe to print.

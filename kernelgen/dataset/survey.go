@@ -283,7 +283,7 @@ func (t *table) settle(profiles []*profile, rows int) error {
 		}
 		switch {
 		case p.kind == ofWords && p.overflow:
-			return problem.New("memory_limit", "%s has too many different values for the memory allowed; leave it out "+
+			return problem.New("out_of_memory", "%s has too many different values for the memory allowed; leave it out "+
 				"with %s, or raise %s", t.title(j), atColumn(problem.IgnoreColumns, j), problem.ReadMemory)
 		case p.kind == ofWords:
 			words, codings[j] = append(words, j), p.coding(t)

@@ -36,7 +36,7 @@ func checkFooter(file *io.SectionReader, memory int64) error {
 	}
 	const growth = 16 // of a footer as it is decoded
 	if size > memory/2/growth {
-		return problem.New("memory_limit", "the Parquet footer is too long for the memory allowed; raise %s", problem.ReadMemory)
+		return problem.New("out_of_memory", "the Parquet footer is too long for the memory allowed; raise %s", problem.ReadMemory)
 	}
 	footer := make([]byte, size)
 	_, err := file.ReadAt(footer, file.Size()-8-size)
@@ -112,7 +112,7 @@ func checkPages(file *io.SectionReader, group *format.RowGroup, memory int64) er
 		need += largest + columnBytes
 	}
 	if need > memory/2 {
-		return problem.New("memory_limit", "a page of each Parquet column takes %d MiB, which is over half the memory "+
+		return problem.New("out_of_memory", "a page of each Parquet column takes %d MiB, which is over half the memory "+
 			"allowed; raise %s, or write the file with smaller row groups", need>>20, problem.ReadMemory)
 	}
 	return nil

@@ -64,7 +64,7 @@ func checkParts(file *io.SectionReader, memory int64) (size int64, err error) {
 		need, size = need+growth*float64(part.UncompressedSize64), size+int64(part.UncompressedSize64)
 	}
 	if need > 0.75*float64(memory) {
-		return 0, problem.New("memory_limit", "the workbook takes %.0f MiB unpacked, which is too much for the memory "+
+		return 0, problem.New("out_of_memory", "the workbook takes %.0f MiB unpacked, which is too much for the memory "+
 			"allowed; save the sheet as CSV, or raise %s", need/(1<<20), problem.ReadMemory)
 	}
 	for _, part := range z.File {
