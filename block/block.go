@@ -39,7 +39,7 @@ func (s *Store) Map(j, workers int) (*Block, error) {
 	if err != nil {
 		return nil, err
 	}
-	data, err := mmap.MapRegion(f.File, int(f.size), mmap.RDONLY, 0, 0)
+	data, err := mmap.MapRegion(f.File, int(f.size), mmap.RDONLY, 0, f.start)
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("map %s: %w", f.Name(), err), f.Close())
 	}

@@ -120,7 +120,7 @@ func FuzzIndex(f *testing.F) {
 	s := newStore(f, specOf(6, 2, 1e-7), noise)
 	f.Add([]byte(files(f, s.Dir())["block-000000.tiles"]))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		file := blockFile{id: s.id, shape: s.grid.Block(0), size: int64(len(data))}
+		file := blockFile{id: s.id, shape: s.grid.Block(0), extent: extent{size: int64(len(data))}}
 		// A right checksum lets the fuzzer reach the checks behind it.
 		if start := len(data) - int(indexSize(file.shape)); start >= 0 {
 			data = le.AppendUint32(slices.Clone(data[:len(data)-4]), crc32.ChecksumIEEE(data[start:len(data)-4]))

@@ -82,10 +82,18 @@ type blockFile struct {
 	id      storeID
 	sparse  bool
 	shape   tiling.Block
-	size    int64
+	extent       // within the file
+	shared  bool // whether other blocks are in the same file
 	entries []entry
 	offsets []int64 // of each payload, and of the index
 	squares float64
+}
+
+func (f *blockFile) Close() error {
+	if f.shared {
+		return nil
+	}
+	return f.File.Close()
 }
 
 func damaged(path, format string, args ...any) error {
@@ -96,6 +104,9 @@ func damaged(path, format string, args ...any) error {
 func (l layout) openBlock(dir string, j int) (*blockFile, error) {
 	if err := l.checkBlock(j); err != nil {
 		return nil, err
+	}
+	if l.scratch != nil {
+		return l.openScratchBlock(j)
 	}
 	path := blockPath(dir, j)
 	file, err := os.Open(path)

@@ -73,6 +73,8 @@ type layout struct {
 	id     storeID
 	step   float64
 	sparse bool
+	// scratch is nil unless the store is temporary.
+	scratch *scratch
 }
 
 // layout needs a spec that has been through newManifest.

@@ -141,15 +141,21 @@ func (w *Writer) WriteTiles(ctx context.Context, j, threads int, tiles [][2]int,
 	for len(w.workers) < threads {
 		w.workers = append(w.workers, newStripWorker(w.layout))
 	}
+	encode := func(out io.Writer) error {
+		w.segments.out, w.segments.pending = out, w.segments.pending[:0]
+		if err := w.encodeBlock(ctx, &w.segments, shape, w.workers[:threads], fill, progress); err != nil {
+			return err
+		}
+		return w.segments.flush()
+	}
+	if w.scratch != nil {
+		return w.scratch.append(j, encode)
+	}
 	file, err := disk.Create(ctx, blockPath(w.dir, j))
 	if err != nil {
 		return err
 	}
-	w.segments.out, w.segments.pending = file, w.segments.pending[:0]
-	if err = w.encodeBlock(ctx, &w.segments, shape, w.workers[:threads], fill, progress); err == nil {
-		err = w.segments.flush()
-	}
-	if err != nil {
+	if err := encode(file); err != nil {
 		file.Abort()
 		return err
 	}

@@ -67,16 +67,19 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 	} else {
 		err = k.write(ctx, w, missing)
 	}
-	entry = pass.Entry{Name: "build", Blocks: len(missing)}
-	if k.ordering != nil {
-		entry.Kept = k.info.Kept()
-	}
 	if err != nil {
-		return entry, err
+		return k.buildEntry(len(missing), start), err
 	}
 	err = w.Commit(ctx)
-	entry.Seconds = time.Since(start).Seconds()
-	return entry, err
+	return k.buildEntry(len(missing), start), err
+}
+
+func (c *Computed) buildEntry(blocks int, start time.Time) pass.Entry {
+	entry := pass.Entry{Name: "build", Blocks: blocks, Seconds: time.Since(start).Seconds()}
+	if c.ordering != nil {
+		entry.Kept = c.info.Kept()
+	}
+	return entry
 }
 
 // StoreBytes estimates the size of k's store from a sample of its tiles.

@@ -13,7 +13,9 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
 
 // Rows is a stream of data. *dataset.Reader is one.
@@ -176,4 +178,37 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 		}
 	}
 	return &b, nil
+}
+
+// Rows streams the listed rows as they were read, with their gaps filled but before any scaling. They have no labels.
+func (p *Points) Rows(index []int) Rows { return &ownRows{Points: p, index: index} }
+
+type ownRows struct {
+	*Points
+	index []int // the rows still to come
+	rows  sparse.Rows
+	batch dataset.Batch
+}
+
+func (o *ownRows) Next() (*dataset.Batch, error) {
+	if err := o.check(); err != nil {
+		return nil, err
+	}
+	if len(o.index) == 0 {
+		return nil, io.EOF
+	}
+	next, unranked := o.index[:min(len(o.index), tiling.Side)], o.table
+	o.index, unranked.Ranks = o.index[len(next):], nil
+	if err := unranked.Gather(&o.rows, next); err != nil {
+		return nil, err
+	}
+	b := &o.batch
+	b.Start, b.Value, b.Index, b.Lines = o.rows.Start, o.rows.Value, b.Index[:0], b.Lines[:0]
+	for _, id := range o.rows.ID {
+		b.Index = append(b.Index, o.features.index[id])
+	}
+	for _, row := range next {
+		b.Lines = append(b.Lines, o.line(row))
+	}
+	return b, nil
 }

@@ -25,7 +25,9 @@ func TestThePredictedClassIsTheMostProbable(t *testing.T) {
 		}
 		want := slices.Clone(got)
 		c.calibration.predict(c.clear, got)
-		c.calibration.apply(c.clear, want)
+		scores := slices.Clone(got)
+		evidence(c.clear, scores, want)
+		c.calibration.softmax(scores, want, want)
 		if !floats.EqualApprox(got, want, 1e-12) {
 			t.Errorf("far from a tie, the probabilities %v became %v", want, got)
 		}

@@ -2,7 +2,6 @@ package learn
 
 import (
 	"math"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -11,51 +10,11 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
-	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
-
-func TestABlocksLikelihoodAndItsGradient(t *testing.T) {
-	x, y := oracle.Gaussian(oracle.Rand(1), 110, 3), oracle.Gaussian(oracle.Rand(2), 110, 2)
-	b := block{x: linalg.FromGonum(x), columns: []int{0, 1, 1}, y: linalg.FromGonum(y), squares: linalg.New(110, 110)}
-	squaredDistances(b.squares, b.x)
-	// dense takes the logarithms of the scales, and then of the ridge.
-	dense := func(k func(x, y []float64) float64, p []float64) (fit, logDet float64) {
-		last := math.Exp(p[len(p)-2])
-		z := oracle.Mul(x, mat.NewDiagDense(3, []float64{math.Exp(p[0]), last, last}))
-		a := oracle.Shift(oracle.Kernel(z, z, k), math.Exp(p[len(p)-1]))
-		logDet, _ = mat.LogDet(a)
-		return mat.Trace(oracle.Mul(y.T(), solve(t, a, y))), logDet
-	}
-	laplacian := func(x, y []float64) float64 { return math.Exp(-0.5 * floats.Distance(x, y, 1)) }
-	for _, c := range []struct {
-		name string
-		k    func(x, y []float64) float64
-		p    []float64
-	}{
-		{kernelgen.RBF, oracle.RBF(1), []float64{-0.3, -2}},
-		{kernelgen.RBF, oracle.RBF(1), []float64{0.2, -0.7, -2}},
-		{kernelgen.Laplacian, laplacian, []float64{0.2, -0.7, -2}},
-	} {
-		p, values := c.p, slices.Clone(c.p)
-		linalg.Exp(values, 1)
-		e := evaluation{byFit: make([]float64, len(p)), byLogDet: make([]float64, len(p))}
-		e.add(b, kernelgen.Kernel{Name: c.name, Alpha: 1, Gamma: 0.5}, values[:len(p)-1], values[len(p)-1])
-		fit, logDet := dense(c.k, p)
-		oracle.Near(t, "the fit", e.fit, fit, 1e-9)
-		oracle.Near(t, "the determinant", e.logDet, logDet, 1e-9)
-		for i := range p {
-			moved := slices.Clone(p)
-			moved[i] += 1e-6
-			movedFit, movedLogDet := dense(c.k, moved)
-			oracle.Near(t, "the fit's slope", e.byFit[i], (movedFit-fit)/1e-6, 1e-3)
-			oracle.Near(t, "the determinant's slope", e.byLogDet[i], (movedLogDet-logDet)/1e-6, 1e-3)
-		}
-	}
-}
 
 // table has a wave in its first column, a trend in a heavily skewed second, and noise in large units in the third.
 func table(rows int, seed uint64) (x *mat.Dense, y []float64) {
@@ -181,31 +140,13 @@ func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
 	oracle.Agree(t, "the variances", got, want, 1e-5)
 }
 
-// A narrow kernel's predictions from the other rows are far smaller than what a loose residual leaves of a row's own.
-func TestRowsLeftOutDoNotInheritTheResidual(t *testing.T) {
-	const m = 800
-	x, ridge := oracle.Gaussian(oracle.Rand(1), m, 8), 0.1
-	y := mat.NewDense(m, 1, mat.Col(nil, 0, x))
-	inverse := solve(t, oracle.Shift(oracle.Kernel(x, x, oracle.RBF(0.2)), ridge), oracle.Shift(mat.NewDense(m, m, nil), 1))
-	weights := oracle.Mul(inverse, y)
-	p := new(fixture).read(t, x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.2}})
-	o := ExactOptions{Options: Options{Ridge: ridge}, Residual: 0.09, Preconditioner: ByModel}
-	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Columns(y), o)))
-	var off float64
-	for i, row := range fitted.heldOut.rows {
-		off = math.Hypot(off, fitted.heldOut.outputs[i]-(y.At(row, 0)-weights.At(row, 0)/inverse.At(row, row)))
-	}
-	if off /= math.Sqrt(float64(len(fitted.heldOut.rows))); !(off < fitted.Residual/2) {
-		t.Errorf("with the residual %g, they are off by %g", fitted.Residual, off)
-	}
-}
-
-func TestAFitFarFromConvergedClaimsNoValidationError(t *testing.T) {
+func TestAFitFarFromConvergedDoesNotFlatterItself(t *testing.T) {
 	p := newProblem(t, 600, 0)
 	m := p.model(t, approx.Options{Method: approx.Standard, Columns: 2})
 	o := ExactOptions{Options: Options{Ridge: 1e-3, Bias: true}, Preconditioner: ByModel, MaxPasses: 1}
 	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, m, Numbers(p.y), o)))
-	if fitted.Residual < 0.1 || fitted.ValidationError != nil {
-		t.Errorf("the residual is %g, and the validation error %v", fitted.Residual, fitted.ValidationError)
+	values, _ := predictAll(t, fitted, p.x)
+	if rmse := floats.Distance(values.RawMatrix().Data, p.y, 2) / math.Sqrt(600); fitted.Residual < 0.1 || *fitted.ValidationError < 0.8*rmse {
+		t.Errorf("the residual is %g, the training error %g and the validation error %g", fitted.Residual, rmse, *fitted.ValidationError)
 	}
 }

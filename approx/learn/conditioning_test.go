@@ -8,6 +8,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/oracle"
 )
 
@@ -21,21 +22,17 @@ func unevenly(p *fixture) *Targets {
 }
 
 func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
-	p := newProblem(t, 100, 0)
+	p := newProblem(t, 300, 0)
 	for name, targets := range map[string]*Targets{"even": Numbers(p.y), "uneven": unevenly(p)} {
 		for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 			iterations := func(columns int) int {
 				m := p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
-				// More probes would span so small a problem in a few iterations.
-				f := &exactFit{options: ExactOptions{Preconditioner: ByModel, Options: o}, engine: p.engine, model: m,
-					probes: 1}
-				defer f.free()
-				fitted := oracle.Must(f.run(t.Context(), targets))
+				fitted := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Preconditioner: ByModel, Options: o}))
 				return closeLater(t, fitted).Iterations
 			}
 			// With every column, the preconditioner is the system itself.
-			if few, many, all := iterations(2), iterations(70), iterations(100); 2*many > few || all != 1 {
-				t.Errorf("%s weights, %+v: 2, 70 and all columns take %d, %d and %d iterations", name, o, few, many, all)
+			if few, many, all := iterations(2), iterations(200), iterations(300); 2*many > few || all != 1 {
+				t.Errorf("%s weights, %+v: 2, 200 and all columns take %d, %d and %d iterations", name, o, few, many, all)
 			}
 		}
 	}
@@ -87,13 +84,8 @@ func TestLeaveOneOutUnderWeightsIsThatOfRefitting(t *testing.T) {
 	}
 
 	o := Options{Ridge: 0.1}
-	m = p.model(t, approx.Options{Method: approx.Standard, Columns: 5}) // with all columns, no probes would be needed
-	exact := closeLater(t, oracle.Must(FitExact(ctx, p.engine, m, targets, ExactOptions{Options: o, Residual: 1e-10})))
-	oracle.Near(t, "the probes' error", *exact.ValidationError,
-		refittedError(t, p, targets.weights, exact.heldOut.rows, o), 1e-6)
-
-	targets = oracle.Must(targets.prepare(p.engine.Workspace(), 30))
-	search := oracle.Must(p.source.Points().Neighbours(ctx))
-	local := oracle.Must(localLosses(ctx, p.engine.Workspace(), search, targets, all, 29, []float64{o.Ridge}, false))[0]
-	oracle.Near(t, "the neighbourhoods' error", local.rmse(), refittedError(t, p, targets.weights, all, o), 1e-6)
+	set, search := oracle.Must(targets.prepare(nil, 30)), oracle.Must(p.source.Points().Neighbours(ctx))
+	local := oracle.Must(validate.FromNeighbours(p.engine.Workspace(), search, set, all, 29).
+		Losses(ctx, set, []float64{o.Ridge / set.WeightUnit}, false))[0]
+	oracle.Near(t, "the neighbourhoods' error", local.RMSE(), refittedError(t, p, targets.weights, all, o), 1e-6)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"math"
 
 	"gonum.org/v1/gonum/mat"
@@ -11,6 +12,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -142,4 +144,14 @@ func ExampleCluster() {
 	nmi := must(learn.MutualInformation(must(learn.ReadTargets(model.Training, learn.Classify)), c.Assignment))
 	fmt.Printf("%v %.2f %v\n", c.Sizes, nmi, errors.Join(model.Close(), k.Close()))
 	// Output: [100 100] 1.00 <nil>
+}
+
+func ExampleTrainFile() {
+	format := dataset.Options{LabelColumn: "kind"}
+	p, err := learn.TrainFile(context.Background(), "testdata/shapes.csv", format, learn.TrainOptions{})
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(p.Classes, "depend most on", p.Important[0].Column)
+	// Output: [flat tall] depend most on height
 }

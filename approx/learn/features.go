@@ -29,7 +29,7 @@ type Features struct {
 
 // NewFeatures returns the features of the landmarks that o chooses from the engine's matrix. It makes no model.
 func NewFeatures(ctx context.Context, e *pass.Engine, o approx.Options) (*Features, error) {
-	l, err := newLandmarkMap(ctx, e, o, 3, 0)
+	l, err := newLandmarkMap(ctx, e, o, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -42,7 +42,7 @@ func (f *Features) Len() int { return f.landmarks.Len() }
 // Close gives back their memory.
 func (f *Features) Close() error { return f.close() }
 
-// Training shows emit the features of the matrix's own rows in order, in one pass. It must not keep the panel.
+// Training calls emit with the features of the matrix's own rows in order, in one pass. emit must not keep the panel.
 func (f *Features) Training(ctx context.Context, emit func(row int, panel *mat.Dense) error) error {
 	if emit == nil {
 		return errors.New("there is no function to take the features")
@@ -57,10 +57,11 @@ func (f *Features) Training(ctx context.Context, emit func(row int, panel *mat.D
 		}
 		return emit(row, linalg.ToGonum(a))
 	})
-	if err == nil {
-		f.gram = gram
+	if err != nil {
+		return err
 	}
-	return err
+	f.gram = gram
+	return nil
 }
 
 // Project streams new rows, and hands emit their features as Values.
@@ -83,8 +84,9 @@ func (f *Features) Values(ctx context.Context) ([]float64, error) {
 // whitener returns a whiten for scan, in float32 if the tolerance allows that in passes. F magnifies the rounding by its
 // norm, so that must also be small enough to keep the features within about 1e-5 of the longest.
 func (f *Features) whitener() func(linalg.Mat) {
+	const mostMagnification = 256
 	info, c := f.engine.Source().Info(), f.Len()
-	if !info.Single() || !(math.Sqrt(linalg.Inner(f.whiten, f.whiten)*info.Scale) <= 256) {
+	if !info.Single() || !(math.Sqrt(linalg.Inner(f.whiten, f.whiten)*info.Scale) <= mostMagnification) {
 		return f.inFloat64()
 	}
 	steps := make([]linalg.Packed[float32], tiling.Count(c, stepColumns))

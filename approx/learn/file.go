@@ -3,7 +3,6 @@ package learn
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
@@ -95,7 +94,7 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	}
 	if rank := cmp.Or(h.VarianceRank, h.Rank); l.Has(varianceGainsFile) {
 		nystrom := h.Method == approx.Standard || h.Method == approx.QR || h.Columns == h.Size
-		p.variance = &variance{
+		p.variance = &modelVariance{
 			extension(points, varianceWeightsFile, rank, h.VarianceShift), l.Vector(varianceGainsFile, rank),
 			h.VarianceRank == 0 && !nystrom,
 		}
@@ -103,16 +102,16 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	if l.Err == nil {
 		p.warnOfOldFaults(dir)
 	}
-	return p.finish(l.Err)
+	return p.orClose(l.Err)
 }
 
 // warnOfOldFaults says where a predictor of an earlier release gives values that a new fit would not.
 func (p *Predictor) warnOfOldFaults(dir string) {
 	if p.outputs.Shift != 0 {
-		p.warn(dir + " was fitted by an earlier release, and its predictions are wrong at and near its landmarks: fit again")
+		p.warn("old_predictor", "%s was fitted by an earlier release, and its predictions are wrong at and near its landmarks: "+
+			"fit again", dir)
 	}
 	if i := slices.IndexFunc(p.Classes, isMissing); i >= 0 {
-		p.warn(fmt.Sprintf("%s has the class %q: if that meant no label, fit again to leave such rows out",
-			dir, p.Classes[i]))
+		p.warn("old_predictor", "%s has the class %q: if that meant no label, fit again to leave such rows out", dir, p.Classes[i])
 	}
 }

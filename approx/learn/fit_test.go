@@ -213,7 +213,7 @@ func TestExactFitSolvesTheTrueSystem(t *testing.T) {
 		m := p.model(t, approx.Options{Method: approx.Standard, Columns: 40})
 		classes := oracle.Must(ReadTargets(p.source.Points(), ""))
 		signs := linalg.New(270, 3)
-		classes.fill(0, signs)
+		oracle.Must(classes.prepare(nil, 270)).Fill(0, signs)
 		for targets, y := range map[*Targets]*mat.Dense{Numbers(p.y): column(p.y), classes: linalg.ToGonum(signs)} {
 			for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 				before := len(p.engine.Ledger())

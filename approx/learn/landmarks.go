@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -24,52 +26,37 @@ type landmarkMap struct {
 	release           func()
 }
 
-// Streams reports whether FitLandmarks and NewFeatures can stand in for a model made with these options, and whether
-// the model would be large enough for that to matter.
-func Streams(e *pass.Engine, o approx.Options) bool {
-	k, computed := e.Source().(*kernelgen.Computed)
-	plain := (o.Method == approx.Standard || o.Method == approx.QR) && o.Rank == 0 && o.Repeats <= 1 && o.TargetError == 0
-	m := e.Source().Info().Size
-	model := o.ModelBytes(m)
-	columns := model / 8 / int64(max(m, 1))
-	return computed && k.Points().Kernel().Name != kernelgen.Precomputed && e.Executor == nil && plain &&
-		o.Error == approx.ErrorNone && model+88*columns*columns > 128<<20
-}
-
-// newLandmarkMap reserves so many matrices of c + extra rows and columns, of which it takes one.
-func newLandmarkMap(ctx context.Context, e *pass.Engine, o approx.Options, squares, extra int) (l *landmarkMap, err error) {
-	l = &landmarkMap{engine: e, release: func() {}}
-	if l.points, err = pointsBehind(e, nil); err != nil {
+// newLandmarkMap reserves memory for its own matrix, and for two more that have extra more rows and columns.
+func newLandmarkMap(ctx context.Context, e *pass.Engine, o approx.Options, extra int) (l *landmarkMap, err error) {
+	l = &landmarkMap{engine: e}
+	if l.points, err = pointsOf(e); err != nil {
 		return nil, err
 	}
 	if l.landmarks, err = approx.ChooseLandmarks(ctx, e, o); err != nil {
 		return nil, err
 	}
 	c := l.landmarks.Len()
-	release, err := e.Workspace().Reserve(ctx, fmt.Sprintf("%d landmarks", c), landmarkBytes(c+extra, squares))
-	if err == nil {
-		l.release = release
-		err = l.factor(ctx)
+	if l.release, err = e.Workspace().Reserve(ctx, fmt.Sprintf("%d landmarks", c), landmarkBytes(c+extra)); err != nil {
+		return nil, errors.Join(err, l.landmarks.Close())
 	}
-	if err != nil {
+	if err := l.factor(ctx); err != nil {
 		return nil, errors.Join(err, l.close())
 	}
 	return l, nil
 }
 
-// Features are computed so many rows at a time, and in steps of so many columns: whole panels of the micro-kernels.
+// Features are computed panelRows rows at a time, in steps of stepColumns columns. Both suit the micro-kernels.
 const panelRows, stepColumns = 1024, 240
 
-func landmarkBytes(c, squares int) int64 {
-	return 8 * int64(c) * (int64(squares)*int64(c) + panelRows + chunkRows)
-}
+// landmarkBytes is the memory for three n×n matrices, and for the panels that go with them.
+func landmarkBytes(n int) int64 { return 8 * int64(n) * (3*int64(n) + panelRows + 2*chunkRows) }
 
 func (l *landmarkMap) close() error {
 	l.release()
 	return l.landmarks.Close()
 }
 
-// factor adds to the diagonal what rounding has left uncertain, and more if that is not enough.
+// factor finds F. It adds to the diagonal as much as rounding has left uncertain, and more if that is not enough.
 func (l *landmarkMap) factor(ctx context.Context) error {
 	threads := l.engine.Workers()
 	for jitter := 0x1p-52 * float64(l.landmarks.Len()); jitter < 1e-5; jitter *= 100 {
@@ -85,10 +72,39 @@ func (l *landmarkMap) factor(ctx context.Context) error {
 			return nil
 		}
 	}
-	return fmt.Errorf("%w, and the method standard relies on that: use Options.Method=modified", approx.ErrIndefinite)
+	return problem.New("indefinite", "%w, and the method standard relies on that: use %s",
+		approx.ErrIndefinite, problem.Method.To(string(approx.Modified)))
 }
 
-// scan shows visit the features of all rows in order, in one pass. whiten makes them of a panel of C, in its place.
+// mayWhitenLate reports whether a fit may sum the products of the kernel's values themselves, and apply F to the sums.
+// That halves the arithmetic. But it magnifies their rounding by 1/λ, for the least eigenvalue λ of the landmarks'
+// kernel, in a direction where the sum is about λ·m/c. The estimate below is some tens of times the true error.
+func (l *landmarkMap) mayWhitenLate() bool {
+	const rounding, allowedError, rowsPerLandmark = 0x1p-56, 1e-3, 8 // with fewer rows, whitening the sums saves little
+	m, c, inverse := float64(l.points.Len()), float64(l.landmarks.Len()), math.Pow(linalg.SpectralNorm(l.whiten), 2)
+	relativeError := rounding * math.Sqrt(m/c) * l.squaredNorm * inverse * inverse
+	return l.engine.Source().Info().Single() && m > rowsPerLandmark*c && relativeError < allowedError
+}
+
+// whitenSums multiplies the first rows and columns of a symmetric matrix by F. It reads only the lower triangle.
+func (l *landmarkMap) whitenSums(sums linalg.Mat) {
+	whiten, c := l.inFloat64(), l.landmarks.Len()
+	sums.MirrorLower()
+	for range 2 { // whiten the columns, and transpose in place
+		for lo := 0; lo < sums.Rows; lo += panelRows {
+			whiten(sums.Slice(lo, min(lo+panelRows, sums.Rows), 0, c))
+		}
+		for i := range sums.Rows {
+			for j, v := range sums.Row(i)[:i] {
+				sums.Set(i, j, sums.At(j, i))
+				sums.Set(j, i, v)
+			}
+		}
+	}
+}
+
+// scan calls visit with the features of all rows in order, in one pass. whiten turns a panel of the kernel's values
+// into features, in place.
 func (l *landmarkMap) scan(ctx context.Context, whiten func(linalg.Mat), visit func(row int, features linalg.Mat) error,
 ) error {
 	return l.engine.Run(ctx, pass.NewScan("C", l.points.Len(), l.landmarks.Len(), panelRows, l.points.Against(l.landmarks),
@@ -102,7 +118,7 @@ func (l *landmarkMap) scan(ctx context.Context, whiten func(linalg.Mat), visit f
 func (l *landmarkMap) inFloat64() func(linalg.Mat) {
 	var buffer []float64
 	return func(a linalg.Mat) {
-		for hi := a.Cols; hi > 0; hi -= stepColumns { // from the right, for a feature needs only the columns up to its own
+		for hi := a.Cols; hi > 0; hi -= stepColumns { // from the right, since a feature needs only the columns up to its own
 			lo := max(0, hi-stepColumns)
 			out, f := linalg.Scratch(&buffer, a.Rows, hi-lo), l.whiten.Slice(lo, hi, 0, hi)
 			linalg.Gemm(l.engine.Workers(), out, 1, a.ColRange(0, hi), linalg.N, f, linalg.T, 0)
@@ -111,7 +127,7 @@ func (l *landmarkMap) inFloat64() func(linalg.Mat) {
 	}
 }
 
-// apply shows visit k(x, landmarks)·weights for each of the listed rows. Like a prediction, it is no pass.
+// apply calls visit with k(x, landmarks)·weights for each of the listed rows. Like a prediction, it counts as no pass.
 func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat, visit func(i int, values []float64),
 ) (err error) {
 	some, err := l.points.Select(ctx, rows)
@@ -120,7 +136,7 @@ func (l *landmarkMap) apply(ctx context.Context, rows []int, weights linalg.Mat,
 	}
 	defer func() { err = errors.Join(err, some.Close()) }()
 	var buffer []float64
-	scan := pass.NewScan("rows left out", len(rows), l.landmarks.Len(), chunkRows*l.engine.Workers(),
+	scan := pass.NewScan("rows left out", len(rows), l.landmarks.Len(), chunkRows*min(l.engine.Workers(), panelRows/chunkRows),
 		some.Against(l.landmarks),
 		func(first int, panel *mat.Dense) error {
 			out := linalg.Scratch(&buffer, panel.RawMatrix().Rows, weights.Cols)

@@ -10,11 +10,6 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// LogDet returns the logarithm of the determinant of model + ridge·I, which must be positive definite.
-//
-// Deprecated: Use [approx.Model.LogDet].
-func LogDet(m *approx.Model, ridge float64) (float64, error) { return m.LogDet(ridge) }
-
 // LogMarginalLikelihood returns the log density of y under the Gaussian process with mean 0 and covariance
 // model + ridge·I.
 func LogMarginalLikelihood(ctx context.Context, m *approx.Model, y []float64, ridge float64) (float64, error) {

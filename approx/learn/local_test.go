@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -45,11 +46,11 @@ func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 		for i := range 20 {
 			oracle.Near(t, "a variance", variances.At(i, 0), 1-explained.At(i, i), 1e-3)
 		}
-		squares := 0.0
-		for _, row := range fitted.heldOut.rows {
-			squares += math.Pow(b.At(row, 0)/inverse.At(row, row), 2) / float64(len(fitted.heldOut.rows))
-		}
-		oracle.Near(t, "the validation error", *fitted.ValidationError, math.Sqrt(squares), 0.1*math.Sqrt(squares))
+		held := fitted.heldOut.Rows
+		rest := slices.DeleteFunc(oracle.Range(1000), func(row int) bool { return slices.Contains(held, row) })
+		guesses := ridgeOracle(t, oracle.Pick(p.k, rest, rest), oracle.Pick(p.k, held, rest), oracle.Pick(column(p.y), rest, nil), o)
+		guesses.Sub(guesses, oracle.Pick(column(p.y), held, nil))
+		oracle.Near(t, "the validation error", *fitted.ValidationError, mat.Norm(guesses, 2)/math.Sqrt(float64(len(held))), 1e-3)
 		if passes[by] = fitted.Iterations; by == ByTrial && fitted.Preconditioner == ByModel {
 			t.Error("the trial chose the model")
 		}

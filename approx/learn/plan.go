@@ -4,131 +4,261 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
+	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/policy"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
-// PlanLandmarks forecasts FitLandmarks, as approx.Plan does a model.
-func PlanLandmarks(ctx context.Context, e *pass.Engine, o approx.Options) (approx.Forecast, error) {
-	return planStreamed(ctx, e, o, 1.5, 16) // between the fit that whitens each row and the one that whitens their sums
+// Solver names one of the three ways to solve for a predictor's weights.
+type Solver string
+
+// The solvers.
+const (
+	OnModel     Solver = "model"     // as Fit
+	OnLandmarks Solver = "landmarks" // as FitLandmarks
+	OnMatrix    Solver = "exact"     // as FitExact
+)
+
+// A Plan is a job in which everything is decided. Run and Forecast both follow it. Its fields are for reading.
+type Plan struct {
+	Solver Solver `json:"solver"`
+	// Ridge is 0 if the fit is to search for it.
+	Ridge float64 `json:"ridge,omitempty"`
+	// Approximation describes the model or the landmarks to make. It is nil if none are needed.
+	Approximation *approx.Options `json:"-"`
+	// These are for an exact fit. Neighbours is the number in each row of its preconditioner.
+	Residual       float64         `json:"residual_goal,omitempty"`
+	Preconditioner Preconditioning `json:"preconditioner,omitempty"`
+	Neighbours     int             `json:"neighbours,omitempty"`
+	// TemporaryStore says that the matrix is first stored in a scratch file, because that is quicker.
+	TemporaryStore bool `json:"temporary_store"`
+	// Checkpoint is the folder in which passes are saved, if there is one.
+	Checkpoint string `json:"checkpoint,omitempty"`
+	// ChooseSeconds is how long it took to choose the kernel.
+	ChooseSeconds float64 `json:"-"`
+
+	job     Job
+	space   *pass.Workspace
+	engine  *pass.Engine // nil for a fit on a finished model
+	labels  *Targets
+	targets *target.Set
+	choice  choice
+	// hasNeighbours says that the rows' neighbours can be found. narrow says that they tell far more of a row than a
+	// model does, so that they give the ridge and the variances.
+	hasNeighbours, narrow bool
+	costs                 *approx.Costs // once they have been measured
+	iterations            int           // to expect, once they have been rehearsed
+
+	model   *approx.Model
+	built   *pass.Entry
+	cleanup []func() error
 }
 
-// PlanFeatures forecasts NewFeatures and its Training.
-func PlanFeatures(ctx context.Context, e *pass.Engine, o approx.Options) (approx.Forecast, error) {
-	f, err := planStreamed(ctx, e, o, 0.8, 1)
-	f.ModelBytes = 0
-	return f, err
+func (p *Plan) warn(code, format string, args ...any) { tall.Warn(p.space, code, format, args...) }
+
+func (p *Plan) points() *kernelgen.Points {
+	points, _ := pointsOf(p.engine) // checkSource has seen that there are some
+	return points
 }
 
-// planStreamed is for a job that takes so many times m·c² and c³ operations, and makes no model.
-func planStreamed(ctx context.Context, e *pass.Engine, o approx.Options, squares, cubes float64) (approx.Forecast, error) {
-	f, err := approx.Plan(ctx, e, o)
-	m, c := float64(e.Source().Info().Size), float64(f.Columns)
-	f.OtherFlops, f.Scratch, f.ModelBytes = (squares*m+cubes*c)*c*c, 0, 8*int64(c*c)
-	f.LeastMemory = tall.Total(e.Workspace(), landmarkBytes(f.Columns, 3))
-	f.FullMemory = f.LeastMemory
-	return f, err
+// ridge returns the plan's ridge for rows of average weight 1, as the solvers take it. userRidge is the reverse.
+func (p *Plan) ridge() float64 { return p.Ridge / p.targets.WeightUnit }
+
+func (p *Plan) userRidge(ridge float64) float64 { return target.Round(ridge*p.targets.WeightUnit, 12) }
+
+// sample returns about the wanted number of rows that have weight, in rising order. A smaller sample is part of a larger.
+func (p *Plan) sample(wanted int) []int {
+	return p.targets.Sample(rand.New(rand.NewPCG(p.job.Seed, 1)), p.job.policy.RowsFor(wanted, p.targets.Outputs))
 }
 
-// ExactForecast is what FitExact would do.
-type ExactForecast struct {
-	// Model is what to tell approx.Plan of the model that the fit makes first, or nil if it makes none.
-	Model *approx.Options
-	// Preparing is how long it took to choose the preconditioner, as the fit would.
-	Preparing time.Duration
-	// Forecast is of the iteration. Its Method is "exact".
-	approx.Forecast
-}
-
-// PlanExact forecasts FitExact without a pass of the engine. The number of iterations comes from the same fit to a few
-// thousand rows: neighbours of each other if the kernel is narrow, and otherwise random ones, with the model cut in
-// proportion. columns is that of the caller's own model, or 0.
-func PlanExact(ctx context.Context, e *pass.Engine, t *Targets, o ExactOptions, columns int) (r ExactForecast, err error) {
-	f, start := &exactFit{options: o, engine: e}, time.Now()
-	if err := f.prepare(t); err != nil {
-		return r, err
+// heldOutRows returns up to most rows to leave out of a fit, but only a small share of them all.
+func (p *Plan) heldOutRows(most int) []int {
+	if p.targets.Counted < 2 {
+		return nil
 	}
-	how, err := f.choosePreconditioner(ctx)
+	return p.sample(min(most, int(p.job.policy.HeldOutShare*float64(p.targets.Counted))+1))
+}
+
+// planSolver decides on the solver and on the model that it needs.
+func (p *Plan) planSolver(ctx context.Context) error {
+	j := p.job
+	p.Checkpoint, p.model = j.Checkpoint, j.Model
+	if j.Exact || j.Auto && !j.describesModel() && p.choice.landmarks == 0 {
+		p.Solver, p.Residual = OnMatrix, cmp.Or(p.Residual, DefaultResidual)
+		p.Checkpoint = cmp.Or(j.Checkpoint, j.ExactCheckpoint)
+		return p.planExact(ctx)
+	}
+	p.Solver, p.Residual = OnModel, 0
+	if j.Model != nil {
+		return nil
+	}
+	usual := approx.Options{Method: approx.SS}
+	if j.Auto || j.streamed {
+		usual = approx.Options{Method: approx.Standard, Columns: p.choice.landmarks}
+	}
+	p.Approximation = j.approximation(usual)
+	staysHere := j.Relocate == nil && j.Checkpoint == ""
+	gains := j.Calibrate || p.choice.landmarks > 0 || isLarge(p.engine, *p.Approximation, j.policy)
+	if j.streamed || staysHere && gains && canStream(p.engine, *p.Approximation) {
+		p.Solver = OnLandmarks
+		return nil
+	}
+	return approx.Check(ctx, p.engine, *p.Approximation)
+}
+
+// approximation returns the job's description of its model, with the method and the columns of usual where it is silent.
+func (j Job) approximation(usual approx.Options) *approx.Options {
+	o := j.Approximation
+	if o.Repeats <= 1 && o.TargetError == 0 {
+		o.Error = cmp.Or(o.Error, approx.ErrorNone) // measuring it can cost a pass
+	}
+	if o.Method != "" || o.Shift != nil || o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0 { // the rest imply SS
+		o.Method = cmp.Or(o.Method, approx.SS)
+		return &o
+	}
+	o.Method = usual.Method
+	if o.Columns == 0 && o.Landmarks == nil && o.TargetError == 0 && usual.Columns > 0 {
+		o.Columns = max(usual.Columns, o.Rank)
+	}
+	return &o
+}
+
+// Streams reports whether FitLandmarks and NewFeatures can stand in for a model made with these options, and whether
+// the model would be large enough for that to matter.
+func Streams(e *pass.Engine, o approx.Options) bool {
+	return canStream(e, o) && isLarge(e, o, policy.Default())
+}
+
+func canStream(e *pass.Engine, o approx.Options) bool {
+	k, computed := e.Source().(*kernelgen.Computed)
+	if !computed || e.Executor != nil || kernels.Of(k.Points().Kernel().Name).Precomputed {
+		return false
+	}
+	isStandard := o.Method == approx.Standard || o.Method == approx.QR // at full rank they are the same kernel
+	return isStandard && o.Rank == 0 && o.Repeats <= 1 && o.TargetError == 0 && o.Error == approx.ErrorNone
+}
+
+func isLarge(e *pass.Engine, o approx.Options, rule *policy.Policy) bool {
+	const squares = 11 // about how many c×c matrices it takes to make a model
+	size := e.Source().Info().Size
+	vectorBytes := o.ModelBytes(size)
+	columns := vectorBytes / 8 / int64(max(size, 1))
+	return vectorBytes+8*squares*columns*columns > rule.StreamAboveBytes
+}
+
+// Run solves, and finishes the predictor. It is for one call. The caller closes the predictor.
+func (p *Plan) Run(ctx context.Context) (*Predictor, error) {
+	if p == nil || p.targets == nil {
+		return nil, errNoPlan
+	}
+	if err := p.startEngine(ctx); err != nil {
+		return nil, err
+	}
+	s, err := p.newSolver(ctx)
 	if err != nil {
-		return r, err
+		return nil, err
 	}
-	if how.Columns = cmp.Or(columns, how.Columns); how.Columns > 0 {
-		r.Model = &how
-	}
-	r.Preparing = time.Since(start)
-	iterations, err := f.rehearse(ctx, how.Columns)
-	s := system{targets: f.targets}
-	s.chooseProbes(f.probes)
-	m, width, k := float64(f.Size), f.targets.outputs()+s.probeColumns, float64(f.Neighbours)
-	step := approx.PassForecast{Name: "K·P", Flops: 2 * m * m * e.Source().Info().Kept() * float64(width)}
-	step.Single = !f.needsFloat64() && e.Source().Info().Single()
-	check := approx.PassForecast{Name: "K·B", Flops: step.Flops, Evaluation: true}
-	r.Forecast = approx.Forecast{Method: "exact", Columns: width, Scaled: f.Size > rehearsalRows, Repeats: 1}
-	r.Passes = append(slices.Repeat([]approx.PassForecast{step}, iterations), check)
-	// Searching and factoring are far from a product's speed, and the rest waits on memory.
-	r.OtherFlops = m * (k*(k*k+20_000) + float64(iterations)*(100*float64(how.Columns)+float64(width)*(30*k+2000)))
-	r.LeastMemory = tall.Total(e.Workspace(), vecchiaBytes(f.Size, f.Neighbours, 0, e.Workers()))
-	r.FullMemory = r.LeastMemory + 8*8*int64(f.Size*width)
-	return r, err
+	defer s.close()
+	return p.finish(ctx, s)
 }
 
-const rehearsalRows = 4096
+var errNoPlan = errors.New("the plan is nil or empty: take one from Job.Plan")
 
-// rehearse returns the iterations to expect, from those that the fit takes on a part of its rows.
-func (f *exactFit) rehearse(ctx context.Context, columns int) (iterations int, err error) {
-	rows, info := f.targets.sample(rehearsalRows), f.engine.Source().Info()
-	if f.narrow() && f.Size > rehearsalRows {
-		n := min(max(2*rehearsalRows, f.Size/12), 8*rehearsalRows, f.Size) // errors that reach far are the slowest to go
-		rows = rows[:0]
-		for _, row := range f.search.Order()[(f.Size-n)/2:][:n] {
-			rows = append(rows, int(row))
+// startEngine moves the matrix to wherever its passes are to be made, and makes the model.
+func (p *Plan) startEngine(ctx context.Context) (err error) {
+	if p.job.Relocate != nil {
+		if p.engine, err = p.job.Relocate(ctx); err != nil {
+			return err
+		}
+		if _, err := pointsOf(p.engine); err != nil {
+			return err
 		}
 	}
-	points, err := f.points.Select(ctx, rows)
-	if err != nil {
-		return 0, err
-	}
-	k, err := kernelgen.New(ctx, points, 0, info.Tolerance)
-	if err != nil {
-		return 0, errors.Join(err, points.Close())
-	}
-	defer func() { err = errors.Join(err, k.Close()) }()
-	o := f.options
-	o.Preconditioner, o.Progress, o.Calibrate, o.MakeModel = f.Preconditioner, nil, false, nil
-	small := &exactFit{options: o, engine: pass.NewEngine(k, pass.NewWorkspace(pass.Resources{
-		Threads: f.engine.Workers(), Warn: func(string) {}, // they would be of the part
-	})), probes: 1}
-	defer small.free()
-	if columns > 0 {
-		columns = max(1, int(math.Round(float64(columns*len(rows))/float64(f.Size))))
-		how := approx.Options{Method: approx.Standard, Columns: columns, Error: approx.ErrorNone}
-		if err := small.makeModel(ctx, how); err != nil {
-			return 0, err
+	if p.TemporaryStore {
+		if err := p.buildTemporaryStore(ctx); err != nil {
+			return err
 		}
 	}
-	if f.Size <= rehearsalRows {
-		small.probes = f.probes
+	if p.job.Checkpoint != "" {
+		p.saveEachPass()
 	}
-	p, err := small.run(ctx, f.targets.pick(rows))
-	if err != nil {
-		return 0, err
+	if p.Approximation != nil && p.Solver != OnLandmarks {
+		if err := p.makeModel(ctx); err != nil {
+			return err
+		}
 	}
-	growth := math.Pow(float64(f.Size)/float64(len(rows)), 0.15) // as measured, for both preconditioners
-	return min(int(math.Round(growth*float64(p.Iterations))), o.MaxPasses), p.Close()
+	if p.job.Checkpoint == "" && p.Checkpoint != "" { // only now, as the model's m×c results would dwarf the iteration's
+		p.saveEachPass()
+	}
+	return nil
 }
 
-// pick returns the targets of the listed rows.
-func (t *Targets) pick(rows []int) *Targets {
-	part, width := &Targets{Task: t.Task, Classes: t.Classes, Names: t.Names}, max(1, len(t.Names))
-	for _, row := range rows {
-		part.values = append(part.values, t.values[row*width:][:width]...)
-		part.weights = append(part.weights, t.weight(row))
+func (p *Plan) buildTemporaryStore(ctx context.Context) error {
+	k, _ := p.engine.Source().(*kernelgen.Computed) // no other matrix gets such a plan
+	stored, entry, err := kernelgen.BuildTemporary(ctx, k)
+	if err != nil {
+		return err
 	}
-	return part
+	p.engine, p.built, p.cleanup = pass.NewEngine(stored, p.space), &entry, append(p.cleanup, stored.Close)
+	return nil
+}
+
+func (p *Plan) saveEachPass() {
+	e, next := p.engine, p.engine.Executor
+	e.Executor = &pass.Checkpoint{Dir: p.Checkpoint, Next: next}
+	p.cleanup = append(p.cleanup, func() error {
+		e.Executor = next
+		return nil
+	})
+}
+
+func (p *Plan) makeModel(ctx context.Context) (err error) {
+	if p.job.makeModel != nil {
+		p.model, err = p.job.makeModel(ctx, *p.Approximation)
+		return err
+	}
+	r, err := approx.Run(ctx, p.engine, *p.Approximation)
+	if err != nil {
+		return err
+	}
+	p.model, p.cleanup = r.Model, append(p.cleanup, r.Model.Close)
+	return nil
+}
+
+func (p *Plan) newSolver(ctx context.Context) (solver, error) {
+	switch p.Solver {
+	case OnLandmarks:
+		return newLandmarkSolver(ctx, p)
+	case OnMatrix:
+		return newExactSolver(ctx, p)
+	}
+	return newModelSolver(ctx, p)
+}
+
+// Work returns what Run has done so far: the model that it used, its passes, and the pass that built its temporary
+// store. Each is nil if there was none. The model is good until the plan is closed.
+func (p *Plan) Work() (model *approx.Model, ledger []pass.Entry, build *pass.Entry) {
+	if p.engine != nil {
+		ledger = p.engine.Ledger()
+	}
+	return p.model, ledger, p.built
+}
+
+// Close gives back the model and the temporary store that Run has made.
+func (p *Plan) Close() (err error) {
+	if p == nil {
+		return nil
+	}
+	for _, release := range slices.Backward(p.cleanup) {
+		err = errors.Join(err, release())
+	}
+	p.cleanup = nil
+	return err
 }

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"strings"
 
-	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
@@ -27,7 +29,7 @@ type Summary struct {
 	// Trials are those from which the ridge was chosen; nil if it was given.
 	Trials []Trial `json:"ridge_trials,omitempty"`
 	Bias   bool    `json:"bias"`
-	// ValidationError is the RMSE, or the share of classes wrong, on training rows left out one at a time.
+	// ValidationError is the RMSE, or the share of classes wrong, on training rows that were left out.
 	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
 	ValidationError *float64 `json:"validation_error,omitempty"`
 	BaselineError   *float64 `json:"baseline_error,omitempty"`
@@ -44,6 +46,8 @@ type Summary struct {
 	Rank    int           `json:"rank"`
 	// Convergence is nil unless the fit was exact.
 	*Convergence
+	// Important ranks the columns on which an automatic fit's predictions depend, the most important first.
+	Important []Importance `json:"important_features,omitempty"`
 }
 
 // Predictor gives a row x the outputs k(x, points)·weights + offsets. Its fields are for reading.
@@ -56,15 +60,14 @@ type Predictor struct {
 
 	outputs     approx.Extension
 	offsets     []float64
-	variance    *variance      // from the model, or
-	local       *localVariance // from neighbourhoods; both are nil if there is none to give
-	calibration calibration    // nil for a regression, and in predictors of format version 1
-	heldOut     heldOut        // with heldTargets, not saved
-	heldTargets *Targets
+	variance    *modelVariance        // at most one of these two is set, and
+	local       *localVariance        // neither if there is no variance to give
+	calibration calibration           // nil for a regression, and in predictors of format version 1
+	heldOut     *validate.Predictions // not saved
 }
 
-// finish returns p ready for use, or closes it if its making ended in err.
-func (p *Predictor) finish(err error) (*Predictor, error) {
+// orClose returns p ready for use, or closes it if its making ended in err.
+func (p *Predictor) orClose(err error) (*Predictor, error) {
 	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
@@ -100,7 +103,25 @@ func (p *Predictor) Close() error {
 	return errors.Join(p.outputs.Close(), p.variance.Close())
 }
 
-func (p *Predictor) warn(message string) { p.outputs.Weights.Workspace().Warn(message) }
+func (p *Predictor) warn(code, format string, args ...any) {
+	tall.Warn(p.outputs.Weights.Workspace(), code, format, args...)
+}
+
+// HeldOut returns the numbers, or the places in Classes, of some training rows, and what a fit without them predicted.
+// Of several targets it gives the first. Both are nil for a predictor that was loaded.
+func (p *Predictor) HeldOut() (truth, predicted []float64) {
+	if p.heldOut == nil {
+		return nil, nil
+	}
+	for i, row := range p.heldOut.Rows {
+		own, guess := p.heldOut.Targets.At(row, 0), p.heldOut.Outputs(i)[0]
+		if p.Task == Classify {
+			own, guess = float64(p.heldOut.Targets.Class(row)), float64(target.Winner(p.heldOut.Outputs(i)))
+		}
+		truth, predicted = append(truth, own), append(predicted, guess)
+	}
+	return truth, predicted
+}
 
 var errNoPredictor = errors.New("the predictor is nil or empty: take one from Train, Fit, FitExact or Load")
 
@@ -148,7 +169,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 		for i, own := range m.Labels {
 			predicted := values.At(i, 0)
 			if p.Task == Classify {
-				c := winner(values.Row(i))
+				c := target.Winner(values.Row(i))
 				predicted, classes = float64(c), append(classes, p.Classes[c])
 			}
 			if isMultilabel(own) {
@@ -168,7 +189,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
-	return finishAll(scorers, p.warn), nil
+	return finishAll(scorers, p.outputs.Weights.Workspace()), nil
 }
 
 // maxRunValues bounds the values in one run of predictions. Their probabilities, and whatever the caller makes of a run,
@@ -218,13 +239,6 @@ func (p *Predictor) PredictMatrix(ctx context.Context, x mat.Matrix) (Prediction
 		all.Probabilities = mat.NewDense(score.Rows, len(p.Classes), probabilities)
 	}
 	return all, nil
-}
-
-func winner(scores []float64) int {
-	if len(scores) == 1 && scores[0] > 0 {
-		return 1
-	}
-	return floats.MaxIdx(scores)
 }
 
 // chunkRows is how many rows are multiplied at a time where a whole panel would take too much memory.

@@ -2,99 +2,84 @@ package learn
 
 import (
 	"math"
-	"slices"
 
 	"gonum.org/v1/gonum/floats"
-	"gonum.org/v1/gonum/optimize"
 
+	"github.com/nysstream/nysstream/approx/learn/internal/lbfgs"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// calibration turns scores into probabilities by a softmax. A least-squares score s is about 2p − 1 where classes
-// overlap, and says more than that where they do not, so a class's logit is a·s + b·log p + its own offset.
-// The numbers are a, b and the offsets.
+// calibration turns scores into probabilities by a softmax. Where classes overlap, a least-squares score s is about
+// 2p − 1. Where they do not, the score itself says more than that p does. So a class's logit is a·s + b·log p plus its
+// own offset. The slice holds a, b and the offsets.
 type calibration []float64
 
-// evidence returns a class's score, and the logarithm of the probability that it would be.
-func evidence(scores []float64, class int) (score, logarithm float64) {
-	if score = scores[min(class, len(scores)-1)]; len(scores) == 1 && class == 0 {
-		score = -score
+// evidence writes each class's score s, and the logarithm of p = (s + 1)/2 with p kept smoothly above 0.
+func evidence(outputs, scores, logs []float64) {
+	const smoothing = 4e-3
+	copy(scores, outputs)
+	if len(outputs) == 1 { // two classes share one output
+		scores[0], scores[1] = -outputs[0], outputs[0]
 	}
-	half := (score + 1) / 2
-	return score, math.Log((half + math.Sqrt(half*half+4e-3)) / 2) // of half, kept smoothly above 0
+	for class, score := range scores {
+		p := (score + 1) / 2
+		logs[class] = math.Log((p + math.Sqrt(p*p+smoothing)) / 2)
+	}
 }
 
-// apply writes each class's probability.
-func (c calibration) apply(scores, probabilities []float64) {
+// softmax writes each class's probability. probabilities may be logs.
+func (c calibration) softmax(scores, logs, probabilities []float64) {
 	for class := range probabilities {
-		score, logarithm := evidence(scores, class)
-		probabilities[class] = c[0]*score + c[1]*logarithm + c[2+class]
+		probabilities[class] = c[0]*scores[class] + c[1]*logs[class] + c[2+class]
 	}
 	floats.AddConst(-floats.Max(probabilities), probabilities)
 	linalg.Exp(probabilities, 1)
 	floats.Scale(1/floats.Sum(probabilities), probabilities)
 }
 
-// predict is apply with the predicted class kept the most probable. Near a tie the offsets could favour another.
-func (c calibration) predict(scores, probabilities []float64) {
-	c.apply(scores, probabilities)
-	if len(scores) == 1 {
-		scores = []float64{-scores[0], scores[0]}
-	}
+// predict writes the probabilities for a row's outputs. Near a tie the offsets could favour another class than the
+// predicted one, so the others are capped just below it.
+func (c calibration) predict(outputs, probabilities []float64) {
+	const capSlope = 0.01
+	scores := make([]float64, len(probabilities))
+	evidence(outputs, scores, probabilities)
+	c.softmax(scores, probabilities, probabilities)
 	best := floats.MaxIdx(scores)
 	for class, p := range probabilities {
-		probabilities[class] = min(p, probabilities[best]*math.Exp((scores[class]-scores[best])/100))
+		probabilities[class] = min(p, probabilities[best]*math.Exp(capSlope*(scores[class]-scores[best])))
 	}
 	floats.Scale(1/floats.Sum(probabilities), probabilities)
 }
 
-// calibrate maximises the likelihood of the held-out rows' classes, with a weak prior for when those are few.
-func calibrate(t *Targets, h heldOut) calibration {
-	classes := len(t.Classes)
-	prior, p := make(calibration, 2+classes), make([]float64, classes)
+// calibrate maximises the likelihood of the held-out rows' classes, with a weak prior for when those rows are few.
+func calibrate(held *validate.Predictions) calibration {
+	const maxCalls, slopePrior, offsetPrior = 60, 0.05, 2.0 // an offset is seen in the rows of only one class
+	t, rows := held.Targets, float64(len(held.Rows))
+	prior, probabilities := make(calibration, 2+t.Classes), make([]float64, t.Classes)
 	prior[1] = 1
-	return minimise(prior, 60, func(c, gradient []float64) (sum float64) {
-		for i := range c {
-			strength := 2.0 // an offset is seen in the rows of one class only
-			if i < 2 {
-				strength = 0.05
-			}
-			sum, gradient[i] = sum+strength*(c[i]-prior[i])*(c[i]-prior[i])/2, strength*(c[i]-prior[i])
-		}
-		for i, row := range h.rows {
-			calibration(c).apply(h.row(i), p)
-			w, own := t.weight(row), int(t.values[row])
-			sum -= w * math.Log(max(p[own], 1e-300))
-			p[own]--
-			for class, excess := range p {
-				score, logarithm := evidence(h.row(i), class)
-				gradient[0], gradient[1] = gradient[0]+w*excess*score, gradient[1]+w*excess*logarithm
-				gradient[2+class] += w * excess
-			}
-		}
-		floats.Scale(1/float64(len(h.rows)), gradient)
-		return sum / float64(len(h.rows))
-	})
-}
-
-// minimise returns the best point that L-BFGS finds in about so many calls of f, which also writes the gradient.
-func minimise(start []float64, calls int, f func(x, gradient []float64) float64) []float64 {
-	best, least := slices.Clone(start), math.Inf(1)
-	last, gradient := []float64(nil), make([]float64, len(start))
-	value := func(x []float64) float64 {
-		v := f(x, gradient)
-		last = append(last[:0], x...)
-		if v < least {
-			best, least = append(best[:0], x...), v
-		}
-		return v
+	scores, logs := linalg.New(len(held.Rows), t.Classes), linalg.New(len(held.Rows), t.Classes)
+	for i := range held.Rows {
+		evidence(held.Outputs(i), scores.Row(i), logs.Row(i))
 	}
-	// A line search that fails has gone as far as rounding lets it, and the best point so far stands.
-	_, _ = optimize.Minimize(optimize.Problem{Func: value, Grad: func(out, x []float64) {
-		if !slices.Equal(x, last) {
-			value(x)
+	return lbfgs.Minimise(prior, maxCalls, func(c, gradient []float64) (sum float64) {
+		for i := range c {
+			precision := offsetPrior
+			if i < 2 {
+				precision = slopePrior
+			}
+			sum, gradient[i] = sum+precision*(c[i]-prior[i])*(c[i]-prior[i])/2, precision*(c[i]-prior[i])
 		}
-		copy(out, gradient)
-	}}, start, &optimize.Settings{FuncEvaluations: calls, GradientThreshold: 1e-5}, &optimize.LBFGS{Store: 30})
-	return best
+		for i, row := range held.Rows {
+			calibration(c).softmax(scores.Row(i), logs.Row(i), probabilities)
+			w, own := t.Weights.Of(row), t.Class(row)
+			sum -= w * math.Log(max(probabilities[own], 1e-300))
+			probabilities[own]-- // they are now the derivatives of the loss by the logits
+			gradient[0] += w * linalg.Dot(probabilities, scores.Row(i))
+			gradient[1] += w * linalg.Dot(probabilities, logs.Row(i))
+			linalg.Axpy(w, probabilities, gradient[2:])
+		}
+		floats.Scale(1/rows, gradient)
+		return sum / rows
+	})
 }

@@ -2,82 +2,82 @@ package learn
 
 import (
 	"context"
-	"fmt"
 	"math"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
 
-// regression is ridge regression on some features, in the basis where it is diagonal: the features times rotation are
-// orthonormal under the rows' weights Ω, and their coefficients are independent with the prior variances values.
+// regression is ridge regression on a model's vectors V, in a basis that makes it diagonal. The features Φ = V·rotation
+// are orthonormal under the rows' weights Ω, and their coefficients are independent, with the prior variances values.
 type regression struct {
-	targets  *Targets
-	features *pass.Tall
-	rotation linalg.Mat // empty for the identity
+	targets  *target.Set
+	features *pass.Tall // V
+	rotation linalg.Mat // empty for the identity, which it is without weights
 	values   []float64
 
-	cross      linalg.Mat // ΦᵀΩY, for the rotated features Φ
-	ones, sums []float64  // ΦᵀΩ1 and YᵀΩ1
-	total      float64    // 1ᵀΩ1
+	cross linalg.Mat // ΦᵀΩY
+	ones  []float64  // ΦᵀΩ1
 }
 
-// newRegression takes one sweep over the vectors of m, whose shift it ignores.
-func newRegression(ctx context.Context, m *approx.Model, t *Targets) (*regression, error) {
-	space, n, k := m.Vectors.Workspace(), len(m.Values), t.outputs()
+// newRegression reads the vectors of m once. It ignores the model's shift.
+func newRegression(ctx context.Context, m *approx.Model, t *target.Set) (*regression, error) {
+	space, rank := m.Vectors.Workspace(), len(m.Values)
 	r := &regression{targets: t, features: m.Vectors, values: m.Values}
-	var gram linalg.Mat
-	if t.weights != nil {
-		release, err := space.Reserve(ctx, "weighing the rows", 7*8*int64(n)*int64(n))
+	var gram linalg.Mat // VᵀΩV
+	if t.Weights != nil {
+		const squares = 7 // that rotate holds at once
+		release, err := space.Reserve(ctx, "weighing the rows", squares*8*int64(rank)*int64(rank))
 		if err != nil {
 			return nil, err
 		}
 		defer release()
-		gram = linalg.New(n, n)
+		gram = linalg.New(rank, rank)
 	}
-	sums := linalg.New(n, k+1)
-	var yBuf, vBuf []float64
-	err := tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-		for i := 0; i < p[0].Rows; i += chunkRows { // so that many classes take little memory
-			v := p[0].RowRange(i, min(i+chunkRows, p[0].Rows))
-			y := t.weighted(lo+i, linalg.Scratch(&yBuf, v.Rows, k+1))
-			linalg.Gemm(space.Threads(), sums, 1, v, linalg.T, y, linalg.N, 1)
-			if t.weights != nil {
-				weighted := linalg.Scratch(&vBuf, v.Rows, n)
-				weighted.CopyFrom(v)
-				linalg.ScaleRows(weighted, t.weights[lo+i:][:v.Rows])
-				linalg.GemmLower(space.Threads(), gram, 1, weighted, linalg.T, v, linalg.N, 1)
+	sums := linalg.New(rank, t.Outputs+1) // VᵀΩ[Y 1]
+	var yBuffer, vBuffer []float64
+	err := tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
+		for lo := 0; lo < panels[0].Rows; lo += chunkRows {
+			v := panels[0].RowRange(lo, min(lo+chunkRows, panels[0].Rows))
+			y := linalg.Scratch(&yBuffer, v.Rows, t.Outputs+1)
+			t.Fill(first+lo, y.ColRange(0, t.Outputs))
+			for i := range y.Rows {
+				y.Set(i, t.Outputs, 1)
 			}
+			if t.Weights != nil {
+				weighted := linalg.Scratch(&vBuffer, v.Rows, rank)
+				weighted.CopyFrom(v)
+				linalg.ScaleRows(weighted, t.Weights[first+lo:][:v.Rows])
+				linalg.GemmLower(space.Threads(), gram, 1, weighted, linalg.T, v, linalg.N, 1)
+				v = weighted
+			}
+			linalg.Gemm(space.Threads(), sums, 1, v, linalg.T, y, linalg.N, 1)
 		}
 		return nil
 	}, tall.In(m.Vectors))
-	if err == nil && t.weights != nil {
-		err = r.rotate(ctx, gram)
-	}
 	if err != nil {
 		return nil, err
 	}
-	r.setSums(sums)
+	if t.Weights != nil {
+		if err := r.rotate(ctx, gram); err != nil {
+			return nil, err
+		}
+		sums = linalg.Product(1, r.rotation, linalg.T, sums, linalg.N)
+	}
+	r.cross, r.ones = sums.ColRange(0, t.Outputs), sums.ColRange(t.Outputs, t.Outputs+1).Clone().Data
 	return r, nil
 }
 
-// setSums takes the features' products with Targets.weighted, before their rotation.
-func (r *regression) setSums(sums linalg.Mat) {
-	if r.rotation.Rows > 0 {
-		sums = linalg.Product(1, r.rotation, linalg.T, sums, linalg.N)
-	}
-	k := sums.Cols - 1
-	r.cross, r.ones = sums.ColRange(0, k), sums.ColRange(k, k+1).Clone().Data
-	r.sums, r.total = r.targets.sums()
-}
-
-// rotate finds the diagonal basis of features whose Gram matrix is RᵀR: with R·Λ·Rᵀ = U·Λ'·Uᵀ, it is Λ·Rᵀ·U/Λ'.
+// rotate finds the diagonal basis. With the Gram matrix RᵀR and R·Λ·Rᵀ = U·Λ′·Uᵀ, the rotation is Λ·Rᵀ·U/Λ′.
 func (r *regression) rotate(ctx context.Context, gram linalg.Mat) error {
+	const rounding = 1e-14
 	threads := r.features.Workspace().Threads()
 	roots, right, err := factor.Eigen(ctx, threads, gram)
 	if err != nil {
@@ -85,25 +85,25 @@ func (r *regression) rotate(ctx context.Context, gram linalg.Mat) error {
 	}
 	linalg.AffineAbove(roots, 1, 0, 0)
 	linalg.Sqrt(roots)
-	right.ScaleColumns(roots)
+	right.ScaleColumns(roots) // Rᵀ
 	left := right.Clone()
-	linalg.ScaleRows(left, r.values)
+	linalg.ScaleRows(left, r.values) // Λ·Rᵀ
 	values, u, err := factor.Eigen(ctx, threads, linalg.Product(threads, left, linalg.T, right, linalg.N))
 	if err != nil {
 		return err
 	}
-	inverse, floor := make([]float64, len(values)), 1e-14*floats.Norm(values, math.Inf(1))
+	inverses, floor := make([]float64, len(values)), rounding*floats.Norm(values, math.Inf(1))
 	for i, v := range values {
 		if math.Abs(v) > floor {
-			inverse[i] = 1 / v
+			inverses[i] = 1 / v
 		}
 	}
-	u.ScaleColumns(inverse)
+	u.ScaleColumns(inverses)
 	r.values, r.rotation = values, linalg.Product(threads, left, linalg.N, u, linalg.N)
 	return nil
 }
 
-// unrotated returns coefficients of the rotated features as those of the features themselves.
+// unrotated turns coefficients of Φ into those of V.
 func (r *regression) unrotated(c linalg.Mat) linalg.Mat {
 	if r.rotation.Rows == 0 {
 		return c
@@ -116,33 +116,38 @@ type solution struct {
 	coefficients linalg.Mat
 	offsets      []float64
 	gains        []float64 // λ/(λ + ridge): how much of each direction is kept
-	unexplained  float64   // what the features leave of 1ᵀΩ1, with a bias
+	// biasPrecision is what the shrunken features leave of 1ᵀΩ1. The intercept's variance is its inverse.
+	biasPrecision float64
 }
 
-func (r *regression) solve(o Options) (solution, error) {
-	s := solution{coefficients: r.cross.Clone(), offsets: make([]float64, len(r.sums))}
-	s.unexplained = max(0, r.total-linalg.Dot(r.ones, r.ones))
-	least := 1e-16 * floats.Norm(r.values, math.Inf(1))
+func errRidgeLost(ridge float64) error {
+	return problem.New("ridge_too_small", "the ridge %g is lost in rounding beside the kernel's eigenvalues: "+
+		"use a larger %s, or scale the features with %s", ridge, problem.Ridge, problem.Scale)
+}
+
+func (r *regression) solve(ridge float64, bias bool) (solution, error) {
+	s := solution{coefficients: r.cross.Clone(), offsets: make([]float64, r.targets.Outputs)}
+	s.biasPrecision = max(0, r.targets.Total-linalg.Dot(r.ones, r.ones))
+	rounding := 1e-16 * floats.Norm(r.values, math.Inf(1))
+	tooSmall := !isFinite(1/ridge) || ridge <= rounding && len(r.values) < r.targets.Rows()
 	for i, v := range r.values {
-		if !(math.Abs(v+o.Ridge) > least && isFinite(1/o.Ridge)) || o.Ridge <= least && len(r.values) < r.targets.rows() {
-			return s, fmt.Errorf("the ridge %g is lost in rounding beside the eigenvalue %.4g: use a larger ridge, "+
-				"or scale the features with Options.Scale", o.Ridge, r.values[0])
+		if tooSmall || !(math.Abs(v+ridge) > rounding) {
+			return s, errRidgeLost(ridge * r.targets.WeightUnit)
 		}
-		s.gains = append(s.gains, v/(v+o.Ridge))
-		s.unexplained += o.Ridge / (v + o.Ridge) * r.ones[i] * r.ones[i]
+		s.gains = append(s.gains, v/(v+ridge))
+		s.biasPrecision += ridge / (v + ridge) * r.ones[i] * r.ones[i]
 	}
-	if o.Bias {
-		// About the means, the sums below are small, and so is their rounding where the features span the constant.
-		means := floats.ScaleTo(s.offsets, 1/r.total, r.sums)
-		change := make([]float64, len(means))
-		for i, u := range r.ones {
-			linalg.Axpy(-u, means, s.coefficients.Row(i))
-			linalg.Axpy(-s.gains[i]*u/s.unexplained, s.coefficients.Row(i), change)
+	if bias {
+		// The intercept is the mean plus a correction. About the mean the sums are small, and so is their rounding.
+		correction := make([]float64, r.targets.Outputs)
+		for i, one := range r.ones {
+			linalg.Axpy(-one, r.targets.Means, s.coefficients.Row(i))
+			linalg.Axpy(-s.gains[i]*one/s.biasPrecision, s.coefficients.Row(i), correction)
 		}
-		for i, u := range r.ones {
-			linalg.Axpy(-u, change, s.coefficients.Row(i))
+		for i, one := range r.ones {
+			linalg.Axpy(-one, correction, s.coefficients.Row(i))
 		}
-		floats.Add(s.offsets, change)
+		floats.AddTo(s.offsets, r.targets.Means, correction)
 	}
 	linalg.ScaleRows(s.coefficients, s.gains)
 	return s, nil

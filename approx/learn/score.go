@@ -7,6 +7,9 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
+
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Score compares predictions with the rows' own labels. A measure is nil where it does not apply.
@@ -68,20 +71,20 @@ func (s *scorer) add(predicted float64, own string, line int) {
 	}
 }
 
-func (s *scorer) finish(warn func(string)) Score {
-	n, problem := float64(s.Labelled), "no number; such rows are not scored"
+func (s *scorer) finish(w *pass.Workspace) Score {
+	n, fault := float64(s.Labelled), "no number; such rows are not scored"
 	if len(s.place) > 0 {
-		problem = "no class of the training data; such rows count as wrong"
+		fault = "no class of the training data; such rows count as wrong"
 	}
 	if s.strange > 0 {
-		warn(fmt.Sprintf("%s is %s (%d of %d)", s.firstStrange, problem, s.strange, s.Rows))
+		tall.Warn(w, "unknown_label", "%s is %s (%d of %d)", s.firstStrange, fault, s.strange, s.Rows)
 	}
 	switch {
 	case s.Labelled == 0:
 	case len(s.place) > 0:
 		s.Correct, s.Accuracy = new(s.correct), new(float64(s.correct)/n)
 	case !isFinite(s.squares):
-		warn("the errors of the predictions are too large to square, so there is no score")
+		tall.Warn(w, "no_score", "the errors of the predictions are too large to square, so there is no score")
 	default:
 		s.RMSE = new(math.Sqrt(s.squares / n))
 		if r2 := 1 - s.squares/s.spread; isFinite(r2) {
@@ -92,10 +95,10 @@ func (s *scorer) finish(warn func(string)) Score {
 }
 
 // finishAll gives several targets the root of their mean squared error, and the mean of their R².
-func finishAll(scorers []*scorer, warn func(string)) Score {
-	all := scorers[0].finish(warn)
+func finishAll(scorers []*scorer, w *pass.Workspace) Score {
+	all := scorers[0].finish(w)
 	for n, s := range scorers[1:] {
-		next, share := s.finish(warn), 1/float64(n+2)
+		next, share := s.finish(w), 1/float64(n+2)
 		if next.RMSE == nil || all.RMSE == nil {
 			return Score{Rows: all.Rows}
 		}
@@ -122,7 +125,7 @@ func MutualInformation(t *Targets, clusters []int) (float64, error) {
 			if !seen {
 				j, place[key(i)], counts = len(counts), len(counts), append(counts, 0)
 			}
-			counts[j] += t.weight(i)
+			counts[j] += t.weights.Of(i)
 		}
 		floats.Scale(1/floats.Sum(counts), counts)
 		return stat.Entropy(counts)

@@ -140,9 +140,9 @@ func TestBalancedClassesWeighTheSame(t *testing.T) {
 	targets := Labels([]string{"a", "b", "a", "a", "c", "c"}).Weighted([]float64{1, 5, 2, 0, 1, 1}).Balanced()
 	sums := make([]float64, 3)
 	for row, class := range targets.values {
-		sums[int(class)] += targets.weight(row)
+		sums[int(class)] += targets.weights.Of(row)
 	}
-	if math.Abs(sums[0]-sums[1])+math.Abs(sums[0]-sums[2]) > 1e-12 || targets.weight(2) != 2*targets.weight(0) {
+	if math.Abs(sums[0]-sums[1])+math.Abs(sums[0]-sums[2]) > 1e-12 || targets.weights.Of(2) != 2*targets.weights.Of(0) {
 		t.Errorf("the classes weigh %v, and the rows %v", sums, targets.weights)
 	}
 }

@@ -5,17 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
 	"slices"
 	"strings"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
-	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
-	"github.com/nysstream/nysstream/internal/draw"
+	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -38,11 +39,10 @@ type Targets struct {
 	Names []string
 
 	values  []float64 // the numbers row after row, or the places in Classes
-	weights []float64 // nil if every row counts once
-	means   []float64 // of the outputs; see prepare
+	weights local.Weights
 
 	unlabelled int
-	warnings   []string
+	warnings   []*problem.Problem
 	err        error
 }
 
@@ -61,7 +61,7 @@ func Columns(y mat.Matrix) *Targets {
 	return t
 }
 
-// Weighted returns t with each row counting as so many, on top of any weights that it has.
+// Weighted returns t with each row's weight multiplied by the given one.
 func (t *Targets) Weighted(weights []float64) *Targets {
 	if t == nil || t.err != nil {
 		return t
@@ -73,7 +73,7 @@ func (t *Targets) Weighted(weights []float64) *Targets {
 	}
 	c.weights = make([]float64, len(weights))
 	for i, w := range weights {
-		c.weights[i] = w * t.weight(i)
+		c.weights[i] = w * t.weights.Of(i)
 		if !(w >= 0 && w <= 1e100) {
 			c.err = fmt.Errorf("the weight of row %d is %g: it must be a number from 0 up", i+1, w)
 		}
@@ -90,16 +90,16 @@ func (t *Targets) Balanced() *Targets {
 		return t
 	}
 	if t.Task != Classify {
-		return &Targets{err: errors.New("only classes can be balanced, and this is a regression: " +
-			"leave that out, or use Options.Task=classify")}
+		return &Targets{err: problem.New("wrong_task", "only classes can be balanced, and this is a regression: "+
+			"leave that out, or use %s", problem.Task.To(string(Classify)))}
 	}
 	totals, weights := make([]float64, len(t.Classes)), make([]float64, t.rows())
 	for i, class := range t.values {
-		totals[int(class)] += t.weight(i)
+		totals[int(class)] += t.weights.Of(i)
 	}
 	share := floats.Sum(totals) / float64(len(totals))
 	for i, class := range t.values {
-		if t.weight(i) > 0 {
+		if t.weights.Of(i) > 0 {
 			weights[i] = share / totals[int(class)]
 		}
 	}
@@ -162,13 +162,15 @@ func interpretSeveral(p *kernelgen.Points, task Task, names []string) (*Targets,
 		}
 	}
 	t, err := interpret(first, Regress, p.Name(), p.Where)
-	if err == nil {
-		t.Names, t.values = names, values
+	if err != nil {
+		return nil, err
 	}
-	return t, err
+	t.Names, t.values = names, values
+	return t, nil
 }
 
-// interpret may change labels. name is where they come from, and where says that of one row.
+// interpret turns labels into targets, and may overwrite them. For its messages, name says where they all come from, and
+// where says that of one row.
 func interpret(labels []string, task Task, name string, where func(row int) string) (*Targets, error) {
 	t, doubtful := &Targets{values: make([]float64, len(labels))}, blankMissing(labels)
 	for i, text := range labels {
@@ -183,16 +185,16 @@ func interpret(labels []string, task Task, name string, where func(row int) stri
 		}
 	}
 	if t.unlabelled == len(labels) {
-		return nil, fmt.Errorf("%s has no labels: name their column with Options.LabelColumn, "+
-			"or their file with Options.LabelsFile", name)
+		return nil, problem.New("no_labels", "%s has no labels: name their column with %s, or their file with %s",
+			name, problem.LabelColumn, problem.LabelsFile)
 	}
 	if t.unlabelled > 0 {
-		t.warnings = append(t.warnings, fmt.Sprintf("%s: this row's label is missing (empty, NA, ? or the like), so the fit "+
+		t.warnings = append(t.warnings, problem.New("missing_label", "%s: this row's label is missing (empty, NA, ? or the like), so the fit "+
 			"leaves it out, and %d of the %d rows in all: give them labels, or rename a class that is spelt so",
 			where(slices.Index(labels, "")), t.unlabelled, len(labels)))
 	}
 	if doubtful >= 0 {
-		t.warnings = append(t.warnings, fmt.Sprintf("%s: %q is taken for a class: if it means that the label is missing, "+
+		t.warnings = append(t.warnings, problem.New("doubtful_label", "%s: %q is taken for a class: if it means that the label is missing, "+
 			"leave the cell empty or remove such rows", where(doubtful), labels[doubtful]))
 	}
 	t.Task = cmp.Or(task, inferTask(labels))
@@ -213,8 +215,8 @@ func (t *Targets) readNumbers(labels []string, where func(row int) string) error
 	for i, text := range labels {
 		l := parseLabel(text)
 		if l.word != "" {
-			return fmt.Errorf("%s: the label %.40q is no number, which regression needs: correct it, "+
-				"or use Options.Task=classify", where(i), text)
+			return problem.New("wrong_task", "%s: the label %.40q is no number, which regression needs: correct it, or use %s",
+				where(i), text, problem.Task.To(string(Classify)))
 		}
 		t.values[i] = l.number
 	}
@@ -228,8 +230,8 @@ func (t *Targets) readClasses(labels []string, name string) error {
 			seen[l], t.Classes = true, append(t.Classes, strings.Clone(text))
 		}
 		if len(seen) > most {
-			return fmt.Errorf("%s has over %d different labels in %d rows, too many for classes: "+
-				"use Options.Task=regress, or name another Options.LabelColumn", name, most, len(labels))
+			return problem.New("wrong_task", "%s has over %d different labels in %d rows, too many for classes: "+
+				"use %s, or name another %s", name, most, len(labels), problem.Task.To(string(Regress)), problem.LabelColumn)
 		}
 	}
 	if len(seen) == 1 {
@@ -260,69 +262,10 @@ func outputs(classes []string) int {
 	return len(classes)
 }
 
-func (t *Targets) rows() int    { return len(t.values) / max(1, len(t.Names)) }
-func (t *Targets) outputs() int { return max(outputs(t.Classes), len(t.Names)) }
+func (t *Targets) rows() int { return len(t.values) / max(1, len(t.Names)) }
 
-func (t *Targets) weight(row int) float64 {
-	if t.weights == nil {
-		return 1
-	}
-	return t.weights[row]
-}
-
-// output returns entry (row, j) of the right-hand sides Y: the number, or +1 for a row's class and −1 for the others.
-func (t *Targets) output(row, j int) float64 {
-	switch v := t.values[row]; {
-	case t.Task == Regress:
-		return t.values[row*t.outputs()+j]
-	case len(t.Classes) == 2:
-		return 2*v - 1
-	case int(v) == j:
-		return 1
-	}
-	return -1
-}
-
-// fill writes the rows of Y from lo on.
-func (t *Targets) fill(lo int, y linalg.Mat) {
-	for i := range y.Rows {
-		for j := range y.Cols {
-			y.Set(i, j, t.output(lo+i, j))
-		}
-	}
-}
-
-// weighted writes the rows of Ω·[Y 1] from lo on, Ω holding the rows' weights, and returns y.
-func (t *Targets) weighted(lo int, y linalg.Mat) linalg.Mat {
-	t.fill(lo, y.ColRange(0, y.Cols-1))
-	for i := range y.Rows {
-		y.Set(i, y.Cols-1, 1)
-		linalg.Affine(y.Row(i), t.weight(lo+i), 0)
-	}
-	return y
-}
-
-// scaleByRoots multiplies the rows from lo on by the roots of their weights.
-func (t *Targets) scaleByRoots(lo int, a linalg.Mat) {
-	for i := 0; i < a.Rows && t.weights != nil; i++ {
-		linalg.Affine(a.Row(i), math.Sqrt(t.weights[lo+i]), 0)
-	}
-}
-
-// sums returns YᵀΩ1 and 1ᵀΩ1.
-func (t *Targets) sums() (sums []float64, total float64) {
-	sums = make([]float64, t.outputs())
-	for i := range t.rows() {
-		total += t.weight(i)
-		for j := range sums {
-			sums[j] += t.weight(i) * t.output(i, j)
-		}
-	}
-	return sums, total
-}
-
-// prepare checks the targets against m rows, warns of what was taken for granted, and returns a copy with its means.
-func (t *Targets) prepare(w *pass.Workspace, m int) (*Targets, error) {
+// prepare checks the targets against m rows, gives their warnings, and returns them as the solvers take them.
+func (t *Targets) prepare(w *pass.Workspace, m int) (*target.Set, error) {
 	switch {
 	case t == nil:
 		return nil, errors.New("the targets are nil: take them from Numbers, Labels or ReadTargets")
@@ -334,53 +277,7 @@ func (t *Targets) prepare(w *pass.Workspace, m int) (*Targets, error) {
 		return nil, errors.New("a target is NaN or beyond ±1e100: correct it, or use a larger unit")
 	}
 	for _, warning := range t.warnings {
-		w.Warn(warning)
+		tall.Warn(w, warning.Code, "%w", warning)
 	}
-	ready := *t
-	sums, total := t.sums()
-	ready.means, ready.warnings = floats.ScaleTo(sums, 1/total, sums), nil
-	return &ready, nil
-}
-
-// counted returns how many rows have weight.
-func (t *Targets) counted() int {
-	return t.rows() - floats.Count(func(w float64) bool { return w == 0 }, t.weights)
-}
-
-// sample returns up to n rows that have weight, in rising order.
-func (t *Targets) sample(n int) []int {
-	drawn := min(t.rows(), int(float64(n)*float64(t.rows())/float64(t.counted())))
-	rows := slices.DeleteFunc(draw.Uniform(rand.New(rand.NewPCG(2, 2)), t.rows(), drawn),
-		func(row int) bool { return t.weight(row) == 0 })
-	if len(rows) == 0 {
-		rows = append(rows, floats.MaxIdx(t.weights))
-	}
-	slices.Sort(rows)
-	return rows
-}
-
-// spreads returns each target's standard deviation, or 1 if that is 0. Classes count alike, so they get 1.
-func (t *Targets) spreads() []float64 {
-	spreads := t.variances()
-	for j, v := range spreads {
-		spreads[j] = cmp.Or(math.Sqrt(v), 1)
-		if t.Task == Classify {
-			spreads[j] = 1
-		}
-	}
-	return spreads
-}
-
-// variance is the mean of the outputs' variances.
-func (t *Targets) variance() float64 { return stat.Mean(t.variances(), nil) }
-
-func (t *Targets) variances() []float64 {
-	variances, total := make([]float64, t.outputs()), 0.0
-	for i := range t.rows() {
-		total += t.weight(i)
-		for j, mean := range t.means {
-			variances[j] += t.weight(i) * (t.output(i, j) - mean) * (t.output(i, j) - mean)
-		}
-	}
-	return floats.ScaleTo(variances, 1/total, variances)
+	return target.New(len(t.Classes), max(outputs(t.Classes), len(t.Names)), t.values, t.weights), nil
 }

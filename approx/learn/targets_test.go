@@ -9,6 +9,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func targetsOf(t *testing.T, task Task, labels string) (*Targets, error) {
@@ -60,7 +61,7 @@ func TestUnusableLabelsAreRefused(t *testing.T) {
 
 func TestScores(t *testing.T) {
 	var warnings []string
-	warn := func(m string) { warnings = append(warnings, m) }
+	warn := pass.NewWorkspace(pass.Resources{Warn: func(m string) { warnings = append(warnings, m) }})
 	numbers, classes := newScorer(nil, "f"), newScorer([]string{"-1", "+1"}, "f")
 	for i, own := range []string{"1", "", "2.0", "x", "6", "NA"} {
 		numbers.add(2, own, i+1)
@@ -90,7 +91,7 @@ func TestMissingLabelsAreNoClass(t *testing.T) {
 		"+ - +": "[+ -] 0 ", "Na K Cl": "[Cl K Na] 0 ",
 	} {
 		got := oracle.Must(targetsOf(t, Classify, labels))
-		said := regexp.MustCompile("taken for a class|missing").FindString(strings.Join(got.warnings, ""))
+		said := regexp.MustCompile("taken for a class|missing").FindString(fmt.Sprint(got.warnings))
 		if text := fmt.Sprint(got.Classes, got.unlabelled, " "+said); text != want {
 			t.Errorf("%s: %s, want %s", labels, text, want)
 		}

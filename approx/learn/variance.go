@@ -5,26 +5,28 @@ import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-// variance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², where v is the extension.
-type variance struct {
+// modelVariance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², where v is the extension.
+type modelVariance struct {
 	approx.Extension
 	gains []float64
-	stale bool // from a release whose v was not that of the Nyström kernel
+	stale bool // saved by a release whose v was not that of the Nyström kernel
 }
 
-// add appends the variances of a batch of the rows.
-func (v *variance) add(ctx context.Context, all []float64, batch kernelgen.Rows) ([]float64, error) {
-	err := v.Points.Map(ctx, batch, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
+// appendTo appends the variance of each of the rows.
+func (v *modelVariance) appendTo(ctx context.Context, all []float64, rows kernelgen.Rows) ([]float64, error) {
+	err := v.Points.Map(ctx, rows, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		for i, self := range m.Self {
 			linalg.Times(values.Row(i), values.Row(i))
@@ -35,59 +37,64 @@ func (v *variance) add(ctx context.Context, all []float64, batch kernelgen.Rows)
 	return all, err
 }
 
-// localVariance gives a row the variance that its nearest training rows leave.
+// localVariance gives a row the variance that is left by its nearest training rows.
 type localVariance struct {
 	neighbours int
-	weights    []float64 // of the training rows, or nil
+	weights    local.Weights // of the training rows, in the user's unit as the predictor's ridge is
 }
 
-func (p *Predictor) addLocalVariances(ctx context.Context, all []float64, b *dataset.Batch) ([]float64, error) {
+func newLocalVariance(neighbours int, t *target.Set) *localVariance {
+	v := &localVariance{neighbours: neighbours, weights: slices.Clone(t.Weights)}
+	floats.Scale(t.WeightUnit, v.weights)
+	return v
+}
+
+func (p *Predictor) appendLocalVariances(ctx context.Context, all []float64, b *dataset.Batch) ([]float64, error) {
 	search, err := p.outputs.Points.Neighbours(ctx)
 	if err != nil {
 		return nil, err
 	}
-	solvers, variances := make([]localSolver, p.outputs.Weights.Workspace().Threads()), make([]float64, b.Rows())
+	solvers, variances := make([]local.Solver, p.outputs.Weights.Workspace().Threads()), make([]float64, b.Rows())
 	err = search.AroundNew(ctx, b, p.local.neighbours, func(n kernelgen.Neighbourhood) error {
-		variances[n.Row] = solvers[n.Worker].variance(n, p.local.weights, p.Ridge)
+		variances[n.Row] = solvers[n.Worker].Variance(n, p.local.weights.Of, p.Ridge)
 		return nil
 	})
 	return append(all, variances...), err
+}
+
+// heldOutVariances returns the variance, in the kernel's units, that the predictor would give each held-out row if it
+// were new. They are all 0 if it has none to give.
+func (p *Plan) heldOutVariances(ctx context.Context, out *Predictor, ridge float64) ([]float64, error) {
+	held := out.heldOut
+	if out.variance != nil {
+		return out.variance.appendTo(ctx, nil, p.points().Rows(held.Rows))
+	}
+	variances := make([]float64, len(held.Rows))
+	if out.local == nil {
+		return variances, nil
+	}
+	search, err := p.points().Neighbours(ctx)
+	if err != nil {
+		return nil, err
+	}
+	known, solvers := p.targets.Weights, make([]local.Solver, p.space.Threads())
+	if held.LeftOutTogether {
+		known = known.Without(p.targets.Rows(), held.Rows)
+	}
+	return variances, search.Around(ctx, held.Rows, out.local.neighbours, func(n kernelgen.Neighbourhood) error {
+		i, _ := slices.BinarySearch(held.Rows, n.Row)
+		variances[i] = solvers[n.Worker].Variance(n, known.Of, ridge)
+		return nil
+	})
 }
 
 // ErrNoVariance is the error for a variance that a predictor cannot give.
 var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite " +
 	"kernel, so neither a precomputed nor an indefinite one: predict without it")
 
-// variance returns that of the Gaussian process on the Nyström kernel, plus what that kernel misses of k(x, x).
-// Neither part can be negative. landmarks is the predictor's copy of the model's points, if it has one.
-func (f *fitting) variance(ctx context.Context, landmarks *kernelgen.Points) (v *variance, err error) {
-	m, r := f.nystrom, f.regression
-	if m == nil || m.Extension.Points.Kernel().Name == kernelgen.Precomputed || floats.Min(m.Values)+f.Ridge <= 0 {
-		return nil, nil
-	}
-	if m.Vectors != r.features {
-		if r, err = newRegression(ctx, m, f.targets); err != nil {
-			return nil, err
-		}
-	}
-	v = &variance{Extension: approx.Extension{Points: landmarks}}
-	for _, value := range r.values {
-		v.gains = append(v.gains, value/(value+f.Ridge)*value)
-	}
-	if r.rotation.Rows == 0 {
-		v.Weights, err = tall.Join(ctx, m.Extension.Weights)
-	} else {
-		v.Weights, err = tall.Times(ctx, m.Extension.Weights, r.rotation)
-	}
-	if err == nil && landmarks == nil {
-		v.Points, err = m.Extension.Points.Select(ctx, nil)
-	}
-	return v, err
-}
-
-// PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel and whose noise
-// has the ridge for its variance. That noise is not included. Also after FitExact it is the model's, or that given
-// a row's neighbours, for K's own would take a solve for each row. It is never negative.
+// PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel, and whose noise
+// has the ridge for its variance. That noise is not included. K's own variance would take a solve for each row, so even
+// after FitExact it is that of the model, or that given the row's neighbours. It is never negative.
 func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error,
 ) (Score, error) {
 	if err := p.check(in, emit); err != nil {
@@ -97,40 +104,40 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 		return Score{}, ErrNoVariance
 	}
 	if p.variance != nil && p.variance.stale {
-		p.warn("this predictor is from an earlier release, whose variances can be far too small: fit again")
+		p.warn("old_predictor", "this predictor is from an earlier release, whose variances can be far too small: fit again")
 	}
-	// The rows may come from a pipe, so each batch gets its variances on its one way to Predict.
+	// The rows may come from a pipe, which can be read only once. So each batch gets its variances on its way to Predict.
 	var waiting []float64
-	tapped := tap{in, func(b *dataset.Batch) (err error) {
+	watched := watchedRows{in, func(b *dataset.Batch) (err error) {
 		if p.local != nil {
-			waiting, err = p.addLocalVariances(ctx, waiting, b)
+			waiting, err = p.appendLocalVariances(ctx, waiting, b)
 		} else {
-			waiting, err = p.variance.add(ctx, waiting, &oneBatch{in, b})
+			waiting, err = p.variance.appendTo(ctx, waiting, &oneBatch{in, b})
 		}
 		return err
 	}}
-	return p.Predict(ctx, tapped, func(out Predictions) error {
+	return p.Predict(ctx, watched, func(out Predictions) error {
 		out.Variances, waiting = waiting[:len(out.Lines):len(out.Lines)], waiting[len(out.Lines):]
 		linalg.Affine(out.Variances, cmp.Or(p.Signal, 1), 0)
 		return emit(out)
 	})
 }
 
-// tap shows each batch to see before it passes it on.
-type tap struct {
+// watchedRows calls watch with each batch before passing it on.
+type watchedRows struct {
 	kernelgen.Rows
-	see func(*dataset.Batch) error
+	watch func(*dataset.Batch) error
 }
 
-func (t tap) Next() (*dataset.Batch, error) {
-	b, err := t.Rows.Next()
+func (w watchedRows) Next() (*dataset.Batch, error) {
+	b, err := w.Rows.Next()
 	if err != nil {
 		return nil, err
 	}
-	return b, t.see(b)
+	return b, w.watch(b)
 }
 
-// oneBatch is a batch of some rows as a stream of its own.
+// oneBatch is one batch of a stream, as a stream of its own.
 type oneBatch struct {
 	kernelgen.Rows
 	batch *dataset.Batch

@@ -34,7 +34,8 @@ type app struct {
 	warnings   []message
 	warningsMu sync.Mutex
 	started    time.Time
-	resumeHint string // follows "interrupted"
+	unlock     func() error // of the checkpoint folder
+	resumeHint string       // follows "interrupted"
 }
 
 func (a *app) addFlags(root *cobra.Command) {

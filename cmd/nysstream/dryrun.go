@@ -4,36 +4,30 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn"
-	"github.com/nysstream/nysstream/internal/costmodel"
-	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
 // planReport is what --dry-run prints. All its times are estimates.
 type planReport struct {
-	DryRun      bool            `json:"dry_run"`
-	Size        int             `json:"m"`
-	MemoryLimit int64           `json:"memory_limit_bytes"`
-	Kept        float64         `json:"tiles_kept,omitempty"`
-	Rates       costmodel.Rates `json:"rates"`
-	Plans       []methodPlan    `json:"plans"`
+	DryRun      bool         `json:"dry_run"`
+	Size        int          `json:"m"`
+	MemoryLimit int64        `json:"memory_limit_bytes"`
+	Kept        float64      `json:"tiles_kept,omitempty"`
+	Fit         *learn.Plan  `json:"fit,omitempty"`
+	Plans       []methodPlan `json:"plans"`
 
 	// ReadSeconds is the part of the job that the dry run has really done: reading SOURCE, and any choosing.
-	ReadSeconds  float64 `json:"read_seconds"`
-	StoreBytes   int64   `json:"store_bytes"`
-	FreeBytes    int64   `json:"free_disk_bytes"`
-	BuildSeconds float64 `json:"build_seconds"` // 0 if the store is there
+	ReadSeconds float64 `json:"read_seconds"`
+	*approx.Costs
 	// The whole job's time each way. OnTheFly is absent when SOURCE is a store, and Cheaper is "store" or "on-the-fly".
 	WithStore float64 `json:"store_seconds"`
 	OnTheFly  float64 `json:"on_the_fly_seconds,omitempty"`
@@ -60,29 +54,15 @@ func (a *app) dryRun(ctx context.Context, s kernelgen.Source, dir string, option
 	return a.printPlan(ctx, s, dir, spent, forecasts...)
 }
 
-// dryRunFit is dryRun for the solver that the fit would use.
-func (a *app) dryRunFit(cmd *cobra.Command, f *fitFlags, s *modelSource, t *learn.Targets) error {
-	ctx, source, spent := cmd.Context(), s.matrix.Source, time.Since(a.started)
-	engine, plan := pass.NewEngine(source, a.workspace), approx.Plan
-	var iteration []approx.Forecast
-	if f.exact {
-		exact, err := learn.PlanExact(ctx, engine, t, f.ExactOptions, s.options.Columns)
-		if err != nil {
-			return err
-		}
-		iteration, spent = append(iteration, exact.Forecast), spent+exact.Preparing
-		if exact.Model == nil {
-			return a.printPlan(ctx, source, f.source.store, spent, iteration...)
-		}
-		s.adopt(cmd, *exact.Model)
-	} else if a.streams(s) {
-		plan = learn.PlanLandmarks
-	}
-	model, err := plan(ctx, engine, s.options)
+// dryRunFit prints the plan that the fit would run.
+func (a *app) dryRunFit(ctx context.Context, f *fitFlags, s *modelSource, plan *learn.Plan) error {
+	r := planReport{Fit: plan, ReadSeconds: time.Since(a.started).Seconds()}
+	forecasts, costs, err := plan.Forecast(ctx)
 	if err != nil {
 		return err
 	}
-	return a.printPlan(ctx, source, f.source.store, spent, append([]approx.Forecast{model}, iteration...)...)
+	r.Costs = costs
+	return a.printForecasts(r, s.matrix.Source, f.source.store != "" || plan.TemporaryStore, forecasts)
 }
 
 // dryRunEmbed is dryRun with the coordinates in the place of the model, which is not saved.
@@ -103,36 +83,33 @@ func (a *app) dryRunEmbed(ctx context.Context, f *embedFlags, s *modelSource, st
 	return a.printPlan(ctx, s.matrix.Source, f.source.store, spent, forecast)
 }
 
-func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, spent time.Duration,
-	forecasts ...approx.Forecast,
-) (err error) {
-	r := planReport{DryRun: true, Size: s.Info().Size, MemoryLimit: a.memory, ReadSeconds: spent.Seconds()}
+// printPlan measures the machine and prints the forecasts. dir is that of a store to build, if any, and spent is the
+// time that the job has taken so far.
+func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, spent time.Duration, forecasts ...approx.Forecast,
+) error {
+	costs, err := approx.MeasureCosts(ctx, pass.NewEngine(s, a.workspace), cmp.Or(dir, "."), 2*defaultMemory(), forecasts...)
+	if err != nil {
+		return err
+	}
+	return a.printForecasts(planReport{ReadSeconds: spent.Seconds(), Costs: costs}, s, dir != "", forecasts)
+}
+
+func (a *app) printForecasts(r planReport, s kernelgen.Source, buildsStore bool, forecasts []approx.Forecast) error {
+	r.DryRun, r.Size, r.MemoryLimit, r.Plans = true, s.Info().Size, a.memory, []methodPlan{}
 	if s.Info().Ordering != nil {
 		r.Kept = s.Info().Kept()
 	}
-	if r.Rates, r.StoreBytes, err = a.measureRates(ctx, s, dir, forecasts); err != nil {
-		return err
-	}
-	r.FreeBytes, _ = disk.Free(dir) // 0 if unknown
-	_, computed := s.(*kernelgen.Computed)
-	if computed {
-		r.BuildSeconds = r.Rates.Build()
-	}
-	r.WithStore, r.Plans = r.ReadSeconds+r.BuildSeconds, []methodPlan{}
 	for _, forecast := range forecasts {
 		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
-		r.WithStore += r.seconds(forecast, true)
-		if computed {
-			r.OnTheFly = cmp.Or(r.OnTheFly, r.ReadSeconds) + r.seconds(forecast, false)
-		}
 	}
+	r.WithStore = r.ReadSeconds + r.Costs.Seconds(true, forecasts...)
 	r.Seconds = r.WithStore
-	if r.OnTheFly > 0 {
-		r.Cheaper = "on-the-fly"
+	if _, computed := s.(*kernelgen.Computed); computed && len(forecasts) > 0 {
+		r.OnTheFly, r.Cheaper = r.ReadSeconds+r.Costs.Seconds(false, forecasts...), "on-the-fly"
 		if r.WithStore < r.OnTheFly && r.StoreBytes < r.FreeBytes {
 			r.Cheaper = "store"
 		}
-		if dir == "" {
+		if !buildsStore {
 			r.Seconds = r.OnTheFly
 		}
 	}
@@ -140,44 +117,6 @@ func (a *app) printPlan(ctx context.Context, s kernelgen.Source, dir string, spe
 		return printJSON(a, r)
 	}
 	return r.table().print(a.stdout)
-}
-
-// measureRates also returns the size of s's store, which is or would be in dir.
-func (a *app) measureRates(ctx context.Context, s kernelgen.Source, dir string, forecasts []approx.Forecast,
-) (r costmodel.Rates, storeBytes int64, err error) {
-	m, firstBlock := costmodel.Matrix{Size: s.Info().Size, Kept: s.Info().Kept()}, ""
-	switch s := s.(type) {
-	case *kernelgen.Computed:
-		m.StoreBytes, err = s.StoreBytes(ctx)
-	case *kernelgen.Stored:
-		m.StoreBytes, err = s.Store().Bytes()
-		dir, firstBlock = s.Store().Dir(), filepath.Join(s.Store().Dir(), "block-000000.tiles")
-	}
-	if err == nil {
-		m.Speeds, err = kernelgen.MeasureSpeeds(ctx, s)
-	}
-	if err != nil {
-		return r, 0, err
-	}
-	moved := m.StoreBytes
-	for _, f := range forecasts {
-		moved += f.ModelBytes + f.Scratch
-	}
-	r = costmodel.Measure(m, a.workspace.Threads(), 2*defaultMemory())
-	r.MeasureDisk(ctx, filepath.Dir(disk.Resolve(cmp.Or(dir, "store"))), moved, firstBlock)
-	return r, m.StoreBytes, nil
-}
-
-func (r planReport) seconds(f approx.Forecast, stored bool) float64 {
-	draw := r.Rates.Other(f.OtherFlops, 0, 0)
-	for _, p := range f.Passes {
-		bits := 64
-		if p.Single {
-			bits = cmp.Or(p.IntegerBits, 32)
-		}
-		draw += r.Rates.Pass(p.Columns, p.Flops, bits, stored)
-	}
-	return draw*float64(f.Repeats) + r.Rates.Other(0, min(f.FullMemory, r.MemoryLimit), f.ModelBytes+f.Scratch)
 }
 
 func newMethodPlan(f approx.Forecast, memory int64) methodPlan {
@@ -199,6 +138,9 @@ func (r planReport) table() *table {
 	t.add("matrix", fmt.Sprintf("%s × %[1]s, %s as float64", count(r.Size), diskSize(8*int64(r.Size)*int64(r.Size))))
 	if r.Kept > 0 {
 		t.add("tiles kept", fmt.Sprintf("%.3g%%", 100*r.Kept))
+	}
+	if r.Fit != nil {
+		t.add("solver", solverText(r.Fit))
 	}
 	for _, p := range r.Plans {
 		names := ""
@@ -235,4 +177,18 @@ func (r planReport) table() *table {
 		seconds(r.OnTheFly), seconds(r.WithStore)))
 	t.add("cheaper", map[string]string{"store": "a store: use --store", "on-the-fly": "on the fly: no --store"}[r.Cheaper])
 	return t
+}
+
+func solverText(plan *learn.Plan) string {
+	text := string(plan.Solver)
+	if plan.Ridge > 0 {
+		text += fmt.Sprintf(", ridge %g", plan.Ridge)
+	}
+	if plan.Solver == learn.OnMatrix {
+		text += fmt.Sprintf(", to a residual of %g, preconditioner %s", plan.Residual, plan.Preconditioner)
+	}
+	if plan.TemporaryStore {
+		text += ", from a temporary store"
+	}
+	return text
 }

@@ -84,24 +84,11 @@ func TestExactFitGoesOnAfterItsPassesRanOut(t *testing.T) {
 	sameFiles(t, "p", "whole")
 }
 
-// cancelAt cancels when it is written a phrase.
-type cancelAt struct {
-	phrase string
-	cancel func()
-}
-
-func (c cancelAt) Write(p []byte) (int, error) {
-	if strings.Contains(string(p), c.phrase) {
-		c.cancel()
-	}
-	return len(p), nil
-}
-
 func TestExactFitResumesAfterAnInterruption(t *testing.T) {
 	inFolderWithData(t, 300)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	a := &app{stdout: io.Discard, stderr: cancelAt{"iteration 4:", cancel}}
+	a := &app{stdout: io.Discard, stderr: &runAt{"iteration 4:", cancel}}
 	if code := a.run(ctx, strings.Fields(exactFit+"--out p")); code != exitInterrupted || isFolder("p") {
 		t.Fatalf("exit %d, or a predictor was written", code)
 	}

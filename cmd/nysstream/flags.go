@@ -59,6 +59,14 @@ func firstGiven(cmd *cobra.Command, names ...string) string {
 	return ""
 }
 
+// ifGiven returns value if the flag is on the command line, and otherwise zero.
+func ifGiven[T comparable](cmd *cobra.Command, flag string, value T) (zero T) {
+	if cmd.Flags().Changed(flag) {
+		return value
+	}
+	return zero
+}
+
 // offer makes the shell complete a flag from a list.
 func offer[S ~string](cmd *cobra.Command, flag string, values ...S) {
 	// This fails only for a flag that does not exist, which the tests of completion would show.

@@ -75,6 +75,13 @@ func (r predictorReport) table() *table {
 	if r.Signal > 0 {
 		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))
 	}
+	var important []string
+	for _, column := range r.Important[:min(6, len(r.Important))] {
+		important = append(important, fmt.Sprintf("%s %.0f%%", oneLine(column.Column), 100*column.Share))
+	}
+	if important != nil {
+		t.add("matter most", strings.Join(important, ", "))
+	}
 	model := fmt.Sprintf("%s, %d columns, rank %d", r.Method, r.Columns, r.Rank)
 	if !r.Exact {
 		t.add("model", model)

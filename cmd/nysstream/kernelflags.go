@@ -68,7 +68,10 @@ func (in *inputFlags) options(a *app) (dataset.Options, error) {
 type kernelFlags struct {
 	kernelgen.Options
 	input       inputFlags
-	provisional bool // whether --auto will choose the kernel anew
+	provisional bool            // whether --auto will choose the kernel anew
+	storeOrder  kernelgen.Order // that of a --store which is there already
+	// adjust, if set, changes the options just before the data is read.
+	adjust func(dataset.Options, kernelgen.Options) (dataset.Options, kernelgen.Options)
 }
 
 var kernelFlagNames = []string{

@@ -15,6 +15,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/problem"
 )
 
 // Exit codes.
@@ -41,9 +42,14 @@ func (e usageError) Unwrap() error { return e.error }
 
 func usage(message string) error { return usageError{errors.New(message)} }
 
+// misuse is usage for a message that names options, formatted as by problem.New.
+func misuse(format string, args ...any) error {
+	return usageError{problem.New("usage", format, args...)}
+}
+
 // subcommands lists the functions that define them.
 var subcommands = []func(*app) *cobra.Command{
-	approximateCommand, buildCommand, clusteringCommand, compareCommand, embedCommand, exportCommand,
+	approximateCommand, buildCommand, clusteringCommand, compareCommand, embedCommand, exportCommand, fitCommand,
 	infoCommand, predictCommand, sampleCommand, shardCommand, verifyCommand,
 }
 
@@ -58,6 +64,7 @@ const (
 func (a *app) run(ctx context.Context, args []string) int {
 	root := a.rootCommand()
 	root.SetArgs(args)
+	defer a.unlockCheckpoint()
 	cmd, err := root.ExecuteContextC(ctx)
 	a.progress.stop()
 	_, misused := errors.AsType[usageError](err)

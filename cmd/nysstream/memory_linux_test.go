@@ -51,7 +51,14 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 	const limit, oneBlock = 72 << 20, " --tolerance 0 --block-columns 4500"
 	inFolderWithData(t, 4500)
 	writeFile(t, "long.libsvm", blobs(100_000, 2))
+	var classes strings.Builder
+	for i := range 3000 {
+		fmt.Fprintf(&classes, "%d 1:%d\n", i%500, i%500)
+	}
+	writeFile(t, "classes.libsvm", classes.String())
 	for _, line := range []string{
+		"fit classes.libsvm --method standard --columns 100 --calibrate",
+		"predict classes.predictor classes.libsvm --probabilities --scores",
 		"build-kernel blobs.libsvm" + oneBlock,
 		"verify blobs.kernel",
 		"info blobs.kernel",

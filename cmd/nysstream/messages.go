@@ -43,7 +43,7 @@ type optionReport struct {
 func flagNamed(name string) problem.Option { return problem.Option{Flag: name} }
 
 // spell returns the text of err, with its options as flags.
-func (a *app) spell(err error) string { return withFlags(problem.Spell(err, a.spellOption)) }
+func (a *app) spell(err error) string { return problem.Spell(err, a.spellOption) }
 
 // spellOption names an option as a flag. If the running command lacks that flag, it adds which commands take it.
 func (a *app) spellOption(o problem.Option) string {

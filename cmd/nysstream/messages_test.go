@@ -70,7 +70,8 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 	structs := map[string]reflect.Type{}
 	for _, v := range []any{
 		dataset.Options{}, kernelgen.Options{}, kernelgen.Kernel{}, kernelgen.BuildOptions{}, approx.Options{},
-		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.ClusterOptions{}, learn.EmbedOptions{},
+		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.Job{}, pass.Engine{},
+		learn.ClusterOptions{}, learn.EmbedOptions{},
 		pass.Resources{}, slurm.Options{},
 	} {
 		structs[reflect.TypeOf(v).String()] = reflect.TypeOf(v)
@@ -185,6 +186,9 @@ func TestFailuresHaveCodesAndOptions(t *testing.T) {
 func TestUsersTextIsNoOption(t *testing.T) {
 	err := problem.New("usage", "the label %s is odd: use %s", "{0} --ridge Options.Rank", problem.Scale.To("unit"))
 	got := new(app).newMessage(levelError, err.Code, fmt.Errorf("a}.csv: %w", err))
+	if want := "a}.csv: the label {0} --ridge Options.Rank is odd: use --scale unit"; got.Message != want {
+		t.Errorf("the message is %q, want %q", got.Message, want)
+	}
 	if want := "a}}.csv: the label {{0}} --ridge Options.Rank is odd: use {0}"; got.Template != want {
 		t.Errorf("the template is %q, want %q", got.Template, want)
 	}
@@ -247,6 +251,24 @@ func TestTheManualListsEveryCode(t *testing.T) {
 	for _, code := range used {
 		if !regexp.MustCompile(`^[a-z]+(_[a-z]+)*$`).MatchString(code) {
 			t.Errorf("the code %q is not in snake case", code)
+		}
+	}
+}
+
+// A message takes an option as a problem.Option, so that the command and Python can each give it their own name.
+func TestNoMessageSpellsAnOptionItself(t *testing.T) {
+	field := regexp.MustCompile(`\b(\w*Options|Resources|Kernel)\.[A-Z]`)
+	flag, commandLine := regexp.MustCompile(`--[a-z]`), regexp.MustCompile("`[^`]*`")
+	for name, file := range productFiles(t) {
+		if strings.HasPrefix(name, "internal/problem/") {
+			continue
+		}
+		ownsFlags := strings.HasPrefix(name, "cmd/") || strings.HasPrefix(name, "pass/slurm/") // which has Slurm's
+		for _, literal := range nodes[*ast.BasicLit](file) {
+			text := stringIn(literal)
+			if field.MatchString(text) || !ownsFlags && flag.MatchString(commandLine.ReplaceAllString(text, "")) {
+				t.Errorf("%s: %q", name, text)
+			}
 		}
 	}
 }

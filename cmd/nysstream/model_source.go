@@ -45,8 +45,8 @@ type modelSource struct {
 // refuseWithModel refuses the named flags, which would have no effect on the finished model at path.
 func refuseWithModel(cmd *cobra.Command, path string, names []string) error {
 	if name := firstGiven(cmd, names...); name != "" {
-		return usage(fmt.Sprintf("--%s says how to make a model, and %s is one already: leave it out, "+
-			"or give it to `nysstream approximate`", name, path))
+		return misuse("%s says how to make a model, and %s is one already: leave it out, "+
+			"or give it to `nysstream approximate`", flagNamed(name), path)
 	}
 	return nil
 }
@@ -55,27 +55,35 @@ func refuseWithModel(cmd *cobra.Command, path string, names []string) error {
 // command has a use for even when it is given one. The caller closes the result.
 func (a *app) openModelSource(cmd *cobra.Command, f *modelFlags, path string, own ...string) (*modelSource, error) {
 	s := &modelSource{flags: f, release: func() {}, succeeded: func(context.Context) error { return nil }}
-	var err error
-	switch {
-	case folder.Predictor.Holds(path):
-		return nil, fmt.Errorf("%s is a predictor, and %s needs a model, a store or a data file", path, cmd.Name())
-	case folder.Model.Holds(path):
-		names := slices.Concat(methodFlagNames, kernelFlagNames, inputFlagNames, []string{"store", "checkpoint", "seed"})
-		names = slices.DeleteFunc(names, func(name string) bool { return slices.Contains(own, name) })
-		if err = refuseWithModel(cmd, path, names); err == nil {
-			s.model, err = approx.Load(cmd.Context(), a.workspace, path)
-		}
-	default:
-		err = a.openForModel(cmd, s, path)
+	if err := a.openModelOrMatrix(cmd, s, path, own); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
-	if err == nil {
-		// The labels are in memory twice at most: as text, and as numbers or clusters.
-		s.release, err = a.workspace.Reserve(cmd.Context(), "the labels", 32*int64(s.size()))
-	}
+	// The labels are in memory twice at most: as text, and as numbers or clusters.
+	release, err := a.workspace.Reserve(cmd.Context(), "the labels", 32*int64(s.size()))
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	s.release = release
 	return s, nil
+}
+
+func (a *app) openModelOrMatrix(cmd *cobra.Command, s *modelSource, path string, own []string) (err error) {
+	if folder.Predictor.Holds(path) {
+		return fmt.Errorf("%s is a predictor, and %s needs a model, a store or a data file", path, cmd.Name())
+	}
+	if !folder.Model.Holds(path) {
+		return a.openForModel(cmd, s, path)
+	}
+	names := slices.Concat(methodFlagNames, kernelFlagNames, inputFlagNames, []string{"store", "checkpoint", "seed"})
+	names = slices.DeleteFunc(names, func(name string) bool { return slices.Contains(own, name) })
+	if a.cluster.kind != executorLocal {
+		names = append(names, "executor")
+	}
+	if err := refuseWithModel(cmd, path, names); err != nil {
+		return err
+	}
+	s.model, err = approx.Load(cmd.Context(), a.workspace, path)
+	return err
 }
 
 func (a *app) openForModel(cmd *cobra.Command, s *modelSource, path string) error {
@@ -121,17 +129,12 @@ func (s *modelSource) labels() []string {
 	return make([]string, s.size())
 }
 
-// startEngine builds the store if one is asked for, once the job is known to be feasible.
-func (a *app) startEngine(cmd *cobra.Command, s *modelSource) (err error) {
-	if s.model == nil {
-		if err := a.checkFeasible(cmd, s.matrix, []approx.Options{s.options}, nil); err != nil {
-			return err
-		}
-	}
+// startEngine builds the store if one is asked for, and starts the engine over it.
+func (a *app) startEngine(cmd *cobra.Command, s *modelSource, checkpointDir string) (err error) {
 	if err := a.moveToStore(cmd, &s.flags.source, s.matrix); err != nil {
 		return err
 	}
-	s.engine, s.succeeded, err = a.newEngine(cmd.Context(), s.matrix, s.flags.method.checkpoint)
+	s.engine, s.succeeded, err = a.newEngine(cmd.Context(), s.matrix, checkpointDir)
 	return err
 }
 
@@ -146,23 +149,23 @@ func (a *app) makeModel(cmd *cobra.Command, s *modelSource) error {
 	if s.model != nil {
 		return nil
 	}
-	if s.engine == nil {
-		if err := a.startEngine(cmd, s); err != nil {
-			return err
-		}
+	if err := approx.Check(cmd.Context(), pass.NewEngine(s.matrix.Source, a.workspace), s.options); err != nil {
+		return err // before any store is built
+	}
+	if err := a.startEngine(cmd, s, s.flags.method.checkpoint); err != nil {
+		return err
 	}
 	r, err := approx.Run(cmd.Context(), s.engine, s.options)
-	if err == nil {
-		s.model = r.Model
+	if err != nil {
+		return err
 	}
-	return err
+	s.model = r.Model
+	return nil
 }
 
 // Close closes the model and the matrix.
 func (s *modelSource) Close() (err error) {
-	if s.release != nil {
-		s.release()
-	}
+	s.release()
 	if s.model != nil {
 		err = s.model.Close()
 	}
@@ -183,17 +186,23 @@ type workReport struct {
 	PeakMemory       int64        `json:"peak_memory_bytes"`
 }
 
+// describeWork is for a command that made or loaded its model itself, or streamed its features.
 func (a *app) describeWork(s *modelSource) workReport {
-	r := workReport{
-		Ledger: []pass.Entry{}, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
+	r := a.newWorkReport(nil, nil)
+	if s.engine != nil {
+		r = a.newWorkReport(s.engine.Ledger(), s.matrix.built)
 	}
 	if s.model != nil {
 		r.Model = describeModel(s.model, "")
 	} else if columns := int(s.options.ModelBytes(s.size())/8) / s.size(); columns > 0 {
 		r.Model = modelReport{Method: s.options.Method, Sampler: s.options.Sampler, Columns: columns, Rank: columns}
 	}
-	if s.engine != nil {
-		r.Ledger, r.Build = append(r.Ledger, s.engine.Ledger()...), s.matrix.built
+	return r
+}
+
+func (a *app) newWorkReport(ledger []pass.Entry, build *pass.Entry) workReport {
+	r := workReport{
+		Ledger: append([]pass.Entry{}, ledger...), Build: build, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
 	}
 	for _, entry := range r.Ledger {
 		if entry.Evaluation {

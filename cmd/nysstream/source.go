@@ -33,9 +33,10 @@ func (f *sourceFlags) add(cmd *cobra.Command) {
 // source is an open matrix and where it came from.
 type source struct {
 	kernelgen.Source
-	path  string      // the store, or else the data file
-	name  string      // for naming outputs
-	built *pass.Entry // the pass that built the store just now, if any
+	path   string      // the store, or else the data file
+	isData bool        // whether SOURCE is a data file
+	name   string      // for naming outputs
+	built  *pass.Entry // the pass that built the store just now, if any
 }
 
 // sourcePath returns the argument, or else the only store in the current folder.
@@ -87,16 +88,16 @@ func (a *app) openMatrix(cmd *cobra.Command, f *sourceFlags, path string) (*sour
 		return a.openStore(cmd, f, path)
 	}
 	if store, err := block.Open(f.store); f.store != "" && err == nil && !cmd.Flags().Changed("order") {
-		f.Order = kernelgen.OrderNone // no result depends on the order, so the store that is there serves in its own
+		f.storeOrder = kernelgen.OrderNone // no result depends on the order, so the store that is there serves in its own
 		if store.Manifest().Sparse {
-			f.Order = kernelgen.OrderLocality
+			f.storeOrder = kernelgen.OrderLocality
 		}
 	}
 	computed, err := a.readData(cmd, &f.kernelFlags, path)
 	if err != nil {
 		return nil, err
 	}
-	return &source{Source: computed, path: path, name: baseName(path)}, nil
+	return &source{Source: computed, isData: true, path: path, name: baseName(path)}, nil
 }
 
 // Close closes the matrix that s holds by then.
@@ -112,20 +113,23 @@ func (a *app) moveToStore(cmd *cobra.Command, f *sourceFlags, s *source) error {
 	if errors.Is(err, block.ErrDiffers) && f.force {
 		entry, err = a.build(cmd, computed, f.store, true)
 	}
-	if err == nil {
-		s.built = &entry
-	} else if errors.Is(err, block.ErrFinished) {
+	switch {
+	case errors.Is(err, block.ErrFinished):
 		a.note(f.store + " holds this matrix already")
-		err = nil
+	case err != nil:
+		return err
+	default:
+		s.built = &entry
 	}
-	if err = errors.Join(err, computed.Close()); err != nil {
+	if err := computed.Close(); err != nil {
 		return err
 	}
 	stored, err := kernelgen.Open(cmd.Context(), a.workspace, f.store)
-	if err == nil {
-		s.Source, s.path = stored, f.store
+	if err != nil {
+		return err
 	}
-	return err
+	s.Source, s.path = stored, f.store
+	return nil
 }
 
 func (a *app) openStore(cmd *cobra.Command, f *sourceFlags, path string) (*source, error) {
@@ -155,8 +159,11 @@ func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernel
 	if err != nil {
 		return nil, err
 	}
-	if f.provisional {
-		options.Order = kernelgen.OrderNone
+	if f.adjust != nil {
+		format, options = f.adjust(format, options)
+	}
+	if f.storeOrder != "" && !f.provisional {
+		options.Order = f.storeOrder
 	}
 	start := time.Now()
 	k, err := kernelgen.ReadFile(cmd.Context(), a.workspace, path, format, options)

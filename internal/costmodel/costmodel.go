@@ -32,11 +32,10 @@ type Matrix struct {
 
 // Rates are the speeds of this machine on one matrix, over all threads.
 type Rates struct {
-	Flops   float64 `json:"float64_flops_per_second"`
-	Entries float64 `json:"entries_per_second"` // from the source as it is
+	// Flops are float64 operations a second, and Entries are those a second from the source as it is.
+	Flops, Entries float64
 	// Write and Read are the disk's bytes a second. They are measured only for a job that moves enough to matter.
-	Write float64 `json:"disk_write_bytes_per_second"`
-	Read  float64 `json:"disk_read_bytes_per_second"`
+	Write, Read float64
 
 	matrix  Matrix
 	threads float64
@@ -51,6 +50,29 @@ func Measure(m Matrix, threads int, memory int64) Rates {
 		Flops: Flops(threads), Entries: n * m.Speeds.Float64, Write: 500e6, Read: 500e6,
 		matrix: m, threads: n, fresh: freshRate(), cached: m.StoreBytes < memory*3/4,
 	}
+}
+
+// ReferenceFlops is the speed of the reference machine: about that of two cores with AVX-512.
+const ReferenceFlops = 2e11
+
+// Reference returns the rates of the reference machine on a matrix of which the share kept is not skipped, and each of
+// whose entries takes as long as entryFlops operations. They need no measuring, and are the same on every run.
+func Reference(size int, kept, entryFlops float64) Rates {
+	const bytesPerEntry, pageCache, freshBytes = 2, 40e9, 5e9
+	entries := ReferenceFlops / entryFlops
+	r := Rates{Flops: ReferenceFlops, Entries: entries, Write: 2e9, Read: 2e9, threads: 1, fresh: freshBytes}
+	r.matrix = Matrix{Size: size, Kept: kept}
+	r.matrix.StoreBytes = int64(bytesPerEntry * r.triangle())
+	r.matrix.Speeds.Float32, r.matrix.Speeds.Build = entries, entries
+	r.cached = r.matrix.StoreBytes < pageCache
+	return r
+}
+
+// NeighbourFlops is the time to find a row's neighbours and to regress it on them, in operations of a matrix product.
+// Searching and factoring are both far from a product's speed.
+func NeighbourFlops(neighbours int) float64 {
+	k := float64(neighbours)
+	return k * (k*k + 20_000)
 }
 
 // MeasureDisk times the disk that holds dir, if the job moves so many bytes that its speed matters. storeFile is a

@@ -91,6 +91,13 @@ var (
 	Residual       = Option{Field: "learn.ExactOptions.Residual", Flag: "residual"}
 	MaxPasses      = Option{Field: "learn.ExactOptions.MaxPasses", Flag: "max-passes"}
 	Preconditioner = Option{Field: "learn.ExactOptions.Preconditioner", Flag: "preconditioner"}
+	Task           = Option{Field: "learn.TrainOptions.Task", Flag: "task"}
+	Exact          = Option{Field: "learn.TrainOptions.Exact", Flag: "exact"}
+	Auto           = Option{Field: "learn.Job.Auto", Flag: "auto"}
+	Calibrate      = Option{Field: "learn.Job.Calibrate", Flag: "calibrate"}
+	Store          = Option{Field: "learn.Job.Store", Flag: "store"}
+	Checkpoint     = Option{Field: "learn.Job.Checkpoint", Flag: "checkpoint"}
+	Executor       = Option{Field: "pass.Engine.Executor", Flag: "executor"}
 	TimeLimit      = Option{Field: "learn.TrainOptions.TimeLimit", Flag: "time-limit"}
 )
 

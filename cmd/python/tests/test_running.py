@@ -59,6 +59,19 @@ def test_errors_name_the_data(rows, table, tmp_path):
         KernelRidge().fit(frame, y)
 
 
+def test_only_options_are_renamed(tmp_path):
+    (path := tmp_path / "--ridge {0}.csv").write_text("a,b\n1,2\n3,4\n")
+    with pytest.raises(ValueError, match=r"--ridge \{0\}\.csv: .*\by\b") as caught:
+        KernelRidge().fit(path, "absent")
+    assert "--label-column" not in str(caught.value)
+
+
+def test_advice_suits_python(rows):
+    X, _, _ = rows
+    with pytest.raises(ValueError, match="semidefinite.*: use another kernel$"):
+        Nystroem("sigmoid", gamma=5, coef0=-1, n_components=50).fit(X)
+
+
 def test_warnings_and_progress(rows, capsys):
     X, y, _ = rows
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:

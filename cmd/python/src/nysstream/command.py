@@ -19,30 +19,37 @@ Report = dict[str, Any]  # the command's JSON
 
 _EXIT_INTERRUPTED = 130
 
-# Patterns in the command's messages, and what they mean in Python.
-_WORDS = {
-    "--class-weight": "class_weight",
-    "--coef0": "coef0",
-    "--columns": "landmarks",
-    "--degree": "degree",
-    "--gamma": "gamma",
-    "--kernel": "kernel",
-    "--label-column": "y",
-    "--labels": "y",
-    "--max-passes": "max_iter",
-    "--memory": "memory",
-    "--residual": "tol",
-    "--ridge": "alpha",
-    "--scale standard": "StandardScaler",
-    "--scratch": "the environment variable TMPDIR",
-    "--threads": "n_jobs",
-    "--time-limit": "time_limit",
-    "--weights": "sample_weight",
-    " with --ignore-columns [0-9,]+": "",
-    "use --method modified .*": "use another kernel",
-    "add --bias": "subtract their mean from y",
-    ", or fit to a model": ", or use another kernel",
+# What Python calls the flags that the command's messages name.
+_PARAMETERS = {
+    "class-weight": "class_weight",
+    "coef0": "coef0",
+    "columns": "landmarks",
+    "degree": "degree",
+    "gamma": "gamma",
+    "kernel": "kernel",
+    "label-column": "y",
+    "labels": "y",
+    "max-passes": "max_iter",
+    "memory": "memory",
+    "residual": "tol",
+    "ridge": "alpha",
+    "seed": "random_state",
+    "threads": "n_jobs",
+    "time-limit": "time_limit",
+    "weights": "sample_weight",
 }
+
+# What does the work of a flag that is no parameter, by the flag alone or with its value.
+_SUBSTITUTES = {
+    "bias": "an intercept, by subtracting their mean from y",
+    "ignore-columns": "a selection of X's columns",
+    "scale": "StandardScaler",
+    "scale unit": "MinMaxScaler",
+    "scratch": "the environment variable TMPDIR",
+}
+
+# Advice that takes the place of the command's, by the message's code.
+_CURES = {"indefinite": "use another kernel"}
 
 
 class NysstreamWarning(UserWarning):
@@ -69,25 +76,27 @@ class Job:
 
     def run(self, *args: str | Path) -> Report:
         output = self.folder / "report.json"
-        line = [binary(), *map(str, args), *self.flags, "--json", f"--scratch={self.folder}"]
+        # --json-messages comes first, so that it also holds for an error in another flag.
+        line = [binary(), "--json-messages", *map(str, args), *self.flags, "--json", f"--scratch={self.folder}"]
         if not self.verbose:
             line.append("--quiet")
         with output.open("wb") as stdout:
-            status, messages = self._wait(line, stdout.fileno())
+            status, messages, others = self._wait(line, stdout.fileno())
         if status == _EXIT_INTERRUPTED:
             raise KeyboardInterrupt
-        said, _, failure = f"\n{messages}".partition("\nnysstream: ")
-        # predict repeats what fit has said about convergence.
-        for warning in re.findall(r"^warning: (?!the fit of .* had not converged)(.*)", said, re.MULTILINE):
-            warnings.warn(self._translate(warning), _category(warning), stacklevel=_caller())
-        if status != 0 and not failure:
-            raise RuntimeError(f"nysstream ended with status {status}{said[-2000:].rstrip()}")
+        for message in messages:
+            if message["level"] == "error":
+                raise _exception(message["code"])(self._text(message))
+            # predict repeats what fit has said about convergence.
+            if message["level"] == "warning" and message["code"] != "unconverged_predictor":
+                warnings.warn(self._text(message), _category(message["code"]), stacklevel=_caller())
         if status != 0:
-            raise _exception(self._translate(failure.partition("\nSee '")[0].strip()))
+            raise RuntimeError(f"nysstream ended with status {status}\n{others[-2000:]}".rstrip())
         return json.loads(output.read_bytes())
 
-    def _wait(self, line: list[str], stdout: int) -> tuple[int, str]:
-        messages = []
+    def _wait(self, line: list[str], stdout: int) -> tuple[int, list[Report], str]:
+        """Returns the exit status, the messages, and the rest of standard error, such as progress."""
+        messages, others = [], []
         with subprocess.Popen(
             line,
             stdin=subprocess.DEVNULL,
@@ -98,21 +107,39 @@ class Job:
             env={**os.environ, "TMPDIR": str(self.folder), "TMP": str(self.folder)},
         ) as process:
             try:
-                for message in process.stderr or ():
-                    messages.append(message)
-                    if self.verbose and not message.startswith(("warning: ", "nysstream: ")):
-                        sys.stderr.write(self._translate(message))
-                return process.wait(), "".join(messages)
+                for said in process.stderr or ():
+                    if said.startswith('{"level":'):
+                        messages.append(message := json.loads(said))
+                        shown = self._text(message) + "\n" if message["level"] == "note" else ""
+                    else:
+                        others.append(said)
+                        shown = self._without_folder(said)
+                    if self.verbose:
+                        sys.stderr.write(shown)
+                return process.wait(), messages, "".join(others)
             finally:
                 process.kill()  # after Ctrl-C. All that it wrote is in the folder, so it need not tidy up.
                 process.wait()
 
-    def _translate(self, message: str) -> str:
+    def _text(self, message: Report) -> str:
+        """The message, with Python's names for the options in it."""
+        text = message["message"]
+        if "template" in message:
+            template = message["template"]
+            if message["code"] in _CURES:  # the advice follows the last colon
+                template = f"{template.rpartition(': ')[0]}: {_CURES[message['code']]}"
+            text = template.format(*(self._name(**option) for option in message["options"]))
+        return self._without_folder(text)
+
+    def _name(self, flag: str, value: str = "") -> str:
+        if parameter := self.words.get(flag) or _PARAMETERS.get(flag):
+            return f"{parameter}={value}" if value else parameter
+        spelt = f"{flag} {value}".rstrip()
+        return _SUBSTITUTES.get(spelt) or _SUBSTITUTES.get(flag) or f"the command's --{spelt}"
+
+    def _without_folder(self, text: str) -> str:
         # The files in the folder are named after the arguments that they hold.
-        message = re.sub(re.escape(f"{self.folder}{os.sep}") + r"(\w+)(\.\w+)?", r"\1", message)
-        for flag, word in {**_WORDS, **self.words}.items():
-            message = re.sub(flag + r"(?![\w-])", word, message)
-        return message
+        return re.sub(re.escape(f"{self.folder}{os.sep}") + r"(\w+)(\.\w+)?", r"\1", text)
 
 
 @contextmanager
@@ -121,15 +148,14 @@ def job(flags: Sequence[str] = (), verbose: bool = False, words: Mapping[str, st
         yield Job(Path(folder), flags, verbose, words or {})
 
 
-def _category(warning: str) -> type[Warning]:
+def _category(code: str) -> type[Warning]:
     from sklearn.exceptions import ConvergenceWarning
 
-    return ConvergenceWarning if "not converged" in warning else NysstreamWarning
+    return ConvergenceWarning if code == "not_converged" else NysstreamWarning
 
 
-def _exception(message: str) -> Exception:
-    full_or_forbidden = re.search("no space left|disk quota|permission denied|read-only file", message)
-    return OSError(message) if full_or_forbidden else ValueError(message)
+def _exception(code: str) -> type[Exception]:
+    return OSError if code == "cannot_access" else ValueError
 
 
 def _caller() -> int:

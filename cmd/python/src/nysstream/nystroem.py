@@ -32,7 +32,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         As in scikit-learn. They are absent after a fit on a path.
     """
 
-    _words = {"--columns": "n_components"}
+    _words = {"columns": "n_components"}
 
     def __init__(
         self,

@@ -79,9 +79,11 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
         self._forget()
         params = self.kernel_params if callable(self.kernel) else None
         self._kernel = kernel = Kernel(self.kernel, params, gamma=self.gamma, degree=self.degree, coef0=self.coef0)
+        if not 0 < number("tol", self.tol) < 1:
+            raise ValueError(f"The 'tol' parameter must be between 0 and 1. Got {self.tol!r} instead.")
         flags = [
             *("--exact", "--task=regress", "--tolerance=1e-12", *self._seed_flags()),
-            f"--residual={number('tol', self.tol, 0)}",
+            f"--residual={float(self.tol)}",
             f"--max-passes={number('max_iter', self.max_iter, 1, whole=True)}",
         ]
         X = self._check_rows(X, fitting=True)

@@ -1,0 +1,288 @@
+package cg
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+
+	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/linalg/factor"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// iteration is the state of block conjugate gradients on A·X = D·Y, where A = D·K·D + ridge·I. Every column searches
+// along the directions of all columns, which takes fewer passes than solving each alone.
+//
+// With a bias, X must be orthogonal to d = D·1. The iteration stays in that subspace, and the part of the residual that
+// lies along d is what the intercepts explain.
+type iteration struct {
+	system         System
+	preconditioner Preconditioner
+	isPartial      bool // whether the system is the one without the held-out rows
+	// spare is the number of random right-hand sides that follow those of Y. Their solutions are of no use, but the
+	// columns of Y search along their directions too.
+	spare int
+
+	x, r       *pass.Tall // the solution and its residual
+	p, q       *pass.Tall // the latest search directions and A·p, scaled so that pᵀq = I
+	d, solvedD *pass.Tall // with a bias: D·1, and the preconditioner's solution for it
+	means      []float64  // of the columns of Y with a bias, and otherwise 0
+	norms      []float64  // of the columns of the first residual
+	residual   float64    // the largest norm of a column of r, relative to its first
+}
+
+func (it *iteration) close() {
+	for _, m := range []*pass.Tall{it.x, it.r, it.p, it.q, it.d, it.solvedD} {
+		m.Close()
+	}
+}
+
+func (it *iteration) forgetDirections() {
+	it.p.Close()
+	it.q.Close()
+	it.p, it.q = nil, nil
+}
+
+// generate returns D times the matrix whose panels fill writes.
+func (it *iteration) generate(ctx context.Context, cols int, fill func(first int, panel linalg.Mat)) (*pass.Tall, error) {
+	s := it.system
+	return tall.Generate(ctx, s.Engine.Workspace(), s.size(), cols, func(first int, panels []linalg.Mat) error {
+		fill(first, panels[0])
+		s.Weights.ScaleByRoots(first, panels[0])
+		return nil
+	})
+}
+
+// fill writes the rows of Y from first on, and then the spare right-hand sides.
+func (it *iteration) fill(first int, panel linalg.Mat) {
+	it.system.Fill(first, panel.ColRange(0, it.system.Columns))
+	for i := range panel.Rows {
+		bits := rand.NewPCG(uint64(first+i), 1).Uint64()
+		for j := range it.spare {
+			panel.Set(i, it.system.Columns+j, float64(bits>>j&1)*2-1)
+		}
+	}
+}
+
+// start sets X to 0.
+func (it *iteration) start(ctx context.Context) (err error) {
+	if it.system.Bias {
+		ones := func(_ int, panel linalg.Mat) {
+			for i := range panel.Rows {
+				panel.Set(i, 0, 1)
+			}
+		}
+		if it.d, err = it.generate(ctx, 1, ones); err != nil {
+			return err
+		}
+		if it.solvedD, err = it.precondition(ctx, it.d); err != nil {
+			return err
+		}
+	}
+	if it.r, err = it.generate(ctx, it.system.Columns+it.spare, it.fill); err != nil {
+		return err
+	}
+	if it.x, err = tall.New(ctx, it.r.Workspace(), it.r.Rows(), it.r.Cols()); err != nil {
+		return err
+	}
+	if it.means, err = it.constrain(ctx, it.r, it.d); err != nil {
+		return err
+	}
+	if it.norms, err = tall.ColumnNorms(ctx, it.r); err != nil {
+		return err
+	}
+	return it.updateResidual(ctx)
+}
+
+// precondition returns a new matrix, which the caller closes even after an error.
+func (it *iteration) precondition(ctx context.Context, r *pass.Tall) (*pass.Tall, error) {
+	z, err := tall.Join(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	return z, it.preconditioner.solve(ctx, z, it.isPartial)
+}
+
+// chooseDirections sets p to an orthonormal basis of the preconditioned residuals, made conjugate to the previous p.
+func (it *iteration) chooseDirections(ctx context.Context) error {
+	z, err := it.precondition(ctx, it.r)
+	previousP, previousQ := it.p, it.q
+	defer previousP.Close()
+	defer previousQ.Close()
+	it.p, it.q = z, nil
+	if err != nil {
+		return err
+	}
+	if _, err := it.constrain(ctx, z, it.solvedD); err != nil {
+		return err
+	}
+	if previousP != nil {
+		overlap, err := tall.Cross(ctx, previousQ, z)
+		if err != nil {
+			return err
+		}
+		if err := tall.AddProduct(ctx, z, 1, -1, previousP, overlap); err != nil {
+			return err
+		}
+	}
+	if _, err := it.constrain(ctx, z, it.d); err != nil { // removes what rounding has left along d
+		return err
+	}
+	return orthonormalise(ctx, z)
+}
+
+// A move says how one iteration changed the solution.
+type move struct {
+	// steps is the matrix by which the directions, as they were multiplied in the pass, were added to X.
+	steps linalg.Mat
+	// shifts has, for each direction, the constant that the intercept takes off its product with K.
+	shifts []float64
+}
+
+// advance moves X to the best point along p. The columns of product from firstColumn on hold K·D·p.
+func (it *iteration) advance(ctx context.Context, product *pass.Tall, firstColumn int) (m move, err error) {
+	if it.q, err = it.timesA(ctx, it.p, product, firstColumn); err != nil {
+		return m, err
+	}
+	if m.shifts, err = it.constrain(ctx, it.q, it.d); err != nil {
+		return m, err
+	}
+	scaling, err := it.normalise(ctx)
+	if err != nil {
+		return m, err
+	}
+	lengths, err := tall.Cross(ctx, it.p, it.r)
+	if err != nil {
+		return m, err
+	}
+	if err := tall.AddProduct(ctx, it.x, 1, 1, it.p, lengths); err != nil {
+		return m, err
+	}
+	if err := tall.AddProduct(ctx, it.r, 1, -1, it.q, lengths); err != nil {
+		return m, err
+	}
+	m.steps = linalg.Product(1, scaling, linalg.N, lengths, linalg.N)
+	return m, it.updateResidual(ctx)
+}
+
+// timesA returns A·v, given K·D·v in the columns of product from firstColumn on.
+func (it *iteration) timesA(ctx context.Context, v, product *pass.Tall, firstColumn int) (*pass.Tall, error) {
+	return tall.Generate(ctx, v.Workspace(), v.Rows(), v.Cols(), func(first int, panels []linalg.Mat) error {
+		panels[0].CopyFrom(panels[1].ColRange(firstColumn, firstColumn+v.Cols()))
+		it.system.Weights.ScaleByRoots(first, panels[0])
+		linalg.Add(panels[0], it.system.Ridge, panels[2])
+		return nil
+	}, product, v)
+}
+
+// normalise multiplies p and q by the matrix that makes pᵀq = I, and returns that matrix.
+func (it *iteration) normalise(ctx context.Context) (linalg.Mat, error) {
+	l, err := tall.Cross(ctx, it.p, it.q)
+	if err != nil {
+		return l, err
+	}
+	if !factor.Cholesky(1, l) {
+		return l, problem.New("indefinite", "%w, even with the ridge added, and an exact fit needs that: raise %s, "+
+			"or fit to a model", approx.ErrIndefinite, problem.Ridge)
+	}
+	factor.InvertLower(1, l)
+	scaling := l.Transposed()
+	if err := tall.Transform(ctx, it.p, scaling); err != nil {
+		return l, err
+	}
+	return scaling, tall.Transform(ctx, it.q, scaling)
+}
+
+// resetResidual computes r afresh from the product K·D·X, and returns the intercepts.
+func (it *iteration) resetResidual(ctx context.Context, product *pass.Tall) (offsets []float64, err error) {
+	it.r.Close()
+	fitted, err := it.timesA(ctx, it.x, product, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer fitted.Close()
+	if it.r, err = it.generate(ctx, it.system.Columns+it.spare, it.fill); err != nil {
+		return nil, err
+	}
+	if err := tall.Add(ctx, it.r, -1, fitted); err != nil {
+		return nil, err
+	}
+	if offsets, err = it.constrain(ctx, it.r, it.d); err != nil {
+		return nil, err
+	}
+	return offsets, it.updateResidual(ctx)
+}
+
+// constrain makes each column of a orthogonal to d by subtracting a multiple of along, and returns those multiples.
+// Without a bias it changes nothing.
+func (it *iteration) constrain(ctx context.Context, a, along *pass.Tall) ([]float64, error) {
+	if !it.system.Bias {
+		return make([]float64, a.Cols()), nil
+	}
+	multiples, err := tall.Cross(ctx, it.d, a)
+	if err != nil {
+		return nil, err
+	}
+	unit, err := tall.Cross(ctx, it.d, along)
+	if err != nil {
+		return nil, err
+	}
+	for j := range multiples.Data {
+		multiples.Data[j] /= unit.At(0, 0)
+	}
+	return multiples.Data, tall.AddProduct(ctx, a, 1, -1, along, multiples)
+}
+
+func (it *iteration) updateResidual(ctx context.Context) error {
+	norms, err := tall.ColumnNorms(ctx, it.r)
+	if err != nil {
+		return err
+	}
+	it.residual = 0
+	for j, norm := range norms[:it.system.Columns] {
+		if it.norms[j] > 0 {
+			it.residual = max(it.residual, norm/it.norms[j])
+		}
+	}
+	if !(it.residual <= math.MaxFloat64) {
+		return problem.New("ridge_too_small", "the iteration overflowed: raise %s, or use %s", problem.Ridge, problem.Scale)
+	}
+	return nil
+}
+
+// dependent is the relative eigenvalue of a Gram matrix below which its direction is only rounding.
+const dependent = 1e-13
+
+// orthonormalise replaces z by an orthonormal basis of its columns. The basis is narrower than z if the columns depend
+// on each other, as those of classes do once they are centred. Short columns count as much as long ones.
+func orthonormalise(ctx context.Context, z *pass.Tall) error {
+	gram, err := tall.Gram(ctx, z)
+	if err != nil {
+		return err
+	}
+	toUnitLength := make([]float64, z.Cols())
+	for i := range toUnitLength {
+		if square := gram.At(i, i); square > 0 {
+			toUnitLength[i] = 1 / math.Sqrt(square)
+		}
+	}
+	gram.ScaleColumns(toUnitLength)
+	linalg.ScaleRows(gram, toUnitLength)
+	values, vectors, err := factor.Eigen(ctx, z.Workspace().Threads(), gram)
+	if err != nil {
+		return err
+	}
+	rank := 1
+	for rank < len(values) && values[rank] > dependent*values[0] {
+		rank++
+	}
+	values, vectors = values[:rank], vectors.ColRange(0, rank)
+	linalg.Sqrt(values)
+	linalg.Reciprocal(values)
+	vectors.ScaleColumns(values)
+	linalg.ScaleRows(vectors, toUnitLength)
+	return tall.Transform(ctx, z, vectors)
+}

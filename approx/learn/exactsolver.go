@@ -1,0 +1,166 @@
+package learn
+
+import (
+	"context"
+	"math"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/approx/internal/cg"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen"
+)
+
+// Convergence says how an exact fit ended.
+type Convergence struct {
+	Converged  bool `json:"converged"`
+	Iterations int  `json:"iterations"`
+	// Residual was measured in float64 on the final weights, against K as its source gives it.
+	Residual float64 `json:"residual"`
+	Goal     float64 `json:"residual_goal"`
+}
+
+// exactSolver solves against K itself by conjugate gradients. That is too costly to try ridges with, so it tries them
+// on the rows' neighbourhoods if the kernel is narrow, and otherwise on the model.
+type exactSolver struct {
+	*Plan
+	search  *kernelgen.Neighbours // nil if there are none
+	onModel *modelSolver          // nil if there is no model
+	missing float64               // the mean of the eigenvalues that the model lacks
+	noise   float64               // about the spectral norm of the errors in K's entries
+}
+
+// noiseMargin is how many times the noise of K's entries a chosen ridge must be.
+const noiseMargin = 10
+
+func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
+	info := p.engine.Source().Info()
+	s = &exactSolver{Plan: p, noise: info.Noise * math.Sqrt(float64(info.Size)*info.Kept())}
+	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate) {
+		if s.search, err = p.points().Neighbours(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if p.model == nil {
+		return s, nil
+	}
+	diagonal, err := p.engine.Source().Diagonal(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if s.onModel, err = newModelSolver(ctx, p); err != nil {
+		return nil, err
+	}
+	s.missing = max(0, floats.Sum(diagonal)-floats.Sum(s.onModel.kernel.Values)) / max(1, float64(info.Size-len(p.model.Values)))
+	s.onModel.leastRidge = max(noiseMargin*s.noise, s.missing/10) // a model cannot judge ridges far below what it lacks
+	return s, nil
+}
+
+func (s *exactSolver) close() {
+	if s.onModel != nil {
+		s.onModel.close()
+	}
+}
+
+func (s *exactSolver) ridges() ([]float64, error) {
+	if !s.narrow {
+		return s.onModel.ridges()
+	}
+	least := max(noiseMargin*s.noise, s.job.policy.LeastRidge)
+	return validate.Grid(least, max(s.job.policy.MostRidge, 10*least)), nil
+}
+
+func (s *exactSolver) try(ctx context.Context, trial validate.Trial) error {
+	if !s.narrow {
+		return s.onModel.try(ctx, trial)
+	}
+	rule := s.job.policy
+	return validate.FromNeighbours(s.space, s.search, s.targets, s.sample(rule.RidgeRows), rule.LocalNeighbours)(ctx, trial)
+}
+
+// needsFloat64 reports whether rounding in float32 passes would keep the true residual from the goal.
+func (p *Plan) needsFloat64(ridge float64) bool {
+	const leastResidual, rounding = 1e-4, 1e-6
+	info := p.engine.Source().Info()
+	return p.Residual < leastResidual || ridge > 0 && ridge < rounding*info.Scale*math.Sqrt(float64(info.Size)*info.Kept())
+}
+
+func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {
+	if ridge < s.noise {
+		s.warn("ridge_below_noise", "the ridge %g is below the noise of the stored entries, about %.2g, so the weights may fit "+
+			"that noise: raise %s, or build the store with a lower %s", p.Ridge, s.userRidge(s.noise), problem.Ridge, problem.Tolerance)
+	}
+	system := cg.System{
+		Engine: s.engine, Ridge: ridge, Weights: s.targets.Weights, Bias: p.Bias, Columns: s.targets.Outputs, Fill: s.targets.Fill,
+	}
+	modelIsK := s.model != nil && s.model.Columns == p.Size && s.job.Approximation.Rank == 0
+	switch {
+	case modelIsK: // so its leave-one-out predictions are K's own
+	case s.job.Calibrate:
+		system.HeldOut = s.heldOutRows(s.job.policy.CalibrationRows)
+	default:
+		system.HeldOut = s.heldOutRows(s.job.policy.HeldOutRows)
+	}
+	solved, err := s.iterate(ctx, system)
+	if err != nil {
+		return nil, err
+	}
+	p.outputs.Weights, p.offsets, p.Preconditioner, p.Neighbours = solved.B, solved.Offsets, s.Preconditioner, s.Neighbours
+	p.Convergence = &Convergence{solved.Residual <= s.Residual, solved.Iterations, solved.Residual, s.Residual}
+	s.warnUnlessConverged(solved)
+	if p.outputs.Points, err = s.points().Select(ctx, nil); err != nil {
+		return nil, err
+	}
+	if s.narrow || s.job.Calibrate && s.search != nil { // calibrating needs a variance that does not know the row itself
+		p.local = newLocalVariance(s.job.policy.LocalNeighbours, s.targets)
+	} else if p.variance, err = s.onModel.variance(ctx, nil, ridge); err != nil {
+		return nil, err
+	}
+	if modelIsK {
+		return s.onModel.heldOut(ctx, ridge)
+	}
+	held := validate.NewPredictions(s.targets, 1, 1)
+	held.LeftOutTogether = true
+	for i, row := range system.HeldOut {
+		held.Add(row, solved.HeldOut.Row(i))
+	}
+	return held, nil
+}
+
+func (s *exactSolver) iterate(ctx context.Context, system cg.System) (cg.Solution, error) {
+	var preconditioner cg.Preconditioner
+	var err error
+	switch s.Preconditioner {
+	case ByNeighbours:
+		preconditioner, err = cg.Vecchia(ctx, system, s.search, s.Neighbours, nil)
+	case ByBoth:
+		preconditioner, err = cg.Vecchia(ctx, system, s.search, s.Neighbours, s.onModel.kernel)
+	default:
+		preconditioner, err = cg.LowRank(ctx, system, s.onModel.kernel, s.missing)
+	}
+	if err != nil {
+		return cg.Solution{}, err
+	}
+	defer preconditioner.Close()
+	return cg.Solve(ctx, system, preconditioner, cg.Options{
+		Goal: s.Residual, MaxPasses: s.maxPasses(), Deadline: s.job.deadline, Float64: s.needsFloat64(system.Ridge),
+		Progress: s.job.Progress,
+	})
+}
+
+func (s *exactSolver) warnUnlessConverged(solved cg.Solution) {
+	var cure error
+	switch {
+	case solved.Residual <= s.Residual:
+		return
+	case solved.OutOfTime:
+		cure = problem.New("not_converged", "time ran out, so raise %s", problem.TimeLimit)
+	case solved.Iterations == s.maxPasses():
+		cure = problem.New("not_converged", "raise %s, or use more %s or a larger %s", problem.MaxPasses, problem.Columns, problem.Ridge)
+	default:
+		cure = problem.New("not_converged", "rounding allows no less, so raise %s or %s", problem.Residual, problem.Ridge)
+	}
+	s.warn("not_converged", "not converged: the residual is %.3g after %d passes, and the goal is %g: %w",
+		solved.Residual, solved.Iterations, s.Residual, cure)
+}

@@ -1,0 +1,82 @@
+package tune
+
+import (
+	"cmp"
+	"math"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+
+	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/linalg"
+)
+
+// Importance is a column's share in how far predictions move when its values are shuffled among the rows.
+type Importance struct {
+	Column string
+	Share  float64
+}
+
+// importance ranks the columns, by fits to a few blocks. Ranking them by their scales would mislead, because a column
+// with a smooth, strong effect gets a small one.
+func (t *tuner) importance(r Result) (ranked []Importance) {
+	const blocks = 3
+	if t.columns == nil {
+		return nil
+	}
+	scales := r.candidate.scales
+	if len(scales) == 1 {
+		scales = slices.Repeat(scales, len(t.columns))
+	}
+	moves := make([]float64, len(t.columns))
+	for i, b := range t.sample.blocks[:min(blocks, len(t.sample.blocks))] {
+		if i == 0 || !t.timeIsUp() {
+			b.addMoves(moves, unitKernel(r.candidate.kernel), scales, r.Ridge)
+		}
+	}
+	for column, move := range moves {
+		if move > 0 {
+			ranked = append(ranked, Importance{t.columns[column], move / floats.Sum(moves)})
+		}
+	}
+	slices.SortStableFunc(ranked, func(a, b Importance) int { return cmp.Compare(b.Share, a.Share) })
+	return ranked
+}
+
+// addMoves fits the block, and adds for each column the squared change of some rows' predictions when they take that
+// column from another row.
+func (b block) addMoves(moves []float64, kernel kernels.Kernel, scales []float64, ridge float64) {
+	const everyNthRow = 4
+	n, z := b.x.Rows, b.scaled(new([]float64), scales)
+	distances, inverse := linalg.New(n, n), linalg.New(n, n)
+	measure(kernel.Family, distances, z)
+	values := distances.Clone()
+	kernel.ApplyAll(values.Data)
+	if _, ok := invert(values.Clone(), ridge, inverse); !ok {
+		return
+	}
+	term := func(difference float64) float64 { return difference * difference }
+	if kernel.Family == kernels.OfManhattan {
+		term = math.Abs
+	}
+	weights, features := linalg.Product(1, inverse, linalg.N, b.y, linalg.N), z.Transposed()
+	changes := linalg.New((n+everyNthRow-1)/everyNthRow, n) // of the kernel between those rows and the block's
+	for column := range moves {
+		for r := range changes.Rows {
+			own, other, change := r*everyNthRow, (r*everyNthRow+n/2)%n, changes.Row(r)
+			copy(change, distances.Row(own))
+			for f := range b.columns {
+				if x := features.Row(f); b.columns[f] == column {
+					for j, at := range x {
+						change[j] += term(x[other]-at) - term(x[own]-at)
+					}
+				}
+			}
+			linalg.AffineAbove(change, 1, 0, 0)
+			kernel.ApplyAll(change)
+			floats.Sub(change, values.Row(own))
+		}
+		moved := linalg.Product(1, changes, linalg.N, weights, linalg.N)
+		moves[column] += linalg.Inner(moved, moved)
+	}
+}

@@ -1,0 +1,100 @@
+package validate
+
+import (
+	"context"
+	"math"
+	"slices"
+
+	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// A Trial asks what fits with each of some ridges predict for rows that they have not seen.
+type Trial struct {
+	Ridges []float64
+	Bias   bool
+	// Visit is given the predictions, with the place of their ridge in Ridges. For each ridge the rows come in rising order.
+	Visit func(ridge, row int, outputs []float64)
+}
+
+// A Method answers a Trial.
+type Method func(context.Context, Trial) error
+
+// Losses returns the loss of each ridge.
+func (predict Method) Losses(ctx context.Context, t *target.Set, ridges []float64, bias bool) ([]Loss, error) {
+	losses := make([]Loss, len(ridges))
+	return losses, predict(ctx, Trial{ridges, bias, func(ridge, row int, outputs []float64) { losses[ridge].Add(t, row, outputs) }})
+}
+
+// Grid returns the ridges to try: 1 and 3 times each power of ten, from lo to hi.
+func Grid(lo, hi float64) (ridges []float64) {
+	for exponent := int(math.Floor(math.Log10(lo))); exponent <= int(math.Ceil(math.Log10(hi))); exponent++ {
+		for _, digit := range []float64{1, 3} {
+			if ridge := target.Round(digit*math.Pow10(exponent), 1); ridge >= lo && ridge <= hi {
+				ridges = append(ridges, ridge)
+			}
+		}
+	}
+	return ridges
+}
+
+// tie is the ratio of two errors within which the larger ridge is preferred. The error is often flat towards a ridge of
+// 0, where a larger one costs nothing and conditions the system better.
+const tie = 1.001
+
+// Best returns the place of the best loss among those of rising ridges.
+func Best(losses []Loss) (int, error) {
+	best, least := -1, math.MaxFloat64
+	for i, l := range losses {
+		if l.RMSE()/tie <= least { // which is false for NaN
+			best, least = i, min(least, l.RMSE())
+		}
+	}
+	if best < 0 {
+		return 0, problem.New("too_few_rows", "leaving rows out leaves too little to choose a ridge by: give one with %s",
+			problem.Ridge)
+	}
+	return best, nil
+}
+
+// FromNeighbours returns the method that predicts each of the rows, which must be in rising order, from its nearest
+// neighbours alone. For a narrow kernel that is nearly the same as leaving the row out of an exact fit.
+func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.Set, rows []int, neighbours int) Method {
+	return func(ctx context.Context, trial Trial) error {
+		release, err := w.Reserve(ctx, "choosing the ridge", 8*int64(len(rows)*len(trial.Ridges)*t.Outputs))
+		if err != nil {
+			return err
+		}
+		defer release()
+		centre := make([]float64, t.Outputs)
+		if trial.Bias {
+			centre = t.Means
+		}
+		predicted := linalg.New(len(rows), len(trial.Ridges)*t.Outputs)
+		solvers := make([]local.Solver, w.Threads())
+		err = search.Around(ctx, rows, neighbours, func(n kernelgen.Neighbourhood) error {
+			i, _ := slices.BinarySearch(rows, n.Row)
+			solver := &solvers[n.Worker]
+			kernel := solver.Weigh(n, t.Weights.Of, 1)
+			for r, ridge := range trial.Ridges {
+				coefficients, _ := solver.Regress(kernel, ridge)
+				linalg.Times(coefficients, solver.Roots[:len(coefficients)])
+				t.Combine(predicted.Row(i)[r*t.Outputs:][:t.Outputs], centre, n.Near, coefficients)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		for i, row := range rows {
+			for r := range trial.Ridges {
+				trial.Visit(r, row, predicted.Row(i)[r*t.Outputs:][:t.Outputs])
+			}
+		}
+		return nil
+	}
+}

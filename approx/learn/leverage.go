@@ -1,0 +1,94 @@
+package learn
+
+import (
+	"context"
+	"math/rand/v2"
+
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+)
+
+// leaveOneOut answers a trial on about numRows rows, each predicted by a fit without it. That needs no such fits: the
+// residual of a row that is left out is its residual in the whole fit, divided by 1 minus its leverage.
+func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, numRows int, seed uint64) error {
+	space, size := r.features.Workspace(), r.targets.Rows()
+	rank, ridges, outputs := len(r.values), len(trial.Ridges), r.targets.Outputs
+	release, err := space.Reserve(ctx, "leaving rows out", 8*int64(rank*ridges*(outputs+2)+chunkRows*(3*rank+2*outputs+2*ridges)))
+	if err != nil {
+		return err
+	}
+	defer release()
+	l := leverages{regression: r, trial: trial, gains: linalg.New(rank, ridges), gainedOnes: linalg.New(rank, ridges)}
+	for i, ridge := range trial.Ridges {
+		s, err := r.solve(ridge, trial.Bias)
+		if err != nil {
+			return err
+		}
+		l.solutions = append(l.solutions, s)
+		for j, gain := range s.gains {
+			l.gains.Set(j, i, gain)
+			l.gainedOnes.Set(j, i, gain*r.ones[j])
+		}
+	}
+	rng := rand.New(rand.NewPCG(seed, 1))
+	chunk, rows := linalg.New(chunkRows, r.features.Cols()), make([]int, 0, chunkRows)
+	return tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
+		if ridges > 1 {
+			space.Report("choosing the ridge", int64(first+panels[0].Rows)*int64(rank), int64(size)*int64(rank))
+		}
+		for i := range panels[0].Rows {
+			if rng.IntN(size) < numRows && r.targets.Weights.Of(first+i) > 0 {
+				copy(chunk.Row(len(rows)), panels[0].Row(i))
+				rows = append(rows, first+i)
+			}
+			if len(rows) == chunkRows || first+i+1 == size {
+				l.predict(chunk.RowRange(0, len(rows)), rows)
+				rows = rows[:0]
+			}
+		}
+		return nil
+	}, tall.In(r.features))
+}
+
+// leverages finds the leave-one-out predictions of several solutions.
+type leverages struct {
+	*regression
+	trial             validate.Trial
+	solutions         []solution
+	gains, gainedOnes linalg.Mat // a column for each solution: its gains, and those times ΦᵀΩ1
+	buffers           struct{ rotated, squares, own, constant, fitted []float64 }
+}
+
+// predict takes the model's vectors at the listed rows.
+func (l *leverages) predict(v linalg.Mat, rows []int) {
+	times := func(buffer *[]float64, a, b linalg.Mat) linalg.Mat {
+		c := linalg.Scratch(buffer, a.Rows, b.Cols)
+		linalg.Gemm(l.features.Workspace().Threads(), c, 1, a, linalg.N, b, linalg.N, 0)
+		return c
+	}
+	if l.rotation.Rows > 0 {
+		v = times(&l.buffers.rotated, v, l.rotation)
+	}
+	squares := linalg.Scratch(&l.buffers.squares, v.Rows, v.Cols)
+	squares.CopyFrom(v)
+	linalg.Times(squares.Data, squares.Data)
+	withoutBias := times(&l.buffers.own, squares, l.gains)        // the leverages if there is no intercept
+	fittedConstant := times(&l.buffers.constant, v, l.gainedOnes) // what the features make of the target 1
+	for ridge, s := range l.solutions {
+		fitted := times(&l.buffers.fitted, v, s.coefficients)
+		linalg.AddToRows(fitted, 1, s.offsets)
+		for i, row := range rows {
+			leverage := withoutBias.At(i, ridge)
+			if rest := 1 - fittedConstant.At(i, ridge); l.trial.Bias {
+				leverage += rest * rest / s.biasPrecision
+			}
+			outputs := fitted.Row(i)
+			for j, f := range outputs {
+				y := l.targets.At(row, j)
+				outputs[j] = y - (y-f)/(1-l.targets.Weights.Of(row)*leverage)
+			}
+			l.trial.Visit(ridge, row, outputs)
+		}
+	}
+}
