@@ -247,10 +247,13 @@ func TestExactFitReportsTheTrueResidual(t *testing.T) {
 
 func TestExactFitOfAConstantIsItsBias(t *testing.T) {
 	p := newProblem(t, 32, 0)
-	m, y := p.model(t, approx.Options{}), slices.Repeat([]float64{7}, 32)
+	m, y := p.model(t, approx.Options{}), slices.Repeat([]float64{0.1}, 32)
 	fitted := oracle.Must(FitExact(t.Context(), p.engine, m, Numbers(y), ExactOptions{Options: Options{Bias: true}}))
 	values, _ := predictAll(t, closeLater(t, fitted), p.fresh)
 	oracle.Agree(t, "the predictions", values, column(y[:20]), 1e-12)
+	if !fitted.Converged || fitted.Iterations > 0 {
+		t.Errorf("%+v", fitted.Convergence)
+	}
 }
 
 func TestIndefiniteKernelIsRefusedWhereItMatters(t *testing.T) {

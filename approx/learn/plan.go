@@ -26,7 +26,7 @@ const (
 	OnMatrix    Solver = "exact"     // as FitExact
 )
 
-// A Plan is a job in which everything is decided. Run and Forecast both follow it. Its fields are for reading.
+// A Plan is a job whose kernel, solver and store are decided. Run and Forecast both follow it. Its fields are for reading.
 type Plan struct {
 	Solver Solver `json:"solver"`
 	// Ridge is 0 if the fit is to search for it.
@@ -50,8 +50,8 @@ type Plan struct {
 	labels  *Targets
 	targets *target.Set
 	choice  choice
-	// hasNeighbours says that the rows' neighbours can be found. narrow says that they tell far more of a row than a
-	// model does, so that they give the ridge and the variances.
+	// hasNeighbours says that the rows' neighbours can be found. narrow says that the kernel is too narrow for a model
+	// to capture, so that the ridge and the variances must come from neighbourhoods.
 	hasNeighbours, narrow bool
 	costs                 *approx.Costs // once they have been measured
 	iterations            int           // to expect, once they have been rehearsed
@@ -78,7 +78,7 @@ func (p *Plan) sample(wanted int) []int {
 	return p.targets.Sample(rand.New(rand.NewPCG(p.job.Seed, 1)), p.job.policy.RowsFor(wanted, p.targets.Outputs))
 }
 
-// heldOutRows returns up to most rows to leave out of a fit, but only a small share of them all.
+// heldOutRows returns up to about most rows to leave out of a fit, but only a small share of them all.
 func (p *Plan) heldOutRows(most int) []int {
 	if p.targets.Counted < 2 {
 		return nil
@@ -105,8 +105,10 @@ func (p *Plan) planSolver(ctx context.Context) error {
 	}
 	p.Approximation = j.approximation(usual)
 	staysHere := j.Relocate == nil && j.Checkpoint == ""
-	gains := j.Calibrate || p.choice.landmarks > 0 || isLarge(p.engine, *p.Approximation, j.policy)
-	if j.streamed || staysHere && gains && canStream(p.engine, *p.Approximation) {
+	// Streaming saves memory and time on a large model. A calibrated fit streams at any size, so that the flags which
+	// repeat an automatic fit lead to the same solver.
+	wantsToStream := j.Calibrate || p.choice.landmarks > 0 || isLarge(p.engine, *p.Approximation, j.policy)
+	if j.streamed || (staysHere && wantsToStream && canStream(p.engine, *p.Approximation)) {
 		p.Solver = OnLandmarks
 		return nil
 	}
@@ -119,7 +121,8 @@ func (j Job) approximation(usual approx.Options) *approx.Options {
 	if o.Repeats <= 1 && o.TargetError == 0 {
 		o.Error = cmp.Or(o.Error, approx.ErrorNone) // measuring it can cost a pass
 	}
-	if o.Method != "" || o.Shift != nil || o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0 { // the rest imply SS
+	asksForShift := o.Shift != nil || o.ExactShift || o.ShiftRank != 0 || o.Sketch != 0 // which only the method SS has
+	if o.Method != "" || asksForShift {
 		o.Method = cmp.Or(o.Method, approx.SS)
 		return &o
 	}
@@ -186,7 +189,8 @@ func (p *Plan) startEngine(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if p.job.Checkpoint != "" {
+	savesModelToo := p.job.Checkpoint != ""
+	if savesModelToo {
 		p.saveEachPass()
 	}
 	if p.Approximation != nil && p.Solver != OnLandmarks {
@@ -194,7 +198,7 @@ func (p *Plan) startEngine(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if p.job.Checkpoint == "" && p.Checkpoint != "" { // only now, as the model's m×c results would dwarf the iteration's
+	if p.Checkpoint != "" && !savesModelToo { // the results of the model's passes would take far more disk than the iteration's
 		p.saveEachPass()
 	}
 	return nil
@@ -245,6 +249,9 @@ func (p *Plan) newSolver(ctx context.Context) (solver, error) {
 // Work returns what Run has done so far: the model that it used, its passes, and the pass that built its temporary
 // store. Each is nil if there was none. The model is good until the plan is closed.
 func (p *Plan) Work() (model *approx.Model, ledger []pass.Entry, build *pass.Entry) {
+	if p == nil {
+		return nil, nil, nil
+	}
 	if p.engine != nil {
 		ledger = p.engine.Ledger()
 	}

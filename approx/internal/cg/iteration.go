@@ -27,7 +27,7 @@ type iteration struct {
 	spare int
 
 	x, r       *pass.Tall // the solution and its residual
-	p, q       *pass.Tall // the latest search directions and A·p, scaled so that pᵀq = I
+	p, q       *pass.Tall // the search directions, and A·p without its part along d; advance makes pᵀq = I
 	d, solvedD *pass.Tall // with a bias: D·1, and the preconditioner's solution for it
 	means      []float64  // of the columns of Y with a bias, and otherwise 0
 	norms      []float64  // of the columns of the first residual
@@ -88,18 +88,27 @@ func (it *iteration) start(ctx context.Context) (err error) {
 	if it.x, err = tall.New(ctx, it.r.Workspace(), it.r.Rows(), it.r.Cols()); err != nil {
 		return err
 	}
+	uncentred, err := tall.ColumnNorms(ctx, it.r)
+	if err != nil {
+		return err
+	}
 	if it.means, err = it.constrain(ctx, it.r, it.d); err != nil {
 		return err
 	}
 	if it.norms, err = tall.ColumnNorms(ctx, it.r); err != nil {
 		return err
 	}
+	for j, norm := range it.norms {
+		if norm < dependent*uncentred[j] { // the column is constant, and centring has left only rounding
+			it.norms[j] = 0
+		}
+	}
 	return it.updateResidual(ctx)
 }
 
 // precondition returns a new matrix, which the caller closes even after an error.
 func (it *iteration) precondition(ctx context.Context, r *pass.Tall) (*pass.Tall, error) {
-	z, err := tall.Join(ctx, r)
+	z, err := tall.Join(ctx, r) // a copy
 	if err != nil {
 		return nil, err
 	}
@@ -116,6 +125,7 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// Projecting along the preconditioner's solution for d, and not along d, keeps the preconditioner symmetric.
 	if _, err := it.constrain(ctx, z, it.solvedD); err != nil {
 		return err
 	}
@@ -136,9 +146,9 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 
 // A move says how one iteration changed the solution.
 type move struct {
-	// steps is the matrix by which the directions, as they were multiplied in the pass, were added to X.
+	// X grew by p·steps, for the directions p that went into the pass.
 	steps linalg.Mat
-	// shifts has, for each direction, the constant that the intercept takes off its product with K.
+	// The intercepts fell by shifts·steps.
 	shifts []float64
 }
 

@@ -54,8 +54,8 @@ func (p *partial) advance(ctx context.Context, product *pass.Tall, firstColumn i
 }
 
 const (
-	// errorShare is the residual, as a share of the relative error of the predictions, at which more iterations would
-	// not change that error in the digits that matter.
+	// Once the residual is below errorShare times the relative error of the predictions, more iterations would hardly
+	// change that error.
 	errorShare = 0.003
 	// goalSlack lets this system stop a little short of the goal, so that it seldom costs a pass of its own.
 	goalSlack = 2

@@ -43,10 +43,11 @@ type Preconditioner interface {
 
 // Options say when to stop.
 type Options struct {
-	// Goal is the residual to reach in every column, relative to that column of Y. With a bias, Y is centred first.
-	Goal      float64
+	// Goal is the residual to reach in every column, relative to that column of D·Y. With a bias, Y is centred first.
+	Goal float64
+	// MaxPasses bounds the iterations, and must be positive. The passes that measure the residual come on top.
 	MaxPasses int
-	// Deadline, unless it is zero, is the time by which Solve should have returned.
+	// Deadline, unless it is zero, is the time by which Solve should have returned. One iteration is always made.
 	Deadline time.Time
 	// Float64 keeps the passes from multiplying in float32.
 	Float64 bool
@@ -59,27 +60,32 @@ type Solution struct {
 	// B is the caller's to close. Offsets are the intercepts, which are 0 without a bias.
 	B       *pass.Tall
 	Offsets []float64
-	// HeldOut has what the second system predicts for each held-out row.
+	// HeldOut has what the second system predicts for each held-out row. If the passes or the time ran out, that system
+	// is about as far from its solution as the first.
 	HeldOut linalg.Mat
 	// Residual is the true one, measured in float64 after the last iteration.
 	Residual   float64
 	Iterations int
-	// OutOfTime says that the deadline ended the iteration.
+	// OutOfTime says that the deadline left no time for another iteration, whether or not one was needed.
 	OutOfTime bool
 }
 
 const (
 	// roundingFloor is the residual below which the recurrence holds nothing but rounding.
 	roundingFloor = 1e-16
-	// passesToFinish is the time that one more iteration and the measuring pass take, in iterations. The measuring pass
-	// counts twice, because it is in float64.
-	passesToFinish = 3
+	// timeToFinish is how long it takes to go on, in iterations: one more iteration, and then the measuring pass, which
+	// counts twice because it is in float64.
+	timeToFinish = 1 + 2
 )
 
 // Solve iterates until the recurrence says that the goal is met, and then measures the true residual in an evaluation
 // pass. If rounding has made the two differ, it starts again from the true one in float64, for as long as that helps.
 func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Solution, error) {
-	spare := linalg.Padded(2*s.Columns) - 2*s.Columns // a pass multiplies these for nothing
+	width := s.Columns
+	if len(s.HeldOut) > 0 {
+		width *= 2
+	}
+	spare := linalg.Padded(width) - width // a pass pads its operand to this width anyway, so these columns cost it nothing
 	run := &solver{System: s, Options: o, full: &iteration{system: s, preconditioner: pre, spare: spare}}
 	defer run.full.close()
 	if err := run.full.start(ctx); err != nil {
@@ -135,7 +141,8 @@ func (s *solver) iterate(ctx context.Context) error {
 			s.partial.close()
 			s.partial = nil
 		}
-		if s.partial == nil && s.full.residual <= s.Goal || s.full.residual <= roundingFloor {
+		bothConverged := s.partial == nil && s.full.residual <= s.Goal
+		if bothConverged || s.full.residual <= roundingFloor {
 			return nil
 		}
 		started := time.Now()
@@ -143,7 +150,7 @@ func (s *solver) iterate(ctx context.Context) error {
 			return err
 		}
 		s.solution.Iterations++
-		s.solution.OutOfTime = !s.Deadline.IsZero() && time.Until(s.Deadline) < passesToFinish*time.Since(started)
+		s.solution.OutOfTime = !s.Deadline.IsZero() && time.Until(s.Deadline) < timeToFinish*time.Since(started)
 		if s.Progress != nil {
 			s.Progress(s.solution.Iterations, s.full.residual)
 		}

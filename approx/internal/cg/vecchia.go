@@ -24,19 +24,21 @@ import (
 type vecchia struct {
 	woodbury
 	system System
-	// Everything below is stored by place in the tree's order, so that near rows are also near in memory.
-	places  []int32 // the place of each row
-	width   int     // the entries in a row of L, the first of which is on the diagonal
+	// places gives each row its place in the order of the neighbour search, in which near rows are near in memory too.
+	// L and W are stored by place. That order has nothing to do with the random sequence.
+	places  []int32
+	width   int // the entries in a row of L, the first of which is on the diagonal
 	columns []int32
-	values  []float32 // any L gives a positive definite LᵀL, so its rounding does no harm
+	values  []float32 // any nonsingular L gives a positive definite LᵀL, so its rounding does no harm
 	w       linalg.Mat
 	release func()
 }
 
-// groupWidth is how many right-hand sides go through L together.
+// groupWidth is how many right-hand sides go through L together. The loops of timesL are unrolled for it.
 const groupWidth = 4
 
-// VecchiaBytes is the memory that Vecchia needs. rank is that of its model, or 0.
+// VecchiaBytes is the memory that Vecchia needs. rank is that of its model, or 0. A row has its entries of L, its
+// indices, its rows of U and W, and its part of two buffers for each thread.
 func VecchiaBytes(rows, neighbours, rank, threads int) int64 {
 	return 8 * int64(rows) * int64(neighbours+3+2*rank+2*groupWidth*threads)
 }
@@ -76,7 +78,7 @@ func (v *vecchia) factor(ctx context.Context, search *kernelgen.Neighbours, m *a
 	}
 	workers := make([]rowWorker, threads)
 	setRow := func(n kernelgen.Neighbourhood) error {
-		// A held-out row comes after all others, and after the held-out rows with lower numbers.
+		// The search knows nothing of held-out rows. Each comes after all others, and after those with lower numbers.
 		weightIfEarlier := func(row int) float64 {
 			if isHeldOut[row] && (!isHeldOut[n.Row] || row > n.Row) {
 				return 0
@@ -97,7 +99,7 @@ func (v *vecchia) factor(ctx context.Context, search *kernelgen.Neighbours, m *a
 	if m == nil {
 		return nil
 	}
-	gram, heldOut := linalg.New(u.Cols, u.Cols), u.RowRange(0, len(s.HeldOut)) // u is no longer needed
+	gram, heldOut := linalg.New(u.Cols, u.Cols), u.RowRange(0, len(s.HeldOut)) // reuses the memory of u
 	linalg.GemmLower(threads, gram, 1, v.w, linalg.T, v.w, linalg.N, 0)
 	for i, row := range s.HeldOut {
 		copy(heldOut.Row(i), v.w.Row(int(v.places[row])))
@@ -171,22 +173,22 @@ func (v *vecchia) solve(ctx context.Context, r *pass.Tall, partial bool) error {
 			groups[g], scratch[g] = linalg.Grow(groups[g], r.Rows()*groupWidth), linalg.Grow(scratch[g], r.Rows()*groupWidth)
 			clear(groups[g])
 		}
-		// exchange calls move with each row of r, from a group's first column on, and that row's place in the group.
-		exchange := func(use tall.Use, move func(row, place []float64)) error {
+		// exchange calls copyRow with each row of r, from a group's first column on, and with the group's own row.
+		exchange := func(use tall.Use, copyRow func(row, inGroup []float64)) error {
 			return tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
 				for i := range panels[0].Rows {
 					for g := range count {
-						move(panels[0].Row(i)[firstColumn+g*groupWidth:], groups[g][int(v.places[first+i])*groupWidth:][:groupWidth])
+						copyRow(panels[0].Row(i)[firstColumn+g*groupWidth:], groups[g][int(v.places[first+i])*groupWidth:][:groupWidth])
 					}
 				}
 				return nil
 			}, use)
 		}
-		if err := exchange(tall.In(r), func(row, place []float64) { copy(place, row) }); err != nil {
+		if err := exchange(tall.In(r), func(row, inGroup []float64) { copy(inGroup, row) }); err != nil {
 			return err
 		}
 		parallel.Do(count, func(g int) { v.solveGroup(groups[g], scratch[g], partial) })
-		if err := exchange(tall.InOut(r), func(row, place []float64) { copy(row, place) }); err != nil {
+		if err := exchange(tall.InOut(r), func(row, inGroup []float64) { copy(row, inGroup) }); err != nil {
 			return err
 		}
 	}
