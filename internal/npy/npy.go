@@ -22,10 +22,13 @@ const (
 
 // Type is an element type.
 type Type struct {
-	Kind      byte // NumPy's letter: 'f' float, 'i' signed, 'u' unsigned, 'b' boolean
+	Kind      byte // NumPy's letter: 'f' float, 'i' signed, 'u' unsigned, 'b' boolean, 'S' bytes, 'U' UTF-32
 	Size      int  // in bytes
 	BigEndian bool
 }
+
+// IsText reports whether the elements are strings.
+func (t Type) IsText() bool { return t.Kind == 'S' || t.Kind == 'U' }
 
 // Info is what a header says.
 type Info struct {
@@ -54,6 +57,15 @@ func header(shape string) []byte {
 
 // ReadHeader reads a header and not a byte more. The size in bytes of the array that it describes fits an int.
 func ReadHeader(r io.Reader) (Info, error) {
+	info, err := ReadTextHeader(r)
+	if err == nil && info.Type.IsText() {
+		return Info{}, errors.New("the .npy file holds strings, which only labels may be; " + cure)
+	}
+	return info, err
+}
+
+// ReadTextHeader is ReadHeader for an array that may also hold strings.
+func ReadTextHeader(r io.Reader) (Info, error) {
 	var start [len(Magic) + 2]byte
 	if err := readFull(r, start[:]); err != nil {
 		return Info{}, err
@@ -132,12 +144,25 @@ func parseDict(dict string) (Info, error) {
 	return info, nil
 }
 
+const cure = "save a plain array of numbers, as with astype(float)"
+
+var textType = regexp.MustCompile(`^(?:\|S|[<>]U)([1-9]\d{0,6})$`)
+
 func parseType(descr string) (Type, error) {
-	const cure = "save a plain array of numbers, as with astype(float)"
 	if descr == "" {
 		return Type{}, errors.New("the .npy file holds records; " + cure)
 	}
+	if m := textType.FindStringSubmatch(descr); m != nil {
+		size, _ := strconv.Atoi(m[1]) // digits
+		if descr[1] == 'U' {
+			size *= 4
+		}
+		return Type{Kind: descr[1], Size: size, BigEndian: descr[0] == '>'}, nil
+	}
 	switch code := descr[1:]; code {
+	case "O":
+		return Type{}, errors.New("the .npy file holds pickled Python objects; save numbers after astype(float), " +
+			"and labels after astype(str)")
 	case "b1", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8":
 		size := int(code[1] - '0')
 		if descr[0] == '<' || descr[0] == '>' || descr[0] == '|' && size == 1 {
@@ -145,4 +170,13 @@ func parseType(descr string) (Type, error) {
 		}
 	}
 	return Type{}, fmt.Errorf("the .npy element type %.20q is not supported; %s", descr, cure)
+}
+
+// Half converts IEEE 754 binary16. Its bits become those of a float32, whose exponent has a bias larger by 112.
+func Half(h uint16) float64 {
+	bits := uint32(h>>15)<<31 | uint32(h&0x7fff)<<13
+	if h&0x7c00 == 0x7c00 {
+		bits |= 0xff << 23 // infinity or NaN
+	}
+	return float64(math.Float32frombits(bits)) * 0x1p112
 }

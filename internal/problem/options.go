@@ -42,6 +42,7 @@ var (
 	LabelColumn   = Option{Field: "dataset.Options.LabelColumn", Flag: "label-column"}
 	LabelsFile    = Option{Field: "dataset.Options.LabelsFile", Flag: "labels"}
 	WeightColumn  = Option{Field: "dataset.Options.WeightColumn", Flag: "weight-column"}
+	GroupColumn   = Option{Field: "dataset.Options.GroupColumn", Flag: "group-column"}
 	IgnoreColumns = Option{Field: "dataset.Options.IgnoreColumns", Flag: "ignore-columns"}
 	Categorical   = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
 	Missing       = Option{Field: "dataset.Options.Missing", Flag: "missing"}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // isARFF looks past the comments. A head that has nothing else is taken for ARFF if they run to many lines.
@@ -32,9 +33,23 @@ func isARFF(head string) bool {
 type arff struct {
 	in *input
 	lineReader
-	names  [][]byte
-	absent [][]byte // what a sparse row means by leaving a value out
-	cells  [][]byte
+	attributes []attribute
+	values     []arffValue // of a row
+	row        *cell.Row
+}
+
+// An attribute is a column as the header declares it.
+type attribute struct {
+	name    []byte
+	kind    cell.Kind
+	absent  []byte      // what a sparse row means by leaving a value out
+	pattern *dateFormat // nil for the standard's ISO dates, and for other types
+}
+
+// An arffValue is a word of the file. Only a question mark without quotes is a gap.
+type arffValue struct {
+	text   []byte
+	quoted bool
 }
 
 func openARFF(in *input, s *stream) (batcher, Schema, error) {
@@ -42,7 +57,8 @@ func openARFF(in *input, s *stream) (batcher, Schema, error) {
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	a := &arff{in: in, lineReader: lineReader{split: split}}
+	a := &arff{in: in, lineReader: lineReader{split: split}, row: cell.NewRow(in.Memory, maxExpanded)}
+	split.table = true
 	if err := a.readHeader(); err != nil {
 		return nil, Schema{}, err
 	}
@@ -76,7 +92,7 @@ func (a *arff) readHeader() error {
 			err = fmt.Errorf("%s is not @relation, @attribute or @data; correct it", quote(text))
 		case bytes.EqualFold(m[1], []byte("attribute")):
 			err = a.addAttribute(text[len(m[0]):])
-		case bytes.EqualFold(m[1], []byte("data")) && a.names == nil:
+		case bytes.EqualFold(m[1], []byte("data")) && a.attributes == nil:
 			err = errors.New("no @attribute comes before @data; declare the columns")
 		case bytes.EqualFold(m[1], []byte("data")):
 			return nil
@@ -91,91 +107,153 @@ func (a *arff) readHeader() error {
 }
 
 func (a *arff) addAttribute(text []byte) error {
-	name, rest, err := arffValue(text, " \t{")
+	name, rest, err := nextARFFValue(text, " \t{")
 	if err != nil {
 		return err
 	}
-	var absent []byte
+	at := attribute{name: bytes.Clone(name.text)}
 	switch kind := strings.ToLower(string(rest)); {
 	case strings.HasPrefix(kind, "{"):
-		values, _, err := arffValues(nil, rest[1:])
+		values, _, err := splitARFFValues(nil, rest[1:], betweenValues)
 		if err != nil {
 			return err
 		}
-		absent = values[0]
+		if len(values) == 1 { // Weka takes spaces for commas too
+			if spaced, _, err := splitARFFValues(nil, rest[1:], " "+betweenValues); err == nil {
+				values = spaced
+			}
+		}
+		at.absent = bytes.Clone(values[0].text)
 		// 0 and 1 are one feature already, and as two they would fill every sparse row.
-		if slices.ContainsFunc(values, func(v []byte) bool { return isNumber(v) && string(v) != "0" && string(v) != "1" }) {
-			a.in.nominal = append(a.in.nominal, len(a.names))
+		if slices.ContainsFunc(values, func(v arffValue) bool { return string(v.text) != "0" && string(v.text) != "1" }) {
+			at.kind = cell.Category
 		}
 	case strings.HasPrefix(kind, "numeric"), strings.HasPrefix(kind, "real"), strings.HasPrefix(kind, "integer"):
-		absent = []byte("0")
+		at.absent = []byte("0")
 	case strings.HasPrefix(kind, "date"):
-		if pattern := strings.TrimLeft(kind[len("date"):], " \t'\""); a.in.DateOrder == "" && pattern != "" {
+		if at.pattern, err = a.datePattern(rest[len("date"):]); err != nil {
+			return err
+		}
+	case strings.HasPrefix(kind, "string"):
+		at.kind = cell.Text
+	default:
+		return fmt.Errorf("the attribute %s has the type %s; only numeric, nominal, string and date can be read",
+			quote(name.text), quote(rest))
+	}
+	a.attributes = append(a.attributes, at)
+	return nil
+}
+
+// datePattern reads what follows the type "date". It returns nil if the dates are to be told from their text.
+func (a *arff) datePattern(text []byte) (*dateFormat, error) {
+	if a.in.originalRules() { // only the first letter of the first pattern counts
+		if pattern := bytes.TrimLeft(bytes.ToLower(text), " \t'\""); a.in.DateOrder == "" && len(pattern) > 0 {
 			a.in.DateOrder = map[byte]string{'d': dayFirst, 'm': monthFirst}[pattern[0]]
 		}
-	case !strings.HasPrefix(kind, "string"):
-		return fmt.Errorf("the attribute %s has the type %s; only numeric, nominal, string and date can be read",
-			quote(name), quote(rest))
+		return nil, nil
 	}
-	a.names, a.absent = append(a.names, bytes.Clone(name)), append(a.absent, bytes.Clone(absent))
-	return nil
+	pattern, _, err := nextARFFValue(text, "%")
+	if err != nil || len(pattern.text) == 0 {
+		return nil, err
+	}
+	return newDateFormat(string(pattern.text))
 }
 
 // emitRows keeps each row on its line, for the table's messages.
 func (a *arff) emitRows(emit func([][]byte) error) error {
-	err := emit(a.names)
-	for line := 2; err == nil; line++ {
-		var text []byte
-		if text, err = a.nextStatement(); errors.Is(err, io.EOF) {
+	var names [][]byte
+	for _, at := range a.attributes {
+		names = append(names, at.name)
+	}
+	if err := emit(names); err != nil {
+		return err
+	}
+	for line := 2; ; line++ {
+		text, err := a.nextStatement()
+		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		if err := a.parseRow(text); err != nil {
+		cells, err := a.parseRow(text)
+		if err != nil {
 			return &lineError{a.line, err}
 		}
 		for ; line < a.line; line++ {
 			_ = emit(nil) // the next call fails too
 		}
-		err = emit(a.cells)
+		if err := emit(cells); err != nil {
+			return err
+		}
 	}
-	return err
 }
 
-func (a *arff) parseRow(text []byte) (err error) {
+func (a *arff) parseRow(text []byte) (cells [][]byte, err error) {
 	var rest []byte
 	if text[0] == '{' {
 		rest, err = a.parseSparse(text)
-	} else {
-		a.cells, rest, err = arffValues(a.cells[:0], text)
+	} else if a.values, rest, err = splitARFFValues(a.values[:0], text, betweenValues); len(a.values) < len(a.attributes) {
+		// Weka takes spaces for commas too. That comes second, since other programs leave "New York" without quotes.
+		a.values, rest, err = splitARFFValues(a.values[:0], text, " "+betweenValues)
 	}
 	switch {
 	case err != nil:
-		return err
+		return nil, err
 	case len(rest) > 0 && rest[0] != '%':
-		return problem.New("ragged_row", "%s goes on after its values; if that is a weight in braces, make it an attribute "+
-			"and give %s", quote(text), problem.WeightColumn)
-	case len(a.cells) != len(a.names):
-		return fmt.Errorf("%s has %s but the file declares %s; correct the row", quote(text),
-			counted(len(a.cells), "value"), counted(len(a.names), "attribute"))
+		return nil, problem.New("ragged_row", "%s goes on after its values; if that is a weight in braces, make it an "+
+			"attribute and give %s", quote(text), problem.WeightColumn)
+	case len(a.values) != len(a.attributes):
+		return nil, fmt.Errorf("%s has %s but the file declares %s; correct the row", quote(text),
+			counted(len(a.values), "value"), counted(len(a.attributes), "attribute"))
+	}
+	for j, v := range a.values {
+		if err := a.addCell(&a.attributes[j], v); err != nil {
+			return nil, err
+		}
+	}
+	return a.row.Take()
+}
+
+func (a *arff) addCell(at *attribute, v arffValue) error {
+	switch {
+	case string(v.text) == "?" && !v.quoted:
+		a.row.Add(cell.Gap, v.text)
+	case at.pattern == nil || isGap(v.text):
+		a.row.Add(at.kind, v.text)
+	default:
+		if moment, ok := at.pattern.parse(string(v.text)); ok {
+			a.row.Time(moment)
+		} else if isDate(v.text) && allDigits(v.text[:4]) { // ISO dates can be read in only one way
+			a.row.Add(cell.Untyped, v.text)
+		} else {
+			return fmt.Errorf("%s does not fit the pattern %s of the attribute %s; correct one of them", quote(v.text),
+				quote(at.pattern.source), quote(at.name))
+		}
 	}
 	return nil
 }
 
 // parseSparse reads "{index value, ...}", and returns what follows it.
 func (a *arff) parseSparse(text []byte) (rest []byte, err error) {
-	a.cells, rest = append(a.cells[:0], a.absent...), trim(text[1:])
+	a.values, rest = a.values[:0], trim(text[1:])
+	for _, at := range a.attributes {
+		a.values = append(a.values, arffValue{at.absent, true})
+	}
 	for least := 0; len(rest) > 0 && rest[0] != '}'; rest = trim(bytes.TrimPrefix(rest, []byte{','})) {
-		var index []byte
-		if index, rest, err = arffValue(rest, " \t,}"); err != nil {
+		var index arffValue
+		if index, rest, err = nextARFFValue(rest, " \t,}"); err != nil {
 			return nil, err
 		}
-		j, err := strconv.Atoi(string(index))
-		if err != nil || j < least || j >= len(a.cells) {
+		j, err := strconv.Atoi(string(index.text))
+		if err != nil || j < least || j >= len(a.values) {
 			return nil, fmt.Errorf("the index %s is out of place: they rise from 0 to %d; correct the row",
-				quote(index), len(a.cells)-1)
+				quote(index.text), len(a.values)-1)
 		}
-		if a.cells[j], rest, err = arffValue(rest, ",}"); err != nil {
+		ends := " \t,}"
+		if a.attributes[j].kind != cell.Untyped || a.attributes[j].absent == nil { // words and dates may hold spaces
+			ends = ",}"
+		}
+		if a.values[j], rest, err = nextARFFValue(rest, ends); err != nil {
 			return nil, err
 		}
 		least = j + 1
@@ -186,11 +264,14 @@ func (a *arff) parseSparse(text []byte) (rest []byte, err error) {
 	return trim(rest[1:]), nil
 }
 
-// arffValues appends the values between commas or tabs, at least one, and returns what follows them.
-func arffValues(values [][]byte, text []byte) (_ [][]byte, rest []byte, err error) {
+// betweenValues are the characters that end a value without quotes.
+const betweenValues = ",\t{}%"
+
+// splitARFFValues appends at least one value, and returns what follows the last.
+func splitARFFValues(values []arffValue, text []byte, ends string) (_ []arffValue, rest []byte, err error) {
 	for {
-		var value []byte
-		if value, text, err = arffValue(text, ",\t{}%"); err != nil {
+		var value arffValue
+		if value, text, err = nextARFFValue(text, ends); err != nil {
 			return nil, nil, err
 		}
 		values = append(values, value)
@@ -201,15 +282,16 @@ func arffValues(values [][]byte, text []byte) (_ [][]byte, rest []byte, err erro
 	}
 }
 
-// arffValue splits off a value that is quoted, or that runs up to one of ends. Both parts are trimmed.
-func arffValue(text []byte, ends string) (value, rest []byte, err error) {
+// nextARFFValue splits off a value that is quoted, or that runs up to one of ends. Both parts are trimmed.
+func nextARFFValue(text []byte, ends string) (value arffValue, rest []byte, err error) {
 	if text = trim(text); len(text) == 0 || text[0] != '\'' && text[0] != '"' {
 		n := bytes.IndexAny(text, ends)
 		if n < 0 {
 			n = len(text)
 		}
-		return trim(text[:n]), trim(text[n:]), nil
+		return arffValue{text: trim(text[:n])}, trim(text[n:]), nil
 	}
+	value.quoted = true
 	for i := 1; i < len(text); i++ {
 		c := text[i]
 		if c == text[0] {
@@ -221,7 +303,7 @@ func arffValue(text []byte, ends string) (value, rest []byte, err error) {
 				c = ' '
 			}
 		}
-		value = append(value, c)
+		value.text = append(value.text, c)
 	}
-	return nil, nil, errOpenQuote
+	return arffValue{}, nil, errOpenQuote
 }

@@ -4,11 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
-	"strconv"
 
 	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 const (
@@ -116,13 +115,7 @@ func (m *matrix) nextRow() ([]float64, error) {
 	return m.row, nil
 }
 
-// formatLabel writes whole numbers without an exponent, as a text file would have them.
-func formatLabel(v float64) string {
-	if v == math.Trunc(v) && math.Abs(v) < 1e18 {
-		return strconv.FormatInt(int64(v), 10)
-	}
-	return strconv.FormatFloat(v, 'g', -1, 64)
-}
+func formatLabel(v float64) string { return string(cell.AppendNumber(nil, v)) }
 
 // An array makes batches of a matrix.
 type array struct {

@@ -93,10 +93,20 @@ func (d delimiter) split(cells [][]byte, text []byte) (_ [][]byte, n int, err er
 	return cells, n, nil
 }
 
+// recordLength is split without the cells.
+func (d delimiter) recordLength(text []byte) (n int, err error) {
+	for last := false; !last; {
+		if _, n, err = d.cell(text, n); err != nil {
+			return n, err
+		}
+		n, last = d.advance(text, n)
+	}
+	return n, nil
+}
+
 // wholeRecords is a splitter's cut for tables, whose quoted cells may hold line breaks.
 func (d delimiter) wholeRecords(text []byte) int {
 	text = text[:wholeLines(text)]
-	var cells [][]byte
 	for i := 0; ; {
 		q := bytes.IndexByte(text[i:], '"')
 		if q < 0 {
@@ -107,9 +117,8 @@ func (d delimiter) wholeRecords(text []byte) int {
 			i += len(firstLine(text[i:])) + 1
 			continue
 		}
-		var n int
-		var err error
-		if cells, n, err = d.split(cells[:0], text[i:]); err != nil {
+		n, err := d.recordLength(text[i:])
+		if err != nil {
 			if i+n == len(text) {
 				return i // the quote may yet be closed
 			}

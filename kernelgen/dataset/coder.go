@@ -1,10 +1,13 @@
 package dataset
 
 import (
+	"cmp"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // A coder applies the Coding of one feature column.
@@ -12,14 +15,24 @@ type coder struct {
 	Coding
 	first  uint64         // the index of its first feature
 	places map[string]int // of the categories, from 1
+	others map[string]int // likewise, by their other spellings
 }
 
-func (t *table) makeCoders() {
+func (t *table) makeCoders(l *layout) {
+	t.truths = make([]bool, len(t.roles))
+	for j := range t.truths {
+		t.truths[j] = !slices.ContainsFunc(l.rows, func(r record) bool {
+			return truthWord(r.cell(j)) == "" && !isNumberGap(r.cell(j))
+		})
+	}
 	first := uint64(1)
 	for _, coding := range t.codings {
 		c := coder{Coding: coding, first: first, places: make(map[string]int, len(coding.Categories))}
 		for i, name := range coding.Categories {
 			c.places[name] = i + 1
+		}
+		if !t.in.originalRules() {
+			c.others = otherSpellings(coding)
 		}
 		if t.in.DateOrder != "" {
 			c.DateOrder = t.in.DateOrder
@@ -45,36 +58,63 @@ func (t *table) appendFeatures(c *chunk) {
 	}
 }
 
-// feature returns what c.dense holds for a cell of column j. What there is to say of it goes to c.rowFound.
-func (t *table) feature(c *chunk, cell []byte, j, line int) float64 {
-	var coder coder
-	if t.coders != nil {
-		coder = t.coders[t.roles[j]]
+// place returns the place of a cell's category, or 0 if training did not see it.
+func (c *coder) place(value cell.Cell, n notation, guessed *bool) int {
+	if place := c.places[string(value.Text)]; place > 0 && value.Kind != cell.Gap {
+		return place
 	}
-	gap := isGap(cell) || coder.Categories == nil && isNumberGap(cell)
+	name := n.categoryName(value, guessed)
+	if value.Declared() && truthValue(name) < 0 {
+		return c.places[name]
+	}
+	return cmp.Or(c.places[name], c.others[name])
+}
+
+func (c *coder) isGap(value cell.Cell) bool {
+	switch {
+	case c.Categories == nil:
+		return isNumberGap(value.Text)
+	case c.Declared && value.Kind != cell.Gap && len(value.Text) > 0:
+		return !value.Declared() && isGap(value.Text) && c.places[string(value.Text)] == 0
+	}
+	return isGap(value.Text)
+}
+
+// feature returns what c.dense holds for a cell of column j. What there is to say of it goes to c.rowFound.
+func (t *table) feature(c *chunk, value cell.Cell, j, line int) float64 {
+	coder := new(coder)
+	if t.coders != nil {
+		coder = &t.coders[t.roles[j]]
+	}
+	if !coder.Declared {
+		value.Kind = cell.Untyped // as the training file's cells were
+	}
+	text, gap := value.Text, coder.isGap(value)
 	if gap {
 		c.gaps++
+	}
+	sight := func(kind findingKind) {
+		c.rowFound.add(finding{kind, j}, sighting{line: line, count: 1, cell: toUTF8(text, &c.guessed)})
 	}
 	var v float64
 	var err error
 	switch {
 	case gap && !t.gaps:
-		t.refuse(c, finding{refusedGap, j}, line, t.errGap(cell, j))
+		t.refuse(c, finding{refusedGap, j}, line, t.errGap(text, j))
 	case coder.Categories != nil:
-		place := coder.places[string(cell)]
-		if place == 0 {
-			place = coder.places[t.notation.categoryName(cell, &c.guessed)]
-		}
-		if v = float64(place); place == 0 {
-			c.rowFound.add(finding{newCategory, j}, sighting{line: line, count: 1, cell: toUTF8(cell, &c.guessed)})
+		if v = float64(coder.place(value, t.notation, &c.guessed)); v == 0 {
+			sight(newCategory)
 		}
 	case gap:
 		v = math.NaN()
-		c.rowFound.add(finding{filledGap, j}, sighting{line: line, count: 1})
+		sight(filledGap)
 	case coder.Date:
-		v, err = t.date(cell, j, coder.DateOrder)
+		v, err = t.date(text, j, coder.DateOrder)
 	default:
-		v, err = t.number(cell, j)
+		var usual bool
+		if v, usual, err = t.number(text, j, coder.Unit); !usual && err == nil {
+			sight(unusualNumber)
+		}
 	}
 	t.refuse(c, finding{badCell, j}, line, err)
 	return v
@@ -107,29 +147,51 @@ func (t *table) date(cell []byte, j int, order string) (float64, error) {
 		return 0, problem.New("not_a_date", "%s is not a date in the order %s; correct it, or give %s",
 			t.describeCell(cell, j), order, problem.DateOrder)
 	}
+	if m := lateClock.FindStringSubmatch(string(cell)); m != nil && t.in.Schema != nil {
+		days, _ = clockDays(append(m[1:], "", "", ""))
+		return days, nil
+	}
 	return 0, fmt.Errorf("%s is not a date or a time; correct it", t.describeCell(cell, j))
 }
 
-func (t *table) number(cell []byte, j int) (float64, error) {
-	v, ok := t.notation.parse(cell)
-	if ok && inRange(v) {
-		return v, nil
+// number reads a cell of a numeric column. It is usual if it is written as the column's Coding says.
+func (t *table) number(text []byte, j int, unit string) (v float64, usual bool, err error) {
+	v, ok := t.notation.read(text, unit)
+	usual = ok && (unit != "" || isNumber(text))
+	if word := truthWord(text); !ok && word != "" && t.truths[j] {
+		v, ok = float64(truthValue(word)), true
 	}
-	what := t.describeCell(cell, j)
+	if !ok && unit == "" && t.in.Schema != nil { // a spreadsheet exports its numbers as it shows them
+		if a, isAmount := parseAmount(text); isAmount && currency.MatchString(a.unit) {
+			v, ok = a.value(t.notation)
+		}
+	}
 	switch {
-	case ok:
-		return 0, errTooLarge(what)
-	case isNonFinite(cell):
-		return 0, errNonFinite(what)
-	case twoFaced.Match(cell) && !t.notation.given:
-		return 0, errTwoFaced(what)
-	case isNumber(cell):
-		return 0, problem.New("not_a_number", "%s is not a number when the decimal mark is %q; correct it, or give %s or %s",
-			what, t.notation.mark, problem.Decimal.To("point"), problem.Decimal.To("comma"))
-	case t.in.Schema != nil:
-		return 0, fmt.Errorf("%s is not a number, as the training file's were; correct it", what)
+	case !ok:
+		return 0, false, t.errNotNumber(text, j, unit)
+	case !inRange(v):
+		return 0, false, errTooLarge(t.describeCell(text, j))
 	}
-	return 0, problem.New("not_a_number", "%s is not a number; correct it, or give %s, %s or %s", what,
+	return v, usual, nil
+}
+
+func (t *table) errNotNumber(text []byte, j int, unit string) error {
+	what := t.describeCell(text, j)
+	a, isAmount := parseAmount(text)
+	_, readable := a.value(t.notation)
+	switch {
+	case isNonFinite(text):
+		return errNonFinite(what)
+	case isAmount && !readable && twoFaced.Match(a.digits):
+		return errTwoFaced(what)
+	case isAmount && !readable && isNumber(a.digits):
+		return t.notation.errOtherMark(what)
+	case unit != "":
+		return problem.New("not_a_number", "%s is unlike its column, which holds %s; correct it", what, describeUnit(unit))
+	case t.in.Schema != nil:
+		return problem.New("not_a_number", "%s is not a number, as the training file's were; correct it", what)
+	}
+	return problem.New("not_a_number", "%s is not a number; correct it, or give %s, %s or %s", what,
 		atColumn(problem.Categorical, j), atColumn(problem.LabelColumn, j), atColumn(problem.IgnoreColumns, j))
 }
 
@@ -142,6 +204,10 @@ func (t *table) report(found tally) {
 		case newCategory:
 			t.in.warn("new_category", "%s has a category that training did not see in %s, first %s on line %d; it counts "+
 				"as none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line)
+		case unusualNumber:
+			v, _, _ := t.number([]byte(s.cell), f.column, "")
+			t.in.notice("amount_columns", "%s has %s such as %s on line %d, which is read as %g", t.title(f.column),
+				counted(s.count, "cell"), quote(s.cell), s.line, v)
 		case onlyGaps:
 			t.in.warn("row_of_gaps", "every feature is a gap in %s, first on line %d; remove such rows unless they are data",
 				counted(s.count, "row"), s.line)

@@ -16,6 +16,7 @@ type role int
 const (
 	label role = -1 - iota
 	weight
+	group
 	ignored
 	undecided
 )
@@ -27,6 +28,7 @@ type columns struct {
 	features int   // columns
 	labels   []int // the label columns, in the order asked for
 	weight   int   // its column, or −1
+	group    int   // likewise
 	missing  Missing
 	codings  []Coding // by role; nil if all features are numbers
 
@@ -39,8 +41,7 @@ func isLabelName(name string) bool {
 
 // assignColumns gives each column its role. The unnamed ones are ignored unless an option asks for them.
 func assignColumns(set settings, width int, names []string, unnamed []int) (*columns, error) {
-	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width), weight: -1}
-	c.categorical = slices.Clone(set.nominal)
+	c := &columns{names: names, roles: slices.Repeat([]role{undecided}, width), weight: -1, group: -1}
 	if set.allowsGaps() {
 		c.missing = MissingMedian
 	}
@@ -105,23 +106,27 @@ func (c *columns) applyOptions(set settings) error {
 	if !slices.Contains(set.labelSpecs, "none") {
 		err = errors.Join(err, each(problem.LabelColumn, set.labelSpecs, c.addLabel))
 	}
-	if set.WeightColumn == "" {
-		return err
-	}
-	var weights []int
-	err = errors.Join(err, each(problem.WeightColumn, []string{set.WeightColumn}, func(j int) {
-		weights = append(weights, j)
-	}))
-	for _, j := range weights {
-		if len(weights) > 1 || c.roles[j] == label {
-			return problem.New("conflicting_options", "%s %q must be one column, and not that of the labels",
-				problem.WeightColumn, set.WeightColumn)
+	// single gives one column a role that new rows do without, and returns the column or −1.
+	single := func(option problem.Option, spec string, r role) int {
+		var found []int
+		if spec != "" {
+			err = errors.Join(err, each(option, []string{spec}, func(j int) { found = append(found, j) }))
 		}
-		c.roles[j] = ignored
-		if set.Schema == nil {
-			c.roles[j], c.weight = weight, j
+		switch {
+		case found == nil:
+		case len(found) > 1 || c.roles[found[0]] == label || c.roles[found[0]] == weight:
+			err = errors.Join(err, problem.New("conflicting_options",
+				"%s %q must be one column, and not that of the labels or of another option", option, spec))
+		case set.Schema != nil:
+			c.roles[found[0]] = ignored
+		default:
+			c.roles[found[0]] = r
+			return found[0]
 		}
+		return -1
 	}
+	c.weight = single(problem.WeightColumn, set.WeightColumn, weight)
+	c.group = single(problem.GroupColumn, set.GroupColumn, group)
 	return err
 }
 
@@ -286,7 +291,7 @@ func (c *columns) matchPlaces(trained *Schema) error {
 			labels = append(labels, number-1)
 		}
 		c.addLabels(labels)
-		for _, number := range append([]int{trained.WeightColumn}, trained.IgnoredColumns...) {
+		for _, number := range append([]int{trained.WeightColumn, trained.GroupColumn}, trained.IgnoredColumns...) {
 			if number >= 1 && number <= width && c.roles[number-1] == undecided {
 				c.roles[number-1] = ignored
 			}
@@ -304,7 +309,7 @@ func (c *columns) matchPlaces(trained *Schema) error {
 }
 
 func (c *columns) schema(format string) Schema {
-	s := Schema{Format: format, Columns: len(c.roles), Features: c.features, WeightColumn: c.weight + 1}
+	s := Schema{Format: format, Columns: len(c.roles), Features: c.features, WeightColumn: c.weight + 1, GroupColumn: c.group + 1}
 	s.Codings, s.Missing, s.Identifiers = c.codings, c.missing, c.identifiers
 	for _, coding := range c.codings {
 		s.Features += coding.Features() - 1
@@ -375,6 +380,9 @@ func (c *columns) summary() string {
 	}
 	if c.weight >= 0 {
 		s += "; weights from " + c.title(c.weight)
+	}
+	if c.group >= 0 {
+		s += "; groups from " + c.title(c.group)
 	}
 	if dropped := c.having(ignored); dropped != nil {
 		s += "; ignoring " + c.list(dropped)

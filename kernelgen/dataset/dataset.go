@@ -40,11 +40,13 @@ type Batch struct {
 	Start   []int
 	Index   []uint64
 	Value   []float64
-	Labels  []string  // one a row, as written; "" for none; several are joined by "\x1f"
+	Labels  []string  // one a row, with numbers written plainly; "" for none; several are joined by "\x1f"
 	Lines   []int     // each row's line in a text file, or its number in an array, from 1
 	Weights []float64 // one a row, or empty if the rows have none
+	Groups  []int     // one a row, from 0 in order of first sight, or empty without Options.GroupColumn
 
-	ids []string // one a row, if labels may be matched by them
+	ids        []string // one a row, if labels may be matched by them
+	groupNames []string // one a row, until they are numbered
 }
 
 // Rows returns the number of rows.
@@ -56,7 +58,10 @@ func (b *Batch) Rows() int {
 }
 
 func (b *Batch) reset() {
-	*b = Batch{append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0], b.ids[:0]}
+	*b = Batch{
+		append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0], b.Groups[:0],
+		b.ids[:0], b.groupNames[:0],
+	}
 }
 
 // endRow makes a row of the entries appended since the last one.
@@ -91,7 +96,7 @@ type Reader struct {
 	err    error
 }
 
-// Open opens the file at path, or standard input for "-", and reads enough of it to know its layout.
+// Open opens the file at path, a folder of Parquet parts, or standard input for "-", and reads enough to know the layout.
 // The context governs the Reader's whole life.
 func Open(ctx context.Context, path string, opt Options) (*Reader, error) {
 	if path == "-" {
@@ -139,16 +144,40 @@ func (r *Reader) start(src io.Reader) (err error) {
 			return err
 		}
 	}
-	var s *stream
+	if r.rows, r.schema, err = in.openSource(src); err != nil {
+		return err
+	}
+	r.schema.Revision = revision
+	if in.Schema != nil {
+		r.schema.Revision = in.Schema.Revision
+	}
+	if r.schema.GroupColumn > 0 {
+		r.rows = numberGroups(in, r.rows)
+	}
+	labelled := in
+	if in.labels != nil {
+		if r.rows, err = withLabels(in, r.rows, &r.schema, in.labels); err != nil {
+			return err
+		}
+		labelled = in.labels.input
+	}
+	r.rows = codeLabels(labelled, r.rows, &r.schema)
+	return nil
+}
+
+// openSource starts to read the file or the folder that src is.
+func (in *input) openSource(src io.Reader) (batcher, Schema, error) {
 	if in.isPLINKBinary() { // its first number may look like the mark of any format
-		r.rows, r.schema, err = openPLINK(in, src)
-	} else if s, err = in.stream(src); err == nil {
-		r.rows, r.schema, err = openRows(in, s)
+		return openPLINK(in, src)
 	}
-	if err == nil && in.labels != nil {
-		r.rows, err = withLabels(in, r.rows, &r.schema, in.labels)
+	if info, err := os.Stat(in.path); err == nil && info.IsDir() {
+		return openParts(in)
 	}
-	return err
+	s, err := in.stream(src)
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	return openRows(in, s)
 }
 
 // Next returns the next rows, at least one, or io.EOF after the last. The batch is valid until the next call.

@@ -17,6 +17,8 @@ const (
 var (
 	clockPattern = regexp.MustCompile(`(?:^|,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?` +
 		` ?(?:z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?$`)
+	// lateClock is a time of day that may run past midnight, as 25:30 does.
+	lateClock   = regexp.MustCompile(`^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?$`)
 	datePattern = regexp.MustCompile(`^(\d{4}|\d\d?|[a-z]{3,9})([-/. ]) ?(\d\d?|[a-z]{3,9})` +
 		`(?:(?:[-/.]|,? )(\d{4}|\d\d?))?$`)
 )
@@ -52,11 +54,14 @@ func parseDate(cell []byte, order string) (days float64, ok bool) {
 	}
 	y, mo, d := atoi(year), monthNumber(month), atoi(day)
 	if len(year) == 2 {
-		y = 1969 + (y+31)%100 // as POSIX has it
+		y = fullYear(y)
 	}
 	t := time.Date(y, time.Month(mo), d, 0, 0, 0, 0, time.UTC)
 	return float64(t.Unix()/86400) + days, int(t.Month()) == mo && t.Day() == d
 }
+
+// fullYear puts a year of two digits between 1969 and 2068, as POSIX does.
+func fullYear(year int) int { return 1969 + (year+31)%100 }
 
 // clockDays takes the hour, minute, second, half of the day, and the zone's hours and minutes.
 func clockDays(part []string) (float64, bool) {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // A Decoder adds a format of tables, so that this package need not import its library. The cells then go the way of
@@ -41,18 +42,25 @@ func (d Decoder) format() format {
 }
 
 func (d Decoder) open(in *input, file *io.SectionReader) (batcher, Schema, error) {
+	in.named = d.Header
+	o := in.decoderOptions()
+	return openCells(in, func(emit func([][]byte) error) error { return d.decode(file, o, emit) })
+}
+
+func (in *input) decoderOptions() Options {
 	o := in.Options
 	o.Notice = func(sentence string) { in.notice("layout", "%s", sentence) }
 	o.OnNotice = func(p *problem.Problem) { in.tell(in.Notice, in.OnNotice, p) }
-	in.named = d.Header
-	return openCells(in, func(emit func([][]byte) error) (err error) {
-		defer func() {
-			if fault := recover(); fault != nil { // libraries trust the offsets in a file
-				err = fmt.Errorf("the %s data is damaged (%v); copy or download the file again", d.Format, fault)
-			}
-		}()
-		return d.Decode(file, o, emit)
-	})
+	return o
+}
+
+func (d Decoder) decode(file *io.SectionReader, o Options, emit func([][]byte) error) (err error) {
+	defer func() {
+		if fault := recover(); fault != nil { // libraries trust the offsets in a file
+			err = fmt.Errorf("the %s data is damaged (%v); copy or download the file again", d.Format, fault)
+		}
+	}()
+	return d.Decode(file, o, emit)
 }
 
 // wholeFile returns s for reading at random, which takes a copy if it is compressed or piped.
@@ -87,7 +95,7 @@ func openCells(in *input, produce func(emit func(cells [][]byte) error) error) (
 		err := produce(func(cells [][]byte) error {
 			line = line[:0]
 			if in.named && cells != nil && len(dropEmptyTail(cells)) == 0 {
-				line = append(line, "NA"...) // a row of gaps is still a row
+				line = append(line, cell.ExplicitGap...) // a row of gaps is still a row
 			}
 			line = appendRecord(line, cells)
 			_, err := out.Write(line)
@@ -109,14 +117,14 @@ func openCells(in *input, produce func(emit func(cells [][]byte) error) error) (
 // appendRecord appends a line of CSV.
 func appendRecord(line []byte, cells [][]byte) []byte {
 	special := func(c byte) bool { return c <= ',' && (c == ',' || c == '"' || c == '#' || c == '\n') }
-	for j, cell := range cells {
+	for j, text := range cells {
 		if j > 0 {
 			line = append(line, ',')
 		}
-		if slices.ContainsFunc(cell, special) {
-			line = append(append(append(line, '"'), bytes.ReplaceAll(cell, []byte(`"`), []byte(`""`))...), '"')
+		if slices.ContainsFunc(text, special) {
+			line = append(append(append(line, '"'), bytes.ReplaceAll(text, []byte(`"`), []byte(`""`))...), '"')
 		} else {
-			line = append(line, cell...)
+			line = append(line, text...)
 		}
 	}
 	return append(line, '\n')

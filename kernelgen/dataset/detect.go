@@ -30,6 +30,13 @@ func openLines(in *input, split *splitter, format string, plain *io.SectionReade
 		rows, err := openLIBSVM(in, split, sample)
 		return rows, Schema{Format: formatLIBSVM}, err
 	}
+	split.table = true
+	if err := split.checkWidths(sample, 1); err != nil {
+		return nil, Schema{}, err
+	}
+	if in.isGRMList(sample) {
+		return openGRMList(in, split)
+	}
 	var ids []string
 	if in.Precomputed || in.Schema != nil {
 		if ids, err = in.plinkIDs(); err != nil {
@@ -98,11 +105,17 @@ func (in *input) isLIBSVM(sample []byte) bool {
 	if _, end := countsHeader(sample); end > 0 {
 		s.spaced--
 	}
+	if s.entries == s.clocks && s.entries > 0 && s.spaced+s.delimited+s.strays > 0 {
+		return false // every entry may be a time, and some line is no LIBSVM
+	}
 	return s.labelled > 0 && s.labelled >= s.spaced || s.labelled+s.textLabelled > s.spaced+s.delimited
 }
 
 // endsInDate is what stands before a time of day in a table's row.
 var endsInDate = regexp.MustCompile(`\d[-/.]\d\d?[-/.]\d+$`)
+
+// startsWithClock is a time such as 11:21, alone or before the next cell of a row.
+var startsWithClock = regexp.MustCompile(`^\d+:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?:$|,)`)
 
 // A survey counts the kinds of line in a sample of text.
 type survey struct {
@@ -110,31 +123,41 @@ type survey struct {
 	textLabelled int // entries after a word
 	spaced       int // several words that are not mostly entries
 	delimited    int // one word with delimiters: a table's row, or several labels without features
+
+	entries, clocks int // words that look like entries, and those of them that look like times too
+	strays          int // words that are neither entries nor numeric labels
 }
 
 func surveyLines(sample []byte) (s survey) {
 	for line := range bytes.Lines(sample) {
-		words := firstWords(line, 8)
-		if len(words) == 0 {
+		label, rest := splitLabel(line)
+		words := firstWords(rest, 7)
+		if label == nil && len(words) == 0 {
 			continue
 		}
-		var label []byte
-		if !looksLikeEntry(words[0]) {
-			label, words = words[0], words[1:]
+		if label != nil && len(words) == 0 && !isNumericLabel(label) {
+			s.strays++
 		}
 		entries, others := 0, 0
 		for i, word := range words {
 			if looksLikeEntry(word) {
 				entries++
+				if startsWithClock.Match(word) {
+					s.clocks++
+				}
 			} else if i == 0 || !bytes.HasSuffix(words[i-1], []byte{':'}) {
 				others++
 			}
 		}
+		s.entries, s.strays = s.entries+entries, s.strays+others
 		switch {
 		case len(words) == 0:
 			if bytes.ContainsAny(label, ",;|") {
 				s.delimited++
 			}
+		case label == nil && bytes.Count(words[0], []byte{':'})+bytes.Count(words[0], []byte{','}) > 1 &&
+			startsWithClock.Match(words[0]):
+			s.delimited++
 		case endsInDate.Match(label):
 			s.spaced++
 		case entries > others && label == nil, entries > 0 && entries >= others && isNumericLabel(label),

@@ -27,7 +27,7 @@ func decodeElements(dst []float64, src []byte, t npy.Type) {
 		}
 	case t.Kind == 'f':
 		for i := range dst {
-			dst[i] = halfFloat(le.Uint16(src[2*i:]))
+			dst[i] = npy.Half(le.Uint16(src[2*i:]))
 		}
 	case t.Kind != 'i' && t.Size == 1:
 		for i := range dst {
@@ -45,13 +45,4 @@ func decodeElements(dst []float64, src []byte, t npy.Type) {
 			}
 		}
 	}
-}
-
-// halfFloat converts IEEE 754 binary16. Its bits become those of a float32, whose exponent has a bias larger by 112.
-func halfFloat(h uint16) float64 {
-	bits := uint32(h>>15)<<31 | uint32(h&0x7fff)<<13
-	if h&0x7c00 == 0x7c00 {
-		bits |= 0xff << 23 // infinity or NaN
-	}
-	return float64(math.Float32frombits(bits)) * 0x1p112
 }

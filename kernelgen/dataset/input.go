@@ -24,11 +24,12 @@ type input struct {
 	running sync.WaitGroup // the goroutines that cancel stops
 	closers []func() error
 
-	path      string // if the input was opened by one
-	archives  int    // that lie around the data
-	converted bool   // the text was made here, of another format
-	guessed   bool   // the code page, and that was said
-	named     bool   // the format says that the first row is the header
+	path      string   // if the input was opened by one
+	archives  int      // that lie around the data
+	converted bool     // the text was made here, of another format
+	guessed   bool     // the code page, and that was said
+	notation  notation // of a table's or a label file's numbers; zero for other formats
+	named     bool     // the format says that the first row is the header
 
 	labels *labelSource // for Options.LabelsFile
 	ids    []string     // of all rows or of the first ones, if they have any
@@ -150,7 +151,7 @@ func regularFile(src io.Reader) (*io.SectionReader, error) {
 	case err != nil:
 		return nil, err
 	case info.IsDir():
-		return nil, errors.New("this is a folder, not a data file")
+		return nil, errFolder
 	case !info.Mode().IsRegular():
 		return nil, nil
 	}

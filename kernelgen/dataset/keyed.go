@@ -154,15 +154,19 @@ type keyedLabels struct {
 
 // readKeyed returns nil if the lines of split have no IDs, and then leaves them to be read.
 func readKeyed(in *input, file *labelSource, split *splitter) (k *keyedLabels, names []string, err error) {
-	sample, err := split.sample()
+	sample, err := split.tableSample()
 	if err != nil || len(sample) == 0 || in.ids == nil {
 		return nil, nil, err
 	}
-	d := findDelimiter(sample, in.decimal)
-	records := sampleRecords(sample, 0, d)
+	start := 0
+	for in.plink && bytes.HasPrefix(sample[start:], []byte("##")) { // PLINK's comments
+		start += len(firstLine(sample[start:])) + 1
+	}
+	d := in.findDelimiter(sample[start:])
+	records := sampleRecords(sample, start, d)
 	if len(records) > 0 && records[0].width < 2 || d == '\t' && in.plink {
 		d = ' '
-		records = sampleRecords(sample, 0, d)
+		records = sampleRecords(sample, start, d)
 	}
 	if len(records) == 0 {
 		return nil, nil, nil
@@ -176,18 +180,28 @@ func readKeyed(in *input, file *labelSource, split *splitter) (k *keyedLabels, n
 	}
 	k = &keyedLabels{in: in, file: file, keying: keys, labels: map[string]string{}, used: map[string]bool{}}
 	first := records[0]
-	from := keys.end
-	if strings.HasSuffix(file.name, ".fam") && first.width == 6 {
-		from = 5 // after the parents and the sex
-	}
-	names = make([]string, first.width-from)
+	header := make([]string, first.width)
 	if k.isHeader(first, records[1:]) {
-		for j := range names {
-			names[j] = toUTF8(first.cell(from+j), new(bool))
+		for j := range header {
+			header[j] = toUTF8(first.cell(j), new(bool))
 		}
-		split.skip(first.end)
+		start = first.end
 	}
-	return k, names, k.read(lineReader{split: split}, d, from, first.width)
+	split.skip(start)
+	columns := phenotypeColumns(file.name, header, keys.end)
+	if columns == nil {
+		return nil, nil, errors.New("the file describes the individuals, and has no phenotype")
+	}
+	for _, j := range columns {
+		names = append(names, header[j])
+	}
+	if err := k.read(lineReader{split: split}, d, columns, first.width); err != nil {
+		return nil, nil, err
+	}
+	if in.plink || sampleFile.MatchString(file.name) {
+		blankMissingPhenotypes(k.labels, len(columns), in.originalRules())
+	}
+	return k, names, nil
 }
 
 func (k *keyedLabels) isHeader(first record, below []record) bool {
@@ -199,9 +213,9 @@ func (k *keyedLabels) isHeader(first record, below []record) bool {
 		!first.hasNumber() && !slices.ContainsFunc(first.cells, isGap) && slices.ContainsFunc(below, record.hasNumber)
 }
 
-func (k *keyedLabels) read(lines lineReader, d delimiter, from, width int) error {
+func (k *keyedLabels) read(lines lineReader, d delimiter, columns []int, width int) error {
 	var cells [][]byte
-	labels := make([]string, width-from)
+	labels := make([]string, len(columns))
 	for room := k.in.Memory / 4; room > 0; {
 		text, err := lines.nextLine()
 		if errors.Is(err, io.EOF) {
@@ -216,17 +230,15 @@ func (k *keyedLabels) read(lines lineReader, d delimiter, from, width int) error
 			return &lineError{lines.line, fmt.Errorf("%s does not have the %d cells of the first line; correct it",
 				quote(firstLine(text)), width)}
 		}
-		for j, cell := range cells[from:] {
-			if isInfinite(cell) {
-				return &lineError{lines.line, errNonFinite("the label " + quote(cell))}
+		for i, j := range columns {
+			if isInfinite(cells[j]) {
+				return &lineError{lines.line, errNonFinite("the label " + quote(cells[j]))}
 			}
-			if d != ',' || k.in.decimal == ',' {
-				cell = withPoint(cell)
+			if d == ',' {
+				labels[i] = toUTF8(cells[j], new(bool))
+			} else {
+				labels[i] = k.file.labelText(cells[j], new(bool))
 			}
-			if v, _ := parseNumber(cell, '.'); k.in.plink && v == -9 { // PLINK's missing phenotype
-				cell = nil
-			}
-			labels[j] = toUTF8(cell, new(bool))
 		}
 		key, label := k.of(cells), joinLabels(labels)
 		if old, ok := k.labels[key]; ok && old != label {

@@ -10,7 +10,11 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/text/encoding/unicode/utf32"
+
+	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // joinLabels makes one string of a row's labels, which is empty if they all are.
@@ -18,7 +22,7 @@ func joinLabels(labels []string) string {
 	if !slices.ContainsFunc(labels, func(label string) bool { return label != "" }) {
 		return ""
 	}
-	return strings.Join(labels, "\x1f")
+	return strings.Join(labels, labelSeparator)
 }
 
 // withPoint writes a number that has a decimal comma with a point, and leaves any other cell as it is.
@@ -27,6 +31,14 @@ func withPoint(cell []byte) []byte {
 		return cell
 	}
 	return bytes.Replace(cell, []byte{','}, []byte{'.'}, 1)
+}
+
+// labelText returns one of the cells of a line of labels. If no decimal mark is given, each cell may have either.
+func (in *input) labelText(text []byte, guessed *bool) string {
+	if in.decimal == 0 {
+		text = withPoint(text)
+	}
+	return toUTF8(text, guessed)
 }
 
 // severalNames returns Schema.LabelNames for label columns with these names, some of which may be empty.
@@ -123,10 +135,15 @@ func (s *labelSource) attach(data *input, rows batcher, columns int) (_ batcher,
 		return nil, nil, err
 	}
 	inOrder := &labelled{rows: rows, labelSource: s}
+	if info, err := npy.ReadTextHeader(strings.NewReader(head)); err == nil && info.Type.IsText() {
+		inOrder.nextLabel, err = openTextArray(s.input, s.stream)
+		return inOrder, nil, err
+	}
 	if format := arrayFormat(head); format != "" {
 		inOrder.nextLabel, names, err = openLabelArray(s.input, s.stream, format, columns)
 		return inOrder, names, err
 	}
+	s.notation = notation{mark: cmp.Or(s.decimal, '.'), given: s.decimal != 0, sure: s.decimal != 0}
 	split, err := s.newSplitter(s.stream)
 	if err != nil {
 		return nil, nil, err
@@ -165,6 +182,43 @@ func openLabelArray(in *input, s *stream, format string, columns int) (func() (s
 	}, make([]string, m.cols), nil
 }
 
+// openTextArray is openLabelArray for an array of strings, which are bytes or UTF-32 padded with zeros.
+func openTextArray(in *input, s *stream) (func() (string, error), error) {
+	info, err := npy.ReadTextHeader(s)
+	if err != nil {
+		return nil, err
+	}
+	if len(info.Shape) != 1 && (len(info.Shape) != 2 || info.Shape[1] != 1) {
+		return nil, fmt.Errorf("the array of strings has shape %v, not one label a row; save it after ravel()", info.Shape)
+	}
+	if err := cell.CheckLength(info.Type.Size); err != nil {
+		return nil, err
+	}
+	order := utf32.LittleEndian
+	if info.Type.BigEndian {
+		order = utf32.BigEndian
+	}
+	decoder := utf32.UTF32(order, utf32.IgnoreBOM).NewDecoder()
+	m, raw := &matrix{Info: info}, make([]byte, info.Type.Size)
+	return func() (string, error) {
+		if m.done == info.Shape[0] {
+			return "", cmp.Or(m.expectEnd(s), io.EOF)
+		}
+		m.done++
+		_, err := io.ReadFull(s, raw)
+		if isShort(err) {
+			return "", m.errShort()
+		} else if err != nil {
+			return "", err
+		}
+		text := raw
+		if info.Type.Kind == 'U' {
+			text, err = decoder.Bytes(raw)
+		}
+		return toUTF8(trim(bytes.TrimRight(text, "\x00")), new(bool)), err
+	}, nil
+}
+
 // labelLines reads text with one label a line, or with several numbers.
 type labelLines struct {
 	lineReader
@@ -177,11 +231,11 @@ type labelLines struct {
 
 // findColumns returns names, perhaps empty, if the first lines are a table of several numbers. It skips their header.
 func (l *labelLines) findColumns() (names []string, err error) {
-	sample, err := l.split.sample()
+	sample, err := l.split.tableSample()
 	if err != nil || len(sample) == 0 {
 		return nil, err
 	}
-	d := findDelimiter(sample, l.split.in.decimal)
+	d := l.split.in.findDelimiter(sample)
 	records := sampleRecords(sample, 0, d)
 	if len(records) == 0 || records[0].width < 2 || byte(d) == l.split.in.decimal {
 		return nil, nil
@@ -215,7 +269,7 @@ func (l *labelLines) several(line []byte) (string, error) {
 	}
 	labels := make([]string, len(cells))
 	for j, cell := range cells {
-		labels[j] = toUTF8(withPoint(cell), &l.guessed)
+		labels[j] = l.split.in.labelText(cell, &l.guessed)
 	}
 	return joinLabels(labels), nil
 }
@@ -249,9 +303,6 @@ func (l *labelLines) next() (string, error) {
 		}
 		if isInfinite(text) {
 			return "", &lineError{l.line, errNonFinite("the label " + quote(text))}
-		}
-		if in.decimal == ',' {
-			text = withPoint(text)
 		}
 		name, first := toUTF8(text, &l.guessed), !l.started
 		l.started = true

@@ -34,7 +34,7 @@ func findLayout(in *input, sample []byte) (*layout, error) {
 		l.start = len(line) + 1
 	}
 	if l.delimiter == 0 {
-		l.delimiter = findDelimiter(sample, in.decimal)
+		l.delimiter = in.findDelimiter(sample)
 	}
 	records := sampleRecords(sample, l.start, l.delimiter)
 	if len(records) == 0 {
@@ -99,6 +99,15 @@ func (l *layout) errNoRows() error {
 }
 
 func (l *layout) text(r record) []byte { return l.sample[r.start : r.end-1] }
+
+// column returns the cells that the sample's rows have in column j.
+func (l *layout) column(j int) [][]byte {
+	cells := make([][]byte, len(l.rows))
+	for i, r := range l.rows {
+		cells[i] = r.cell(j)
+	}
+	return cells
+}
 
 func (l *layout) findNumericColumns(records []record) {
 	votes := make([]int, l.width)

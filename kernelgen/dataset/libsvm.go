@@ -22,13 +22,14 @@ type libsvm struct {
 }
 
 func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
-	if in.labelSpecs != nil || len(in.IgnoreColumns)+len(in.Categorical) > 0 || in.WeightColumn != "" && in.Schema == nil {
-		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no columns for %s, %s, %s or %s; leave "+
-			"them out, or give %s", problem.LabelColumn, problem.IgnoreColumns, problem.Categorical, problem.WeightColumn, asTable)
+	if in.labelSpecs != nil || len(in.IgnoreColumns)+len(in.Categorical) > 0 || in.WeightColumn+in.GroupColumn != "" && in.Schema == nil {
+		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no columns for %s, %s, %s, %s or %s; "+
+			"leave them out, or give %s", problem.LabelColumn, problem.IgnoreColumns, problem.Categorical, problem.WeightColumn,
+			problem.GroupColumn, asTable)
 	}
 	if in.Schema != nil && in.Schema.Codings != nil {
-		return nil, errors.New("the file is read as LIBSVM, but the training file had categories or dates; give a table " +
-			"with its columns")
+		return nil, errors.New("the file is read as LIBSVM, but the training file had categories, dates or amounts; give " +
+			"a table with its columns")
 	}
 	if in.decimal == ',' {
 		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no decimal commas; leave out %s, "+
@@ -108,13 +109,14 @@ func (p libsvm) parse(c *chunk) error {
 }
 
 func (p libsvm) parseLine(c *chunk, line []byte, number int) error {
-	label, rest := nextWord(line)
-	if len(label) == 0 {
+	if first, _ := nextWord(line); len(first) == 0 {
 		return nil
 	}
-	if bytes.IndexByte(label, ':') >= 0 {
+	label, rest := splitLabel(line)
+	if bytes.IndexByte(label, ':') >= 0 { // a damaged entry
 		label, rest = nil, line
-	} else if !isNumericLabel(label) {
+	}
+	if label != nil && !isNumericLabel(label) {
 		if isNonFinite(label) {
 			return errNonFinite("the label " + quote(label))
 		}
@@ -129,6 +131,24 @@ func (p libsvm) parseLine(c *chunk, line []byte, number int) error {
 	c.endRow(toUTF8(label, &c.guessed), number)
 	return nil
 }
+
+// splitLabel splits off a line's label, which is nil if there is none. Several may have spaces after their commas.
+func splitLabel(line []byte) (label, rest []byte) {
+	label, rest = nextWord(line)
+	if len(label) == 0 || looksLikeEntry(label) {
+		return nil, line
+	}
+	for label[len(label)-1] == ',' && isNumericLabel(label) && len(label) < longestLabels {
+		more, after := nextWord(rest)
+		if len(more) == 0 || !isNumericLabel(more) {
+			break
+		}
+		label, rest = slices.Concat(label, more), after
+	}
+	return label, rest
+}
+
+const longestLabels = 4 << 10 // bytes of a row's labels that are joined
 
 // isNumericLabel reports whether label is numbers between commas.
 func isNumericLabel(label []byte) bool {

@@ -55,7 +55,7 @@ func (in *input) memberShape(f *zip.File) []int {
 	if err != nil {
 		return nil
 	}
-	info, _ := npy.ReadHeader(s)
+	info, _ := npy.ReadTextHeader(s)
 	return info.Shape
 }
 

@@ -34,6 +34,9 @@ func (n *numericRows) startRow() {
 	if n.weight >= 0 {
 		n.batch.Weights = append(n.batch.Weights, 0)
 	}
+	if n.group >= 0 {
+		n.batch.groupNames = append(n.batch.groupNames, "0")
+	}
 }
 
 // add sets column j of the row. Columns come in order.
@@ -44,6 +47,10 @@ func (n *numericRows) add(j int, v float64) error {
 		b.Index, b.Value = append(b.Index, uint64(r+1)), append(b.Value, v)
 	case r >= 0 && math.IsNaN(v):
 		return n.in.errGap(fmt.Sprintf("row %d: NaN in column %d is not a finite number", n.count+1, j+1), j)
+	case r == group && math.IsNaN(v):
+		b.groupNames[len(b.groupNames)-1] = ""
+	case r == group:
+		b.groupNames[len(b.groupNames)-1] = formatLabel(v)
 	case r == weight && !isWeight(v):
 		return errWeight(fmt.Sprintf("row %d: %g in column %d", n.count+1, v, j+1))
 	case r == weight:

@@ -1,6 +1,7 @@
 package dataset
 
 import (
+	"fmt"
 	"math"
 	"slices"
 	"strings"
@@ -35,6 +36,8 @@ type Options struct {
 	LabelColumns []string
 	// WeightColumn holds the weight of each row, a number from 0 up. It is no feature, and new rows need not have it.
 	WeightColumn string
+	// GroupColumn names each row's group, such as its patient. It is no feature, and new rows need not have it.
+	GroupColumn string
 	// Categorical are columns, given as IgnoreColumns are, whose numbers name categories. Words always do.
 	Categorical []string
 	// Missing says what becomes of gaps.
@@ -77,7 +80,6 @@ type settings struct {
 	decimal    byte
 	charset    encoding.Encoding
 	labelSpecs []string // LabelColumn and LabelColumns
-	nominal    []int    // the columns that the file itself declares to hold categories
 }
 
 var (
@@ -122,6 +124,10 @@ func (o Options) check() (settings, error) {
 	if s.DateOrder = strings.ToLower(o.DateOrder); !slices.Contains([]string{"", dayFirst, monthFirst}, s.DateOrder) {
 		return s, errUnknown(problem.DateOrder, o.DateOrder, "dmy or mdy")
 	}
+	if o.Schema != nil && o.Schema.Revision > revision {
+		return s, fmt.Errorf("the schema has the revision %d, and this nysstream reads up to %d: upgrade nysstream",
+			o.Schema.Revision, revision)
+	}
 	if err := o.Missing.Validate(); err != nil {
 		return s, err
 	}
@@ -157,7 +163,7 @@ func errUnknown(option problem.Option, value, choices string) error {
 // mentions reports whether an option names a column so.
 func (s settings) mentions(name string) bool {
 	specs := slices.Concat(s.labelSpecs, strings.Split(strings.Join(s.labelSpecs, ","), ","), s.IgnoreColumns,
-		s.Categorical, []string{s.WeightColumn})
+		s.Categorical, []string{s.WeightColumn, s.GroupColumn})
 	return name != "" && slices.ContainsFunc(specs, func(spec string) bool { return strings.EqualFold(spec, name) })
 }
 

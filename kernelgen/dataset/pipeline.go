@@ -22,6 +22,7 @@ type chunk struct {
 	labels   []string
 	weight   float64
 	id       []byte
+	group    string
 	gaps     int
 	rowFound tally
 }

@@ -1,12 +1,16 @@
 package dataset
 
 import (
+	"bufio"
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
+	"math"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/npy"
@@ -112,4 +116,113 @@ func openPLINK(in *input, src io.Reader) (batcher, Schema, error) {
 	}
 	in.plink = true
 	return k.open(in, formatPLINK)
+}
+
+// isGRMList knows GCTA's relationship matrix in text. Each line has a row, a column, a count of variants and the entry.
+func (in *input) isGRMList(sample []byte) bool {
+	m, words := plinkName.FindStringSubmatch(in.path), firstWords(firstLine(sample), 5)
+	return m != nil && strings.HasSuffix(m[1], ".grm") && in.Format == "" &&
+		len(words) == 4 && string(words[0]) == "1" && string(words[1]) == "1"
+}
+
+// openGRMList copies the entries to a temporary file, as a lower triangle.
+func openGRMList(in *input, split *splitter) (batcher, Schema, error) {
+	if !in.Precomputed && in.Schema == nil {
+		return nil, Schema{}, errKernelFile
+	}
+	ids, err := in.plinkIDs()
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	file, err := in.spoolFile()
+	if err != nil {
+		return nil, Schema{}, errScratch("a triangle", err)
+	}
+	size, err := copyGRMList(lineReader{split: split}, bufio.NewWriterSize(file, chunkBytes))
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	if ids != nil && len(ids) != size {
+		return nil, Schema{}, errIDCount(size, len(ids))
+	}
+	in.plink = ids != nil
+	k := &symmetric{src: file, size: size, ids: ids, element: npy.Type{Kind: 'f', Size: 8}}
+	return k.open(in, formatPLINK)
+}
+
+// copyGRMList writes the entries to out as float64, and returns the number of rows.
+func copyGRMList(lines lineReader, out *bufio.Writer) (rows int, err error) {
+	var words [][]byte
+	for column := 1; ; {
+		text, err := lines.nextLine()
+		switch {
+		case errors.Is(err, io.EOF) && column > 1:
+			return 0, fmt.Errorf("the matrix ends within its row %d; is the file cut short?", rows+1)
+		case errors.Is(err, io.EOF):
+			return rows, out.Flush()
+		case err != nil:
+			return 0, err
+		}
+		if words = slices.AppendSeq(words[:0], bytes.FieldsSeq(text)); len(words) == 0 {
+			continue
+		}
+		if len(words) != 4 || atoi(string(words[0])) != rows+1 || atoi(string(words[1])) != column {
+			return 0, &lineError{lines.line, fmt.Errorf("%s is not the entry for row %d and column %d, which comes next; "+
+				"make the matrix again", quote(firstLine(text)), rows+1, column)}
+		}
+		v, ok := parseNumber(words[3], '.')
+		if !ok || !inRange(v) {
+			return 0, &lineError{lines.line, fmt.Errorf("%s is not a finite number; make the matrix again without the "+
+				"rows that lack data", quote(words[3]))}
+		}
+		_, _ = out.Write(binary.LittleEndian.AppendUint64(out.AvailableBuffer(), math.Float64bits(v))) // Flush tells
+		if column++; column > rows+1 {
+			rows, column = rows+1, 1
+		}
+	}
+}
+
+// sampleFile matches the names of PLINK's files of individuals.
+var sampleFile = regexp.MustCompile(`\.(?:fam|psam)(?:\.gz|\.zst)?$`)
+
+// phenotypeColumns returns the columns of labels among those from first on. PLINK's files also describe each
+// individual's parents and sex. A file without a header has empty names.
+func phenotypeColumns(file string, names []string, first int) (columns []int) {
+	const afterSex = 5
+	isSamples := sampleFile.MatchString(file)
+	if isSamples && names[0] == "" && len(names) >= afterSex {
+		first = afterSex
+	}
+	hasPLINKHeader := names[0] == "#FID" || names[0] == "#IID"
+	for j := first; j < len(names); j++ {
+		describes := slices.Contains([]string{"SID", "PAT", "MAT", "SEX"}, strings.ToUpper(names[j]))
+		if !describes || !isSamples && (!hasPLINKHeader || len(names) == first+1) {
+			columns = append(columns, j)
+		}
+	}
+	return columns
+}
+
+// blankMissingPhenotypes empties the labels that PLINK takes for missing: −9 and NONE, and 0 where controls are 1 and
+// cases 2. Each ID has n labels.
+func blankMissingPhenotypes(byID map[string]string, n int, keepZeros bool) {
+	number := func(label string) (float64, bool) { return parseNumber([]byte(label), '.') }
+	hasCases, quantitative := make([]bool, n), make([]bool, n)
+	for _, labels := range byID {
+		for k, label := range strings.SplitN(labels, labelSeparator, n) {
+			v, ok := number(label)
+			hasCases[k] = hasCases[k] || v == 2
+			quantitative[k] = quantitative[k] || ok && v != -9 && v != 0 && v != 1 && v != 2
+		}
+	}
+	for id, labels := range byID {
+		parts := strings.SplitN(labels, labelSeparator, n)
+		for k, label := range parts {
+			v, ok := number(label)
+			if ok && (v == -9 || v == 0 && hasCases[k] && !quantitative[k] && !keepZeros) || label == "NONE" && !keepZeros {
+				parts[k] = ""
+			}
+		}
+		byID[id] = joinLabels(parts)
+	}
 }

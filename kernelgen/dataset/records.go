@@ -3,12 +3,15 @@ package dataset
 import (
 	"bytes"
 	"slices"
+
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // A record is a row of the sample that a table's layout is told from.
 type record struct {
-	cells      [][]byte // without the empty ones at the end
-	width      int      // with them
+	cells      [][]byte    // without the empty ones at the end
+	kinds      []cell.Kind // of the cells, whose marks are taken off; nil if all are untyped
+	width      int         // with them
 	line       int
 	start, end int    // in the sample
 	afterGap   bool   // an empty row comes before it
@@ -33,6 +36,7 @@ func sampleRecords(sample []byte, start int, d delimiter) (records []record) {
 			if err != nil {
 				break // the parser will tell, unless it is the sample that ends here
 			}
+			r.kinds = unmark(cells)
 			r.cells, r.width, r.end = dropEmptyTail(cells), len(cells), r.start+n
 			next.afterGap = len(r.cells) == 0
 			if !next.afterGap {
@@ -43,6 +47,21 @@ func sampleRecords(sample []byte, start int, d delimiter) (records []record) {
 		r = next
 	}
 	return records
+}
+
+// unmark leaves only the cells' text, and returns their kinds if any has one.
+func unmark(cells [][]byte) (kinds []cell.Kind) {
+	for j, raw := range cells {
+		c := cell.Parse(raw)
+		if c.Kind == cell.Untyped {
+			continue
+		}
+		if kinds == nil {
+			kinds = make([]cell.Kind, len(cells))
+		}
+		cells[j], kinds[j] = c.Text, c.Kind
+	}
+	return kinds
 }
 
 func (r record) hasNumber() bool { return slices.ContainsFunc(r.cells, isNumber) }
@@ -71,7 +90,7 @@ func usualWidth(records []record) (width int) {
 
 // findDelimiter takes the delimiter that leaves the most text in cells that are numbers: that tells "1,5;2,5" from
 // "1,5,2,5". Ties go to the one that text is less likely to hold.
-func findDelimiter(sample []byte, decimal byte) delimiter {
+func (in *input) findDelimiter(sample []byte) delimiter {
 	var (
 		best      delimiter
 		bestScore int
@@ -80,7 +99,7 @@ func findDelimiter(sample []byte, decimal byte) delimiter {
 	for _, d := range []delimiter{'\t', ';', '|', ',', ' '} {
 		switch {
 		case bytes.IndexByte(sample, byte(d)) < 0 && (d != ' ' || best != '\t'),
-			d == ',' && decimal == ',' && bytes.IndexByte(sample, '"') < 0,
+			d == ',' && in.decimal == ',' && bytes.IndexByte(sample, '"') < 0,
 			d == ' ' && best != 0 && (!crowded || best == ';' || best == '|'): // names hold spaces, too
 			continue
 		}
@@ -89,7 +108,7 @@ func findDelimiter(sample []byte, decimal byte) delimiter {
 		if usualWidth(records) < 2 {
 			continue
 		}
-		if score, c := scoreCells(records); score > bestScore {
+		if score, c := scoreCells(records, !in.originalRules()); score > bestScore {
 			best, bestScore, crowded = d, score, c
 		}
 	}
@@ -98,21 +117,29 @@ func findDelimiter(sample []byte, decimal byte) delimiter {
 	}
 	// One column, or no numbers at all: take any delimiter that the last line holds.
 	last := sample[wholeLines(bytes.TrimRight(sample, "\n")):]
-	if i := bytes.IndexAny(last, "\t;,|"); i >= 0 && last[i] != decimal {
+	if i := bytes.IndexAny(last, "\t;,|"); i >= 0 && last[i] != in.decimal {
 		return delimiter(last[i])
 	}
 	return '\t'
 }
 
-func scoreCells(records []record) (numeric int, crowded bool) {
+func scoreCells(records []record, countAmounts bool) (numeric int, crowded bool) {
 	for _, r := range records {
-		for _, cell := range r.cells {
-			if isNumber(cell) {
-				numeric += len(cell)
-			} else if words := firstWords(cell, 2); len(words) == 2 && isNumber(words[0]) && isNumber(words[1]) {
+		for _, text := range r.cells {
+			words := firstWords(text, 2)
+			switch {
+			case isNumber(text), countAmounts && isAmount(text):
+				numeric += len(text)
+			case len(words) == 2 && isNumber(words[0]) && isNumber(words[1]):
 				crowded = true
 			}
 		}
 	}
 	return numeric, crowded
+}
+
+// isAmount reports whether text is a number with a unit or in brackets, in either notation.
+func isAmount(text []byte) bool {
+	a, ok := parseAmount(text)
+	return ok && isNumber(a.digits)
 }

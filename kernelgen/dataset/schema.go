@@ -3,6 +3,9 @@ package dataset
 // A Schema is the layout of a file: what is needed to read another file the same way.
 type Schema struct {
 	Format string `json:"format"` // as in Options, or "plink"; ARFF and a Decoder's formats are "table"
+	// Revision says by which rules cells are read, so that new rows are read as the training rows were. Under 0, which
+	// older versions saved, every cell is told from its text, and declared types, durations and date patterns are not heeded.
+	Revision int `json:"revision,omitempty"`
 	// Columns counts all columns, and Features the features: one for each feature column, or for each of its
 	// categories. Both are 0 for LIBSVM.
 	Columns  int `json:"columns,omitempty"`
@@ -19,6 +22,13 @@ type Schema struct {
 	LabelColumns []int    `json:"label_columns,omitempty"`
 	// WeightColumn is the number of the column of row weights, or 0.
 	WeightColumn int `json:"weight_column,omitempty"`
+	// GroupColumn is the number of the column that names each row's group, or 0.
+	GroupColumn int `json:"group_column,omitempty"`
+	// Thousands is the mark that groups thousands, if the file has numbers such as 1,234 that leave it in doubt.
+	Thousands string `json:"thousands,omitempty"`
+	// LabelCodings has an entry for each label of a row, or is nil if all are plain. It is complete after the last row.
+	// Its Categories are only the spellings of the truth values.
+	LabelCodings []Coding `json:"label_codings,omitempty"`
 	// Codings has an entry for each feature column, or is nil if they all hold numbers.
 	Codings []Coding `json:"codings,omitempty"`
 	// Missing is MissingMedian if gaps are allowed, and otherwise empty.
@@ -26,6 +36,12 @@ type Schema struct {
 	// Identifiers are the numbers of the numeric feature columns that seem only to identify the rows. They are not saved.
 	Identifiers []int `json:"-"`
 }
+
+// revision is the Schema.Revision of today's rules.
+const revision = 1
+
+// originalRules reports whether new rows are read for a training file of revision 0.
+func (s settings) originalRules() bool { return s.Schema != nil && s.Schema.Revision == 0 }
 
 // A Coding says how the cells of a column become features. The zero Coding takes a number as it is.
 type Coding struct {
@@ -35,12 +51,18 @@ type Coding struct {
 	Date bool `json:"date,omitempty"`
 	// DateOrder is as in Options, or empty if no date needed it.
 	DateOrder string `json:"date_order,omitempty"`
+	// Declared is set if the file declares the cells to be strings or categories. Then "02134" is not "2134", and "NA"
+	// is no gap.
+	Declared bool `json:"declared,omitempty"`
+	// Unit is what stands beside the digits of an amount, such as "$", "%" or "kg". It is "duration" for cells such as
+	// 51:59, which count seconds.
+	Unit string `json:"unit,omitempty"`
 }
 
 // Features returns how many features the column has. They follow those of the column before.
 func (c Coding) Features() int { return max(len(c.Categories), 1) }
 
-func (c Coding) plain() bool { return !c.Date && c.Categories == nil }
+func (c Coding) plain() bool { return !c.Date && c.Categories == nil && c.Unit == "" && !c.Declared }
 
 // featureColumns counts the columns that the features come from.
 func (s *Schema) featureColumns() int {

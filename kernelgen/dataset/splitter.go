@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // chunkBytes of text and the rows made of them stay within a core's cache.
@@ -18,12 +19,13 @@ const chunkBytes = 128 << 10
 
 // A splitter cuts text into chunks of whole records, each ending in '\n'.
 type splitter struct {
-	in   *input
-	src  io.Reader
-	cut  func(text []byte) int // the length of the whole records that start text
-	rest []byte                // read and not yet handed out
-	line int                   // of the next byte to hand out
-	err  error                 // from src
+	in    *input
+	src   io.Reader
+	cut   func(text []byte) int // the length of the whole records that start text
+	table bool                  // whether a line must have few enough cells for a table
+	rest  []byte                // read and not yet handed out
+	line  int                   // of the next byte to hand out
+	err   error                 // from src
 }
 
 func (in *input) newSplitter(s *stream) (*splitter, error) {
@@ -61,10 +63,49 @@ func (s *splitter) next(buf []byte) (text []byte, line int, err error) {
 			}
 		}
 	}
+	if s.table {
+		if err := s.checkWidths(text[:n], s.line); err != nil {
+			return nil, 0, err
+		}
+	}
 	s.rest = append(s.rest[:0], text[n:]...)
 	line = s.line
 	s.line += countLines(text[:n])
 	return text[:n], line, nil
+}
+
+// checkWidths refuses a line with too many cells before it is split, which takes many times the memory of its text.
+// It counts the commonest of the possible delimiters. text starts at the given line.
+func (s *splitter) checkWidths(text []byte, number int) error {
+	if cell.CheckColumns(len(text), s.in.Memory) == nil {
+		return nil
+	}
+	cells, inQuotes := 0, false
+	for line := range bytes.Lines(text) {
+		if !inQuotes { // or else the row goes on
+			cells = 0
+		}
+		most := 0
+		for _, d := range []byte{',', ';', '\t', '|', s.in.delimiter} {
+			most = max(most, bytes.Count(line, []byte{d}))
+		}
+		cells, inQuotes = cells+most, inQuotes != (bytes.Count(line, []byte{'"'})%2 == 1)
+		words := 0
+		for range bytes.FieldsSeq(line) {
+			words++
+		}
+		if err := cell.CheckColumns(max(cells+1, words), s.in.Memory); err != nil {
+			return &lineError{number, err}
+		}
+		number++
+	}
+	return nil
+}
+
+// tableSample is sample for text that is to be split into cells.
+func (s *splitter) tableSample() ([]byte, error) {
+	s.table = true
+	return s.sample()
 }
 
 // fill reads until text has want bytes or the source ends.

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // A kind is what a feature column holds.
@@ -22,51 +23,45 @@ const (
 	ofWords
 )
 
-// amount is a number with a sign of money or percent. It is refused as a number rather than taken for a category.
-var amount = regexp.MustCompile(`^[-−]?(?:\p{Sc} ?-?\d[\d.,]*|\d[\d.,]*[ \x{a0}]?[%\p{Sc}])$`)
-
-func kindOf(cell []byte) kind {
+func kindOf(text []byte) kind {
 	switch {
-	case isNumberGap(cell):
+	case isNumberGap(text):
 		return ofGaps
-	case isNumber(cell), isNonFinite(cell), amount.Match(cell):
+	case isNumber(text), isNonFinite(text):
 		return ofNumbers
-	case isDate(cell):
+	case isDate(text):
 		return ofDates
+	}
+	if a, ok := parseAmount(text); ok && a.surelyNumber() && isNumber(a.digits) {
+		return ofNumbers
 	}
 	return ofWords
 }
 
-// categoryName gives one spelling to the cells that programs write in several: gaps, truth values and numbers.
-func (n notation) categoryName(cell []byte, guessed *bool) string {
-	if isGap(cell) {
-		return ""
-	}
-	const exactDigits = 15
-	if v, ok := n.parse(cell); ok && len(cell) <= exactDigits && !bytes.ContainsAny(cell, "eE") {
-		return formatLabel(v)
-	}
-	for _, word := range []string{"true", "false", "yes", "no"} {
-		if strings.EqualFold(string(cell), word) {
-			return word
-		}
-	}
-	return toUTF8(cell, guessed)
-}
-
 // A profile gathers what is needed to choose the Coding of one column.
 type profile struct {
-	column int
-	kind   kind
-	forced bool // by Options.Categorical
-	filled int  // cells that are no gaps
+	column   int
+	kind     kind
+	forced   bool      // by Options.Categorical
+	declared cell.Kind // if the file says that the cells are strings or categories
+	filled   int       // cells that are no gaps
 
-	cells    map[string]int // of words: how often each occurs
+	cells    map[string]int // of words, with their marks: how often each occurs
+	bytes    int64          // that cells takes
 	overflow bool           // cells stopped growing for want of memory
+	agreed   agreement      // of words and times: whether they are amounts or durations after all
+	notDates bool           // of declared strings
 	order    string         // of dates: from the first that only one order can read
 
-	serial, named bool // of numbers: whole and all different in the sample, and headed like an ID
+	unit          string // of numbers
+	serial, named bool   // of numbers: whole and all different in the sample, and headed like an ID
 	lo, hi        float64
+}
+
+// isVaried reports whether a column has too many different values for categories.
+func isVaried(different, filled int) bool {
+	const mostCategories = 100
+	return different > mostCategories || filled >= leastIdentified && 2*different > filled
 }
 
 // leastIdentified is the number of rows below which cells may well be all different by chance.
@@ -88,6 +83,9 @@ func (t *table) newProfile(l *layout, j int) *profile {
 	var votes [ofWords + 1]int
 	var seen []float64
 	for _, r := range l.rows {
+		if j < len(r.kinds) && (cell.Cell{Kind: r.kinds[j]}).Declared() {
+			p.declared = r.kinds[j]
+		}
 		v, ok := parseNumber(r.cell(j), t.notation.mark)
 		if p.serial = p.serial && ok && v == float64(int64(v)); p.serial {
 			seen = append(seen, v)
@@ -98,8 +96,11 @@ func (t *table) newProfile(l *layout, j int) *profile {
 			votes[k]++
 		}
 	}
-	if p.kind = kind(slices.Index(votes[:], slices.Max(votes[:]))); p.forced {
+	if p.kind = kind(slices.Index(votes[:], slices.Max(votes[:]))); p.forced || p.declared != cell.Untyped {
 		p.kind = ofWords
+	}
+	if p.kind == ofNumbers {
+		p.unit = commonUnit(l.column(j))
 	}
 	if p.serial {
 		slices.Sort(seen)
@@ -108,41 +109,84 @@ func (t *table) newProfile(l *layout, j int) *profile {
 	return p
 }
 
-// add takes in a cell. room is the memory left for the different words of all columns.
-func (p *profile) add(cell []byte, mark byte, room *int64) {
-	if p.kind == ofGaps {
-		p.kind = kindOf(cell)
+// commonUnit returns the currency that some cells of a numeric column have, or the percent sign if most have it.
+func commonUnit(column [][]byte) (unit string) {
+	counts := map[string]int{}
+	for _, text := range column {
+		if len(text) > 0 && isDigit(text[0]) && isDigit(text[len(text)-1]) {
+			counts[""]++
+		} else if a, ok := parseAmount(text); ok && a.surelyNumber() {
+			counts[a.unit]++
+			if a.unit != "" && (unit == "" || counts[a.unit] > counts[unit]) {
+				unit = a.unit
+			}
+		}
 	}
-	if !isGap(cell) {
+	if unit == "%" && counts[unit] < counts[""] && !slices.ContainsFunc(column, func(text []byte) bool { return string(text) == "0" }) {
+		return ""
+	}
+	return unit
+}
+
+// add takes in a cell. room is the memory left for the different words of all columns.
+func (p *profile) add(raw []byte, n notation, room *int64) {
+	c := cell.Parse(raw)
+	if c.Declared() {
+		p.declared, p.kind = c.Kind, ofWords
+	}
+	if p.kind == ofGaps {
+		if p.kind = kindOf(c.Text); p.kind == ofNumbers {
+			p.unit = commonUnit([][]byte{c.Text})
+		}
+	}
+	if c.Declared() || !isGap(c.Text) {
 		p.filled++
 	}
 	switch p.kind {
 	case ofGaps, ofWords:
-		const entryBytes = 160 // here, among the categories, and in the map that finds them
-		if p.cells[string(cell)] == 0 {
-			if p.overflow = p.overflow || *room < 0 && len(p.cells) > 1000; p.overflow {
-				p.filled--
-				return
-			}
-			*room -= entryBytes + 2*int64(len(cell))
+		p.addWord(raw, room)
+		p.agreed.add(c.Text, n)
+		if p.declared == cell.Text && !p.notDates && !isNumberGap(c.Text) {
+			p.notDates = !isDate(c.Text)
+			p.addDate(c.Text)
 		}
-		if p.cells == nil {
-			p.cells = map[string]int{}
-		}
-		p.cells[string(cell)]++
 	case ofDates:
-		if p.order != "" || len(cell) > 4 && allDigits(cell[:4]) {
-			return
-		}
-		_, byDay := parseDate(cell, dayFirst)
-		if _, byMonth := parseDate(cell, monthFirst); byDay != byMonth {
-			p.order = map[bool]string{true: dayFirst, false: monthFirst}[byDay]
-		}
+		p.addDate(c.Text)
+		p.agreed.add(c.Text, n)
 	case ofNumbers:
 		if p.serial {
-			v, ok := parseNumber(cell, mark)
+			v, ok := parseNumber(c.Text, n.mark)
 			p.lo, p.hi, p.serial = min(p.lo, v), max(p.hi, v), ok
 		}
+	}
+}
+
+func (p *profile) addWord(raw []byte, room *int64) {
+	const (
+		entryBytes = 160               // here, among the categories, and in the map that finds them
+		ownBytes   = 1000 * entryBytes // that a column may take although others have used up the room
+	)
+	if p.cells[string(raw)] == 0 {
+		if p.overflow = p.overflow || *room < 0 && p.bytes > ownBytes; p.overflow {
+			p.filled--
+			return
+		}
+		size := entryBytes + 2*int64(len(raw))
+		*room, p.bytes = *room-size, p.bytes+size
+	}
+	if p.cells == nil {
+		p.cells = map[string]int{}
+	}
+	p.cells[string(raw)]++
+}
+
+func (p *profile) addDate(text []byte) {
+	if p.order != "" || len(text) > 4 && allDigits(text[:4]) {
+		return
+	}
+	_, byDay := parseDate(text, dayFirst)
+	if _, byMonth := parseDate(text, monthFirst); byDay != byMonth {
+		p.order = map[bool]string{true: dayFirst, false: monthFirst}[byDay]
 	}
 }
 
@@ -159,10 +203,13 @@ func (p *profile) identifies(t *table, rows int) string {
 		return "seems to count the rows"
 	case p.kind == ofWords && p.filled >= leastIdentified:
 		different, blanks := 0, 0
-		for cell := range p.cells {
-			if !isGap([]byte(cell)) {
-				different, blanks = different+1, blanks+strings.Count(cell, " ")
+		for raw := range p.cells {
+			if c := cell.Parse([]byte(raw)); c.Declared() || !isGap(c.Text) {
+				different, blanks = different+1, blanks+strings.Count(raw, " ")
 			}
+		}
+		if p.hasMixedUnits() && 10*different > 9*p.filled {
+			return "seems to hold amounts in different units"
 		}
 		if 2*different > p.filled && blanks >= 4*different {
 			return "seems to hold free text"
@@ -174,22 +221,38 @@ func (p *profile) identifies(t *table, rows int) string {
 	return ""
 }
 
-// reconsider makes a column one of numbers if the sample's words have turned out to be strays.
+// reconsider changes the kind that the sample suggested, now that all cells have been seen.
 func (p *profile) reconsider() {
-	if p.kind != ofWords || p.forced {
-		return
+	unit, agreed := p.agreed.result()
+	switch {
+	case p.forced, p.declared == cell.Category, p.kind == ofNumbers, p.kind == ofGaps:
+	case p.kind == ofDates:
+		if unit == durationUnit && p.agreed.notClocks {
+			p.kind, p.unit = ofNumbers, unit
+		}
+	case p.declared == cell.Text && !p.notDates && p.agreed.count > 0:
+		p.kind = ofDates
+	case p.declared == cell.Text:
+		// Strings of digits are codes. Others stay strings unless they are measurements, which would be useless as such.
+		if agreed && (unit != "" || p.agreed.fraction) && isVaried(len(p.cells), p.filled) {
+			p.kind, p.unit, p.serial = ofNumbers, unit, false
+		}
+	case agreed, p.mostly(isNumber):
+		p.kind, p.unit = ofNumbers, unit
 	}
+}
+
+// mostly reports whether at least half of a column's words pass a test.
+func (p *profile) mostly(test func(text []byte) bool) bool {
 	lead := 0
-	for cell, n := range p.cells {
-		if isNumber([]byte(cell)) {
+	for raw, n := range p.cells {
+		if text := cell.Parse([]byte(raw)).Text; test(text) {
 			lead += n
-		} else if !isNumberGap([]byte(cell)) {
+		} else if !isNumberGap(text) {
 			lead -= n
 		}
 	}
-	if lead >= 0 {
-		p.kind = ofNumbers
-	}
+	return lead >= 0
 }
 
 func (p *profile) coding(t *table) Coding {
@@ -197,13 +260,39 @@ func (p *profile) coding(t *table) Coding {
 	case ofDates:
 		return Coding{Date: true, DateOrder: cmp.Or(t.in.DateOrder, p.order)}
 	case ofWords:
-		names := map[string]bool{}
-		for cell := range p.cells {
-			names[t.notation.categoryName([]byte(cell), new(bool))] = true
-		}
-		return Coding{Categories: slices.Sorted(maps.Keys(names))}
+		return Coding{Categories: p.categories(t), Declared: p.declared != cell.Untyped}
 	}
-	return Coding{}
+	return Coding{Unit: p.unit}
+}
+
+// categories returns the names of a column's categories in order, and warns of those that seem to be mistakes.
+func (p *profile) categories(t *table) []string {
+	set := map[string]bool{}
+	for raw := range p.cells {
+		set[t.notation.categoryName(cell.Parse([]byte(raw)), new(bool))] = true
+	}
+	names := slices.Sorted(maps.Keys(set))
+	if onlyTruthValues(names) && p.declared == cell.Untyped && (set["true"] && set["false"] || set["yes"] && set["no"]) {
+		names = slices.DeleteFunc(names, func(name string) bool { return name == "0" || name == "1" }) // see otherSpellings
+	}
+	seen := lookalikes{}
+	for _, name := range names {
+		if first := seen.add(name); first != "" {
+			t.warnLater("lookalike_categories", lookalikeWarning, t.title(p.column), quote(first), quote(name))
+			break
+		}
+	}
+	if p.hasMixedUnits() {
+		t.warnLater("mixed_units", "%s seems to hold amounts, but not all with one unit and decimal mark, so it is read as "+
+			"categories; write them alike", t.title(p.column))
+	}
+	return names
+}
+
+func (p *profile) hasMixedUnits() bool {
+	hasUnit := func(text []byte) bool { return isAmount(text) && !isNumber(text) && bytes.ContainsAny(text, " .,") }
+	return p.kind == ofWords && !p.forced && p.declared != cell.Category &&
+		isVaried(len(p.cells), p.filled) && p.mostly(hasUnit)
 }
 
 // survey chooses the codings of a training table. If the sample shows that this takes all rows, it reads them, and
@@ -215,7 +304,7 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 		if r < 0 {
 			continue
 		}
-		if p := t.newProfile(l, j); p.kind != ofNumbers || p.serial {
+		if p := t.newProfile(l, j); p.kind != ofNumbers || p.serial || p.unit != "" {
 			profiles, whole = append(profiles, p), whole || p.kind != ofNumbers || t.in.DropIdentifiers
 		}
 	}
@@ -237,7 +326,7 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 			if len(cells) >= len(t.roles) && !t.isBlank(cells, text) {
 				rows, last = rows+1, append(last[:0], cells[0]...)
 				for _, p := range profiles {
-					p.add(cells[p.column], t.notation.mark, &room)
+					p.add(cells[p.column], t.notation, &room)
 				}
 			}
 		}
@@ -245,9 +334,9 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 	if err != nil {
 		return err
 	}
-	if totalName.Match(last) && profiles[0].cells[string(last)] <= 1 {
+	if total := cell.Parse(last).Text; totalName.Match(total) && profiles[0].cells[string(last)] <= 1 {
 		t.warnLater("total_row", "the last row starts with %s, and is read as data: remove it if it sums up the others",
-			quote(last))
+			quote(total))
 	}
 	return t.settle(profiles, rows)
 }
@@ -256,6 +345,7 @@ func (t *table) survey(l *layout, split *splitter, plain *io.SectionReader) erro
 func (t *table) settle(profiles []*profile, rows int) error {
 	codings := map[int]Coding{}
 	var empty, words, dates []int
+	amounts := map[string][]int{} // by unit
 	mixed := slices.ContainsFunc(profiles, func(p *profile) bool { return p.kind != ofNumbers })
 	left, usable := t.features, t.features
 	for _, p := range profiles {
@@ -289,6 +379,8 @@ func (t *table) settle(profiles []*profile, rows int) error {
 			words, codings[j] = append(words, j), p.coding(t)
 		case p.kind == ofDates:
 			dates, codings[j] = append(dates, j), p.coding(t)
+		case p.unit != "":
+			amounts[p.unit], codings[j] = append(amounts[p.unit], j), p.coding(t)
 		}
 	}
 	if usable == 0 {
@@ -308,6 +400,9 @@ func (t *table) settle(profiles []*profile, rows int) error {
 	}
 	t.noteOf(words, "category_columns", "categories, with a feature for each value")
 	t.noteOf(dates, "date_columns", "dates or times, counted in days")
+	for _, unit := range slices.Sorted(maps.Keys(amounts)) {
+		t.noteOf(amounts[unit], "amount_columns", describeUnit(unit))
+	}
 	t.noteOf(empty, "empty_columns", "only gaps, and so left out")
 	return nil
 }

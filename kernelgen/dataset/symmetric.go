@@ -53,7 +53,7 @@ func (k *symmetric) open(in *input, format string) (batcher, Schema, error) {
 		return nil, Schema{}, errWideRow(k.size)
 	}
 	if in.labelSpecs != nil && in.labelSpecs[0] != "none" || in.IgnoreColumns != nil || in.needsCodings() ||
-		in.WeightColumn != "" {
+		in.WeightColumn != "" || in.GroupColumn != "" && in.Schema == nil {
 		return nil, Schema{}, problem.New("kernel_matrix", "the file holds a kernel matrix and no other columns; leave out "+
 			"the options that name columns, and give the labels with %s", problem.LabelsFile)
 	}

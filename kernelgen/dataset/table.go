@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // A table parses delimited text.
@@ -15,6 +16,7 @@ type table struct {
 	*columns
 	in         *input
 	coders     []coder  // by role; nil if all features are numbers
+	truths     []bool   // by column: whether the sample has only truth values in it
 	gaps       bool     // whether they are allowed
 	remarks    []func() // the survey's notes and warnings, which follow the description of the table
 	delimiter  delimiter
@@ -43,9 +45,10 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 		return nil, Schema{}, err
 	}
 	t.findIDs(l)
-	if t.notation, err = findNotation(l, t.roles, in.decimal); err != nil {
+	if t.notation, err = findNotation(l, t.roles); err != nil {
 		return nil, Schema{}, err
 	}
+	in.notation = t.notation
 	t.firstRow = l.rows[0].line
 	if l.names == nil && in.Header == "" {
 		t.firstHint = problem.New("ambiguous_header", "if the line names the columns, give %s", problem.Header.To("yes"))
@@ -59,7 +62,7 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 			return nil, Schema{}, err
 		}
 	}
-	t.makeCoders()
+	t.makeCoders(l)
 	in.notice("layout", "%s", t.describe(l))
 	for _, say := range t.remarks {
 		say()
@@ -67,7 +70,12 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 	rows := newPipeline(in, split, t)
 	in.noticeCharset(l.guessed)
 	rows.atEnd = func() { t.report(rows.found) }
-	return rows, t.schema(formatTable), nil
+	schema := t.schema(formatTable)
+	if example := l.doubtfulThousands(t.notation, t.roles); example != nil && !in.converted {
+		schema.Thousands = string(t.notation.other().mark)
+		in.notice("thousands_assumed", "the %q in numbers such as %s is taken to group thousands", schema.Thousands, quote(example))
+	}
+	return rows, schema, nil
 }
 
 func (t *table) describe(l *layout) string {
@@ -174,6 +182,9 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	if t.weight >= 0 {
 		c.Weights = append(c.Weights, c.weight)
 	}
+	if t.group >= 0 {
+		c.groupNames = append(c.groupNames, c.group)
+	}
 	return n, nil
 }
 
@@ -194,21 +205,25 @@ func (t *table) parseRow(c *chunk, text []byte, line int) (n int, whole bool) {
 				continue
 			}
 		}
-		cell, end, err := d.cell(text, n)
+		raw, end, err := d.cell(text, n)
+		value := cell.Parse(raw)
 		switch {
-		case err != nil, j >= len(t.roles) && len(cell) > 0:
+		case err != nil, j >= len(t.roles) && len(raw) > 0:
 			return 0, false
 		case r >= 0:
-			c.dense[r] = t.feature(c, cell, j, line)
+			c.dense[r] = t.feature(c, value, j, line)
 		case r == label:
-			c.labels[slices.Index(t.labels, j)], err = t.label(cell, j, &c.guessed)
+			c.labels[slices.Index(t.labels, j)], err = toUTF8(raw, &c.guessed), t.checkLabel(value, j)
 		case r == weight:
-			c.weight, err = t.parseWeight(cell, j)
-		case j == t.id:
-			c.id = cell
+			c.weight, err = t.parseWeight(value.Text, j)
+		case r == group:
+			c.group = t.notation.categoryName(value, &c.guessed)
+		}
+		if j == t.id {
+			c.id = value.Text
 		}
 		t.refuse(c, finding{badCell, j}, line, err)
-		if len(cell) == 0 {
+		if len(raw) == 0 {
 			empty++
 		}
 		n, last = d.advance(text, end)
@@ -238,26 +253,16 @@ func (t *table) errRagged(row []byte, cells int) error {
 		counted(cells, "cell"), counted(len(t.roles), "column"), t.delimiter, option)
 }
 
-func (t *table) parseWeight(cell []byte, j int) (float64, error) {
-	if v, ok := t.notation.parse(cell); ok && isWeight(v) {
+func (t *table) parseWeight(text []byte, j int) (float64, error) {
+	if v, ok := t.notation.read(text, ""); ok && isWeight(v) {
 		return v, nil
 	}
-	return 0, errWeight(t.describeCell(cell, j))
+	return 0, errWeight(t.describeCell(text, j))
 }
 
-// label returns a label as written, but a number with a decimal point, so that "3,5" is not taken for two labels.
-func (t *table) label(cell []byte, j int, guessed *bool) (string, error) {
-	if t.needLabels && isInfinite(cell) {
-		return "", errNonFinite("the label " + quote(cell) + " in " + t.title(j))
+func (t *table) checkLabel(value cell.Cell, j int) error {
+	if t.needLabels && !value.Declared() && isInfinite(value.Text) {
+		return errNonFinite("the label " + quote(value.Text) + " in " + t.title(j))
 	}
-	if t.notation.mark == '.' && bytes.IndexByte(cell, '.') < 0 && !t.notation.given {
-		return toUTF8(cell, guessed), nil
-	}
-	if _, ok := parseNumber(cell, t.notation.mark); ok {
-		return string(withPoint(cell)), nil
-	}
-	if v, ok := t.notation.parse(cell); ok { // thousands are grouped
-		return formatLabel(v), nil
-	}
-	return toUTF8(cell, guessed), nil
+	return nil
 }

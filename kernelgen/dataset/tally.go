@@ -21,7 +21,8 @@ const (
 	refusedGap
 	filledGap
 	newCategory
-	onlyGaps // in a row
+	unusualNumber // in brackets, with a sign of money that training lacked, or a truth value
+	onlyGaps      // in a row
 )
 
 func (f finding) isFault() bool { return f.kind <= refusedGap }
@@ -30,7 +31,7 @@ func (f finding) isFault() bool { return f.kind <= refusedGap }
 type sighting struct {
 	line, count int
 	err         error  // of a fault
-	cell        string // of a new category
+	cell        string // of a new category, or of an unusual number
 }
 
 type tally map[finding]sighting

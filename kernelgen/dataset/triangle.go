@@ -113,8 +113,7 @@ func openTriangle(in *input, split *splitter, t *triangle, ids []string) (batche
 	case err != nil:
 		return nil, Schema{}, err
 	case ids != nil && len(ids) != k.size:
-		return nil, Schema{}, fmt.Errorf("the matrix has %s and %s; it is cut short, or the two files do not belong "+
-			"together", counted(k.size, "row"), counted(len(ids), "ID"))
+		return nil, Schema{}, errIDCount(k.size, len(ids))
 	case header != nil && len(header) != k.size && (len(header) != k.size+1 || !t.rowNames):
 		return nil, Schema{}, fmt.Errorf("the triangle has %s under %s; it is cut short, or lacks its diagonal",
 			counted(k.size, "row"), counted(len(header), "name"))
@@ -126,6 +125,11 @@ func openTriangle(in *input, split *splitter, t *triangle, ids []string) (batche
 		k.ids = header
 	}
 	return k.open(in, formatTriangle)
+}
+
+func errIDCount(rows, ids int) error {
+	return fmt.Errorf("the matrix has %s and %s; it is cut short, or the two files do not belong together",
+		counted(rows, "row"), counted(ids, "ID"))
 }
 
 // copyRows writes the numbers to out, and counts the rows in k.size.

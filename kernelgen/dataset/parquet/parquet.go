@@ -5,13 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"strings"
 
-	"github.com/parquet-go/parquet-go"
+	"github.com/parquet-go/parquet-go/format"
 
-	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // Decoder is the entry for dataset.Options.Decoders.
@@ -24,142 +22,123 @@ func damaged(err error) error {
 	return fmt.Errorf("the Parquet file is cut short or damaged (%.200s); copy or download it again", err.Error())
 }
 
-// A column is a leaf of the schema. A list makes a column of the table for each of its places.
-type column struct {
-	name   string
-	list   bool
-	width  int // of a list, as in the first row
-	unread bool
-	text   formatter
-}
-
+// A reader turns the columns of a file into rows of cells.
 type reader struct {
-	columns []column
-	emit    func([][]byte) error
-	rows    int64
-	text    []byte
-	cells   [][]byte
+	file     *io.SectionReader
+	memory   int64
+	metadata *format.FileMetaData
+	fields   []*field
+	row      *cell.Row
+	rows     int64 // emitted so far
 }
 
 func decode(file *io.SectionReader, o dataset.Options, emit func([][]byte) error) error {
-	if err := checkFooter(file, o.Memory); err != nil {
+	f, err := openFile(file, o.Memory)
+	if err != nil {
 		return err
 	}
-	f, err := parquet.OpenFile(file, file.Size(), parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
-	if err != nil {
-		return damaged(err)
+	metadata := f.Metadata()
+	r := &reader{file: file, memory: o.Memory, metadata: metadata, row: cell.NewRow(o.Memory, file.Size())}
+	if r.fields, err = findFields(f.Root(), metadata, o); err != nil {
+		return err
 	}
-	r := &reader{emit: emit, columns: leaves(nil, f.Root(), o.IgnoreColumns)}
-	for i, group := range f.RowGroups() {
-		if group.NumRows() == 0 {
-			continue
-		}
-		if err := checkPages(file, &f.Metadata().RowGroups[i], o.Memory); err != nil {
+	if metadata.NumRows == 0 {
+		return nil
+	}
+	if err := r.emitHeader(emit); err != nil {
+		return err
+	}
+	for i := range metadata.RowGroups {
+		if err := r.emitGroup(&metadata.RowGroups[i], emit); err != nil {
 			return err
 		}
-		if err := r.readGroup(group); err != nil {
-			return err
-		}
 	}
-	if r.rows != f.NumRows() {
-		return damaged(fmt.Errorf("it has %d of its %d rows", r.rows, f.NumRows()))
+	if r.rows != metadata.NumRows {
+		return damaged(fmt.Errorf("it has %d of its %d rows", r.rows, metadata.NumRows))
 	}
 	return nil
 }
 
-func leaves(columns []column, node *parquet.Column, ignored []string) []column {
-	for _, child := range node.Columns() {
-		if !child.Leaf() {
-			columns = leaves(columns, child, ignored)
+func (r *reader) emitHeader(emit func([][]byte) error) error {
+	for _, f := range r.fields {
+		if f.shape == scalar || f.shape == unread {
+			r.row.Add(cell.Untyped, []byte(f.name))
 			continue
 		}
-		path := child.Path()
-		c := column{name: strings.Join(path, "."), list: child.MaxRepetitionLevel() > 0, text: formatterOf(child.Type())}
-		if c.list {
-			c.name, c.unread = path[0], slices.Contains(ignored, path[0])
+		if err := r.findWidth(f); err != nil {
+			return fmt.Errorf("the list %q: %w", f.name, err)
 		}
-		if strings.HasPrefix(c.name, "__index_level_") {
-			c.name = "Unnamed: 0" // pandas's index, under the name that it has after a CSV file
+		for k := 0; k < f.width && r.row.Err() == nil; k++ {
+			r.row.Add(cell.Untyped, fmt.Appendf(nil, "%s_%d", f.name, k+1))
 		}
-		columns = append(columns, c)
 	}
-	return columns
+	names, err := r.row.Take()
+	if err != nil {
+		return err
+	}
+	return emit(names)
 }
 
-func (r *reader) readGroup(group parquet.RowGroup) error {
-	rows := group.Rows()
-	defer func() { _ = rows.Close() }() // nothing was written
-	buffer, end := make([]parquet.Row, 1), r.rows+group.NumRows()
-	for r.rows < end {
-		n, err := rows.ReadRows(buffer[:min(int64(len(buffer)), end-r.rows)])
-		if err != nil && !errors.Is(err, io.EOF) {
-			return damaged(err)
+// findWidth takes a list's width from the first row that has values in it.
+func (r *reader) findWidth(f *field) (err error) {
+	for i := range r.metadata.RowGroups {
+		group := &r.metadata.RowGroups[i]
+		if err := r.open(group, f); err != nil {
+			return err
 		}
-		if n == 0 {
-			return damaged(errors.New("a row group lacks rows"))
-		}
-		for _, row := range buffer[:n] {
-			if err := r.emitRow(row); err != nil {
+		for range group.NumRows {
+			if f.width, err = f.nextLength(r.memory); err != nil || f.width > 0 {
 				return err
 			}
 		}
-		if len(buffer) == 1 {
-			buffer = make([]parquet.Row, max(1, min(64, 1<<14/(1+len(buffer[0])))))
+	}
+	f.width = 1
+	return nil
+}
+
+// open puts the fields' columns at the start of a row group. Their pages share half of the memory.
+func (r *reader) open(group *format.RowGroup, fields ...*field) error {
+	pages := &budget{limit: r.memory / 2}
+	for _, f := range r.fields {
+		for _, c := range f.columns {
+			c.cursor = nil
+		}
+	}
+	for _, f := range fields {
+		for _, c := range f.columns {
+			if c.Index() >= len(group.Columns) {
+				return damaged(errors.New("a row group lacks columns"))
+			}
+			var err error
+			if c.cursor, err = newCursor(r.file, c.Column, &group.Columns[c.Index()].MetaData, pages); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
 }
 
-func (r *reader) emitHeader(row parquet.Row) error {
-	for _, v := range row {
-		r.columns[v.Column()].width++
+func (r *reader) emitGroup(group *format.RowGroup, emit func([][]byte) error) error {
+	if group.NumRows <= 0 {
+		return nil
 	}
-	var names [][]byte
-	for _, c := range r.columns {
-		if !c.list || c.unread {
-			names = append(names, []byte(c.name))
-			continue
-		}
-		for k := range c.width {
-			names = append(names, fmt.Appendf(nil, "%s_%d", c.name, k+1))
-		}
+	if err := r.open(group, r.fields...); err != nil {
+		return err
 	}
-	return r.emit(names)
-}
-
-func (r *reader) emitRow(row parquet.Row) error {
-	if r.rows == 0 {
-		if err := r.emitHeader(row); err != nil {
+	for range group.NumRows {
+		r.rows++
+		for _, f := range r.fields {
+			if err := f.addCells(r.row, r.memory); err != nil {
+				return fmt.Errorf("row %d, column %q: %w", r.rows, f.name, err)
+			}
+		}
+		cells, err := r.row.Take()
+		if err != nil {
+			return err
+		}
+		if err := emit(cells); err != nil {
 			return err
 		}
 	}
-	r.rows++
-	r.text, r.cells = r.text[:0], r.cells[:0]
-	for j := range r.columns {
-		c, n := &r.columns[j], 0
-		for n < len(row) && row[n].Column() == j {
-			n++
-		}
-		switch {
-		case n == 0:
-			return damaged(fmt.Errorf("column %q ends before row %d", c.name, r.rows))
-		case c.unread:
-			r.cells = append(r.cells, nil)
-		case n == 1 && row[0].IsNull():
-			r.cells = append(r.cells, make([][]byte, c.width)...)
-		case n != c.width:
-			return problem.New("ragged_list", "row %d: the list %q has %d values, and %d in the first row; make them "+
-				"equally long, or name it in %s", r.rows, c.name, n, c.width, problem.IgnoreColumns)
-		default:
-			for _, v := range row[:n] {
-				start := len(r.text)
-				if !v.IsNull() {
-					r.text = c.text(r.text, v)
-				}
-				r.cells = append(r.cells, r.text[start:])
-			}
-		}
-		row = row[n:]
-	}
-	return r.emit(r.cells)
+	return nil
 }

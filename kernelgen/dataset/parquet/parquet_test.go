@@ -42,7 +42,7 @@ func TestTypes(t *testing.T) {
 		return nil
 	})
 	const want = "day|price|large|word|list_1|list_2|inner.On|Unnamed: 0\n" +
-		"1971-01-01|-12.05|2147483648|w|0.10000000149011612|2|false|0\n1969-12-31|0|0||||false|7\n"
+		"1971-01-01|-12.05|2147483648|\x1etw|0.10000000149011612|2|false|0\n1969-12-31|0|0||||false|7\n"
 	if err != nil || got != want {
 		t.Errorf("got %v and\n%s", err, got)
 	}
@@ -50,24 +50,15 @@ func TestTypes(t *testing.T) {
 
 func TestAPageMayNotOutgrowItsHeader(t *testing.T) {
 	const size = 100_000
-	for _, codec := range []compress.Codec{&parquet.Snappy, &parquet.Gzip, &parquet.Zstd, &parquet.Brotli} {
+	for _, codec := range []compress.Codec{&parquet.Snappy, &parquet.Gzip, &parquet.Zstd, &parquet.Brotli, &parquet.Lz4Raw} {
 		page, err := codec.Encode(nil, make([]byte, size))
 		if err != nil {
 			t.Fatal(err)
 		}
-		for said, want := range map[int64]bool{size: false, size - 1: true} {
-			content := io.NewSectionReader(bytes.NewReader(page), 0, int64(len(page)))
-			if got := swells(codec.CompressionCodec(), content, said, 1<<20); got != want {
-				t.Errorf("%s, said to hold %d bytes: swells is %t", codec, said, got)
+		for _, said := range []int{size - 1, size, size + 1} {
+			if err := decompress(codec.CompressionCodec(), make([]byte, said), page); (err == nil) != (said == size) {
+				t.Errorf("%s, said to hold %d bytes: %v", codec, said, err)
 			}
-		}
-	}
-}
-
-func TestHalf(t *testing.T) {
-	for raw, want := range map[string]string{"\x00\xbe": "-1.5", "\x00\x7e": "NaN", "\x00\x02": "3.0517578125e-05"} {
-		if got := appendHalf(nil, parquet.FixedLenByteArrayValue([]byte(raw))); string(got) != want {
-			t.Errorf("%q: got %s, want %s", raw, got, want)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package xlsx
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"math"
 	"regexp"
@@ -17,14 +18,15 @@ import (
 type rows struct {
 	stored, shown *excelize.Rows
 	from1904      bool
+	ended         bool
 }
 
-func newRows(book *excelize.File, sheet string) (*rows, error) {
+func newRows(book *excelize.File, sheet string, timesAreDates bool) (*rows, error) {
 	properties, err := book.GetWorkbookProps()
 	if err != nil {
 		return nil, err
 	}
-	markDates(book)
+	markDates(book, timesAreDates)
 	r := &rows{from1904: properties.Date1904 != nil && *properties.Date1904}
 	if r.stored, err = book.Rows(sheet); err == nil {
 		r.shown, err = book.Rows(sheet)
@@ -32,8 +34,8 @@ func newRows(book *excelize.File, sheet string) (*rows, error) {
 	return r, err
 }
 
-// dateMark is how every date is shown after markDates.
-const dateMark = "<date>"
+// How every date, and every time of day without a date, is shown after markDates.
+const dateMark, timeMark = "<date>", "<time>"
 
 var (
 	// literals are the parts of a number format that stand for themselves, or for a colour or a locale.
@@ -41,15 +43,28 @@ var (
 	elapsed  = regexp.MustCompile(`(?i)\[(?:h+|m+|s+)\]`)
 )
 
-func isDateFormat(id int, custom map[int]string) bool {
+// markOf returns the mark for a number format, or "" if it shows a plain number or the time that has elapsed.
+func markOf(id int, custom map[int]string) string {
 	if code, ok := custom[id]; ok {
-		return !elapsed.MatchString(code) && strings.ContainsAny(literals.ReplaceAllString(code, ""), "ymdhsYMDHS")
+		switch letters := strings.ToLower(literals.ReplaceAllString(code, "")); {
+		case elapsed.MatchString(code), !strings.ContainsAny(letters, "ymdhs"):
+			return ""
+		case strings.ContainsAny(letters, "hs") && !strings.ContainsAny(letters, "yd"):
+			return timeMark
+		}
+		return dateMark
 	}
-	return id >= 14 && id <= 22 || id >= 27 && id <= 36 || id == 45 || id == 47 || id >= 50 && id <= 58
+	switch { // the built-in formats
+	case id >= 18 && id <= 21, id == 32, id == 33, id == 45, id == 47:
+		return timeMark
+	case id >= 14 && id <= 22, id >= 27 && id <= 36, id >= 50 && id <= 58:
+		return dateMark
+	}
+	return ""
 }
 
-// markDates replaces the number formats: dates show dateMark, and other numbers have none.
-func markDates(book *excelize.File) {
+// markDates replaces the number formats: dates and times show their marks, and other numbers have none.
+func markDates(book *excelize.File, timesAreDates bool) {
 	styles, custom := book.Styles, map[int]string{}
 	if styles.CellXfs == nil {
 		return
@@ -60,20 +75,51 @@ func markDates(book *excelize.File) {
 		}
 	}
 	formats := styles.CellXfs.Xf
-	none := math.MaxInt32
-	marked := &none
-	if style, err := book.NewStyle(&excelize.Style{CustomNumFmt: new(`"` + dateMark + `"0`)}); err == nil {
-		marked = styles.CellXfs.Xf[style].NumFmtID
-	}
-	for i, f := range formats {
-		if styles.CellXfs.Xf[i].NumFmtID = &none; f.NumFmtID != nil && isDateFormat(*f.NumFmtID, custom) {
-			styles.CellXfs.Xf[i].NumFmtID = marked
+	none := new(math.MaxInt32)
+	marked := map[string]*int{"": none, dateMark: none, timeMark: none}
+	for _, mark := range []string{dateMark, timeMark} {
+		if style, err := book.NewStyle(&excelize.Style{CustomNumFmt: new(`"` + mark + `"0`)}); err == nil {
+			marked[mark] = styles.CellXfs.Xf[style].NumFmtID
 		}
+	}
+	if timesAreDates {
+		marked[timeMark] = marked[dateMark]
+	}
+	marks := map[int]string{} // by format, of which many styles may share a long one
+	for i, f := range formats {
+		if styles.CellXfs.Xf[i].NumFmtID = none; f.NumFmtID == nil {
+			continue
+		}
+		mark, known := marks[*f.NumFmtID]
+		if !known {
+			mark = markOf(*f.NumFmtID, custom)
+			marks[*f.NumFmtID] = mark
+		}
+		styles.CellXfs.Xf[i].NumFmtID = marked[mark]
 	}
 }
 
-func (r *rows) next() ([][]byte, error) {
-	if !r.stored.Next() || !r.shown.Next() {
+// sample returns the first rows, and the length of the longest.
+func (r *rows) sample() (first [][]string, width int, err error) {
+	const enoughCells, enoughBytes = 20_000, 1 << 20
+	for cells, bytes := 0, 0; cells < enoughCells && (bytes < enoughBytes || len(first) < 2); {
+		row, err := r.next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, 0, damaged(err)
+		}
+		first, width = append(first, row), max(width, len(row))
+		cells += width + 1
+		for _, value := range row {
+			bytes += len(value)
+		}
+	}
+	return first, width, nil
+}
+
+func (r *rows) next() ([]string, error) {
+	if r.ended = r.ended || !r.stored.Next() || !r.shown.Next(); r.ended {
 		return nil, cmp.Or(r.stored.Error(), io.EOF)
 	}
 	stored, err := r.stored.Columns(excelize.Options{RawCellValue: true})
@@ -81,14 +127,12 @@ func (r *rows) next() ([][]byte, error) {
 		return nil, err
 	}
 	shown, err := r.shown.Columns()
-	cells := make([][]byte, len(stored))
 	for j, value := range stored {
 		if j < len(shown) && shown[j] != value {
-			value = r.typed(value, shown[j])
+			stored[j] = r.typed(value, shown[j])
 		}
-		cells[j] = []byte(value)
 	}
-	return cells, err
+	return stored, err
 }
 
 // typed writes dates and truth values as a CSV file would have them.
@@ -97,21 +141,26 @@ func (r *rows) typed(stored, shown string) string {
 		return shown
 	}
 	days, err := strconv.ParseFloat(stored, 64)
-	const lastDay = 2958466 // of the year 9999
-	if err != nil || !strings.Contains(shown, dateMark) || !(math.Abs(days) < lastDay) {
+	const (
+		lastDay     = 2958466 // of the year 9999
+		longestTime = 366     // days; a larger number is a date of which only the time is shown
+		unixEpoch   = 25569
+		clock       = "15:04:05.999"
+	)
+	isTime := strings.Contains(shown, timeMark)
+	if err != nil || !isTime && !strings.Contains(shown, dateMark) || !(math.Abs(days) < lastDay) {
 		return stored
 	}
-	const clock = "15:04:05.999"
 	layout := time.DateOnly + " " + clock
-	if days >= 0 && days < 1 {
-		layout = clock
-	}
 	switch {
+	case days >= 0 && days < 1:
+		layout = clock
+	case isTime && days < longestTime: // past midnight: times of day count from the start of 1970
+		days += unixEpoch
 	case r.from1904:
 		days += 1462
 	case days >= 1 && days < 60: // Excel counts a 29 February 1900
 		days++
 	}
-	const unixEpoch = 25569
 	return time.UnixMilli(int64(math.Round((days - unixEpoch) * 86400e3))).UTC().Format(layout)
 }

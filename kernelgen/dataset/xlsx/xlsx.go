@@ -2,8 +2,6 @@
 package xlsx
 
 import (
-	"archive/zip"
-	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
@@ -15,6 +13,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
 // Decoder is the entry for dataset.Options.Decoders.
@@ -27,12 +26,12 @@ func damaged(err error) error {
 }
 
 func decode(file *io.SectionReader, o dataset.Options, emit func([][]byte) error) error {
-	size, err := checkParts(file, o.Memory)
+	survey, err := surveyWorkbook(file, o.Memory)
 	if err != nil {
 		return err
 	}
 	// With both limits alike the library makes no temporary files, which a kill would leave behind.
-	book, err := excelize.OpenReader(file, excelize.Options{UnzipSizeLimit: size, UnzipXMLSizeLimit: size})
+	book, err := excelize.OpenReader(file, excelize.Options{UnzipSizeLimit: survey.unpacked, UnzipXMLSizeLimit: survey.unpacked})
 	if err != nil {
 		return damaged(err)
 	}
@@ -41,56 +40,16 @@ func decode(file *io.SectionReader, o dataset.Options, emit func([][]byte) error
 	if err != nil {
 		return err
 	}
-	rows, err := newRows(book, sheet)
+	original := o.Schema != nil && o.Schema.Revision == 0 // which knew no merged cells, nor times past midnight
+	rows, err := newRows(book, sheet, original)
 	if err != nil {
 		return damaged(err)
 	}
-	return emitPadded(rows, emit)
-}
-
-// checkParts returns the unpacked size. It refuses a workbook that memory cannot hold, and broken XML, which the
-// library takes for the end of a sheet.
-func checkParts(file *io.SectionReader, memory int64) (size int64, err error) {
-	z, err := zip.NewReader(file, file.Size())
-	if err != nil {
-		return 0, damaged(err)
+	areas := survey.merged(sheet)
+	if original {
+		areas = nil
 	}
-	need := 3 * float64(file.Size())
-	for _, part := range z.File {
-		growth := 3.0 // of a buffer
-		if isXML(part) && !strings.Contains(part.Name, "worksheets/") {
-			growth = 10 // strings and styles become structs
-		}
-		need, size = need+growth*float64(part.UncompressedSize64), size+int64(part.UncompressedSize64)
-	}
-	if need > 0.75*float64(memory) {
-		return 0, problem.New("out_of_memory", "the workbook takes %.0f MiB unpacked, which is too much for the memory "+
-			"allowed; save the sheet as CSV, or raise %s", need/(1<<20), problem.ReadMemory)
-	}
-	for _, part := range z.File {
-		if isXML(part) && (strings.Contains(part.Name, "worksheets/") || strings.Contains(part.Name, "sharedStrings")) {
-			if err := checkXML(part); err != nil {
-				return 0, damaged(err)
-			}
-		}
-	}
-	return size, nil
-}
-
-func isXML(part *zip.File) bool { return strings.HasSuffix(part.Name, ".xml") }
-
-func checkXML(part *zip.File) error {
-	r, err := part.Open()
-	if err != nil {
-		return err
-	}
-	for d := xml.NewDecoder(r); err == nil; {
-		_, err = d.Token()
-	}
-	if errors.Is(err, io.EOF) {
-		return r.Close()
-	}
-	return err
+	return emitRows(rows, newMerged(areas), cell.NewRow(o.Memory, file.Size()), emit)
 }
 
 // chooseSheet takes a name, in any letter case, or a number. Without either it takes the first sheet that shows a cell.
@@ -129,29 +88,53 @@ func isEmpty(book *excelize.File, sheet string) bool {
 	return err == nil
 }
 
-// emitPadded makes the rows as long as the longest of the first ones, since a sheet leaves out empty cells at the end.
+// emitRows makes the rows as long as the longest of the first ones, since a sheet leaves out empty cells at the end.
 // Empty rows are passed on, so that a line's number is the row's.
-func emitPadded(r *rows, emit func([][]byte) error) error {
-	const sampleCells = 20_000
-	var held [][][]byte
-	for width, seen, ended := 0, 0, false; !ended; {
+func emitRows(r *rows, m *merged, out *cell.Row, emit func([][]byte) error) error {
+	first, width, err := r.sample()
+	if err != nil {
+		return err
+	}
+	pad := func(row []string) []string {
+		if len(row) == 0 {
+			return nil
+		}
+		return append(row, make([]string, max(width-len(row), 0))...)
+	}
+	top, bottom := m.findHeader(first)
+	for i := range first {
+		first[i] = pad(first[i])
+		m.fill(i, first[i])
+	}
+	if bottom > top {
+		joinHeader(first[top : bottom+1])
+	}
+	write := func(i int, row []string) error {
+		for _, value := range row {
+			out.Add(cell.Untyped, []byte(value))
+		}
+		cells, err := out.Take()
+		if err != nil {
+			return fmt.Errorf("line %d: %w", i+1, err)
+		}
+		return emit(cells)
+	}
+	for i, row := range first {
+		if err := write(i, row); err != nil {
+			return err
+		}
+	}
+	for i := len(first); ; i++ {
 		row, err := r.next()
-		if ended = errors.Is(err, io.EOF); err != nil && !ended {
+		if errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
 			return damaged(err)
 		}
-		if held = append(held, row); seen < sampleCells && !ended {
-			width, seen = max(width, len(row)), seen+len(row)+1
-			continue
+		row = pad(row)
+		m.fill(i, row)
+		if err := write(i, row); err != nil {
+			return err
 		}
-		for _, row := range held {
-			if len(row) > 0 {
-				row = append(row, make([][]byte, max(width-len(row), 0))...)
-			}
-			if err := emit(row); err != nil {
-				return err
-			}
-		}
-		held = held[:0]
 	}
-	return nil
 }
