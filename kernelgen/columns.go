@@ -1,31 +1,80 @@
 package kernelgen
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
 
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
+
+// FeatureKind says what a feature stands for.
+type FeatureKind int
+
+// The kinds of feature. Only numbers and times are scaled.
+const (
+	NumberFeature   FeatureKind = iota
+	TimeFeature                 // in days
+	CategoryFeature             // 1 in the rows of one category
+	GapFeature                  // see Options.GapIndicators
+	CalendarFeature             // see Options.Calendar
+)
+
+func (k FeatureKind) isMeasured() bool { return k == NumberFeature || k == TimeFeature }
+
+// A Feature says where one coordinate of the points comes from.
+type Feature struct {
+	Index uint64 // as in a dataset.Batch
+	Kind  FeatureKind
+	// Column is the feature's place in Options.FeatureScales and Points.ColumnNames, from 0.
+	Column int
+	// Name is that of the input's column, or else such as "column 3" or "feature 17".
+	Name string
+	// Position is the number of that column in the file, from 1. It is 0 for LIBSVM.
+	Position int
+	// Filled are the rows that had a gap, and got the median. Only the first million gaps of a file are listed, and one
+	// for each feature. They are not saved with the points.
+	Filled []int
+}
+
+// Describe returns the features that are not 0 in every row, by rising index.
+func (p *Points) Describe() []Feature {
+	if p.check() != nil {
+		return nil
+	}
+	var features []Feature
+	for id, c := range p.sourceColumns() {
+		index := p.index[id]
+		features = append(features, Feature{index, c.kind, c.number, c.name, c.position, widen(p.filled[index])})
+	}
+	slices.SortFunc(features, func(a, b Feature) int { return cmp.Compare(a.Index, b.Index) })
+	return features
+}
 
 // A sourceColumn is the column of the input that a feature comes from. The features of a category share one.
 type sourceColumn struct {
 	// number counts the feature columns from 0. Without columns, as in LIBSVM, it counts the indices.
-	number   int
-	name     string // from the header, or else such as "column 3" or "feature 17"
-	category bool
-	position int // among all the file's columns, from 1; 0 without columns
+	number     int
+	name       string // from the header, or else such as "column 3" or "feature 17"
+	kind       FeatureKind
+	derivation derivation // empty for the input's own columns
+	position   int        // among all the file's columns, from 1; 0 without columns
 }
 
 // sourceColumns returns the column of each feature, by id. A column that is 0 throughout has no id.
 func (p *Points) sourceColumns() []sourceColumn {
 	schema := p.Schema()
-	others := map[int]bool{schema.LabelColumn: true, schema.WeightColumn: true}
+	others := map[int]bool{schema.LabelColumn: true, schema.WeightColumn: true, schema.GroupColumn: true}
 	for _, position := range slices.Concat(schema.LabelColumns, schema.IgnoredColumns) {
 		others[position] = true
 	}
-	columns := make([]sourceColumn, len(p.index))
+	columns, sources := make([]sourceColumn, len(p.index)), map[uint64]sourceColumn{}
+	for _, d := range p.metadata.Derived {
+		sources[d.Source] = sourceColumn{}
+	}
 	for number, position, index := 0, 1, 1; index <= schema.Features; number, position = number+1, position+1 {
 		for others[position] {
 			position++
@@ -35,7 +84,10 @@ func (p *Points) sourceColumns() []sourceColumn {
 			c.name = schema.FeatureNames[number]
 		}
 		if number < len(schema.Codings) {
-			c.category, width = schema.Codings[number].Categories != nil, schema.Codings[number].Features()
+			c.kind, width = kindOf(schema.Codings[number]), schema.Codings[number].Features()
+		}
+		if _, isSource := sources[uint64(index)]; isSource {
+			sources[uint64(index)] = c
 		}
 		for end := index + width; index < end; index++ {
 			if id := p.find(uint64(index)); id >= 0 {
@@ -43,6 +95,7 @@ func (p *Points) sourceColumns() []sourceColumn {
 			}
 		}
 	}
+	p.addDerivedColumns(columns, sources)
 	first := uint64(1)
 	if p.find(0) >= 0 {
 		first = 0
@@ -54,6 +107,42 @@ func (p *Points) sourceColumns() []sourceColumn {
 		}
 	}
 	return columns
+}
+
+func kindOf(c dataset.Coding) FeatureKind {
+	switch {
+	case c.Categories != nil:
+		return CategoryFeature
+	case c.Date:
+		return TimeFeature
+	}
+	return NumberFeature
+}
+
+// addDerivedColumns describes the derived features in columns by their sources, which are given by index.
+func (p *Points) addDerivedColumns(columns []sourceColumn, sources map[uint64]sourceColumn) {
+	index := uint64(p.Schema().Features) + 1
+	for k, d := range p.metadata.Derived {
+		c := sources[d.Source]
+		c.number, c.kind, c.derivation = p.inputColumns()+k, CalendarFeature, d.Kind
+		if d.Kind == derivedGap {
+			c.kind = GapFeature
+		}
+		for range d.Kind.width() {
+			if id := p.find(index); id >= 0 {
+				columns[id] = c
+			}
+			index++
+		}
+	}
+}
+
+// fullName tells a derived column from its source.
+func (c sourceColumn) fullName() string {
+	if c.derivation == "" {
+		return c.name
+	}
+	return fmt.Sprintf("%s (%s)", c.name, c.derivation)
 }
 
 // describeColumn returns what messages call a column.

@@ -33,7 +33,13 @@ type Options struct {
 	Scale  dataset.Scale
 	// Missing says what becomes of NaN in the rows. A file may ask for medians in its dataset.Options as well.
 	Missing dataset.Missing
-	// FeatureScales, if not nil, multiply the features once they are scaled: a number for each column of the input.
+	// GapIndicators adds, for each column of numbers or times that has gaps, a column that is 1 in the rows with a gap.
+	GapIndicators bool
+	// Calendar adds, for each column of times, columns for the hour of the day, the weekday, the weekend and the season,
+	// as far as those vary. Like GapIndicators it takes effect when the rows are read, and applies to new rows too.
+	Calendar bool
+	// FeatureScales, if not nil, multiply the features once they are scaled: a number for each column of the input,
+	// and then for each added one.
 	FeatureScales []float64
 	// BlockColumns is the width of a block; 0 means pass.DefaultBlockColumns.
 	BlockColumns int

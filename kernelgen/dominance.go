@@ -52,7 +52,7 @@ func (l *loader) checkDominance() (named int) {
 	}
 	dwarfsOthers := share > dominantShare && largest > ratio*(total-largest)/float64(others)
 	switch {
-	case others == 0, column.category:
+	case others == 0, !column.kind.isMeasured():
 		return 0
 	case share > majority && countsRows(l.summaries[top].Summary, l.Len()):
 		l.warnOfColumn(column, "row_number_column",
@@ -95,7 +95,7 @@ func (l *loader) checkIdentifiers(named int) {
 		return
 	}
 	for _, c := range l.sourceColumns() {
-		if c.position != named && slices.Contains(l.identifiers, c.position) {
+		if c.kind == NumberFeature && c.position != named && slices.Contains(l.identifiers, c.position) {
 			l.warnOfColumn(c, "identifier_column", "seems to hold IDs or row numbers: unless it means something,")
 		}
 	}

@@ -43,9 +43,10 @@ func (f filling) fill(b, buffer *dataset.Batch) *dataset.Batch {
 	return buffer
 }
 
-// prepareNew treats new rows as the points were: it fills their gaps, and ranks them if the scaling asks for that.
+// prepareNew treats new rows as the points were: it adds the derived features, fills the gaps, and ranks the
+// values if the scaling asks for that.
 func (p *Points) prepareNew(b, buffer *dataset.Batch) *dataset.Batch {
-	b = p.metadata.fill(b, buffer)
+	b = p.metadata.fill(p.metadata.derive(b), buffer)
 	if p.metadata.Ranks == nil {
 		return b
 	}
@@ -70,9 +71,35 @@ func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batc
 	})
 }
 
-// fillGaps finds the medians, and loads the entries again if they had gaps.
-func (l *loader) fillGaps(ctx context.Context) error {
-	if err := l.findMedians(ctx); err != nil || !l.gaps {
+// mostListedGaps bounds the memory of the rows that Feature.Filled lists.
+const mostListedGaps = 1 << 20
+
+// noteGaps lists the gaps of rows that are about to be added.
+func (l *loader) noteGaps(b *dataset.Batch) {
+	if l.missing == "" || !slices.ContainsFunc(b.Value, math.IsNaN) {
+		return
+	}
+	if l.filled == nil {
+		l.filled = map[uint64][]int32{}
+	}
+	for i := range b.Rows() {
+		for e := b.Start[i]; e < b.Start[i+1]; e++ {
+			if index := b.Index[e]; math.IsNaN(b.Value[e]) && (l.gaps < mostListedGaps || l.filled[index] == nil) {
+				l.filled[index] = append(l.filled[index], int32(l.Len()+i))
+				l.gaps++
+			}
+		}
+	}
+}
+
+// complete finds the medians and the derived columns, and loads the entries again if those change them.
+func (l *loader) complete(ctx context.Context) error {
+	if l.missing != "" {
+		if err := l.findMedians(ctx); err != nil {
+			return err
+		}
+	}
+	if err := l.chooseDerived(ctx); err != nil || l.filled == nil && l.metadata.Derived == nil {
 		return err
 	}
 	old, oldIndex := l.table, l.index
@@ -85,7 +112,7 @@ func (l *loader) fillGaps(ctx context.Context) error {
 		for _, id := range r.ID {
 			b.Index = append(b.Index, oldIndex[id])
 		}
-		return l.addEntries(ctx, l.metadata.fill(&b, &buffer))
+		return l.addEntries(ctx, l.metadata.fill(l.metadata.derive(&b), &buffer))
 	})
 }
 
@@ -94,11 +121,11 @@ func (l *loader) findMedians(ctx context.Context) error {
 	var numeric []int
 	sources := l.sourceColumns()
 	for id, c := range sources {
-		if !c.category {
+		if c.kind.isMeasured() {
 			numeric = append(numeric, id)
 		}
 	}
-	medians, err := l.table.Medians(ctx, numeric, l.gaps) // without gaps they may never be used, so a sample will do
+	medians, err := l.table.Medians(ctx, numeric, l.filled != nil) // without gaps they may never be used, so a sample will do
 	if err != nil {
 		return err
 	}

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"slices"
 
 	"github.com/zeebo/xxh3"
@@ -21,19 +20,21 @@ import (
 // loader takes rows into Points, and hashes their numbers and labels. The file's format does not enter the hash.
 type loader struct {
 	*Points
-	entries, values *xxh3.Hasher
-	reserved        int64
-	lastLine        int
-	buffer          sparse.Rows
-	summaries       []sparse.Summary // by id, once finished
-	missing         dataset.Missing
-	gaps            bool  // whether an entry is NaN
-	identifiers     []int // as in the Schema
+	entries, values         *xxh3.Hasher
+	reserved                int64
+	lastLine                int
+	buffer                  sparse.Rows
+	summaries               []sparse.Summary // by id, once finished
+	missing                 dataset.Missing
+	gaps                    int   // listed in filled
+	gapIndicators, calendar bool  // as in Options
+	identifiers             []int // as in the Schema
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone), FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
+	l.gapIndicators, l.calendar = o.GapIndicators, o.Calendar
 	schema := in.Schema()
 	fills := cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian
 	if fills && schema.Features > 0 && !o.Kernel.function().Precomputed {
@@ -48,7 +49,13 @@ func (l *loader) add(ctx context.Context, b *dataset.Batch) error {
 	if len(l.weights) > 0 && len(l.weights) != l.Len()+b.Rows() {
 		return fmt.Errorf("%s: some batches have Weights and others have none", l.Name())
 	}
-	l.gaps = l.gaps || l.missing != "" && slices.ContainsFunc(b.Value, math.IsNaN)
+	for _, group := range b.Groups {
+		l.groups = append(l.groups, int32(group))
+	}
+	if len(l.groups) > 0 && len(l.groups) != l.Len()+b.Rows() {
+		return fmt.Errorf("%s: some batches have Groups and others have none", l.Name())
+	}
+	l.noteGaps(b)
 	return l.addEntries(ctx, b)
 }
 
@@ -67,7 +74,7 @@ func (l *loader) addEntries(ctx context.Context, b *dataset.Batch) error {
 	}
 	// These tables grow by appending, so for a moment they are there twice.
 	const step = 1 << 20 // reserved ahead, so that most batches need no reservation
-	need := 2*int64(8*len(l.table.Starts)+8*len(l.weights)+len(l.labels)+16*len(l.metadata.LineJumps)) +
+	need := 2*int64(8*len(l.table.Starts)+8*len(l.weights)+4*len(l.groups)+4*l.gaps+len(l.labels)+16*len(l.metadata.LineJumps)) +
 		featureBytes*int64(len(l.index))
 	if more := need - l.reserved; more > 0 {
 		l.reserved += more + step
@@ -95,23 +102,21 @@ func (l *loader) load(ctx context.Context, in Rows, add func(context.Context, *d
 	schema := in.Schema()
 	l.identifiers, schema.Identifiers, schema.Missing = schema.Identifiers, nil, l.missing
 	l.metadata.Schema = schema
-	if l.missing != "" {
-		if err := l.fillGaps(ctx); err != nil {
-			return err
-		}
+	if err := l.complete(ctx); err != nil {
+		return err
 	}
-	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.table.Starts), l.labels, tall.Bytes(l.weights)} {
+	for _, part := range [][]byte{tall.Bytes(l.index), tall.Bytes(l.table.Starts), l.labels, tall.Bytes(l.weights), tall.Bytes(l.groups)} {
 		_, _ = l.entries.Write(part)
 	}
 	// A store with other categories or medians would misread new rows.
 	for _, c := range schema.Codings {
-		_, _ = fmt.Fprintf(l.entries, "%q%t", c.Categories, c.Date)
+		_, _ = fmt.Fprintf(l.entries, "%q%t%s", c.Categories, c.Date, c.Unit)
 	}
-	if l.gaps {
+	if l.filled != nil {
 		_, _ = fmt.Fprint(l.entries, l.metadata.Medians, l.metadata.Unused)
 	}
 	l.metadata.Hash = fmt.Sprintf("%016x%016x", l.entries.Sum64(), l.values.Sum64())
-	l.metadata.Dimension = uint64(max(schema.Features, 1))
+	l.metadata.Dimension = uint64(max(schema.Features+l.metadata.derivedFeatures(), 1))
 	for _, index := range l.index {
 		l.metadata.Dimension = max(l.metadata.Dimension, index)
 	}

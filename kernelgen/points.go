@@ -27,9 +27,11 @@ type Points struct {
 	space *pass.Workspace
 
 	table    sparse.Table
-	labels   []byte    // each label has its length in front
-	weights  []float64 // of the rows, or nil
-	order    []int32   // the row at each place of the kernel matrix; nil for the file's order
+	labels   []byte             // each label has its length in front
+	weights  []float64          // of the rows, or nil
+	groups   []int32            // likewise
+	filled   map[uint64][]int32 // by index: the rows that had a gap; known only after loading
+	order    []int32            // the row at each place of the kernel matrix; nil for the file's order
 	file     *os.File
 	unusable error // why the entries cannot be read, if they cannot
 	releases []func()
@@ -52,7 +54,8 @@ type metadata struct {
 	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
 	Tolerance     float64        `json:"tolerance,omitempty"` // of the entries that ordered points treat as 0
 	filling
-	Ranks sparse.Ranks `json:"ranks,omitempty"`
+	Derived []derivedColumn `json:"derived,omitempty"`
+	Ranks   sparse.Ranks    `json:"ranks,omitempty"`
 	// Unranked says that the entries are kept as they came, and ranked as they are read.
 	Unranked bool `json:"unranked,omitempty"`
 }
@@ -170,6 +173,16 @@ func (p *Points) Labels() []string {
 // Weights returns each row's weight, or nil if the rows came without.
 func (p *Points) Weights() []float64 { return slices.Clone(p.orZero().weights) }
 
+// Groups returns each row's group, or nil if the rows came without.
+func (p *Points) Groups() []int { return widen(p.orZero().groups) }
+
+func widen(numbers []int32) (wide []int) {
+	for _, n := range numbers {
+		wide = append(wide, int(n))
+	}
+	return wide
+}
+
 // UseFunc gives points that were read from a file their caller's kernel again. Files record only its name.
 func (p *Points) UseFunc(f func(x, y []float64) float64) {
 	p = p.orZero()
@@ -250,6 +263,6 @@ func (p *Points) LabelsOnly() *Points {
 	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
 	q.table.Starts, q.labels, q.unusable = make([]int64, len(p.table.Starts)), p.labels, errLabelsOnly
-	q.weights, q.metadata.Tolerance = p.weights, 0
+	q.weights, q.groups, q.metadata.Tolerance = p.weights, p.groups, 0
 	return q
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -21,11 +22,16 @@ import (
 const PointsFile = "points.bin"
 
 // pointsVersion is the newest format that can be read.
-const pointsVersion = 2
+const pointsVersion = 3
 
-// formatVersion is 2 only for points that a reader of version 1 would get wrong.
+// formatVersion is the first version whose readers get the points right.
 func (p *Points) formatVersion() int {
 	schema := p.Schema()
+	isTyped := func(c dataset.Coding) bool { return c.Declared || c.Unit != "" }
+	if p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
+		slices.ContainsFunc(schema.Codings, isTyped) || slices.ContainsFunc(schema.LabelCodings, isTyped) {
+		return 3
+	}
 	if schema.Codings != nil || schema.LabelNames != nil || schema.WeightColumn != 0 || p.weights != nil ||
 		p.metadata.Unused != nil || p.order != nil || p.metadata.Ranks != nil {
 		return 2
@@ -42,6 +48,7 @@ type pointsHeader struct {
 	LabelBytes    int64 `json:"label_bytes"`
 	Weights       int64 `json:"weights,omitempty"`
 	Ordered       bool  `json:"ordered,omitempty"`
+	Grouped       bool  `json:"grouped,omitempty"`
 	metadata
 }
 
@@ -55,7 +62,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 	}
 	h := pointsHeader{
 		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.table.Entries(), int64(len(p.labels)),
-		int64(len(p.weights)), p.order != nil, p.metadata,
+		int64(len(p.weights)), p.order != nil, p.groups != nil, p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
@@ -72,7 +79,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 func (p *Points) tables() [][]byte {
 	return [][]byte{
 		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.table.Starts), p.labels,
-		tall.Bytes(p.weights), tall.Bytes(p.order),
+		tall.Bytes(p.weights), tall.Bytes(p.order), tall.Bytes(p.groups),
 	}
 }
 
@@ -115,6 +122,9 @@ func (p *Points) decode(ctx context.Context) error {
 	if h.Ordered {
 		tables += 4 * h.Rows
 	}
+	if h.Grouped {
+		tables += 4 * h.Rows
+	}
 	if slices.Min(counts) < 0 || slices.Max(counts) > size || int64(len(line))+tables+sparse.EntryBytes*h.Entries != size ||
 		h.Weights != 0 && h.Weights != h.Rows {
 		return errNotPoints
@@ -127,6 +137,9 @@ func (p *Points) decode(ctx context.Context) error {
 	if h.Ordered {
 		p.order = make([]int32, h.Rows)
 	}
+	if h.Grouped {
+		p.groups = make([]int32, h.Rows)
+	}
 	if h.Weights > 0 {
 		p.weights = make([]float64, h.Weights)
 	}
@@ -138,7 +151,8 @@ func (p *Points) decode(ctx context.Context) error {
 	finite := func(x []float64) bool { return linalg.Finite(linalg.Shape(x, 1, len(x))) }
 	if p.table.Starts[0] != 0 || p.table.Starts[h.Rows] != h.Entries || !slices.IsSorted(p.table.Starts) ||
 		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) ||
-		h.Ordered && tall.Invert(p.order) == nil {
+		h.Ordered && tall.Invert(p.order) == nil || h.Grouped && slices.Min(p.groups) < 0 ||
+		slices.ContainsFunc(h.Derived, func(d derivedColumn) bool { return d.Kind.width() == 0 }) {
 		return errNotPoints
 	}
 	index := p.index

@@ -48,7 +48,7 @@ func (*matrixRows) Name() string { return matrixName }
 
 func (m *matrixRows) Schema() dataset.Schema {
 	_, d := m.x.Dims()
-	return dataset.Schema{Format: "npy", Columns: d, Features: d}
+	return dataset.Schema{Format: "npy", Revision: dataset.Revision, Columns: d, Features: d}
 }
 
 func (m *matrixRows) Next() (*dataset.Batch, error) {
@@ -163,6 +163,9 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	}
 	if len(b.Weights) > 0 && len(b.Weights) != n || slices.ContainsFunc(b.Weights, badWeight) {
 		return nil, errors.New("its Weights must be none, or a finite number from 0 up for each row")
+	}
+	if len(b.Groups) > 0 && (len(b.Groups) != n || slices.Min(b.Groups) < 0 || slices.Max(b.Groups) > math.MaxInt32) {
+		return nil, errors.New("its Groups must be none, or a number from 0 to 2³¹−1 for each row")
 	}
 	if b.Start[0] != 0 || !slices.IsSorted(b.Start) || b.Start[n] != len(b.Index) || len(b.Index) != len(b.Value) {
 		return nil, errors.New("its Start must rise from 0 to the length of both Index and Value")

@@ -31,7 +31,7 @@ func (l *loader) fitScaling(ctx context.Context) error {
 	spread := 0.0
 	var columns []sourceColumn
 	scales := l.metadata.FeatureScales
-	if l.Schema().Codings != nil || scales != nil {
+	if l.Schema().Codings != nil || l.metadata.Derived != nil || scales != nil {
 		columns = l.sourceColumns()
 	}
 	if scales != nil && len(scales) != l.columnCount() {
@@ -44,7 +44,7 @@ func (l *loader) fitScaling(ctx context.Context) error {
 				l.metadata.File, l.index[id], max(-s.Min, s.Max))
 		}
 		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
-		if columns != nil && columns[id].category { // scaling would give a rare category a huge value
+		if columns != nil && !columns[id].kind.isMeasured() { // a rare category would get a huge value, and a cycle be bent
 			l.factor[id], l.origin[id] = 1, 0
 		}
 		if scales != nil {
@@ -139,12 +139,17 @@ func (p *Points) ColumnNames(most int) []string {
 	}
 	names := make([]string, p.columnCount())
 	for _, c := range p.sourceColumns() {
-		names[c.number] = c.name
+		names[c.number] = c.fullName()
 	}
 	return names
 }
 
 // columnCount is the number of columns of features. A category is one.
 func (p *Points) columnCount() int {
-	return cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32)))
+	return p.inputColumns() + len(p.metadata.Derived)
+}
+
+// inputColumns is columnCount without the derived columns.
+func (p *Points) inputColumns() int {
+	return cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32))-p.metadata.derivedFeatures())
 }

@@ -21,7 +21,7 @@ import (
 type inputFlags struct{ dataset.Options }
 
 var inputFlagNames = []string{
-	"label-column", "ignore-columns", "categorical", "missing", "weight-column", "labels",
+	"label-column", "ignore-columns", "categorical", "missing", "weight-column", "group-column", "labels",
 	"format", "sheet", "header", "delimiter", "decimal", "date-order", "encoding",
 }
 
@@ -36,6 +36,7 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 	f.StringArrayVar(&in.LabelColumns, "label-column", nil,
 		"the `columns` of labels, by name or number from 1, or last or none")
 	f.StringVar(&in.WeightColumn, "weight-column", "", "the `column` of row weights, which is no feature")
+	f.StringVar(&in.GroupColumn, "group-column", "", "the `column` that names each row's group, which is no feature")
 	f.StringSliceVar(&in.Categorical, "categorical", nil, "`columns` whose numbers are categories; words always are")
 	f.StringVar((*string)(&in.Missing), "missing", "",
 		"what becomes of gaps, error or median (default error; for new rows, as in training)")
@@ -76,6 +77,7 @@ type kernelFlags struct {
 
 var kernelFlagNames = []string{
 	"kernel", "scale", "feature-scales", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "order", "tolerance", "block-columns",
+	"gap-indicators", "calendar",
 }
 
 func (k *kernelFlags) add(cmd *cobra.Command) {
@@ -93,6 +95,8 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1), standard, or rank for skewed ones")
 	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil,
 		"then multiply each column of features by one of these `numbers`")
+	f.BoolVar(&k.GapIndicators, "gap-indicators", false, "add a 0/1 feature for each numeric column that has gaps")
+	f.BoolVar(&k.Calendar, "calendar", false, "add the hour, weekday and season of each column of times, where they vary")
 	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
 		"none; locality to skip the tiles between far rows; or auto where that pays, as fit --exact does")
 	offer(cmd, "order", kernelgen.OrderNone, kernelgen.OrderLocality, kernelgen.OrderAuto)
@@ -128,7 +132,7 @@ func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 
 // checkAgainst refuses flags that contradict a store, whose matrix is fixed.
 func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.Source) error {
-	if name := firstGiven(cmd, inputFlagNames...); name != "" {
+	if name := firstGiven(cmd, append(inputFlagNames, "gap-indicators", "calendar")...); name != "" {
 		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel",
 			name, path))
 	}

@@ -61,6 +61,17 @@ func isFolder(path string) bool {
 	return err == nil && info.IsDir()
 }
 
+// holdsParts reports whether a folder is a table in several Parquet files, and so is no store.
+func holdsParts(folder string) bool {
+	entries, _ := os.ReadDir(folder) // opening it as a store tells of any error
+	isPart := func(e os.DirEntry) bool {
+		name := e.Name()
+		return strings.HasSuffix(name, ".parquet") || strings.HasPrefix(name, "part") || e.IsDir() && strings.Contains(name, "=")
+	}
+	isManifest := func(e os.DirEntry) bool { return e.Name() == "manifest.json" }
+	return slices.ContainsFunc(entries, isPart) && !slices.ContainsFunc(entries, isManifest)
+}
+
 // baseName turns mnist.libsvm.xz and mnist.kernel/ into mnist.
 func baseName(path string) string {
 	if path == "-" {
@@ -84,7 +95,7 @@ func baseName(path string) string {
 
 // openMatrix opens a store or reads a data file. The caller checks the job against it, calls moveToStore, and closes it.
 func (a *app) openMatrix(cmd *cobra.Command, f *sourceFlags, path string) (*source, error) {
-	if isFolder(path) {
+	if isFolder(path) && !holdsParts(path) {
 		return a.openStore(cmd, f, path)
 	}
 	if store, err := block.Open(f.store); f.store != "" && err == nil && !cmd.Flags().Changed("order") {

@@ -59,6 +59,8 @@ var (
 var (
 	Scale         = Option{Field: "kernelgen.Options.Scale", Flag: "scale"}
 	FeatureScales = Option{Field: "kernelgen.Options.FeatureScales", Flag: "feature-scales"}
+	GapIndicators = Option{Field: "kernelgen.Options.GapIndicators", Flag: "gap-indicators"}
+	Calendar      = Option{Field: "kernelgen.Options.Calendar", Flag: "calendar"}
 	Order         = Option{Field: "kernelgen.Options.Order", Flag: "order"}
 	Tolerance     = Option{Field: "kernelgen.Options.Tolerance", Flag: "tolerance"}
 	BlockColumns  = Option{Field: "kernelgen.Options.BlockColumns", Flag: "block-columns"}

@@ -37,6 +37,9 @@ func parseAmount(text []byte) (amount, bool) {
 	if len(text) > longest {
 		return amount{}, false
 	}
+	if allDigits(text) {
+		return amount{digits: text}, true
+	}
 	at := amountPattern.FindSubmatchIndex(text)
 	if at == nil {
 		if m := noMoney.FindSubmatch(text); m != nil {
@@ -140,6 +143,19 @@ func (n notation) read(text []byte, unit string) (float64, bool) {
 	}
 	a, ok := parseAmount(text)
 	if !ok || !sameUnit(a.unit, unit) && (a.unit != "" || multiplies(unit)) {
+		return 0, false
+	}
+	return a.value(n)
+}
+
+// readNew is read for new rows, which may have a sign of money that training lacked: a spreadsheet exports its numbers
+// as it shows them.
+func (n notation) readNew(text []byte, unit string) (float64, bool) {
+	if v, ok := n.read(text, unit); ok || unit != "" {
+		return v, ok
+	}
+	a, ok := parseAmount(text)
+	if !ok || !currency.MatchString(a.unit) {
 		return 0, false
 	}
 	return a.value(n)

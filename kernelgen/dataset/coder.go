@@ -161,10 +161,8 @@ func (t *table) number(text []byte, j int, unit string) (v float64, usual bool, 
 	if word := truthWord(text); !ok && word != "" && t.truths[j] {
 		v, ok = float64(truthValue(word)), true
 	}
-	if !ok && unit == "" && t.in.Schema != nil { // a spreadsheet exports its numbers as it shows them
-		if a, isAmount := parseAmount(text); isAmount && currency.MatchString(a.unit) {
-			v, ok = a.value(t.notation)
-		}
+	if !ok && t.in.Schema != nil {
+		v, ok = t.notation.readNew(text, unit)
 	}
 	switch {
 	case !ok:
@@ -206,8 +204,8 @@ func (t *table) report(found tally) {
 				"as none of the known ones", t.title(f.column), counted(s.count, "row"), quote(s.cell), s.line)
 		case unusualNumber:
 			v, _, _ := t.number([]byte(s.cell), f.column, "")
-			t.in.notice("amount_columns", "%s has %s such as %s on line %d, which is read as %g", t.title(f.column),
-				counted(s.count, "cell"), quote(s.cell), s.line, v)
+			t.in.notice("amount_columns", "%s on line %d is read as %g; %s has %s of that kind", quote(s.cell), s.line, v,
+				t.title(f.column), counted(s.count, "cell"))
 		case onlyGaps:
 			t.in.warn("row_of_gaps", "every feature is a gap in %s, first on line %d; remove such rows unless they are data",
 				counted(s.count, "row"), s.line)

@@ -147,7 +147,7 @@ func (r *Reader) start(src io.Reader) (err error) {
 	if r.rows, r.schema, err = in.openSource(src); err != nil {
 		return err
 	}
-	r.schema.Revision = revision
+	r.schema.Revision = Revision
 	if in.Schema != nil {
 		r.schema.Revision = in.Schema.Revision
 	}

@@ -1,6 +1,7 @@
 package dataset
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,7 +28,7 @@ type labelCoder struct {
 	title    string
 	notation notation
 	chosen   bool
-	numeric  bool       // every label of that batch is a number
+	numeric  bool       // the labels of that batch are numbers
 	classes  lookalikes // nil once there is nothing more to warn of
 }
 
@@ -124,21 +125,13 @@ func (c *labelCoder) choose(labels []string) {
 		}
 		texts, different[label] = append(texts, value.Text), true
 	}
-	var agreed agreement
-	if c.notation.mark != 0 {
-		if own, _ := markOfAmounts(texts); !c.notation.sure && own != 0 {
-			c.notation = notation{mark: own, sure: true}
-		}
-		for _, text := range texts {
-			agreed.add(text, c.notation)
-		}
-	}
+	agreed := c.survey(texts)
 	unit, numeric := agreed.result()
 	// Labels such as "5 stars", or strings of digits, are classes unless they vary as measurements do.
 	varied := isVaried(len(different), agreed.count)
 	switch {
 	case c.in.Schema != nil:
-		c.numeric = !c.Declared && (numeric && unit == "" || c.Unit != "")
+		c.numeric = !c.Declared && (c.Unit != "" || numeric && (unit == "" || currency.MatchString(unit) && varied))
 	case declared == cell.Category, declared == cell.Text && !(numeric && varied):
 		c.Declared = true
 	case numeric && (varied || amount{unit: unit}.surelyNumber() || unit == durationUnit && agreed.notClocks):
@@ -146,7 +139,34 @@ func (c *labelCoder) choose(labels []string) {
 			c.in.notice("amount_columns", "%s: %s", describeUnit(unit), c.title)
 		}
 	}
-	c.notation.sure = c.notation.given || c.notation.sure && c.numeric // 1,100 beside 3,7 is two labels
+}
+
+// survey settles the notation of some labels, and returns their agreement if most of them have digits.
+func (c *labelCoder) survey(texts [][]byte) (agreed agreement) {
+	n := &c.notation
+	if n.mark == 0 {
+		return agreed
+	}
+	if own, _ := markOfAmounts(texts); !n.sure && own != 0 {
+		*n = notation{mark: own, sure: true}
+	}
+	words := 0
+	for _, text := range texts {
+		if _, ok := n.parse(text); !ok && isNumericLabel(text) && !n.given {
+			n.sure = false // 1,100 beside 3,7 is two labels, and 3.893 beside 2.5 is a fraction
+		}
+	}
+	for _, text := range texts {
+		if bytes.ContainsAny(text, "0123456789") {
+			agreed.add(text, *n)
+		} else if !isNumberGap(text) {
+			words++
+		}
+	}
+	if words >= agreed.count {
+		return agreement{}
+	}
+	return agreed
 }
 
 // read returns one label in its usual spelling.
@@ -177,10 +197,13 @@ func (c *labelCoder) read(label string) (string, error) {
 }
 
 func (c *labelCoder) number(text []byte) (float64, bool) {
+	if c.numeric && c.in.Schema != nil {
+		return c.notation.readNew(text, c.Unit)
+	}
 	if c.numeric {
 		return c.notation.read(text, c.Unit)
 	}
-	if c.notation.mark == '.' && !c.notation.given && !slices.Contains(text, '.') {
+	if c.notation.mark == '.' && !c.notation.sure && !slices.Contains(text, '.') {
 		return 0, false // 1,234,567 may be three labels
 	}
 	return c.notation.parse(text)

@@ -124,9 +124,9 @@ func (o Options) check() (settings, error) {
 	if s.DateOrder = strings.ToLower(o.DateOrder); !slices.Contains([]string{"", dayFirst, monthFirst}, s.DateOrder) {
 		return s, errUnknown(problem.DateOrder, o.DateOrder, "dmy or mdy")
 	}
-	if o.Schema != nil && o.Schema.Revision > revision {
+	if o.Schema != nil && o.Schema.Revision > Revision {
 		return s, fmt.Errorf("the schema has the revision %d, and this nysstream reads up to %d: upgrade nysstream",
-			o.Schema.Revision, revision)
+			o.Schema.Revision, Revision)
 	}
 	if err := o.Missing.Validate(); err != nil {
 		return s, err

@@ -37,8 +37,8 @@ type Schema struct {
 	Identifiers []int `json:"-"`
 }
 
-// revision is the Schema.Revision of today's rules.
-const revision = 1
+// Revision is the Schema.Revision of the rules by which training files are read today.
+const Revision = 1
 
 // originalRules reports whether new rows are read for a training file of revision 0.
 func (s settings) originalRules() bool { return s.Schema != nil && s.Schema.Revision == 0 }

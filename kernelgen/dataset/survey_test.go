@@ -62,7 +62,7 @@ func TestMixedTables(t *testing.T) {
 	})
 	checkErrors(t, []example{
 		{"stray word", "a,b\n1,2\n3,x\n4,5\n", median, `line 3: "x" in column 2…Options.Categorical=2`},
-		{"money", "a,b\n1,$2\n3,$4\n", median, `line 2: "$2"`},
+		{"two currencies", "a,b\n1,$2\n3,$4\n5,€6\n", median, `line 4: "€6"…amounts in "$"`},
 		{"infinity", "a,b\n1,2\n3,inf\n", median, `line 3: "inf"`},
 		{"gap among words", "a,b\n1,x\n3,?\n", Options{}, "line 3: …Options.Missing=median"},
 		{"day or month", "a,b\n1,01/02/2024\n", Options{}, "line 2: …Options.DateOrder=dmy"},

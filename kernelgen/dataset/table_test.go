@@ -124,7 +124,7 @@ func TestPredictionFollowsTraining(t *testing.T) {
 	if len(notices) != 1 || notices[0] != notice {
 		t.Errorf("got the notices %q", notices)
 	}
-	const stored = `{"format":"table","columns":4,"features":2,"feature_names":["a","b"],"label_name":"pet",` +
+	const stored = `{"format":"table","revision":1,"columns":4,"features":2,"feature_names":["a","b"],"label_name":"pet",` +
 		`"label_column":3,"ignored_columns":[1]}`
 	if got, err := json.Marshal(r.Schema()); err != nil || string(got) != stored {
 		t.Fatalf("got the schema %s, %v", got, err)

@@ -112,9 +112,9 @@ func spell(path, s string) string {
 
 func isSVG(path string) bool { return strings.EqualFold(filepath.Ext(path), ".svg") }
 
-// plain makes s one line of characters that XML allows, and cuts out its middle if it is wider than room.
-func plain(s string, style text.Style, room vg.Length) string {
-	runes := []rune(strings.Map(func(r rune) rune {
+// printable makes s one line of characters that XML allows.
+func printable(s string) string {
+	return strings.Map(func(r rune) rune {
 		switch {
 		case unicode.IsSpace(r):
 			return ' '
@@ -122,7 +122,12 @@ func plain(s string, style text.Style, room vg.Length) string {
 			return r
 		}
 		return '?'
-	}, strings.ToValidUTF8(s, "?")))
+	}, strings.ToValidUTF8(s, "?"))
+}
+
+// plain makes s printable, and cuts out its middle if it is wider than room.
+func plain(s string, style text.Style, room vg.Length) string {
+	runes := []rune(printable(s))
 	const longest = 300
 	if len(runes) <= longest && style.Width(string(runes)) <= room {
 		return string(runes)

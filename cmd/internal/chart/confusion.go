@@ -32,7 +32,7 @@ func Confusion(ctx context.Context, path, title string, classes []string, truth,
 	p, n := newPlot(), float64(len(shown))
 	var across, down []plot.Tick
 	for i, class := range shown {
-		name := spell(path, fmt.Sprintf("%.12s", classes[class]))
+		name := printable(spell(path, fmt.Sprintf("%.12s", classes[class])))
 		across, down = append(across, plot.Tick{Value: float64(i), Label: name}), append(down,
 			plot.Tick{Value: n - 1 - float64(i), Label: name})
 	}

@@ -22,6 +22,10 @@ Kept = dict[str, NDArray[np.uint8]]  # a folder's files, which pickle as arrays
 
 _LARGEST_IN_MEMORY = 64 << 20
 
+# The marks by which the command knows a category, such as "02134" or "NA", and a gap. See its package dataset/internal/cell.
+_CATEGORY = "\x1ec"
+_GAP = "\x1egNA"
+
 
 def is_path(X: Data) -> bool:
     return isinstance(X, (str, os.PathLike))
@@ -83,10 +87,19 @@ def _write_table(path: Path, frame: Data) -> Path:
             columns[name] = column.mask(column.isna(), np.nan).to_numpy(np.float64, na_value=np.nan)
         elif kind == "duration":
             columns[name] = pd.to_timedelta(column).dt.total_seconds().to_numpy()
-        else:  # a row of blanks would be skipped
-            columns[name] = column.astype(str).mask(lambda text: text.str.strip() == "").mask(column.isna()).to_numpy()
-    pd.DataFrame(columns).to_csv(path, index=False, na_rep="NA", quoting=csv.QUOTE_NONNUMERIC)
+        else:
+            columns[name] = _as_text(column, declare=kind == "category")
+    pd.DataFrame(columns).to_csv(path, index=False, na_rep=_GAP, quoting=csv.QUOTE_NONNUMERIC)
     return path
+
+
+def _as_text(column: Data, declare: bool) -> list[str]:
+    """Blank text is a gap. Numbers are not declared, so that 7 and 7.0 are one category."""
+    values = zip(column.tolist(), column.astype(str).tolist(), column.isna().tolist())
+    return [
+        _GAP if gap or not text.strip() else _CATEGORY + text.strip() if declare and isinstance(value, str) else text
+        for value, text, gap in values
+    ]
 
 
 def _header(frame: Data) -> list[str]:

@@ -12,7 +12,8 @@ import (
 // Limits far above what tables hold, so that a small file cannot ask for much memory or time.
 const (
 	MaxColumns = 1 << 22
-	MaxLength  = 1 << 20 // bytes of one cell
+	MaxLength  = 1 << 20   // bytes of one cell
+	maxText    = 128 << 20 // bytes of a row
 
 	columnBytes = 400 // a column's name, role and profile, and its cells in the rows that the layout is told from
 	rowCopies   = 16  // of a row's text, on its way to becoming numbers
@@ -37,8 +38,11 @@ func CheckColumns(n int, memory int64) error {
 	return nil
 }
 
-// CheckText refuses a row whose text of n bytes is too long for the memory.
+// CheckText refuses a row whose text of n bytes is past the limit, or too long for the memory.
 func CheckText(n, memory int64) error {
+	if n > maxText {
+		return problem.New("text_too_long", "a row has more than the limit of 128 MiB of text; remove its long columns")
+	}
 	if n > memory/rowCopies {
 		return problem.New("memory_limit", "a row with %d bytes of text or more is too long for the memory allowed; raise %s",
 			n, problem.ReadMemory)
