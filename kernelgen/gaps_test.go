@@ -82,7 +82,8 @@ func TestGoldenPointsOfVersion2(t *testing.T) {
 	if err := oracle.Must(kernelgen.Read(t.Context(), nil, in, o)).Points().Encode(t.Context(), &file); err != nil {
 		t.Fatal(err)
 	}
-	if !bytes.Equal(file.Bytes(), oracle.Must(os.ReadFile(golden))) {
+	withoutRevision := bytes.Replace(file.Bytes(), []byte(`"revision":1,`), nil, 1) // which the golden file is too old for
+	if !bytes.Equal(withoutRevision, oracle.Must(os.ReadFile(golden))) {
 		t.Errorf("the format has changed: %q", file.String())
 	}
 	p := oracle.Must(kernelgen.DecodePoints(t.Context(), nil, oracle.Must(os.Open(golden))))

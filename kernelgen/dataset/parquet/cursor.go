@@ -16,7 +16,7 @@ type budget struct{ used, limit int64 }
 
 func (b *budget) take(bytes int64) error {
 	if b.used += bytes; b.used > b.limit {
-		return problem.New("memory_limit", "a page of each Parquet column takes %d MiB or more, which is over half the "+
+		return problem.New("out_of_memory", "a page of each Parquet column takes %d MiB or more, which is over half the "+
 			"memory allowed; raise %s, or write the file with smaller row groups", b.used>>20, problem.ReadMemory)
 	}
 	return nil

@@ -43,7 +43,7 @@ func openFile(file *io.SectionReader, memory int64) (*parquet.File, error) {
 		growth     = 16  // of a footer's bytes as they are decoded
 		entryBytes = 500 // of a column, a row group, or a column in a row group
 	)
-	errLong := problem.New("memory_limit", "the Parquet footer is too long for the memory allowed; raise %s", problem.ReadMemory)
+	errLong := problem.New("out_of_memory", "the Parquet footer is too long for the memory allowed; raise %s", problem.ReadMemory)
 	var tail [8]byte
 	if _, err := file.ReadAt(tail[:], file.Size()-8); err != nil || string(tail[4:]) != "PAR1" {
 		return nil, damaged(errors.New("it has no footer"))

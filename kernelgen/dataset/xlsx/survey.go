@@ -81,7 +81,7 @@ func isXML(name string) bool {
 // take adds to the memory that the library will hold.
 func (s *survey) take(bytes float64) error {
 	if s.need += bytes; s.need > 0.75*float64(s.memory) {
-		return problem.New("memory_limit", "the workbook takes %.0f MiB or more unpacked, which is too much for the memory "+
+		return problem.New("out_of_memory", "the workbook takes %.0f MiB or more unpacked, which is too much for the memory "+
 			"allowed; save the sheet as CSV, or raise %s", s.need/(1<<20), problem.ReadMemory)
 	}
 	return nil

@@ -32,7 +32,7 @@ func CheckColumns(n int, memory int64) error {
 		return problem.New("too_many_columns", "a row has more than the limit of %d columns; correct it, or save the "+
 			"data as LIBSVM or .npy", MaxColumns)
 	case int64(n)*columnBytes > memory:
-		return problem.New("memory_limit", "a row of %d columns or more is too long for the memory allowed; raise %s",
+		return problem.New("out_of_memory", "a row of %d columns or more is too long for the memory allowed; raise %s",
 			n, problem.ReadMemory)
 	}
 	return nil
@@ -44,7 +44,7 @@ func CheckText(n, memory int64) error {
 		return problem.New("text_too_long", "a row has more than the limit of 128 MiB of text; remove its long columns")
 	}
 	if n > memory/rowCopies {
-		return problem.New("memory_limit", "a row with %d bytes of text or more is too long for the memory allowed; raise %s",
+		return problem.New("out_of_memory", "a row with %d bytes of text or more is too long for the memory allowed; raise %s",
 			n, problem.ReadMemory)
 	}
 	return nil
