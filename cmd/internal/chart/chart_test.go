@@ -75,6 +75,7 @@ func TestTextStaysText(t *testing.T) {
 	if slices.ContainsFunc(texts, func(s string) bool { return len(s) > 100 }) {
 		t.Error("a long name was not cut")
 	}
+	expect(t, render(t, func(path string) error { return Confusion(t.Context(), path, "\x01", groups, x, x) }), "a?b?? c")
 	if got := spell("a.png", "δ日"); got != "δ<U+65E5>" {
 		t.Errorf("a PNG spells δ日 as %q", got)
 	}
