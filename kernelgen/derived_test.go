@@ -1,6 +1,8 @@
 package kernelgen
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -94,13 +96,25 @@ func TestDerivedFeaturesAndTheirDescription(t *testing.T) {
 	}
 }
 
+// The golden points are those of the same table.
 func TestSavedPointsDeriveTheFeaturesOfNewRows(t *testing.T) {
-	table := visits(30, 30*time.Hour)
-	f, err := os.Create(filepath.Join(t.TempDir(), PointsFile))
-	if err != nil {
+	table := strings.ReplaceAll(visits(30, 30*time.Hour), ",3,", ",$3,")
+	fresh := filepath.Join(t.TempDir(), PointsFile)
+	var content bytes.Buffer
+	if err := errors.Join(readVisits(t, table).Encode(t.Context(), &content), os.WriteFile(fresh, content.Bytes(), 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	if err := readVisits(t, table).Encode(t.Context(), f); err != nil {
+	if !bytes.HasPrefix(content.Bytes(), []byte(`{"format_version":3,`)) {
+		t.Errorf("the file starts with %.30q", content.Bytes())
+	}
+	for _, path := range []string{fresh, "../testdata/golden/points-v3.bin"} {
+		checkEachRowFindsItself(t, path, table)
+	}
+}
+
+func checkEachRowFindsItself(t *testing.T, path, table string) {
+	f, err := os.Open(path)
+	if err != nil {
 		t.Fatal(err)
 	}
 	p, err := DecodePoints(t.Context(), nil, f)

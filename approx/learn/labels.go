@@ -26,6 +26,18 @@ func (a label) compare(b label) int {
 	return cmp.Or(cmp.Compare(a.word, b.word), cmp.Compare(a.number, b.number))
 }
 
+// exactLabel is parseLabel for classes that a file declares, among which 007 is not 7.
+func exactLabel(text string) label { return label{word: text} }
+
+// placeOf looks a label up among the places of the classes.
+func placeOf(places map[label]int, text string) (place int, known bool) {
+	if place, known = places[exactLabel(text)]; known && text != "" {
+		return place, true
+	}
+	place, known = places[parseLabel(text)]
+	return place, known
+}
+
 func isFinite(v float64) bool { return math.Abs(v) <= math.MaxFloat64 }
 
 func isMultilabel(text string) bool {

@@ -43,7 +43,7 @@ func newScorer(classes []string, name string) *scorer {
 func (s *scorer) add(predicted float64, own string, line int) {
 	s.Rows++
 	l := parseLabel(own)
-	place, known := s.place[l]
+	place, known := placeOf(s.place, own)
 	if trimmed, ok := strings.CutSuffix(own, "."); ok && !known { // as the test parts of the UCI's C4.5 files have them
 		place, known = s.place[parseLabel(trimmed)]
 	}

@@ -108,7 +108,7 @@ func (t *Targets) Balanced() *Targets {
 
 // Labels returns the targets of a classification. Rows whose label is "", "NA" or the like are left out of a fit.
 func Labels(labels []string) *Targets {
-	t, err := interpret(slices.Clone(labels), Classify, "the list of labels",
+	t, err := interpret(slices.Clone(labels), Classify, false, "the list of labels",
 		func(i int) string { return fmt.Sprint("label ", i) })
 	if err != nil {
 		return &Targets{Task: Classify, err: err}
@@ -127,8 +127,10 @@ func ReadTargets(p *kernelgen.Points, task Task) (*Targets, error) {
 	var err error
 	if names := p.Schema().LabelNames; names != nil {
 		t, err = interpretSeveral(p, task, names)
+	} else if codings := p.Schema().LabelCodings; len(codings) > 0 && codings[0].Declared && task != Regress {
+		t, err = interpret(p.Labels(), cmp.Or(task, Classify), true, p.Name(), p.Where)
 	} else {
-		t, err = interpret(p.Labels(), task, p.Name(), p.Where)
+		t, err = interpret(p.Labels(), task, false, p.Name(), p.Where)
 	}
 	if err != nil || p.Weights() == nil {
 		return t, err
@@ -161,7 +163,7 @@ func interpretSeveral(p *kernelgen.Points, task Task, names []string) (*Targets,
 			values = append(values, l.number)
 		}
 	}
-	t, err := interpret(first, Regress, p.Name(), p.Where)
+	t, err := interpret(first, Regress, false, p.Name(), p.Where)
 	if err != nil {
 		return nil, err
 	}
@@ -171,10 +173,15 @@ func interpretSeveral(p *kernelgen.Points, task Task, names []string) (*Targets,
 
 // interpret turns labels into targets, and may overwrite them. For its messages, name says where they all come from, and
 // where says that of one row.
-func interpret(labels []string, task Task, name string, where func(row int) string) (*Targets, error) {
-	t, doubtful := &Targets{values: make([]float64, len(labels))}, blankMissing(labels)
+// If the file declares the labels to be classes, only "" is missing, and they are compared letter for letter.
+func interpret(labels []string, task Task, declared bool, name string, where func(row int) string) (*Targets, error) {
+	t, doubtful := &Targets{values: make([]float64, len(labels))}, -1
+	key := exactLabel
+	if !declared {
+		key, doubtful = parseLabel, blankMissing(labels)
+	}
 	for i, text := range labels {
-		if isMultilabel(text) {
+		if !declared && isMultilabel(text) {
 			return nil, errMultilabel(where(i), text)
 		}
 		if text == "" {
@@ -201,7 +208,7 @@ func interpret(labels []string, task Task, name string, where func(row int) stri
 	err := fmt.Errorf("there is no task %q: choose %s or %s", task, Classify, Regress)
 	switch t.Task {
 	case Classify:
-		err = t.readClasses(labels, name)
+		err = t.readClasses(labels, key, name)
 	case Regress:
 		err = t.readNumbers(labels, where)
 	}
@@ -223,10 +230,10 @@ func (t *Targets) readNumbers(labels []string, where func(row int) string) error
 	return nil
 }
 
-func (t *Targets) readClasses(labels []string, name string) error {
+func (t *Targets) readClasses(labels []string, key func(string) label, name string) error {
 	seen, most := map[label]bool{}, max(fewClasses, min(len(labels)/2, 100*manyClasses))
 	for _, text := range labels {
-		if l := parseLabel(text); text != "" && !seen[l] {
+		if l := key(text); text != "" && !seen[l] {
 			seen[l], t.Classes = true, append(t.Classes, strings.Clone(text))
 		}
 		if len(seen) > most {
@@ -238,10 +245,11 @@ func (t *Targets) readClasses(labels []string, name string) error {
 		return fmt.Errorf("every row of %s has the label %.40q, and a single class leaves nothing to learn: "+
 			"add rows of another class, or check where the labels come from", name, t.Classes[0])
 	}
-	slices.SortFunc(t.Classes, func(a, b string) int { return parseLabel(a).compare(parseLabel(b)) })
+	slices.SortStableFunc(t.Classes, func(a, b string) int { return parseLabel(a).compare(parseLabel(b)) })
 	place := places(t.Classes)
 	for i, text := range labels {
-		t.values[i] = float64(place[parseLabel(text)])
+		class, _ := placeOf(place, text) // any class will do for a row without a label
+		t.values[i] = float64(class)
 	}
 	return nil
 }
@@ -249,7 +257,11 @@ func (t *Targets) readClasses(labels []string, name string) error {
 func places(classes []string) map[label]int {
 	place := make(map[label]int, len(classes))
 	for i, text := range classes {
-		place[parseLabel(text)] = i
+		if _, taken := place[parseLabel(text)]; taken { // by another spelling of the same number
+			place[exactLabel(text)] = i
+		} else {
+			place[parseLabel(text)] = i
+		}
 	}
 	return place
 }

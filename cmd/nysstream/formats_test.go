@@ -128,3 +128,26 @@ func TestTriangleCase(t *testing.T) {
 	fail(t, 1, "build-kernel triangle.txt", "triangle", "--kernel precomputed")
 	succeed(t, "build-kernel triangle.txt --kernel precomputed")
 }
+
+func TestDeclaredClassesAreKept(t *testing.T) {
+	t.Chdir(t.TempDir())
+	table := "@relation r\n@attribute x real\n@attribute class {07,7,NA}\n@data\n9,?\n"
+	for i := range 30 {
+		table += fmt.Sprintf("%g,%s\n", float64(i%3)+float64(i)/1000, []string{"07", "7", "NA"}[i%3])
+	}
+	writeFile(t, "t.arff", table)
+	succeed(t, "fit t.arff --exact --alpha 0.1 --ridge 0.01")
+	got := succeed(t, "predict t.predictor t.arff")
+	if !strings.HasSuffix(got.stdout, "07\n7\nNA\n") || !strings.Contains(got.stderr, "(30 of 30)") {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestAFolderOfPartsIsData(t *testing.T) {
+	parts := repoRoot + "/testdata/formats/parts"
+	t.Chdir(t.TempDir())
+	if got := succeed(t, "build-kernel --missing median "+parts).stderr; !strings.Contains(got, "3 rows, 4 features") {
+		t.Error(got)
+	}
+	succeed(t, "approximate --missing median --method standard --columns 2 "+parts)
+}

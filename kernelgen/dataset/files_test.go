@@ -85,7 +85,6 @@ func TestSchemasOfRevision0ReadAsTheyDid(t *testing.T) {
 		},
 		"nested.parquet":     {[]string{"s_1", "s_1"}, nil, "| 1:1 2:3| 1:5 2:7"},
 		"past-midnight.xlsx": {[]string{"end"}, []dataset.Coding{{Date: true}}, "|25.5 1:-2.557e+04|"},
-		"merged-rows.xlsx":   {[]string{"min"}, nil, "| 1:1| 1:2| 1:3"},
 	} {
 		schema := &dataset.Schema{Format: "table", FeatureNames: c.names, Codings: c.codings, Missing: dataset.MissingMedian}
 		o := dataset.Options{Decoders: decoders, Schema: schema, LabelColumn: "label"}

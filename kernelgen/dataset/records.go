@@ -91,6 +91,9 @@ func usualWidth(records []record) (width int) {
 // findDelimiter takes the delimiter that leaves the most text in cells that are numbers: that tells "1,5;2,5" from
 // "1,5,2,5". Ties go to the one that text is less likely to hold.
 func (in *input) findDelimiter(sample []byte) delimiter {
+	if !in.originalRules() && isColumnOfAmounts(sample) {
+		return '\t'
+	}
 	var (
 		best      delimiter
 		bestScore int
@@ -121,6 +124,20 @@ func (in *input) findDelimiter(sample []byte) delimiter {
 		return delimiter(last[i])
 	}
 	return '\t'
+}
+
+// isColumnOfAmounts reports whether the sample is one name above cells such as 12.5 kg or $1,200, with one unit.
+func isColumnOfAmounts(sample []byte) bool {
+	name, rows, _ := bytes.Cut(sample, []byte{'\n'})
+	if bytes.ContainsAny(name, ",;|\t ") || isAmount(name) {
+		return false
+	}
+	var agreed agreement
+	for line := range bytes.Lines(rows) {
+		agreed.add(trim(line), notation{mark: '.', sure: true})
+	}
+	unit, ok := agreed.result()
+	return ok && unit != ""
 }
 
 func scoreCells(records []record, countAmounts bool) (numeric int, crowded bool) {

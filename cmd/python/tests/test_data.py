@@ -111,3 +111,17 @@ def test_classes_keep_their_names_and_order(rows):
     weighted = AutoClassifier(class_weight={"b": 0}).fit(X, names[codes])
     assert not weighted.predict_proba(X)[:, list(fitted.classes_).index("b")].any()
     assert_array_equal(weighted.predict(X)[codes != 5], names[codes][codes != 5])
+
+
+def test_strings_of_a_frame_are_kept_apart():
+    frame = pd.DataFrame({"code": ["02134", "2134", "NA", None, "?"] * 4})
+    y = np.tile(np.arange(5.0), 4)
+    assert_allclose(KernelRidge(kernel="rbf", alpha=1e-6).fit(frame, y).predict(frame), y, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", ["s", "ns"])
+def test_durations_are_seconds(unit):
+    seconds = np.arange(8.0)
+    fitted = KernelRidge(kernel="rbf").fit(pd.DataFrame({"d": seconds.astype("m8[s]").astype(f"m8[{unit}]")}), seconds)
+    want = kernel_ridge.KernelRidge(kernel="rbf").fit(seconds[:, None], seconds).predict(seconds[:, None])
+    assert_allclose(fitted.predict(pd.DataFrame({"d": seconds})), want, atol=1e-6)

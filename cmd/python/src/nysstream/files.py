@@ -22,7 +22,8 @@ Kept = dict[str, NDArray[np.uint8]]  # a folder's files, which pickle as arrays
 
 _LARGEST_IN_MEMORY = 64 << 20
 
-# The marks by which the command knows a category, such as "02134" or "NA", and a gap. See its package dataset/internal/cell.
+# The marks by which the command knows a category, such as "02134" or "NA", and a gap.
+# Its package kernelgen/dataset/internal/cell defines them.
 _CATEGORY = "\x1ec"
 _GAP = "\x1egNA"
 
