@@ -34,7 +34,7 @@ var (
 // parseAmount splits a cell into its digits and what stands around them. A plain number is an amount without a unit.
 func parseAmount(text []byte) (amount, bool) {
 	const longest = 64
-	if len(text) > longest {
+	if len(text) > longest || !bytes.ContainsAny(text, "0123456789-") {
 		return amount{}, false
 	}
 	if allDigits(text) {
@@ -109,6 +109,9 @@ var (
 // parseDuration returns seconds. Two numbers around a colon are minutes and seconds.
 func parseDuration(text []byte) (seconds float64, ok bool) {
 	const day, hour, minute = 86400, 3600, 60
+	if !bytes.ContainsAny(text, "0123456789") {
+		return 0, false
+	}
 	number := func(digits []byte) float64 {
 		v, _ := parseNumber(withPoint(digits), '.') // 0 if absent
 		return v
@@ -124,9 +127,9 @@ func parseDuration(text []byte) (seconds float64, ok bool) {
 		return day*number(m[1]) + seconds, true
 	}
 	m := spelledPattern.FindSubmatch(text)
-	// P1M is a month, and T2D or 3D is a name.
-	if m == nil || !bytes.ContainsAny(text, "0123456789") || text[0] == 'T' || text[0] == 't' ||
-		bytes.ContainsAny(text, "PDHMS") && !(text[0] == 'P' && (bytes.IndexByte(text, 'T') > 0 || text[len(text)-1] == 'D')) {
+	// Capitals belong to ISO's form alone, in which P1M is a month. T2D and 3D are names.
+	isISO := text[0] == 'P' && (bytes.IndexByte(text, 'T') > 0 || text[len(text)-1] == 'D')
+	if m == nil || !isISO && (!isDigit(text[0]) || bytes.ContainsAny(text, "DHMS")) {
 		return 0, false
 	}
 	return day*number(m[1]) + hour*number(m[2]) + minute*number(m[3]) + number(m[4]), true

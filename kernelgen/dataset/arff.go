@@ -57,7 +57,7 @@ func openARFF(in *input, s *stream) (batcher, Schema, error) {
 	if err != nil {
 		return nil, Schema{}, err
 	}
-	a := &arff{in: in, lineReader: lineReader{split: split}, row: cell.NewRow(in.Memory, maxExpanded)}
+	a := &arff{in: in, lineReader: lineReader{split: split}, row: cell.NewRow(in.Memory, 0)}
 	split.table = true
 	if err := a.readHeader(); err != nil {
 		return nil, Schema{}, err
@@ -175,6 +175,7 @@ func (a *arff) emitRows(emit func([][]byte) error) error {
 		} else if err != nil {
 			return err
 		}
+		a.row.Grow(len(text))
 		cells, err := a.parseRow(text)
 		if err != nil {
 			return &lineError{a.line, err}

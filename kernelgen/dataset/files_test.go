@@ -61,7 +61,10 @@ func TestFilesAsTheirToolsWriteThem(t *testing.T) {
 	} {
 		o := dataset.Options{Decoders: decoders, Missing: dataset.MissingMedian}
 		got, err := describe(dataset.Open(t.Context(), filepath.Join(testdata, "formats", name), o))
-		if onlyStart := strings.HasSuffix(want, "|"); err != nil || got != want && !(onlyStart && strings.HasPrefix(got, want)) {
+		if strings.HasSuffix(want, "|") { // more rows follow
+			got = got[:min(len(got), len(want))]
+		}
+		if err != nil || got != want {
 			t.Errorf("%s: got %s, %v; want %s", name, got, err, want)
 		}
 	}

@@ -132,7 +132,7 @@ func (c *labelCoder) choose(labels []string) {
 	switch {
 	case c.in.Schema != nil:
 		c.numeric = !c.Declared && (c.Unit != "" || numeric && (unit == "" || currency.MatchString(unit) && varied))
-	case declared == cell.Category, declared == cell.Text && !(numeric && varied):
+	case declared == cell.Category, declared == cell.Text && (!numeric || !varied):
 		c.Declared = true
 	case numeric && (varied || amount{unit: unit}.surelyNumber() || unit == durationUnit && agreed.notClocks):
 		if c.numeric, c.Unit = true, unit; unit != "" {

@@ -136,7 +136,7 @@ func (s *labelSource) attach(data *input, rows batcher, columns int) (_ batcher,
 	}
 	inOrder := &labelled{rows: rows, labelSource: s}
 	if info, err := npy.ReadTextHeader(strings.NewReader(head)); err == nil && info.Type.IsText() {
-		inOrder.nextLabel, err = openTextArray(s.input, s.stream)
+		inOrder.nextLabel, err = openTextArray(s.stream)
 		return inOrder, nil, err
 	}
 	if format := arrayFormat(head); format != "" {
@@ -183,7 +183,7 @@ func openLabelArray(in *input, s *stream, format string, columns int) (func() (s
 }
 
 // openTextArray is openLabelArray for an array of strings, which are bytes or UTF-32 padded with zeros.
-func openTextArray(in *input, s *stream) (func() (string, error), error) {
+func openTextArray(s *stream) (func() (string, error), error) {
 	info, err := npy.ReadTextHeader(s)
 	if err != nil {
 		return nil, err

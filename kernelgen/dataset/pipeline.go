@@ -20,6 +20,7 @@ type chunk struct {
 	// Scratch for a table's row.
 	dense    []float64
 	labels   []string
+	cells    [][]byte
 	weight   float64
 	id       []byte
 	group    string

@@ -157,8 +157,8 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	c.gaps = 0
 	n, whole := t.parseRow(c, text, line)
 	if !whole {
-		cells, n, err := t.delimiter.split(nil, text)
-		if err != nil {
+		cells, n, err := t.delimiter.split(c.cells[:0], text)
+		if c.cells = cells; err != nil {
 			return 0, fmt.Errorf("in %s %w", quote(firstLine(text)), err)
 		}
 		if !t.isBlank(cells, text) {

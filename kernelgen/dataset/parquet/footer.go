@@ -7,25 +7,9 @@ import (
 	"io"
 
 	"github.com/parquet-go/parquet-go"
-	"github.com/parquet-go/parquet-go/encoding/thrift"
 
 	"github.com/nysstream/nysstream/internal/problem"
 )
-
-// maxDepth limits how deeply structs and lists may lie within each other.
-const maxDepth = 100
-
-// unmarshal decodes the start of data into v, and returns the bytes taken. The library allocates whatever a length in
-// the data says, so the data is first walked by a decoder that skips every field.
-func unmarshal[T any](data []byte, v *T) (int, error) {
-	protocol := new(thrift.CompactProtocol)
-	if err := thrift.NewDecoder(protocol.NewReaderFromBytes(data)).Decode(&struct{}{}); err != nil {
-		return 0, err
-	}
-	r := protocol.NewReaderFromBytes(data)
-	err := thrift.NewDecoder(r).Decode(v)
-	return r.BytesRead(), err
-}
 
 // footerCounts is the part of a footer that says how large it is once decoded.
 type footerCounts struct {

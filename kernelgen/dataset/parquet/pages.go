@@ -71,6 +71,9 @@ func (c *cursor) decodePage(header *format.PageHeader, data []byte) error {
 	default:
 		return nil
 	}
+	if used == format.PlainDictionary { //nolint:staticcheck // older files have this name for it
+		used = format.RLEDictionary
+	}
 	p := &c.page
 	var err error
 	if p.repetitions, data, err = decodeLevels(data, lengths[0], c.column.MaxRepetitionLevel(), p.left); err != nil {
@@ -113,7 +116,7 @@ func (c *cursor) decodeDictionary(count int, data []byte) error {
 }
 
 func (c *cursor) decodeData(used format.Encoding, data []byte, count int) (err error) {
-	if used != format.PlainDictionary && used != format.RLEDictionary {
+	if used != format.RLEDictionary {
 		values, err := decodeValues(c.column.Type(), used, data, count)
 		if err != nil {
 			return err
@@ -180,7 +183,7 @@ func decodeLevels(data []byte, length, highest, count int) (levels, rest []byte,
 func checkEncoding(used format.Encoding, data []byte, count uint64) (growth int64, err error) {
 	fits := len(data) > 0
 	switch used {
-	case format.PlainDictionary, format.RLEDictionary:
+	case format.RLEDictionary:
 		fits = fits && runsFit(data[1:], int(data[0]), count)
 	case format.RLE:
 		fits = len(data) >= 4 && runsFit(data[4:], 1, count)

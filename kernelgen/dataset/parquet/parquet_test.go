@@ -2,6 +2,7 @@ package parquet
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io"
 	"testing"
@@ -60,6 +61,25 @@ func TestAPageMayNotOutgrowItsHeader(t *testing.T) {
 				t.Errorf("%s, said to hold %d bytes: %v", codec, said, err)
 			}
 		}
+	}
+}
+
+func TestEndlessNestingIsRefused(t *testing.T) {
+	for _, header := range []byte{0x19, 0x1c} { // of a list of lists, and of a struct in a struct
+		nested := append(bytes.Repeat([]byte{header}, 1000), make([]byte, 1001)...)
+		if _, err := unmarshal(nested, &struct{}{}); err == nil {
+			t.Errorf("1,000 headers %#x are accepted", header)
+		}
+	}
+}
+
+func TestRunsMayNotOutnumberThePage(t *testing.T) {
+	run := func(n uint64) []byte { return append(binary.AppendUvarint(nil, n<<1), 1) }
+	if _, _, err := decodeLevels(run(1<<30), len(run(1<<30)), 1, 5); err == nil {
+		t.Error("a run of 2³⁰ levels is accepted for 5 values")
+	}
+	if levels, _, err := decodeLevels(run(5), len(run(5)), 1, 5); err != nil || len(levels) != 5 {
+		t.Errorf("got %v, %v", levels, err)
 	}
 }
 

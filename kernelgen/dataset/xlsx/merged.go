@@ -29,8 +29,13 @@ func at(row []string, j int) string {
 	return ""
 }
 
-func countFilled(row []string) int {
-	return len(slices.DeleteFunc(slices.Clone(row), func(value string) bool { return value == "" }))
+func countFilled(row []string) (n int) {
+	for _, value := range row {
+		if value != "" {
+			n++
+		}
+	}
+	return n
 }
 
 func isText(value string) bool {

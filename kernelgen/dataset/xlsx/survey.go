@@ -227,9 +227,10 @@ func (l *tagLimiter) Read(p []byte) (int, error) {
 	const mostAttributes = 10_000
 	n, err := l.Reader.Read(p)
 	for _, c := range p[:n] {
-		if c == '<' {
+		switch c {
+		case '<':
 			l.signs = 0
-		} else if c == '=' {
+		case '=':
 			l.signs++
 		}
 	}

@@ -88,6 +88,10 @@ func isEmpty(book *excelize.File, sheet string) bool {
 	return err == nil
 }
 
+// One stray cell can make a sheet thousands of columns wide. Past leastEmptyCells, it may have at most mostEmptyRatio
+// cells for each that has a value.
+const leastEmptyCells, mostEmptyRatio = 1 << 23, 1000
+
 // emitRows makes the rows as long as the longest of the first ones, since a sheet leaves out empty cells at the end.
 // Empty rows are passed on, so that a line's number is the row's.
 func emitRows(r *rows, m *merged, out *cell.Row, emit func([][]byte) error) error {
@@ -109,7 +113,11 @@ func emitRows(r *rows, m *merged, out *cell.Row, emit func([][]byte) error) erro
 	if bottom > top {
 		joinHeader(first[top : bottom+1])
 	}
+	filled, all := 0, 0 // cells
 	write := func(i int, row []string) error {
+		if filled, all = filled+countFilled(row), all+len(row); all > leastEmptyCells && all/mostEmptyRatio > filled {
+			return fmt.Errorf("line %d: the sheet is %d columns wide and almost empty; clear its stray cells", i+1, len(row))
+		}
 		for _, value := range row {
 			out.Add(cell.Untyped, []byte(value))
 		}

@@ -73,6 +73,9 @@ func NewRow(memory, fileSize int64) *Row {
 	return &Row{memory: memory, allowance: max(leastAllowance, mostGrowth*fileSize)}
 }
 
+// Grow adds to the size of a file that is read as a stream.
+func (r *Row) Grow(bytes int) { r.allowance += mostGrowth * int64(bytes) }
+
 // Add appends a cell. Blank text is a gap, whatever its kind.
 func (r *Row) Add(kind Kind, text []byte) {
 	text = bytes.TrimSpace(text)
