@@ -99,6 +99,7 @@ func TestWarningsOfSpelling(t *testing.T) {
 	for content, want := range map[string]string{
 		column("New York", "new  york", "Oslo"): `"New York" and "new  york"`,
 		"a,y\n1,Cat\n2,dog\n3,cat\n":            `"Cat" and "cat"`,
+		column("Genève", "Gene\u0300ve"):        "form of a letter",
 		mixed:                                   "not all with one unit",
 	} {
 		if _, said := hear(t, content, Options{}); !strings.Contains(said, want) {

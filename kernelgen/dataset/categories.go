@@ -6,6 +6,8 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/text/unicode/norm"
+
 	"github.com/nysstream/nysstream/kernelgen/dataset/internal/cell"
 )
 
@@ -70,7 +72,8 @@ func otherSpellings(c Coding) map[string]int {
 	return places
 }
 
-// lookalikes finds names that differ only in letter case or spacing. It maps a name without either to its first spelling.
+// lookalikes finds names that differ only in letter case, spacing, or the way that Unicode spells a letter.
+// It maps a name without those differences to its first spelling.
 type lookalikes map[string]string
 
 // add returns an earlier name that looks like name and is not the same, or "".
@@ -80,7 +83,7 @@ func (l lookalikes) add(name string) string {
 			return -1
 		}
 		return unicode.ToLower(r)
-	}, name)
+	}, norm.NFKC.String(name))
 	first, seen := l[key]
 	if !seen {
 		l[key] = name
@@ -92,5 +95,5 @@ func (l lookalikes) add(name string) string {
 	return first
 }
 
-const lookalikeWarning = "%s has both %s and %s, which differ only in case or spacing and are kept apart; if they are " +
-	"the same, spell them alike"
+const lookalikeWarning = "%s has both %s and %s, which differ only in case, spacing or the form of a letter, and are " +
+	"kept apart; if they are the same, spell them alike"
