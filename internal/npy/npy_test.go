@@ -63,7 +63,7 @@ func TestReadHeaderRefuses(t *testing.T) {
 		dict("'<f8'", "(-1,)"):                    "damaged",
 		dict("'<f8'", "(4294967296, 4294967296)"): "damaged",
 		dict("'<c16'", "(1,)"):                    `"<c16" is not supported`,
-		dict("'|O'", "(1,)"):                      `"|O" is not supported`,
+		dict("'|O'", "(1,)"):                      `pickled Python objects`,
 		dict("[('a', '<f8')]", "(1,)"):            "records",
 	} {
 		if _, err := ReadHeader(strings.NewReader(header)); err == nil || !strings.Contains(err.Error(), want) {
