@@ -4,8 +4,7 @@ import (
 	"context"
 	"math"
 
-	"gonum.org/v1/gonum/floats"
-
+	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/cg"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/problem"
@@ -27,7 +26,6 @@ type exactSolver struct {
 	*Plan
 	search  *kernelgen.Neighbours // nil if there are none
 	onModel *modelSolver          // nil if there is no model
-	missing float64               // the mean of the eigenvalues that the model lacks
 	noise   float64               // about the spectral norm of the errors in K's entries
 }
 
@@ -45,15 +43,15 @@ func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
 	if p.model == nil {
 		return s, nil
 	}
-	diagonal, err := p.engine.Source().Diagonal(ctx)
-	if err != nil {
-		return nil, err
-	}
 	if s.onModel, err = newModelSolver(ctx, p); err != nil {
 		return nil, err
 	}
-	s.missing = max(0, floats.Sum(diagonal)-floats.Sum(s.onModel.kernel.Values)) / max(1, float64(info.Size-len(p.model.Values)))
-	s.onModel.leastRidge = max(noiseMargin*s.noise, s.missing/10) // a model cannot judge ridges far below what it lacks
+	missing, err := cg.Missing(ctx, p.engine.Source(), s.onModel.kernel)
+	if err != nil {
+		s.close()
+		return nil, err
+	}
+	s.onModel.leastRidge = max(noiseMargin*s.noise, missing/10) // a model cannot judge ridges far below what it lacks
 	return s, nil
 }
 
@@ -129,16 +127,11 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 }
 
 func (s *exactSolver) iterate(ctx context.Context, system cg.System) (cg.Solution, error) {
-	var preconditioner cg.Preconditioner
-	var err error
-	switch s.Preconditioner {
-	case ByNeighbours:
-		preconditioner, err = cg.Vecchia(ctx, system, s.search, s.Neighbours, nil)
-	case ByBoth:
-		preconditioner, err = cg.Vecchia(ctx, system, s.search, s.Neighbours, s.onModel.kernel)
-	default:
-		preconditioner, err = cg.LowRank(ctx, system, s.onModel.kernel, s.missing)
+	var model *approx.Model
+	if s.onModel != nil {
+		model = s.onModel.kernel
 	}
+	preconditioner, err := cg.Choice{Kind: cg.Kind(s.Preconditioner), Neighbours: s.Neighbours}.Make(ctx, system, model)
 	if err != nil {
 		return cg.Solution{}, err
 	}

@@ -68,18 +68,8 @@ type Policy struct {
 	// Up to SmallTableRows rows, a fit takes so little time that this machine is not even measured.
 	SmallTableRows int
 
-	// The preconditioner. The ratios compare the variances of a cg.Trial.
-
-	// A kernel is narrow if a large model leaves NarrowRatio times the variance that a row's neighbours leave.
-	NarrowRatio float64
-	// A small model is enough if it leaves at most SmallModelRatio times the variance that a large one does.
-	SmallModelRatio float64
-	// A small model is worth having beside the neighbours if it leaves less than the variance UsefulModelVariance.
-	UsefulModelVariance float64
-	// The sparse factor has between FewestNeighbours and MostNeighbours in a row. More cost more than the passes that
-	// they save. On large data they go down to LargeDataNeighbours, to keep the factor within FactorEntries.
-	FewestNeighbours, MostNeighbours, LargeDataNeighbours, FactorEntries int
 	// LooseResidual is the goal from which an iteration takes so few passes that its model should be cheap too.
+	// The other thresholds of the preconditioner are in package cg.
 	LooseResidual float64
 
 	// Validation.
@@ -118,8 +108,7 @@ func Default() *Policy {
 		FewestLandmarks: 100, MostLandmarks: 20_000, LandmarkShare: 0.5, StreamAboveBytes: 128 << 20,
 		LeastStoreSaving: 1, StoreDiskShare: 0.75, SmallTableRows: 4096,
 
-		NarrowRatio: 1.5, SmallModelRatio: 1.1, UsefulModelVariance: 0.8,
-		FewestNeighbours: 8, MostNeighbours: 100, LargeDataNeighbours: 30, FactorEntries: 50_000_000, LooseResidual: 1e-3,
+		LooseResidual: 1e-3,
 
 		HeldOutShare: 0.125, HeldOutRows: 1000, CalibrationRows: 3000, StreamedHeldOutRows: 20_000,
 		CompleteModelRows: 1500, LeaveOneOutRows: 100_000, RidgeRows: 2000, LocalNeighbours: 100,

@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
 
+	"github.com/nysstream/nysstream/approx/internal/cg"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/costmodel"
@@ -111,7 +112,7 @@ func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
 	iteration := func(stored bool) float64 {
 		return float64(t.Policy.TypicalPasses) * rates.Pass(0, passFlops, 32, stored)
 	}
-	return min(iteration(false), rates.Build()+iteration(true)) + rates.Other(m*costmodel.NeighbourFlops(t.Policy.MostNeighbours), 0, 0), nil
+	return min(iteration(false), rates.Build()+iteration(true)) + rates.Other(m*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0), nil
 }
 
 // keptShare estimates the share of the tiles that an ordered matrix would keep, from the kernel among random rows.
