@@ -31,33 +31,33 @@ const (
 	sampledColumns = 256
 	// exactRows is the size up to which ErrorAuto pays for a pass over a computed K.
 	exactRows = 100_000
+	// exactRowsWide is that size for a method whose own pass takes only seconds there.
+	exactRowsWide = 20_000
 )
 
 // estimates reports whether an error that needs a pass is to be estimated instead.
 func (j *job) estimates() bool {
 	_, computes := j.engine.Source().(pass.ColumnSource)
-	onlyColumns := j.method.nystrom && !j.Sampler.entry().readsAll
-	return j.m > sampledColumns &&
-		(j.Error == ErrorEstimate || j.Error == ErrorAuto && computes && onlyColumns && j.m > exactRows)
+	large := j.method.nystrom && j.m > exactRows || j.method.wide && j.m > exactRowsWide
+	exactIsCostly := large && computes && !j.Sampler.entry().readsAll
+	return j.m > sampledColumns && (j.Error == ErrorEstimate || j.Error == ErrorAuto && exactIsCostly)
 }
 
 func (j *job) measure(ctx context.Context, d *candidate) (e Errors, err error) {
-	if !d.projected && !j.info.Indefinite && j.trace > 0 {
-		missing := j.trace - floats.Sum(d.Values)
-		// Noise in the entries is amplified by W⁺, so only a clear excess is evidence.
-		if err := j.needSemidefinite("its trace less the model's is", missing, 1000*j.trace); err != nil {
+	if j.method.nystrom && !j.info.Indefinite && j.trace > 0 {
+		missing, err := j.missingTrace(d)
+		if err != nil {
 			return e, err
 		}
-		share := max(missing, 0) / j.trace
-		e.Trace = &share
+		e.Trace = new(missing / j.trace)
 	}
 	if j.Error == ErrorNone {
 		return e, nil
 	}
 	e.Measured = true
-	if squared, ok := j.errorByFormula(d); ok {
-		e.Frobenius = math.Sqrt(squared)
-		return e, nil
+	if relative, ok, err := j.errorByFormula(d); ok || err != nil {
+		e.Frobenius = relative
+		return e, err
 	}
 	if j.estimates() {
 		e.Estimated = true
@@ -72,6 +72,13 @@ func (j *job) measure(ctx context.Context, d *candidate) (e Errors, err error) {
 	return e, nil
 }
 
+// missingTrace returns the trace of K less that of a Nyström approximation, which for a semidefinite K is not negative.
+func (j *job) missingTrace(d *candidate) (float64, error) {
+	missing := j.trace - floats.Sum(d.Values)
+	// Noise in the entries is amplified by W⁺, so only a clear excess is evidence.
+	return max(missing, 0), j.needSemidefinite("its trace less the model's is", missing, 1000*j.trace)
+}
+
 // ratio is a/b, except that against a zero matrix the error is absolute.
 func ratio(a, b float64) float64 {
 	if b == 0 {
@@ -80,36 +87,10 @@ func ratio(a, b float64) float64 {
 	return a / b
 }
 
-// errorByFormula returns the squared relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B the diagonal
-// of VᵀKV. Values other than B add their squared distance from it.
-// The subtraction cancels, so it declines unless the result stands well above the rounding of its terms.
-func (j *job) errorByFormula(d *candidate) (float64, bool) {
-	norm := j.info.SquaredNorm
-	if !d.projected || norm == 0 {
-		return 0, false
-	}
-	b := d.Values
-	if d.quotients != nil {
-		b = d.quotients
-	}
-	squared := norm - floats.Dot(b, b) - d.Delta*(2*(j.trace-floats.Sum(b))-d.outside()*d.Delta)
-	squared += math.Pow(floats.Distance(d.Values, b, 2), 2)
-	resolution := 1e-6 * norm
-	if j.info.Single() {
-		resolution = 1e-4 * norm
-	}
-	return squared / norm, squared > resolution
-}
-
 // estimateError measures the residual on a uniform sample of columns. That is unbiased for the squared norms of both
 // the residual and K; the standard error of their ratio's root comes from its first-order expansion.
 func (j *job) estimateError(ctx context.Context, d *candidate) (estimate, standardError float64, err error) {
 	index := draw.Uniform(rand.New(rand.NewPCG(j.Seed, math.MaxUint64)), j.m, sampledColumns)
-	c, err := j.gather(ctx, (*pass.Engine).Evaluate, "sampled residual", index, 0)
-	if err != nil {
-		return 0, 0, err
-	}
-	defer c.Close()
 	right, err := tall.Gather(d.Vectors, index)
 	if err != nil {
 		return 0, 0, err
@@ -123,17 +104,16 @@ func (j *job) estimateError(ctx context.Context, d *candidate) (estimate, standa
 			linalg.Axpy(1, squares, sums)
 		}
 	}
-	err = tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
-		addSquares(whole, p[0])
-		linalg.Gemm(j.space.Threads(), p[0], -1, p[1], linalg.N, right, linalg.T, 1) // c is not needed again
+	err = j.scanColumns(ctx, "sampled residual", index, d.Vectors, func(lo int, c, v linalg.Mat) {
+		addSquares(whole, c)
+		linalg.Gemm(j.space.Threads(), c, -1, v, linalg.N, right, linalg.T, 1)
 		for s, row := range index {
-			if i := row - lo; i >= 0 && i < p[0].Rows {
-				p[0].Set(i, s, p[0].At(i, s)-d.Delta)
+			if i := row - lo; i >= 0 && i < c.Rows {
+				c.Set(i, s, c.At(i, s)-d.Delta)
 			}
 		}
-		addSquares(residual, p[0])
-		return nil
-	}, tall.In(c), tall.In(d.Vectors))
+		addSquares(residual, c)
+	})
 
 	n, total := float64(len(index)), floats.Sum(whole)
 	squared := ratio(floats.Sum(residual), total)

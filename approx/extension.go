@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -102,9 +103,13 @@ func (m *Model) Nystrom(ctx context.Context) (*Model, error) {
 			return nil, err
 		}
 	}
-	if m.Method.entry().nystrom || m.Columns == size || m.blocks != nil {
+	if method := m.Method.entry(); method.nystrom || method.wide || m.Columns == size || m.blocks != nil {
 		same := *m
 		same.Delta, same.release = 0, func() {}
+		if method.wide {
+			same.Values, same.Errors = slices.Clone(m.Values), Errors{}
+			linalg.AffineAbove(same.Values, 1, -shiftShare(m.Extension.Points.Len(), size)*m.Delta, 0)
+		}
 		return &same, nil
 	}
 	j := &job{kernelMatrix: &kernelMatrix{space: m.Vectors.Workspace(), m: size}, owned: new(owned)}

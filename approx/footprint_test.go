@@ -1,6 +1,7 @@
 package approx
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"testing"
@@ -74,9 +75,9 @@ func TestThePlanHoldsTheTallMatricesThatAreLive(t *testing.T) {
 	for _, o := range []Options{
 		{Method: Standard}, {Method: SS}, {Method: SSJoint, Refine: 2}, {Method: QR, Sampler: NearOptimal},
 		{Method: QR, Sampler: RPCholesky}, {Method: SSJoint, Refine: 2, Krylov: true}, {Method: MEKA, Parts: 4, Refine: 1},
-		{Method: Ensemble, Parts: 3},
+		{Method: Ensemble, Parts: 3}, {Method: SSQR, Rank: 12, Columns: 120}, {Method: SSQR, Rank: 24, Columns: 120, Sampler: Adaptive},
 	} {
-		o.Columns = 24
+		o.Columns = cmp.Or(o.Columns, 24)
 		h, j := watchedRun(t, 1500, o)
 		f := j.footprint()
 		if h.afterPass > f.small+f.tall || h.afterPass < f.tall/2 {

@@ -26,6 +26,7 @@ type widths struct {
 	square  int   // of the largest small problem
 	tall    int   // of all tall matrices that exist at once
 	eigen   int   // of an eigenproblem that is larger still, and held beside the small ones
+	small   int64 // bytes that it holds beside its small problems
 	working int64 // bytes, where a pass needs more than its width implies
 }
 
@@ -44,15 +45,27 @@ func (j *job) widths() widths {
 	}
 	c := whole.Columns
 	w := widths{pass: c, square: c, tall: c}
-	for _, widen := range []func(*job, *widths){j.method.widen, j.Sampler.entry().widen} {
-		if widen != nil {
-			widen(&whole, &w)
-		}
+	if j.method.widen != nil {
+		j.method.widen(&whole, &w)
 	}
+	model := c
+	if j.method.wide {
+		model = w.tall
+	}
+	if widen := j.Sampler.entry().widen; widen != nil {
+		whole.Columns = whole.drawn()
+		widen(&whole, &w)
+	}
+	_, computes := j.engine.Source().(pass.ColumnSource)
 	if j.estimates() {
-		w.raise(widths{pass: sampledColumns, tall: c + sampledColumns})
+		w.raise(widths{pass: sampledColumns})
+		w.working = max(w.working, tall.SweepBytes(j.space, j.m, model+sampledColumns))
 	}
-	if j.info.Ordering != nil {
+	if j.estimates() && !computes {
+		w.raise(widths{tall: model + sampledColumns})
+	}
+	onlyColumns := j.method.wide && computes && j.estimates() && !j.Sampler.entry().readsAll
+	if j.info.Ordering != nil && !onlyColumns {
 		w.tall += w.pass // a pass's operand or result, in the source's order
 	}
 	return w
@@ -61,7 +74,7 @@ func (j *job) widths() widths {
 func (j *job) footprint() footprint {
 	w := j.widths()
 	f := footprint{
-		small:   8 * (squares*int64(w.square)*int64(w.square) + 4*int64(w.eigen)*int64(w.eigen) + 3*int64(j.m)),
+		small:   w.small + 8*(squares*int64(w.square)*int64(w.square)+4*int64(w.eigen)*int64(w.eigen)+3*int64(j.m)),
 		working: max(w.working, j.engine.WorkingBytes(w.pass), tall.SweepBytes(j.space, j.m, w.tall)),
 		tall:    8 * int64(j.m) * int64(w.tall),
 	}

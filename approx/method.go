@@ -18,6 +18,7 @@ const (
 	Modified Method = "modified" // the best model within the span of C; two passes
 	SS       Method = "ss"       // Modified on K − δI, plus δI; four passes
 	SSJoint  Method = "ss-joint" // Modified, with the best δ outside the span; two passes
+	SSQR     Method = "ss-qr"    // QR on many columns, plus δI for the trace that it misses; one pass
 	MEKA     Method = "meka"     // SSJoint on a basis for each cluster of rows; two passes
 	Ensemble Method = "ensemble" // a weighted sum of SSJoint models of separate columns; two passes
 )
@@ -34,6 +35,7 @@ type method struct {
 	semidefinite  bool // it relies on K being positive semidefinite
 	shiftsColumns bool // it takes δ off the landmarks' own entries, so they must be columns of K
 	nystrom       bool // its model is the Nyström kernel of its landmarks, for which it reads nothing else of K
+	wide          bool // it cuts many columns to a rank without holding them, and shifts that Nyström kernel
 	pooled        bool // it draws the columns of all its parts as one sample
 	blockDiagonal bool // each part draws columns of its own, and has entries only in its own rows
 }
@@ -59,6 +61,10 @@ var methods = []method{
 	{
 		name: SSJoint, summary: "2 passes: modified, plus the best shift δ; never worse",
 		run: (*job).jointShift, takes: []*optionGroup{refinement, keeping}, widen: widenForRefinement,
+	},
+	{
+		name: SSQR, summary: "1 pass: qr on ten columns for each eigenpair, plus a shift; linear in the rows",
+		run: (*job).shiftedFixedRank, widen: widenForLandmarks, semidefinite: true, wide: true,
 	},
 	{
 		name: MEKA, summary: "2 passes: ss-joint with columns for each part, a cluster of rows",

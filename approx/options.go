@@ -16,7 +16,7 @@ type ErrorMode string
 // The ways to find the error.
 const (
 	// ErrorAuto is ErrorExact, except where that would cost far more than the method: for Standard and QR with over
-	// 100,000 rows, on a source that computes columns on their own.
+	// 100,000 rows and SSQR with over 20,000, on a source that computes columns on their own.
 	ErrorAuto     ErrorMode = "auto"
 	ErrorExact    ErrorMode = "exact"
 	ErrorEstimate ErrorMode = "estimate" // from sampled columns, unless the exact error costs no pass
@@ -29,9 +29,10 @@ type Options struct {
 	Sampler Sampler // Uniform by default
 	// Columns is c; min(300, ⌈m/2⌉) by default. With Parts, it is the number for each, and min(100, ⌈m/2P⌉) by default.
 	Columns int
+	// For SSQR it is min(10·Rank, m) by default.
 	// Landmarks are the columns to use, numbered from 0, in place of a sampler.
 	Landmarks []int
-	// Rank cuts the model to that many eigenpairs. Standard cuts W instead.
+	// Rank cuts the model to that many eigenpairs. Standard cuts W instead. For SSQR it is min(300, c) by default.
 	Rank int
 	// Refine replaces the basis Q of Modified, SSJoint or MEKA by that of K·Q so many times, a pass each.
 	Refine int
@@ -55,7 +56,7 @@ type Options struct {
 	// Repeats draws the columns so many times and keeps the model with the least error.
 	Repeats int
 	// TargetError doubles c until the relative Frobenius error is at most this, or a limit is met.
-	// With it, SSJoint uses Krylov unless the sampler is KMeans, and Refine is 2 by default.
+	// For SSQR it doubles Rank too. With it, SSJoint uses Krylov unless the sampler is KMeans, and Refine is 2 by default.
 	TargetError float64
 	// MaxColumns is such a limit; m by default.
 	MaxColumns int
@@ -152,6 +153,10 @@ func (o Options) resolve(m int) (Options, error) {
 	o = o.named()
 	o.MaxColumns = min(cmp.Or(o.MaxColumns, m), m)
 	columns := max(min(300, (m+1)/2), o.Rank)
+	if o.Method.entry().wide {
+		o.Rank = cmp.Or(o.Rank, min(defaultRank, cmp.Or(o.Columns, len(o.Landmarks), o.MaxColumns)))
+		columns = columnsPerRank * min(o.Rank, m)
+	}
 	if o.Method.HasParts() {
 		o.Parts = cmp.Or(o.Parts, min(10, m))
 		if o.Parts > m {

@@ -124,3 +124,41 @@ func (j *job) gather(ctx context.Context, how passFunc, name string, index []int
 	}
 	return c, tall.AddAt(c, index, -shift)
 }
+
+// scanColumns shows visit the listed columns of K beside v, a panel of rows at a time, in an evaluation pass. visit may
+// change c. The columns are never held whole if the source can compute them.
+func (j *job) scanColumns(ctx context.Context, name string, index []int, v *pass.Tall, visit func(lo int, c, v linalg.Mat),
+) error {
+	source, computes := j.engine.Source().(pass.ColumnSource)
+	if !computes {
+		c, err := j.gather(ctx, (*pass.Engine).Evaluate, name, index, 0)
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		return tall.Sweep(ctx, func(lo int, p []linalg.Mat) error {
+			visit(lo, p[0], p[1])
+			return nil
+		}, tall.In(c), tall.In(v))
+	}
+	width := len(index) + v.Cols()
+	release, err := j.space.Reserve(ctx, name, tall.SweepBytes(j.space, j.m, width))
+	if err != nil {
+		return err
+	}
+	defer release()
+	open := func(ctx context.Context, workers int) (pass.Block, error) {
+		return source.OpenColumns(ctx, index, workers)
+	}
+	var buffer []float64
+	scan := pass.NewScan(name, j.m, len(index), tall.PanelRows(j.space, width), open, func(lo int, panel *mat.Dense) error {
+		defer tall.Pin(v)()
+		c := linalg.FromGonum(panel)
+		rows, err := tall.Read(v, lo, lo+c.Rows, &buffer)
+		if err == nil {
+			visit(lo, c, rows)
+		}
+		return err
+	})
+	return j.run(ctx, (*pass.Engine).Evaluate, scan)
+}

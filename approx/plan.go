@@ -1,6 +1,7 @@
 package approx
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -71,20 +72,41 @@ func Plan(ctx context.Context, e *pass.Engine, o Options) (Forecast, error) {
 	if err != nil {
 		return f, err
 	}
-	m, rows, columns := float64(j.m), float64(j.m)/float64(small.m), float64(j.Columns)/float64(small.Columns)
-	f.Scaled = rows > 1 || columns > 1
+	f.Scaled = j.m > small.m || j.Columns > small.Columns
 	f.OtherFlops = 5 * math.Pow(float64(j.widths().eigen), 3)
 	for _, entry := range ledger {
-		width := min(m, float64(entry.Columns)*columns)
-		p := PassForecast{Name: entry.Name, Single: entry.Single, Evaluation: entry.Evaluation, IntegerBits: entry.IntegerBits}
-		p.Flops = entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept()
-		if entry.Flops == 0 {
-			p.Columns = int(width)
+		if entry.Name == landmarksPass && j.computesLandmarks() { // the miniature had no points
+			continue
 		}
-		// About three products with a small matrix make a pass's result orthonormal, or rotate it.
-		f.Passes, f.OtherFlops = append(f.Passes, p), f.OtherFlops+3*m*width*width
+		p, other := j.scaleUp(entry, small)
+		f.Passes, f.OtherFlops = append(f.Passes, p), f.OtherFlops+other
 	}
 	return f, nil
+}
+
+// scaleUp turns a pass of the miniature into that of j. It also returns the arithmetic that goes with it between passes.
+func (j *job) scaleUp(entry pass.Entry, small *job) (p PassForecast, otherFlops float64) {
+	m, rows, columns := float64(j.m), float64(j.m)/float64(small.m), float64(j.Columns)/float64(small.Columns)
+	width := min(m, float64(entry.Columns)*columns)
+	p = PassForecast{Name: entry.Name, Single: entry.Single, Evaluation: entry.Evaluation, IntegerBits: entry.IntegerBits}
+	switch {
+	case entry.Name == landmarksPass:
+		p.Columns = int(width)
+		return p, 0
+	case entry.Name == featuresPass:
+		p.Columns, p.Flops, p.Single = int(width), entry.Flops*rows*columns*columns, j.info.Single()
+		features := p.Flops / (2 * m * width)
+		return p, 2*m*features*features + j.landmarkFlops(int(features))
+	case entry.Flops > 0:
+		p.Flops = entry.Flops * rows * rows * columns * j.info.Kept() / small.info.Kept()
+	case entry.Evaluation: // the sample for the error has one size
+		p.Columns = entry.Columns
+		return p, 2 * m * float64(p.Columns) * float64(cmp.Or(j.Rank, j.allColumns(j.m)))
+	default:
+		p.Columns = int(width)
+	}
+	// About three products with a small matrix make a pass's result orthonormal, or rotate it.
+	return p, 3 * m * width * width
 }
 
 // A job of at most this size is rehearsed as it is.

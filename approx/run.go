@@ -208,38 +208,49 @@ func (j *job) grow(ctx context.Context) (d *candidate, limit, err error) {
 		if j.TargetError == 0 || reached <= j.TargetError {
 			return d, nil, nil
 		}
-		var next int
-		if next, limit = j.nextColumns(d, previous); limit != nil {
+		var next Options
+		if next, limit = j.larger(d, previous); limit != nil {
 			tall.Warn(j.space, "target_missed", "%s reached the error %.4g with %d columns, not the target %g: %w",
 				j.Method, reached, j.Columns, j.TargetError, limit)
 			return d, limit, nil
 		}
 		d.free()
-		j.Columns, j.sharing, previous = next, 1, reached
+		j.Options, j.sharing, previous = next, 1, reached
 	}
 }
 
-func (j *job) nextColumns(d *candidate, previous float64) (next int, limit error) {
-	reached, larger := d.Errors.Frobenius, *j
+// larger returns the options of the next attempt, or the limit that rules one out.
+func (j *job) larger(d *candidate, previous float64) (next Options, limit error) {
+	reached := d.Errors.Frobenius
 	stalled := reached > 0.99*previous
+	rankBinds := len(d.Values) == j.Rank
+	rankGrows := j.method.wide && j.Rank < j.MaxColumns && (rankBinds || j.Columns < j.MaxColumns)
 	switch {
-	case j.Columns == j.m && (j.Rank == 0 || j.Rank == j.m):
-		return 0, problem.New("target_missed", "every column is in use, and the rest is the noise that %s allows",
+	case j.Columns == j.m && (j.Rank == 0 || j.Rank == j.m || j.method.wide && !rankGrows):
+		return next, problem.New("target_missed", "every column is in use, and the rest is the noise that %s allows",
 			problem.Tolerance)
-	case (stalled || j.Columns == j.m) && len(d.Values) == j.Rank:
-		return 0, problem.New("target_missed", "more columns no longer help at rank %d; raise %s", j.Rank, problem.Rank)
-	case j.Columns == j.MaxColumns:
-		return 0, problem.New("target_missed", "the columns are limited to %d; raise %s", j.MaxColumns, problem.MaxColumns)
+	case (stalled || j.Columns == j.m) && rankBinds && !j.method.wide:
+		return next, problem.New("target_missed", "more columns no longer help at rank %d; raise %s", j.Rank, problem.Rank)
+	case j.Columns == j.MaxColumns && !rankGrows:
+		return next, problem.New("target_missed", "the columns are limited to %d; raise %s", j.MaxColumns, problem.MaxColumns)
 	case stalled && reached < 100*max(j.info.Tolerance, 1e-12):
-		return 0, problem.New("target_missed", "the error is down to the noise of the entries; lower %s", problem.Tolerance)
+		return next, problem.New("target_missed", "the error is down to the noise of the entries; lower %s", problem.Tolerance)
 	}
-	for c := min(2*j.Columns, j.MaxColumns); c > j.Columns; c = c * 7 / 8 {
-		larger.Columns = c
-		if k, l := larger.shiftSizes(j.m); l < k {
+	// Twice the size is tried first, and then the largest that fits.
+	size, grown := j.Columns, *j
+	if rankGrows {
+		size = j.Rank
+	}
+	for n := min(2*size, j.MaxColumns); n > size; n = n * 7 / 8 {
+		grown.Columns = n
+		if rankGrows {
+			grown.Rank, grown.Columns = n, min(j.MaxColumns, j.Columns*n/size)
+		}
+		if k, l := grown.shiftSizes(j.m); l < k {
 			limit = problem.New("target_missed", "a sketch of %d is too small for more columns; raise %s", l, problem.Sketch)
-		} else if limit = larger.check(); limit == nil {
-			return larger.Columns, nil
+		} else if limit = grown.check(); limit == nil {
+			return grown.Options, nil
 		}
 	}
-	return 0, limit
+	return next, limit
 }

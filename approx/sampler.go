@@ -91,12 +91,24 @@ func (j *job) sample(ctx context.Context, shift float64) (landmarks, error) {
 	if j.Landmarks != nil {
 		return landmarks{index: slices.Clone(j.Landmarks)}, nil
 	}
-	l, err := j.Sampler.entry().draw(j, ctx, shift)
+	drawing := *j
+	drawing.Columns = j.drawn()
+	l, err := j.Sampler.entry().draw(&drawing, ctx, shift)
+	j.ledger = drawing.ledger
 	if err == nil && l.centroids == nil {
 		l.index = append(l.index, j.others(l.index, j.Columns-len(l.index))...)
 		slices.Sort(l.index)
 	}
 	return l, err
+}
+
+// drawn returns how many of the landmarks the sampler chooses. One that holds their columns would undo the savings of
+// a wide method, so it chooses only as many as the rank.
+func (j *job) drawn() int {
+	if holdsColumns := j.Sampler.entry().widen != nil; holdsColumns && j.method.wide {
+		return j.Rank
+	}
+	return j.Columns
 }
 
 func (j *job) uniform(context.Context, float64) (landmarks, error) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"math"
+	"slices"
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
@@ -50,6 +51,11 @@ func (j *job) diagonalise(ctx context.Context, d *candidate, w linalg.Mat, rank 
 	if err != nil {
 		return err
 	}
+	return j.eigenpairsOfProduct(ctx, d, qr)
+}
+
+// eigenpairsOfProduct gives d the top eigenpairs of F·Fᵀ, where qr is the factorisation of F that d's vectors hold.
+func (j *job) eigenpairsOfProduct(ctx context.Context, d *candidate, qr *tall.QR) error {
 	core := linalg.New(qr.Rank(), qr.Rank())
 	linalg.GemmLower(j.space.Threads(), core, 1, qr.R, linalg.N, qr.R, linalg.T, 0)
 	values, u, err := factor.Eigen(ctx, j.space.Threads(), core)
@@ -118,9 +124,15 @@ func (j *job) inverseRoot(ctx context.Context, w linalg.Mat, rank int) (f linalg
 	if rank == 0 {
 		return linalg.New(w.Rows, 1), math.Inf(1), nil
 	}
-	values, f, condition = values[:rank], vectors.ColRange(0, rank), values[0]/values[rank-1]
-	linalg.Sqrt(values)
-	linalg.Reciprocal(values)
-	f.ScaleColumns(values)
-	return f, condition, nil
+	f = vectors.ColRange(0, rank)
+	f.ScaleColumns(inverseRoots(values[:rank]))
+	return f, values[0] / values[rank-1], nil
+}
+
+// inverseRoots returns 1/√v for each of the values.
+func inverseRoots(values []float64) []float64 {
+	roots := slices.Clone(values)
+	linalg.Sqrt(roots)
+	linalg.Reciprocal(roots)
+	return roots
 }

@@ -179,14 +179,14 @@ func (c *Computed) attachSideFiles(ctx context.Context, w *block.Writer) error {
 
 // openForBuild returns the fastest way to compute entries that will be rounded for a store.
 func (c *Computed) openForBuild(ctx context.Context) (open openFunc, release func(), err error) {
-	l, err := c.loadLattice(ctx)
+	l, err := c.loadLattice(ctx, func(bytes int64) bool { return c.points.space.Fits(2 * bytes) })
 	if errors.Is(err, errOffLattice) {
 		return c.Open, func() {}, nil
 	}
 	if err != nil {
 		return nil, nil, err
 	}
-	return l.Open, l.release, nil
+	return (&latticeTiles{lattice: l}).Open, l.release, nil
 }
 
 func (c *Computed) write(ctx context.Context, w *block.Writer, blocks []int) error {

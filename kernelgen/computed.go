@@ -83,7 +83,7 @@ type Computed struct {
 	info     pass.Info
 	diagonal []float64
 	reserved int                // the number of the points' reservations that came before the matrix's own
-	block    *tiles             // reused from block to block
+	block    *dualTiles         // reused from block to block
 	ordering *locality.Ordering // nil in the file's order
 	leaves   *leafTiles         // in place of block, where an ordered matrix's leaves give its entries
 	matrix   *matrix            // in place of block, for a precomputed kernel
@@ -166,7 +166,8 @@ func New(ctx context.Context, p *Points, blockColumns int, tolerance float64) (*
 	if err := p.reserve(ctx, what, need); err != nil {
 		return nil, err
 	}
-	c.block, c.diagonal = newTiles(p, g, tolerance, threads), make([]float64, p.Len())
+	c.block = &dualTiles{tiles: newTiles(p, g, tolerance, threads), lazy: &lazyLattice{matrix: c}}
+	c.diagonal = make([]float64, p.Len())
 	if err := c.computeDiagonal(ctx); err != nil {
 		return nil, err
 	}
@@ -330,7 +331,7 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 			e.order, e.span = c.points.order, tiling.Span{}
 		}
 	}
-	c.block.first = lo
+	c.block.first, c.block.quick.lattice = lo, nil
 	return c.block, c.block.load(ctx, hi-lo, func(r *sparse.Rows, span tiling.Span) error {
 		return c.points.table.Read(r, tiling.Span{Lo: lo + span.Lo, Hi: lo + span.Hi}, c.points.order)
 	})
@@ -348,7 +349,11 @@ func (c *Computed) OpenColumns(ctx context.Context, index []int, workers int) (p
 	if c.matrix != nil {
 		return c.matrix.columns(index), nil
 	}
-	return c.points.openColumns(ctx, c.block.geometry, workers, index)
+	t, err := c.points.openColumns(ctx, c.block.geometry, workers, index)
+	if err != nil {
+		return nil, err
+	}
+	return &dualTiles{tiles: t, lazy: c.block.lazy, index: index}, nil
 }
 
 // Close closes the points.

@@ -6,14 +6,10 @@ import (
 	"math"
 	"slices"
 
-	"gonum.org/v1/gonum/mat"
-
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
-	"github.com/nysstream/nysstream/pass"
 )
 
 const (
@@ -27,7 +23,7 @@ const (
 
 var errOffLattice = errors.New("the points are not on a lattice")
 
-// lattice is a pass.Block for points whose values are at or near 256 evenly spaced levels, as pixels and counts often
+// lattice holds points whose values are at or near 256 evenly spaced levels, as pixels and counts often
 // are. A level fits in a byte, so products of bytes give the distances between levels exactly. A step is the gap from
 // one level to the next, and a value's offset is its distance from the nearest level.
 type lattice struct {
@@ -36,23 +32,40 @@ type lattice struct {
 	least, steps float64 // the first level, and the steps in a unit of the data
 	unit         float64 // the squared distance of one step
 	features     int
-	stride       int       // of bytes
-	bytes        []int8    // by place: each feature's level minus 128 and, in a second half, any offsets
-	norms        []float64 // of the levels, squared
-	offsets      offsets
+	offsetStep   float64 // of an offset's byte, in steps of the lattice; 0 for points that are on it
+	levels               // of all the points, by place
 	release      func()
-
-	first   int // the number of the first column
-	panels  []linalg.Integers
-	workers []latticeWorker
 }
 
-type latticeWorker struct {
-	rows    sparse.Rows
-	strip   linalg.Integers
-	span    tiling.Span // of strip
-	near    [tiling.Side]int32
-	scratch kernels.Scratch
+// levels are some points on a lattice.
+type levels struct {
+	stride  int
+	bytes   []int8      // for each point, its features' levels minus 128 and, in a second half, any offsets
+	norms   []float64   // of the levels, squared
+	offsets []offsetRow // nil for points that are on the lattice
+}
+
+func (l levels) row(i int) []int8 { return l.bytes[i*l.stride:][:l.stride] }
+
+// within views a run of the points.
+func (l levels) within(span tiling.Span) levels {
+	l.bytes, l.norms = l.bytes[span.Lo*l.stride:span.Hi*l.stride], l.norms[span.Lo:span.Hi]
+	if l.offsets != nil {
+		l.offsets = l.offsets[span.Lo:span.Hi]
+	}
+	return l
+}
+
+// gather copies the listed points.
+func (l levels) gather(index []int) levels {
+	picked := levels{stride: l.stride, bytes: make([]int8, 0, len(index)*l.stride)}
+	for _, i := range index {
+		picked.bytes, picked.norms = append(picked.bytes, l.row(i)...), append(picked.norms, l.norms[i])
+		if l.offsets != nil {
+			picked.offsets = append(picked.offsets, l.offsets[i])
+		}
+	}
+	return picked
 }
 
 // latticePays reports whether a lattice is faster than float64, given the share of its distances that need correcting.
@@ -63,24 +76,26 @@ func (c *Computed) latticePays(corrected float64) bool {
 	return float64(len(g.index)*linalg.IntegerBits())*(1+correctionCost*corrected) < float64Cost*float64(int64(g.dense)+g.scattered)
 }
 
-// loadLattice returns the points as a lattice, or errOffLattice. The caller releases it.
-func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
+// loadLattice returns the points as a lattice, or errOffLattice. fits says whether it may take that many bytes. The
+// caller releases it.
+func (c *Computed) loadLattice(ctx context.Context, fits func(bytes int64) bool) (*lattice, error) {
 	p, d := c.points, len(c.points.index)
 	if c.block == nil || c.leaves != nil || c.block.geometry.kernel.Family != kernels.OfDistance {
 		return nil, errOffLattice
 	}
 	accurate := c.info.Tolerance >= latticeTolerance && d <= maxLattice
 	faster := d > fewFeatures && linalg.FastIntegers() && c.latticePays(0)
-	if !accurate || !faster || slices.Min(p.factor) != slices.Max(p.factor) {
+	if !accurate || !faster || !fits(int64(p.Len())*int64(d)) || slices.Min(p.factor) != slices.Max(p.factor) {
 		return nil, errOffLattice
 	}
 	g := c.block.geometry
-	l := &lattice{points: p, kernel: g.kernel, least: g.least, steps: 255 / (g.most - g.least), features: d, stride: d}
+	l := &lattice{points: p, kernel: g.kernel, least: g.least, steps: 255 / (g.most - g.least), features: d}
+	l.stride = d
 	if width := g.most - g.least; width <= 255 && width == math.Floor(width) {
 		l.steps = math.Floor(l.steps) // so that whole numbers are levels
 	}
 	step := p.factor[0] / l.steps
-	l.unit, l.workers = step*step, make([]latticeWorker, p.space.Threads())
+	l.unit = step * step
 	farthest, err := l.largest(ctx, l.farthest)
 	if err != nil {
 		return nil, err
@@ -89,10 +104,10 @@ func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 		if !g.kernel.Gaussian || linalg.IntegerBits() != 8 {
 			return nil, errOffLattice
 		}
-		l.stride, l.offsets.step = 2*64*tiling.Count(d, 64), farthest/127
+		l.stride, l.offsetStep = 2*64*tiling.Count(d, 64), farthest/127
 	}
-	need := int64(p.Len()+2*(c.info.BlockColumns+len(l.workers)*tiling.Side)) * int64(l.stride+32)
-	if !p.space.Fits(2 * need) {
+	need := int64(p.Len()+2*(c.info.BlockColumns+p.space.Threads()*tiling.Side)) * int64(l.stride+32)
+	if !fits(need) {
 		return nil, errOffLattice
 	}
 	if l.release, err = p.space.Reserve(ctx, "the points as bytes", need); err != nil {
@@ -113,9 +128,10 @@ func (c *Computed) loadLattice(ctx context.Context) (*lattice, error) {
 // largest calls f for every row, and returns its largest result.
 func (l *lattice) largest(ctx context.Context, f func(place int, ids []int32, values []float64) (float64, error),
 ) (float64, error) {
-	most := make([]float64, len(l.workers))
+	threads := l.points.space.Threads()
+	buffers, most := make([]sparse.Rows, threads), make([]float64, threads)
 	err := l.points.eachStrip(ctx, func(worker int, span tiling.Span) error {
-		r := &l.workers[worker].rows
+		r := &buffers[worker]
 		if err := l.points.table.Read(r, span, l.points.order); err != nil {
 			return err
 		}
@@ -153,8 +169,6 @@ func (l *lattice) farthest(_ int, ids []int32, values []float64) (most float64, 
 	return most, err
 }
 
-func (l *lattice) row(place int) []int8 { return l.bytes[place*l.stride:][:l.stride] }
-
 func (l *lattice) setLevels(place int, ids []int32, values []float64) (float64, error) {
 	row, norm := l.row(place)[:l.features], 0
 	zero, _ := l.level(0)
@@ -170,40 +184,3 @@ func (l *lattice) setLevels(place int, ids []int32, values []float64) (float64, 
 	l.norms[place] = float64(norm)
 	return 0, nil
 }
-
-func (l *lattice) pack(dst *linalg.Integers, span tiling.Span, side linalg.Side) {
-	dst.SetColumns(l.bytes[span.Lo*l.stride:span.Hi*l.stride], l.features, l.stride, side)
-}
-
-// Open prepares the columns [lo, hi).
-func (l *lattice) Open(ctx context.Context, lo, hi, workers int) (pass.Block, error) {
-	count := tiling.Count(hi-lo, tiling.Side)
-	l.first, l.panels = lo, append(l.panels, make([]linalg.Integers, max(0, count-len(l.panels)))...)
-	return l, parallel.Each(ctx, workers, count, func(_, i int) error {
-		l.pack(&l.panels[i], tiling.Span{Lo: lo, Hi: hi}.Piece(i, tiling.Side), linalg.Right)
-		return nil
-	})
-}
-
-// Fill is a block.Fill: it relies on the room that the store's buffers have after each row.
-func (l *lattice) Fill(worker int, dst *mat.Dense, row, col int) error {
-	w, out := &l.workers[worker], linalg.FromGonum(dst)
-	if span := (tiling.Span{Lo: row, Hi: row + out.Rows}); span != w.span {
-		w.span = span
-		l.pack(&w.strip, span, linalg.Left)
-	}
-	padded := linalg.Mat{Rows: out.Rows, Cols: tiling.Side, Stride: out.Stride, Data: out.Data[:cap(out.Data)]}
-	linalg.MulIntegers(padded, &w.strip, &l.panels[(col-l.first)/tiling.Side], false)
-	for i := range out.Rows {
-		x := out.Row(i)
-		linalg.Distances(x, l.norms[col:], l.norms[row+i], 0)
-		if l.offsets.step > 0 {
-			l.correct(x, linalg.Below(w.near[:], x, l.offsets.rows[row+i].within), row+i, col)
-		}
-		linalg.Affine(x, l.unit, 0)
-		l.kernel.Apply(x, &w.scratch)
-	}
-	return nil
-}
-
-func (*lattice) Close() error { return nil }

@@ -9,33 +9,29 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
-// offsets say how far points are from their lattice, as when pixels were divided by 255 and written with six digits.
+// offsetRow says how far a point is from its lattice, as when pixels were divided by 255 and written with six digits.
 // Far apart, the RBF kernel is so flat that the levels alone keep the tolerance. Nearer pairs are corrected.
-type offsets struct {
-	step float64     // of an offset's byte, in steps of the lattice; 0 for points that are on it
-	rows []offsetRow // by place
-}
-
 type offsetRow struct {
 	own    int32   // the inner product of the row's levels with its offsets
 	extent int32   // the number of features up to the last that has an offset
 	norm   float64 // of the offsets
-	within float64 // the squared distance between levels below which the row's pairs are corrected
+	within float64 // the squared distance between levels below which the row's pairs may need correcting
+	// withinLesser is that distance for its pairs with rows whose offsets are no longer than its own.
+	withinLesser float64
 }
 
 // loadOffsets finds the offsets, if there are any. It returns errOffLattice unless every entry is provably within the
 // tolerance, and the corrections take less time than the lattice saves.
 func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
-	o := &l.offsets
-	if o.step == 0 {
+	if l.offsetStep == 0 {
 		return nil
 	}
-	o.rows = make([]offsetRow, l.points.Len())
+	l.offsets = make([]offsetRow, l.points.Len())
 	longest, err := l.largest(ctx, func(place int, ids []int32, values []float64) (float64, error) {
-		bytes, r, squares := l.row(place), &o.rows[place], 0.0
+		bytes, r, squares := l.row(place), &l.offsets[place], 0.0
 		for e, id := range ids {
 			_, offset := l.level(values[e])
-			bytes[l.stride/2+int(id)] = int8(math.RoundToEven(offset / o.step))
+			bytes[l.stride/2+int(id)] = int8(math.RoundToEven(offset / l.offsetStep))
 			r.extent, squares = max(r.extent, id+1), squares+offset*offset
 		}
 		r.own, r.norm = linalg.Crossed(bytes, bytes, l.features)/2, math.Sqrt(squares)
@@ -50,7 +46,7 @@ func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
 	}
 	// Offsets change a distance by at most moved. Rounding them to bytes leaves an error of at most missed. slack is the
 	// tolerance, minus the rounding to the store's step and a hundredth for other arithmetic.
-	moved, missed := 2*longest, o.step*math.Sqrt(float64(entries))
+	moved, missed := 2*longest, l.offsetStep*math.Sqrt(float64(entries))
 	gamma, slack := l.points.metadata.Kernel.Gamma*l.unit, 0.99*c.info.Tolerance-codec.Step(c.info.Tolerance)/2
 	// A correction also leaves out the square of the offsets' difference. The kernel's steepest slope is √(2γ/e).
 	if !(gamma*(moved+missed)*(moved+missed)+missed*math.Sqrt(2*gamma/math.E) <= slack) {
@@ -58,12 +54,16 @@ func (l *lattice) loadOffsets(ctx context.Context, c *Computed) error {
 	}
 	// At a distance d the entry moves by at most 2γ·moved·(d + moved)·exp(−γ(d − moved)²). Each round finds a smaller
 	// d from which on that is within the slack.
-	for i := range o.rows {
-		moved, d := o.rows[i].norm+longest, 255*math.Sqrt(float64(l.features))
+	within := func(moved float64) float64 {
+		d := 255 * math.Sqrt(float64(l.features))
 		for range 3 {
 			d = min(d, moved+math.Sqrt(max(0, math.Log(2*gamma*moved*(d+moved)/slack))/gamma))
 		}
-		o.rows[i].within = d*d + 1
+		return d*d + 1
+	}
+	for i := range l.offsets {
+		r := &l.offsets[i]
+		r.within, r.withinLesser = within(r.norm+longest), within(2*r.norm)
 	}
 	if !c.latticePays(l.correctedShare()) {
 		return errOffLattice
@@ -81,20 +81,23 @@ func (l *lattice) correctedShare() (share float64) {
 		for i := range l.features {
 			sum += (int(x[i]) - int(y[i])) * (int(x[i]) - int(y[i]))
 		}
-		if float64(sum) < l.offsets.rows[place].within {
+		if float64(sum) < l.offsets[place].within {
 			share += 1.0 / pairs
 		}
 	}
 	return share
 }
 
-// correct adds to the listed squared distances, from a row to the columns from col on, twice the inner product of the
+// correct adds to the listed squared distances, from a row to some columns, twice the inner product of the
 // difference in levels with that in offsets.
-func (l *lattice) correct(distances []float64, list []int32, row, col int) {
-	x, own := l.row(row), l.offsets.rows[row]
+func (l *lattice) correct(distances []float64, list []int32, row int, columns levels) {
+	x, own := l.row(row), l.offsets[row]
 	for _, j := range list {
-		other := &l.offsets.rows[col+int(j)]
-		crossed := linalg.Crossed(x, l.row(col+int(j)), int(max(own.extent, other.extent)))
-		distances[j] += 2 * l.offsets.step * float64(int64(own.own)+int64(other.own)-int64(crossed))
+		other := &columns.offsets[j]
+		if distances[j] >= max(own.withinLesser, other.withinLesser) {
+			continue
+		}
+		crossed := linalg.Crossed(x, columns.row(int(j)), int(max(own.extent, other.extent)))
+		distances[j] += 2 * l.offsetStep * float64(int64(own.own)+int64(other.own)-int64(crossed))
 	}
 }

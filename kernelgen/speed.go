@@ -40,6 +40,11 @@ func MeasureSpeeds(ctx context.Context, s Source) (r Speeds, err error) {
 
 type openFunc func(ctx context.Context, lo, hi, workers int) (pass.Block, error)
 
+// singleFiller is a block that can give some tiles in float32 for less work. It reports whether it did.
+type singleFiller interface {
+	FillSingle(worker int, dst linalg.View[float32], row, col int) bool
+}
+
 // entryRate times some of the tiles that a block in the middle keeps.
 func entryRate(ctx context.Context, info pass.Info, open openFunc, single bool) (rate float64, err error) {
 	grid := tiling.Grid{Size: info.Size, Width: info.BlockColumns}
@@ -59,14 +64,19 @@ func entryRate(ctx context.Context, info pass.Info, open openFunc, single bool) 
 	}
 	buffer, entries := linalg.New(tiling.Side, tiling.Stride), 0
 	narrow := linalg.Shape(make([]float32, len(buffer.Data)), buffer.Rows, buffer.Cols)
-	leaves, _ := opened.(*leafTiles)
+	if dual, ok := opened.(*dualTiles); ok && single && info.Single() {
+		if err := dual.PrepareSingle(ctx); err != nil {
+			return 0, errors.Join(err, opened.Close())
+		}
+	}
+	quick, _ := opened.(singleFiller)
 	seconds := costmodel.Fastest(func() {
 		entries = 0
 		for i := 0; i < n && err == nil; i++ {
 			corner := tiles[i/run*run*len(tiles)/n+i%run]
 			strip, tile := b.Locate(corner[0], corner[1])
 			rows, cols := b.Rows(strip), b.Columns(tile)
-			if !single || leaves == nil || !leaves.FillSingle(0, narrow.Slice(0, rows.Len(), 0, cols.Len()), rows.Lo, cols.Lo) {
+			if !single || quick == nil || !quick.FillSingle(0, narrow.Slice(0, rows.Len(), 0, cols.Len()), rows.Lo, cols.Lo) {
 				err = opened.Fill(0, linalg.ToGonum(buffer.Slice(0, rows.Len(), 0, cols.Len())), rows.Lo, cols.Lo)
 			}
 			entries += rows.Len() * cols.Len()

@@ -38,7 +38,7 @@ func NewOuterColumns(name string, n int, open OpenFunc) *Columns {
 func (c *Columns) Result() *Tall { return c.t.sum }
 
 var columnsKind = &kind{
-	name: "columns", tall: true, result: columnsResult, feeder: newColumnFeeder,
+	name: "columns", tall: true, result: columnsResult, feeder: newColumnFeeder, direct: newColumnCopier,
 	cost: func(width int, s layout) (int64, float64) { return s.bytes(width, 2, 1), 0 },
 }
 
@@ -46,21 +46,53 @@ func columnsResult(t *task, m int) (rows, cols int, err error) {
 	if t.Width < 1 || t.open == nil && t.Width != len(t.Index) {
 		return 0, 0, errors.New("no columns are listed")
 	}
-	for _, j := range t.Index {
+	return m, t.Width, checkIndex(t.Index, m)
+}
+
+func checkIndex(index []int, m int) error {
+	for _, j := range index {
 		if j < 0 || j >= m {
-			return 0, 0, fmt.Errorf("there is no column %d in a matrix of size %d", j, m)
+			return fmt.Errorf("there is no column %d in a matrix of size %d", j, m)
 		}
 	}
-	return m, t.Width, nil
+	return nil
 }
 
 // pick is a column of K and its place in C.
 type pick struct{ column, place int }
 
+// picks are in rising order of their columns.
+type picks []pick
+
+func newPicks(index []int) picks {
+	all := make(picks, len(index))
+	for place, column := range index {
+		all[place] = pick{column, place}
+	}
+	slices.SortFunc(all, func(a, b pick) int { return cmp.Compare(a.column, b.column) })
+	return all
+}
+
+func (p picks) within(lo, hi int) picks {
+	find := func(column int) int {
+		i, _ := slices.BinarySearchFunc(p, column, func(p pick, c int) int { return cmp.Compare(p.column, c) })
+		return i
+	}
+	return p[find(lo):find(hi)]
+}
+
+// in returns the picks that are columns of the tile, and those that are columns of its mirror image.
+func (p picks) in(t *Tile) (down, across picks) {
+	if !t.onDiagonal() {
+		across = p.within(t.Row, t.Row+t.Rows)
+	}
+	return p.within(t.Col, t.Col+t.Cols), across
+}
+
 // columnFeeder copies a wanted column from the tiles below the diagonal, and from the same row of the tiles to its left.
 type columnFeeder struct {
 	*task
-	picks   []pick // by column
+	picks   picks
 	cols    tiling.Span
 	mirror  linalg.Mat   // the block's rows of C, from rows of tiles
 	strips  []linalg.Mat // each worker's rows of C, once it has read them
@@ -68,23 +100,10 @@ type columnFeeder struct {
 }
 
 func newColumnFeeder(t *task, s layout) feeder {
-	f := &columnFeeder{
-		task: t, mirror: linalg.New(s.grid.Width, t.Width),
+	return &columnFeeder{
+		task: t, picks: newPicks(t.Index), mirror: linalg.New(s.grid.Width, t.Width),
 		strips: make([]linalg.Mat, s.workers), buffers: make([][]float64, s.workers),
 	}
-	for place, column := range t.Index {
-		f.picks = append(f.picks, pick{column, place})
-	}
-	slices.SortFunc(f.picks, func(a, b pick) int { return cmp.Compare(a.column, b.column) })
-	return f
-}
-
-func (f *columnFeeder) within(lo, hi int) []pick {
-	find := func(column int) int {
-		i, _ := slices.BinarySearchFunc(f.picks, column, func(p pick, c int) int { return cmp.Compare(p.column, c) })
-		return i
-	}
-	return f.picks[find(lo):find(hi)]
 }
 
 func (f *columnFeeder) begin(b tiling.Block) error {
@@ -94,10 +113,7 @@ func (f *columnFeeder) begin(b tiling.Block) error {
 }
 
 func (f *columnFeeder) add(worker int, t *Tile) error {
-	down, across := f.within(t.Col, t.Col+t.Cols), f.within(t.Row, t.Row+t.Rows)
-	if t.onDiagonal() {
-		across = nil
-	}
+	down, across := f.picks.in(t)
 	if len(down)+len(across) == 0 || t.IsZero() {
 		return nil
 	}
@@ -138,6 +154,7 @@ func (f *columnFeeder) end(b tiling.Block) error {
 type directColumns struct {
 	*task
 	block      Block
+	strip      stripFunc // nil for a scan
 	buffers    [][]float64
 	views      []mat.Dense
 	due, shown int // rows of a scan
@@ -152,13 +169,19 @@ func (d *directColumns) fill(ctx context.Context, all tiling.Span) error {
 		return d.scanTo(ctx, all.Len())
 	}
 	return parallel.Each(ctx, len(d.buffers), tiling.Count(all.Len(), tiling.Side), func(worker, s int) error {
-		rows := all.Piece(s, tiling.Side)
-		strip := tall.View(d.sum, rows.Lo, rows.Hi, &d.buffers[worker])
+		return d.strip(worker, all.Piece(s, tiling.Side))
+	})
+}
+
+func newColumnCopier(t *task, columns Block, s layout) (stripFunc, error) {
+	d := newDirectColumns(t, columns, s.workers)
+	return func(worker int, rows tiling.Span) error {
+		strip := tall.View(t.sum, rows.Lo, rows.Hi, &d.buffers[worker])
 		if err := d.fillStrip(worker, strip, rows.Lo); err != nil {
 			return err
 		}
-		return tall.Write(d.sum, rows.Lo, strip)
-	})
+		return tall.Write(t.sum, rows.Lo, strip)
+	}, nil
 }
 
 func (d *directColumns) fillStrip(worker int, strip linalg.Mat, row int) error {

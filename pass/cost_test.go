@@ -13,7 +13,11 @@ import (
 // most buffers.
 func allocatedAndPlanned(t *testing.T, k *kind, info Info, width int) (allocated, planned float64) {
 	ctx, full := t.Context(), NewWorkspace(Resources{Memory: 1, Scratch: t.TempDir()})
-	operand := oracle.Must(tall.New(ctx, full, info.Size, width))
+	rows := info.Size
+	if k.direct != nil { // its operand has a row for each listed column
+		rows = width
+	}
+	operand := oracle.Must(tall.New(ctx, full, rows, width))
 	defer operand.Close()
 	s := spec{Width: width, Weights: make([]float64, width), Parts: []int{width - 1, width - 1}}
 	for j := range width {
@@ -27,7 +31,7 @@ func allocatedAndPlanned(t *testing.T, k *kind, info Info, width int) (allocated
 	p.space = NewWorkspace(Resources{Threads: 2})
 
 	allocated = oracle.Allocated(t, func() { oracle.Must(p.Run(ctx, []int{0})) })
-	bytes, _ := a.t.kind.cost(width, layout{grid: p.grid, workers: 2})
+	bytes, _ := a.t.kind.cost(width, p.layout(&a.t))
 	return allocated / (1 << 20), float64(bytes) / (1 << 20)
 }
 

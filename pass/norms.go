@@ -42,6 +42,11 @@ func (f *normFeeder) add(worker int, t *Tile) error {
 	if t.IsZero() {
 		return nil
 	}
+	if t.hasSingle && !t.hasDouble { // these are the entries that the pass's products saw
+		a, err := t.single()
+		f.sums[worker] += t.weight() * linalg.SquaredNormSingle(a)
+		return err
+	}
 	a, err := t.double()
 	f.sums[worker] += t.weight() * linalg.Inner(a, a)
 	return err

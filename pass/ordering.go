@@ -70,7 +70,7 @@ func (p *Plan) reorder(ctx context.Context) (restore func(succeeded bool) error,
 		for j := 0; j < len(t.Index) && err == nil; j++ {
 			t.Index[j] = int(places[t.Index[j]])
 		}
-		if t.kind.operand && err == nil {
+		if t.kind.operand && t.kind.direct == nil && err == nil {
 			t.operand, err = tall.Permute(ctx, t.operand, order)
 		}
 	}

@@ -83,12 +83,12 @@ func (p *Plan) portable() bool {
 
 // direct returns the way to compute a task's columns without visiting K's tiles, if there is one.
 func (p *Plan) direct(t *task) OpenFunc {
-	if source, ok := p.source.(ColumnSource); ok && t.kind == columnsKind && t.open == nil && !t.embedded {
+	if source, ok := p.source.(ColumnSource); ok && t.kind.direct != nil && t.open == nil && !t.embedded {
 		return func(ctx context.Context, workers int) (Block, error) {
 			return source.OpenColumns(ctx, t.Index, workers)
 		}
 	}
-	if source, ok := p.source.(ShortcutSource); ok && t.Shortcut && t.kind == columnsKind {
+	if source, ok := p.source.(ShortcutSource); ok && t.Shortcut && t.kind.direct != nil {
 		return func(ctx context.Context, workers int) (Block, error) {
 			return source.OpenShortcut(ctx, t.Index, workers)
 		}
@@ -101,12 +101,20 @@ func (p *Plan) takeShortcuts() {
 	source, ok := p.source.(ShortcutSource)
 	columns := 0
 	for _, t := range p.tasks {
-		ok, columns = ok && t.kind == columnsKind && t.open == nil, columns+t.Width
+		ok, columns = ok && t.kind.direct != nil && t.open == nil, columns+t.listed()
+		if t.kind == columnProductKind { // a shortcut also lets it use float32, which repays half of the computing
+			columns -= t.listed() / 2
+		}
 	}
 	ok = ok && len(p.custom) == 0 && source.HasShortcut(columns)
 	for _, t := range p.tasks {
 		t.Shortcut = ok
 	}
+}
+
+// inSingle reports whether the task multiplies in float32. One that collects listed columns from the tiles does not.
+func (p *Plan) inSingle(t *task) bool {
+	return t.kind.single && !t.Exact && p.source.Info().Single() && (t.kind.direct == nil || p.direct(t) != nil)
 }
 
 // describe adds to an entry what the pass gathered.
@@ -115,9 +123,9 @@ func (p *Plan) describe(e *Entry) {
 		e.Kept = info.Kept()
 	}
 	for _, t := range p.tasks {
-		e.Columns = max(e.Columns, t.Width)
-		e.Single = e.Single || t.kind.single && !t.Exact && p.source.Info().Single()
-		e.IntegerBits = max(e.IntegerBits, t.integerBits(p.source.Info().Single()))
+		e.Columns = max(e.Columns, t.Width, t.listed())
+		e.Single = e.Single || p.inSingle(t)
+		e.IntegerBits = max(e.IntegerBits, t.integerBits(p.inSingle(t)))
 	}
 }
 
@@ -171,6 +179,7 @@ func (p *Plan) Run(ctx context.Context, blocks []int) (entry Entry, err error) {
 	}
 	r.advance(0)
 	for _, j := range blocks {
+		r.entry.Flops += r.rowFlops * float64(p.grid.Block(j).Cols.Len())
 		for _, d := range r.directs {
 			if err := d.fill(ctx, p.grid.Block(j).Cols); err != nil {
 				return entry, err
@@ -195,6 +204,8 @@ type runner struct {
 	tiles     []Tile // one for each worker
 	cleanup   []func()
 	flops     float64 // for each entry
+	rowFlops  float64 // for each row, in products with listed columns
+	singles   bool    // whether a feeder wants tiles in float32
 	mixed     bool    // see Tile.mixed
 	entry     Entry
 
@@ -202,8 +213,14 @@ type runner struct {
 	done, total int64
 }
 
+func (p *Plan) layout(t *task) layout {
+	return layout{
+		grid: p.grid, workers: p.space.Threads(), single: p.source.Info().Single(),
+		listed: t.listed(), direct: p.direct(t) != nil,
+	}
+}
+
 func (r *runner) open(ctx context.Context) error {
-	s := layout{grid: r.grid, workers: r.space.Threads(), single: r.source.Info().Single()}
 	r.mixed = len(r.custom) > 0
 	for _, a := range r.custom {
 		r.receivers = append(r.receivers, a.Add)
@@ -218,10 +235,11 @@ func (r *runner) open(ctx context.Context) error {
 	var need int64
 	var matrices []*Tall
 	for _, t := range r.tasks {
-		bytes, flops := t.kind.cost(t.Width, s)
+		bytes, flops := t.kind.cost(t.Width, r.layout(t))
 		need, r.flops, matrices = need+bytes, r.flops+flops, append(matrices, t.sum)
 		if t.kind.operand {
 			matrices = append(matrices, t.operand)
+			r.rowFlops += 2 * float64(t.listed()) * float64(t.Width)
 		}
 	}
 	release, err := r.space.Reserve(ctx, r.name, need)
@@ -230,10 +248,11 @@ func (r *runner) open(ctx context.Context) error {
 	}
 	r.cleanup = append(r.cleanup, release)
 	for _, t := range r.tasks {
-		open := r.direct(t)
+		open, s := r.direct(t), r.layout(t)
 		if open == nil {
 			t.order, t.feed = order, t.kind.feeder(t, s)
-			r.mixed, r.feeders = r.mixed || t.Exact || !t.kind.single, append(r.feeders, t.feed)
+			r.feeders, r.singles = append(r.feeders, t.feed), r.singles || r.inSingle(t)
+			r.mixed = r.mixed || !r.inSingle(t) && t.kind != normKind // which takes a tile as the others have
 			if !t.embedded {
 				r.receivers = append(r.receivers, t.feed.add)
 			}
@@ -244,8 +263,21 @@ func (r *runner) open(ctx context.Context) error {
 			return err
 		}
 		r.directs = append(r.directs, newDirectColumns(t, block, s.workers))
+		if r.inSingle(t) {
+			if err := prepareSingle(ctx, block); err != nil {
+				return err
+			}
+		}
 	}
 	r.cleanup = append(r.cleanup, tall.Pin(matrices...))
+	for _, d := range r.directs { // only now, since opening a block may move an operand to disk
+		if d.scan != nil {
+			continue
+		}
+		if d.strip, err = d.kind.direct(d.task, d.block, r.layout(d.task)); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 
@@ -287,6 +319,11 @@ func (r *runner) visit(ctx context.Context, j int) (err error) {
 		}
 		err = errors.Join(err, block.Close())
 	}()
+	if r.singles && !r.mixed {
+		if err := prepareSingle(ctx, block); err != nil {
+			return err
+		}
+	}
 	for _, f := range r.feeders {
 		if err := f.begin(b); err != nil {
 			return err

@@ -23,10 +23,16 @@ type kind struct {
 	// cost returns the feeder's working memory, and its arithmetic for each entry visited.
 	cost   func(width int, s layout) (bytes int64, flops float64)
 	feeder func(t *task, s layout) feeder
+	// direct is set if it needs only the listed columns of K. It stands in for the feeder where a source gives those.
+	direct func(t *task, columns Block, s layout) (stripFunc, error)
 }
+
+// stripFunc does a worker's share of a task for some rows of the listed columns.
+type stripFunc func(worker int, rows tiling.Span) error
 
 var kinds = []*kind{
 	columnsKind, productKind, sketchKind, coreKind, residualKind, normKind, columnNormsKind, partProductKind, partCoreKind,
+	columnProductKind, submatrixKind,
 }
 
 // spec is all that defines a built-in accumulator, beside its tall operand. It is the accumulator's wire form.
@@ -40,6 +46,8 @@ type spec struct {
 	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
 	Bits    int       `json:"bits,omitempty"` // of the integers that may stand in for float32
+	// StoredSingle keeps a tall result in float32.
+	StoredSingle bool `json:"stored_float32,omitempty"`
 	// Shortcut is settled before a pass is shared out, because its blocks give other parts of C than visits do.
 	Shortcut bool `json:"shortcut,omitempty"`
 	Width    int  `json:"width,omitempty"` // columns of the operand, or of the result if there is none
@@ -98,7 +106,8 @@ func taskOf(a Accumulator) (t *task, own bool) {
 		t = b.builtin()
 	}
 	switch a.(type) {
-	case *accumulator, *Columns, *Scan, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms, *PartCore:
+	case *accumulator, *Columns, *Scan, *Product, *Sketch, *Core, *Residual, *Norm, *ColumnNorms, *PartCore,
+		*ColumnProduct, *Submatrix:
 		return t, true
 	}
 	return t, false
@@ -113,15 +122,34 @@ func (t *task) prepare(ctx context.Context, w *Workspace, m int) error {
 		return fmt.Errorf("%s: there are no products in %d bits", t.Label, t.Bits)
 	case t.kind.operand && t.Width == 0:
 		return fmt.Errorf("%s: the operand has no columns", t.Label)
-	case t.kind.operand && t.operand.Rows() != m:
+	case t.kind.operand && t.kind.direct == nil && t.operand.Rows() != m:
 		return fmt.Errorf("%s: the operand has %d rows and K has %d", t.Label, t.operand.Rows(), m)
+	case t.kind.operand && t.kind.direct != nil && t.operand.Rows() != t.listed():
+		return fmt.Errorf("%s: the operand has %d rows for %d columns", t.Label, t.operand.Rows(), t.listed())
 	}
 	rows, cols, err := t.kind.result(t, m)
 	if err != nil {
 		return fmt.Errorf("%s: %w", t.Label, err)
 	}
-	t.sum, err = tall.New(ctx, w, rows, cols)
+	if t.StoredSingle {
+		t.sum, err = tall.NewSingle(ctx, w, rows, cols)
+	} else {
+		t.sum, err = tall.New(ctx, w, rows, cols)
+	}
 	return err
+}
+
+// listed returns how many columns the task reads, or 0 if it reads all of K.
+func (t *task) listed() int {
+	switch {
+	case t.open == nil && t.kind.direct != nil:
+		return len(t.Index)
+	case t.open == nil:
+		return 0
+	case t.kind.operand:
+		return t.operand.Rows()
+	}
+	return t.Width
 }
 
 // scalar returns entry j of a result of one row, or NaN before the pass.
@@ -137,6 +165,8 @@ type layout struct {
 	grid    tiling.Grid
 	workers int
 	single  bool
+	listed  int  // see task.listed
+	direct  bool // whether the source gives those columns without a visit to its tiles
 }
 
 // bytes returns the memory of so many blocks' rows of a matrix of that width, and of so many strips for each worker.

@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"context"
 	"errors"
 
 	"gonum.org/v1/gonum/mat"
@@ -21,7 +22,9 @@ type Tile struct {
 	block   Block
 	worker  int
 	skipped bool // whether the source has left it out
-	mixed   bool // whether both precisions are likely to be wanted, so that one decoding should serve them
+	// ofColumns marks a tile of some listed columns, whose Col counts along the list. None is on the diagonal.
+	ofColumns bool
+	mixed     bool // whether both precisions are likely to be wanted, so that one decoding should serve them
 
 	hasDouble, hasSingle bool
 	doubles              []float64
@@ -44,12 +47,21 @@ func (t *Tile) IsZero() bool {
 	return t.skipped || ok && stored.IsZero(t.Row, t.Col)
 }
 
+// columnTiles returns a tile of the listed columns for each worker.
+func columnTiles(columns Block, workers int) []Tile {
+	tiles := make([]Tile, workers)
+	for i := range tiles {
+		tiles[i] = Tile{block: columns, worker: i, ofColumns: true}
+	}
+	return tiles
+}
+
 func (t *Tile) move(rows, cols tiling.Span) {
 	t.Row, t.Rows, t.Col, t.Cols = rows.Lo, rows.Len(), cols.Lo, cols.Len()
 	t.hasDouble, t.hasSingle = false, false
 }
 
-func (t *Tile) onDiagonal() bool { return t.Row == t.Col }
+func (t *Tile) onDiagonal() bool { return t.Row == t.Col && !t.ofColumns }
 
 // weight is the number of times that the tile occurs in K.
 func (t *Tile) weight() float64 {
@@ -92,6 +104,14 @@ type singleFiller interface {
 	FillSingle(worker int, dst linalg.View[float32], row, col int) bool
 }
 
+// prepareSingle tells a block that its tiles will be wanted in float32, if it needs to know.
+func prepareSingle(ctx context.Context, b Block) error {
+	if b, ok := b.(interface{ PrepareSingle(context.Context) error }); ok {
+		return b.PrepareSingle(ctx)
+	}
+	return nil
+}
+
 func (t *Tile) single() (linalg.View[float32], error) {
 	a := tileView(&t.singles, t.Rows, t.Cols)
 	if t.hasSingle {
@@ -103,6 +123,9 @@ func (t *Tile) single() (linalg.View[float32], error) {
 	}
 	if b, ok := t.block.(singleFiller); ok && !t.mixed && !t.hasDouble && !t.skipped &&
 		b.FillSingle(t.worker, a, t.Row, t.Col) {
+		if t.onDiagonal() {
+			a.MirrorLower()
+		}
 		return a, nil
 	}
 	wide, err := t.double()

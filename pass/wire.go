@@ -2,6 +2,7 @@ package pass
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -113,16 +114,16 @@ func decodeTasks(ctx context.Context, s *Workspace, h header, info Info, body io
 			return tasks, fmt.Errorf("unknown accumulator %q", spec.Kind)
 		}
 		t := task{spec: spec, kind: kinds[i]}
-		least, most := int64(0), size
+		least, most, rows := int64(0), size, cmp.Or(t.listed(), info.Size)
 		if t.kind.operand {
-			least, most = 1, size/8/int64(info.Size)
+			least, most = 1, size/8/int64(rows)
 		}
 		if width := int64(t.Width); width < least || width > most {
 			return tasks, fmt.Errorf("it is %w: it does not hold the %d columns of %s",
 				disk.ErrDamaged, t.Width, t.Label)
 		}
 		if t.kind.operand {
-			if t.operand, err = tall.Decode(ctx, s, body, info.Size, t.Width); err != nil {
+			if t.operand, err = tall.Decode(ctx, s, body, rows, t.Width); err != nil {
 				return tasks, err
 			}
 		}

@@ -49,18 +49,24 @@ func runEveryKind(t testing.TB, source pass.Source, seed uint64, executor pass.E
 	columns := pass.NewColumns("C", []int{m - 1, 0})
 	product, core := pass.NewProduct("KX", operand), pass.NewCore("B", operand)
 	residual, norm, norms := pass.NewResidual("R", operand, weights, 0), pass.NewNorm(), pass.NewColumnNorms()
-	if err := e.Run(t.Context(), columns, product, core, residual, norm, norms); err != nil {
+	weighted := pass.NewColumnProduct("CX", []int{m - 1, 0}, e.Workspace().Tall(x.Slice(0, 2, 0, 3)))
+	among := pass.NewSubmatrix("W", []int{m - 1, 0})
+	if err := e.Run(t.Context(), columns, product, core, residual, norm, norms, weighted, among); err != nil {
 		return pass.Entry{}, err
 	}
 	k, picks := mat.NewDense(m, m, nil), mat.NewDense(m, 2, nil)
 	k.Apply(func(i, j int, _ float64) float64 { return wireEntry(i, j) }, k)
 	picks.Set(m-1, 0, 1)
 	picks.Set(0, 1, 1)
-	var c, kx, b mat.Dense
+	var c, cx, w, kx, b mat.Dense
 	c.Mul(k, picks)
+	cx.Mul(&c, x.Slice(0, 2, 0, 3))
+	if w.Mul(picks.T(), &c); !mat.Equal(among.Result(), &w) {
+		t.Error("W differs from the dense one")
+	}
 	kx.Mul(k, x)
 	b.Mul(x.T(), &kx)
-	for want, result := range map[*mat.Dense]*pass.Tall{&c: columns.Result(), &kx: product.Result()} {
+	for want, result := range map[*mat.Dense]*pass.Tall{&c: columns.Result(), &kx: product.Result(), &cx: weighted.Result()} {
 		if got, err := result.Dense(t.Context()); err != nil || !mat.EqualApprox(got, want, 1e-12) {
 			t.Errorf("a tall result differs from the dense one (%v)", err)
 		}

@@ -30,6 +30,8 @@ func scaleCommand(a *app) *cobra.Command {
 		Long: `Generate clustered points with 50 features, run nysstream on them within a memory limit, and print
 the time beside --dry-run's estimate, the peak resident size that the kernel saw, disk and error.
 
+  ss-qr       200,000 and 2,000,000 rows: ss-qr at rank 300, within 1 GiB (12 GB of disk)
+  ten-million 10,000,000 rows: ss-qr at rank 100, within 1 GiB (27 GB of disk)
   uniform     200,000 and 2,000,000 rows: standard with 1,000 columns, then fit, within 1 GiB (35 GB of disk)
   rpcholesky  the same with that sampler
   store       150,000 rows: build-kernel and ss-joint, within 2 GiB (25 GB of disk)
@@ -39,7 +41,9 @@ For --update, the markers are scale-hardware and scale-SECTION.`,
   nysbench scale --size full --only store --update docs/scaling.md`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			var sections []benchSection
+			sections := []benchSection{
+				{name: "ss-qr", disk: 13e9, run: b.linearTime}, {name: "ten-million", disk: 28e9, run: b.tenMillion},
+			}
 			for _, sampler := range []string{"uniform", "rpcholesky"} {
 				run := func(ctx context.Context) (*sectionResult, error) { return b.tallFactor(ctx, sampler) }
 				sections = append(sections, benchSection{name: sampler, disk: 36e9, run: run})
@@ -88,6 +92,40 @@ func (b *bench) runPlannedJob(ctx context.Context, j jobRow, memory int64, out s
 	j.Estimate = plan.Estimate
 	b.note(fmt.Sprintf("%s, %s rows: expecting %s", j.Work, countCell(j.Rows), timeCell(j.Estimate)))
 	return b.runJob(ctx, j, memory, out, args...)
+}
+
+func (b *bench) linearTime(ctx context.Context) (*sectionResult, error) {
+	const mostGrowth = 12
+	rows, rank := b.sized(6000, 200_000), b.sized(100, 300)
+	small, err := b.wideJob(ctx, rows, rank)
+	if err != nil {
+		return nil, err
+	}
+	large, err := b.wideJob(ctx, 10*rows, rank)
+	large.limitGrowth("time", small.Seconds, large.Seconds, mostGrowth)
+	return &sectionResult{Jobs: []jobRow{small, large}, Notes: []string{wideNote}}, err
+}
+
+func (b *bench) tenMillion(ctx context.Context) (*sectionResult, error) {
+	job, err := b.wideJob(ctx, b.sized(100_000, 10_000_000), b.sized(30, 100))
+	return &sectionResult{Jobs: []jobRow{job}, Notes: []string{wideNote}}, err
+}
+
+var wideNote = fmt.Sprintf("Generated clusters, %d features, the default bandwidth and columns. Disk is the model, "+
+	"and scratch includes the points.", scaleFeatures)
+
+// wideJob runs ss-qr on generated points.
+func (b *bench) wideJob(ctx context.Context, rows, rank int) (j jobRow, err error) {
+	points, model := b.path("points.npy"), b.path("model")
+	defer func() { err = errors.Join(err, os.RemoveAll(model), os.RemoveAll(points)) }()
+	if _, err := writeClusters(ctx, points, rows, scaleFeatures, 0); err != nil {
+		return j, err
+	}
+	j = jobRow{Work: fmt.Sprintf("ss-qr, rank %d", rank), Rows: rows}
+	j, err = b.runPlannedJob(ctx, j, int64(b.sized(192<<20, 1<<30)), model,
+		"approximate", points, "--method", "ss-qr", "--rank", strconv.Itoa(rank), "--error", "estimate")
+	j.limit("scratch ≤ twice the model", float64(j.Scratch), 2*float64(j.Disk))
+	return j, err
 }
 
 func (b *bench) tallFactor(ctx context.Context, sampler string) (*sectionResult, error) {

@@ -33,6 +33,7 @@ The peers are not charged for starting Python or for imports. They run without t
 on its fastest kernels and on all cores, or not at all.
 
   mnist      read, build, modified and ss, against NumPy with float32 blocks on disk
+  ss-qr      ss-qr on MNIST, against the same in NumPy and against ss; its error, against a dense oracle
   fashion    read, build and ss on Fashion-MNIST, against the same
   float64  * MNIST against float64 blocks, also at --tolerance 0
   product    a pass with 10 right-hand sides, against a float32 K in memory (15 GB of it)
@@ -82,6 +83,7 @@ func (s *speedBench) sections() []benchSection {
 	mnist := []string{mnistFile}
 	return []benchSection{
 		{"mnist", 16e9, mnist, true, s.againstFloat32},
+		{"ss-qr", 5e9, mnist, true, s.wide},
 		{"fashion", 16e9, nil, true, s.fashionMNIST},
 		{"float64", 31e9, mnist, true, s.againstFloat64},
 		{"product", 5e9, mnist, true, s.product},

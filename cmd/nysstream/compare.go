@@ -73,7 +73,8 @@ func (f *compareFlags) curves(cmd *cobra.Command) ([]approx.Options, error) {
 	if !cmd.Flags().Changed("method") {
 		for _, m := range approx.Methods() {
 			// Without a rank, qr is standard. Parts multiply the columns, and so the cost.
-			if (m != approx.QR || f.tuning.Rank > 0) && (!m.HasParts() || f.tuning.Parts > 0) {
+			// ss-qr is for many more columns than the others take.
+			if (m != approx.QR || f.tuning.Rank > 0) && (!m.HasParts() || f.tuning.Parts > 0) && m != approx.SSQR {
 				f.methods = append(f.methods, string(m))
 			}
 		}

@@ -48,7 +48,7 @@ func (r compareReport) figure(name string, rank int, against string) chart.Figur
 		x, panels := float64(row.Columns)/float64(r.Size), f.Series[len(f.Series)-1].Panels
 		bestX := x
 		if against == againstBytes {
-			x, bestX = float64(row.Bytes)/1e6, 8*float64(r.Size+1)*float64(cmp.Or(rank, row.Columns))/1e6
+			x, bestX = float64(row.Bytes)/1e6, 8*float64(r.Size+1)*float64(row.referenceRank(rank))/1e6
 		}
 		low, high := slices.Min(row.Errors), slices.Max(row.Errors)
 		panels[0] = append(panels[0], chart.Point{X: x, Y: row.Mean, Low: low, High: high})

@@ -18,7 +18,15 @@ type referenceReport struct {
 	Omitted string       `json:"omitted,omitempty"` // why some rows or all have none
 }
 
-// addReference gives each row the least error of any matrix whose rank is the row's columns, or rank if that is set.
+// referenceRank is the row's columns, or the rank to which its model is cut. rank is that of --rank, or 0.
+func (r compareRow) referenceRank(rank int) int {
+	if r.Method == approx.SSQR { // which has a rank by default
+		return cmp.Or(rank, r.Rank)
+	}
+	return cmp.Or(rank, r.Columns)
+}
+
+// addReference gives each row the least error of any matrix of its referenceRank.
 func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank int) error {
 	c.Reference = &referenceReport{Ledger: []pass.Entry{}}
 	if c.indefinite {
@@ -28,7 +36,7 @@ func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank i
 	}
 	most := 0
 	for _, row := range c.Results {
-		if r := cmp.Or(rank, row.Columns); r < c.Size { // the full rank needs no eigenvalues
+		if r := row.referenceRank(rank); r < c.Size { // the full rank needs no eigenvalues
 			most = max(most, r)
 		}
 	}
@@ -49,7 +57,7 @@ func (c *comparison) addReference(ctx context.Context, from *pass.Engine, rank i
 		}
 	}
 	for i, row := range c.Results {
-		switch r := cmp.Or(rank, row.Columns); {
+		switch r := row.referenceRank(rank); {
 		case r == c.Size:
 			c.Results[i].Best = new(0.0)
 		case r <= len(best):

@@ -24,7 +24,7 @@ type tuningFlags struct {
 
 func (t *tuningFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
-	f.IntVar(&t.Rank, "rank", 0, "cut the model to this many eigenpairs (default all)")
+	f.IntVar(&t.Rank, "rank", 0, "cut the model to this many eigenpairs (default all; 300 for ss-qr)")
 	f.IntVar(&t.Refine, "refine", 0, "improve the basis of modified, ss-joint or meka this many times, a pass each")
 	f.BoolVar(&t.Krylov, "krylov", false, "keep every basis of --refine, for a lower error in the same passes")
 	f.IntVar(&t.Parts, "parts", 0, "the clusters of meka, or the members of ensemble; each gets --columns (default 10)")
@@ -111,7 +111,8 @@ func (m *methodFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.StringSliceVar(&m.methods, "method", []string{string(approx.SS)},
 		"`names` between commas, from "+listed(approx.Methods()))
-	f.IntVar(&m.Columns, "columns", 0, "the number of columns c (default 300, or 100 a part; at most half of the rows)")
+	f.IntVar(&m.Columns, "columns", 0,
+		"the number of columns c (default 300, or 100 a part, up to half of the rows; 10 × rank for ss-qr)")
 	f.StringVar((*string)(&m.Sampler), "sampler", string(approx.Uniform),
 		"how to choose the columns: "+listed(approx.Samplers()))
 	f.StringVar(&m.landmarks, "landmarks", "", "a `file` of the columns to use: row numbers from 0, one a line")

@@ -219,6 +219,12 @@ func TestClusterEqualsOneMachineUnderAwkwardPaths(t *testing.T) {
 	}
 }
 
+func TestClusterMultipliesColumnsAsOneMachineDoes(t *testing.T) {
+	onCluster(t)
+	line := "approximate local " + wideMethod
+	sameWideAnswer(t, succeed(t, line+onSlurm).stdout, succeed(t, line).stdout)
+}
+
 func TestClusterSurvivesAKilledShard(t *testing.T) {
 	local := onCluster(t)
 	restore := stall(t, "local", 4)

@@ -14,6 +14,7 @@ import (
 const (
 	shardedKernel = "blobs.libsvm --block-columns 100"
 	threeMethods  = "--method standard,modified,ss --columns 40 --json"
+	wideMethod    = "--method ss-qr --rank 12 --json"
 )
 
 // sameAnswers checks the output of approximate with threeMethods on a cluster against that of one machine.
@@ -36,6 +37,19 @@ func sameAnswers(t *testing.T, cluster, local string) {
 				t.Errorf("%s: the ledger has %+v, want %+v", g.Method, e, l)
 			}
 		}
+	}
+}
+
+// sameWideAnswer is sameAnswers for wideMethod.
+func sameWideAnswer(t *testing.T, cluster, local string) {
+	t.Helper()
+	var got, want approximateReport
+	if json.Unmarshal([]byte(cluster), &got) != nil || json.Unmarshal([]byte(local), &want) != nil {
+		t.Fatalf("not the JSON expected:\n%s\n%s", cluster, local)
+	}
+	g, w := got.Results[0], want.Results[0]
+	if g.Passes != 1 || g.Ledger[0].Flops != w.Ledger[0].Flops || !(math.Abs(*g.Frobenius-*w.Frobenius) <= 1e-6) {
+		t.Errorf("the error is %g after %+v, want %g after %+v", *g.Frobenius, g.Ledger, *w.Frobenius, w.Ledger)
 	}
 }
 
@@ -96,6 +110,8 @@ func TestShardsUnderAnyBatchSystem(t *testing.T) {
 	for _, source := range []string{"spread", shardedKernel + " --scale standard --kernel matern32"} {
 		line := "approximate " + source + " " + threeMethods
 		sameAnswers(t, byHand(t, line+" --shards 3", run), succeed(t, line).stdout)
+		line = "approximate " + source + " " + wideMethod
+		sameWideAnswer(t, byHand(t, line+" --shards 3", run), succeed(t, line).stdout)
 		noWorkFolder(t)
 	}
 }

@@ -1,6 +1,7 @@
 package linalg
 
 import (
+	"encoding/binary"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -132,27 +133,46 @@ func (p *Integers) Round(a View[float32], scale float64, bits int, side Side, se
 func (p *Integers) SetColumns(columns []int8, n, stride int, side Side) {
 	p.reset(activeIntegers.leastBits, n, len(columns)/stride, side)
 	clear(p.scales)
-	flip, whole := p.flip(), n/4
 	for j := range p.cols {
-		column, words := columns[j*stride:][:n], p.words[j/band*band*p.k+j%band:]
-		var last [4]int8
-		copy(last[:], column[4*whole:])
 		p.scales[j], p.start[j] = 1, 0
-		for w := range (n + 3) / 4 {
-			x := &last
-			if w < whole {
-				x = (*[4]int8)(column[4*w:])
-			}
-			if p.bits == 16 {
-				words[2*w*band] = uint32(uint16(x[0])) | uint32(x[1])<<16
-				words[(2*w+1)*band] = uint32(uint16(x[2])) | uint32(x[3])<<16
-				continue
-			}
-			words[w*band] = (uint32(uint8(x[0])) | uint32(uint8(x[1]))<<8 | uint32(uint8(x[2]))<<16 | uint32(x[3])<<24) ^ flip
-			if side == Right {
-				p.start[j] -= 128 * (int32(x[0]) + int32(x[1]) + int32(x[2]) + int32(x[3]))
+		column, words := columns[j*stride:][:n], p.words[j/band*band*p.k+j%band:]
+		if p.bits == 16 {
+			setPairs(words, column)
+			continue
+		}
+		setQuads(words, column, p.flip())
+		if side == Right {
+			for _, x := range column {
+				p.start[j] -= 128 * int32(x)
 			}
 		}
+	}
+}
+
+// setQuads writes a column to every band-th word, four bytes to a word, and flips bits in each.
+func setQuads(words []uint32, column []int8, flip uint32) {
+	bytes, at := unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(column))), len(column)), 0
+	for ; len(bytes) >= 4; bytes, at = bytes[4:], at+band {
+		words[at] = binary.LittleEndian.Uint32(bytes) ^ flip
+	}
+	if len(bytes) > 0 {
+		var last [4]byte
+		copy(last[:], bytes)
+		words[at] = binary.LittleEndian.Uint32(last[:]) ^ flip
+	}
+}
+
+// setPairs is setQuads for words of two 16-bit integers.
+func setPairs(words []uint32, column []int8) {
+	for at := 0; len(column) > 0; at += 2 * band {
+		var x [4]int8
+		if len(column) >= 4 {
+			x, column = [4]int8(column), column[4:]
+		} else {
+			column = column[copy(x[:], column):]
+		}
+		words[at] = uint32(uint16(x[0])) | uint32(x[1])<<16
+		words[at+band] = uint32(uint16(x[2])) | uint32(x[3])<<16
 	}
 }
 

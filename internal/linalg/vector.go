@@ -155,6 +155,17 @@ func Inner(a, b Mat) (sum float64) {
 	return sum
 }
 
+// SquaredNormSingle returns the sum of the squares of a's entries, in float64.
+func SquaredNormSingle(a View[float32]) (sum float64) {
+	wide := New(1, a.Cols)
+	for i := range a.Rows {
+		wide.Zero()
+		Accumulate(wide, a.RowRange(i, i+1))
+		sum += Inner(wide, wide)
+	}
+	return sum
+}
+
 // Finite reports whether a holds no NaN and no infinity.
 func Finite(a Mat) bool {
 	for i := range a.Rows {

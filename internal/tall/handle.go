@@ -41,7 +41,7 @@ func BudgetOf[S AnySpace](s *S) Budget { return spaceOf(s) }
 
 func spaceOf[S AnySpace](s *S) *space {
 	if s == nil || Space(*s).s == nil {
-		return new(space)
+		return unlimited()
 	}
 	return Space(*s).s
 }
@@ -49,7 +49,7 @@ func spaceOf[S AnySpace](s *S) *space {
 // own returns what m refers to, which for nil or the zero value is an empty matrix.
 func own[M AnyMatrix](m *M) *matrix {
 	if m == nil || Matrix(*m).m == nil {
-		return &matrix{space: new(space)}
+		return &matrix{space: unlimited()}
 	}
 	return Matrix(*m).m
 }

@@ -18,7 +18,8 @@ type matrix struct {
 	space      *space
 	rows, cols int
 
-	stride   int // cols, unless a transform has dropped columns
+	stride   int  // the space of a row, in float64: cols, unless a transform has dropped columns or single is set
+	single   bool // see NewSingle
 	memory   []float64
 	file     *os.File
 	offset   int64 // of row 0 in file
@@ -148,10 +149,10 @@ var errFreed = errors.New("a matrix is used after it, or its model or predictor,
 func View[M AnyMatrix](a *M, lo, hi int, buf *[]float64) linalg.Mat { return own(a).view(lo, hi, buf) }
 
 func (m *matrix) view(lo, hi int, buf *[]float64) linalg.Mat {
-	if m.memory != nil {
+	if m.memory != nil && !m.single {
 		return linalg.Mat{Rows: m.rows, Cols: m.cols, Stride: m.stride, Data: m.memory}.RowRange(lo, hi)
 	}
-	return linalg.Scratch(buf, hi-lo, m.stride).ColRange(0, m.cols)
+	return linalg.Scratch(buf, hi-lo, m.panelStride()).ColRange(0, m.cols)
 }
 
 // Read is View with the rows' content.
@@ -161,16 +162,22 @@ func Read[M AnyMatrix](m *M, lo, hi int, buf *[]float64) (linalg.Mat, error) {
 }
 
 func (m *matrix) load(lo int, panel linalg.Mat) error {
-	if m.memory != nil || len(panel.Data) == 0 {
+	switch {
+	case m.single:
+		return m.loadSingle(lo, panel)
+	case m.memory != nil || len(panel.Data) == 0:
 		return nil
-	}
-	if m.implicit != nil {
+	case m.implicit != nil:
 		return m.implicit.Load(lo, panel)
 	}
+	return m.readFile(lo, panel.Data)
+}
+
+func (m *matrix) readFile(lo int, rows []float64) error {
 	if m.file == nil {
 		return errFreed
 	}
-	_, err := m.file.ReadAt(Bytes(panel.Data), m.position(lo))
+	_, err := m.file.ReadAt(Bytes(rows), m.position(lo))
 	if errors.Is(err, io.EOF) {
 		return fmt.Errorf("%s was cut short while in use", m.file.Name())
 	}
@@ -181,13 +188,20 @@ func (m *matrix) load(lo int, panel linalg.Mat) error {
 func Write[M AnyMatrix](a *M, lo int, panel linalg.Mat) error { return own(a).store(lo, panel) }
 
 func (m *matrix) store(lo int, panel linalg.Mat) error {
-	if m.memory != nil || len(panel.Data) == 0 {
+	switch {
+	case m.single:
+		return m.storeSingle(lo, panel)
+	case m.memory != nil || len(panel.Data) == 0:
 		return nil
 	}
+	return m.writeFile(lo, panel.Data)
+}
+
+func (m *matrix) writeFile(lo int, rows []float64) error {
 	if m.file == nil {
 		return errFreed
 	}
-	_, err := m.file.WriteAt(Bytes(panel.Data), m.position(lo))
+	_, err := m.file.WriteAt(Bytes(rows), m.position(lo))
 	return ScratchError(err)
 }
 

@@ -101,6 +101,9 @@ func Times[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) (*M, error) {
 
 // Transform replaces m by m·b, which has no more columns, in place.
 func Transform[M AnyMatrix](ctx context.Context, m *M, b linalg.Mat) error {
+	if own(m).single {
+		return own(m).transformSingle(ctx, b)
+	}
 	var buf []float64
 	err := Sweep(ctx, func(_ int, p []linalg.Mat) error {
 		out := linalg.Scratch(&buf, p[0].Rows, b.Cols)

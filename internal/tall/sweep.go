@@ -49,7 +49,7 @@ func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses 
 	matrices := make([]*Matrix, len(uses))
 	for i, u := range uses {
 		matrices[i] = &Matrix{u.m}
-		cols += u.m.stride
+		cols += u.m.panelStride()
 	}
 	release, err := s.Reserve(ctx, "a panel of rows", SweepBytes(&Space{s}, rows, cols))
 	if err != nil {
@@ -88,7 +88,7 @@ func Sweep(ctx context.Context, f func(lo int, panels []linalg.Mat) error, uses 
 
 // loadParallel shares the copying out of the page cache among the threads.
 func (m *matrix) loadParallel(ctx context.Context, lo int, panel linalg.Mat) error {
-	if m.memory != nil {
+	if m.memory != nil && !m.single {
 		return nil
 	}
 	parts := max(1, min(m.space.Threads(), len(panel.Data)>>17))

@@ -24,10 +24,21 @@ const (
 	threadBytes = 14 << 20
 )
 
-// space is a memory budget, and a place on disk for what exceeds it. The zero value has no limit.
+// space is an account of memory, and a listener for the progress of the work that uses it.
 type space struct {
+	*account
+	report func(name string, done, total int64)
+}
+
+// unlimited returns a space with no limit and no listener.
+func unlimited() *space { return &space{account: new(account)} }
+
+// Unreported returns a space with the budget of s, whose work reports no progress.
+func Unreported[S AnySpace](s *S) *S { return &S{&space{account: spaceOf(s).account}} }
+
+// account is a memory budget, and a place on disk for what exceeds it.
+type account struct {
 	threads int
-	report  func(name string, done, total int64)
 	warn    func(*problem.Problem)
 	telling sync.Mutex
 
@@ -48,8 +59,8 @@ func NewSpace[S AnySpace](threads int, memory int64, scratch string, report func
 	if threads <= 0 && memory > 0 {
 		threads = min(parallel.Threads(0), max(1, int(memory/4/threadBytes)))
 	}
-	return &S{&space{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch, report: report,
-		warn: warn}}
+	a := &account{threads: parallel.Threads(threads), memory: max(memory, 0), scratch: scratch, warn: warn}
+	return &S{&space{a, report}}
 }
 
 // Threads returns how many goroutines may compute at once.
@@ -146,6 +157,14 @@ func (s *space) Reserve(ctx context.Context, what string, bytes int64) (release 
 		s.reserved -= bytes
 		s.garbage += bytes
 	}), nil
+}
+
+// HasRoom reports whether the given bytes could be reserved without moving a matrix to disk.
+func HasRoom[S AnySpace](w *S, bytes int64) bool {
+	s := spaceOf(w)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.room(bytes)
 }
 
 // room reports whether bytes fit beside all that is in memory.
