@@ -48,11 +48,15 @@ func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedd
 	}
 	n := cmp.Or(o.Components, len(roots))
 	if n < 0 || n > len(roots) {
+		cure := problem.Columns
+		if m.Method == approx.SSQR {
+			cure = problem.Rank
+		}
 		return nil, problem.New("too_many_components",
-			"%d components are asked for, and the model has %d: ask for fewer, or use more %s", n, len(roots), problem.Columns)
+			"%d components are asked for, and the model has %d: ask for fewer, or raise %s", n, len(roots), cure)
 	}
 	e := &Embedding{model: m, Values: make([]float64, n), origin: make([]float64, n)}
-	if m.Extension != nil && m.Extension.Shift != 0 { // else a new row equal to a landmark would land far from its neighbours
+	if hasShiftedFeatures(m) {
 		if e.model, err = m.Nystrom(ctx); err != nil {
 			return nil, err
 		}
@@ -70,6 +74,12 @@ func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedd
 		e.Values[i] = e.model.Values[i]
 	}
 	return e, nil
+}
+
+// hasShiftedFeatures reports whether δ is in the model's features, so that new rows need its Nyström kernel. With SS, a
+// new row equal to a landmark would land far from its neighbours. With SSQR, δ is in every value.
+func hasShiftedFeatures(m *approx.Model) bool {
+	return m.Extension != nil && (m.Extension.Shift != 0 || m.Method == approx.SSQR)
 }
 
 var errNoModel = errors.New("the model is nil or empty: take one from package approx")

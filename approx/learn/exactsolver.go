@@ -92,7 +92,7 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	system := cg.System{
 		Engine: s.engine, Ridge: ridge, Weights: s.targets.Weights, Bias: p.Bias, Columns: s.targets.Outputs, Fill: s.targets.Fill,
 	}
-	modelIsK := s.model != nil && s.model.Columns == p.Size && s.job.Approximation.Rank == 0
+	modelIsK := s.model != nil && s.model.Columns == p.Size && s.job.Approximation.Rank == 0 && s.model.Method != approx.SSQR
 	switch {
 	case modelIsK: // so its leave-one-out predictions are K's own
 	case s.job.Calibrate:

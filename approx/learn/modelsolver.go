@@ -35,7 +35,7 @@ func newModelSolver(ctx context.Context, p *Plan) (s *modelSolver, err error) {
 		return nil, err
 	}
 	s.nystrom, err = m.Nystrom(ctx)
-	if m.Extension.Shift != 0 { // δ is noise on the training rows, and must enter no value of the kernel
+	if hasShiftedFeatures(m) { // δ is noise on the training rows, and must enter no value of the kernel
 		s.kernel = s.nystrom
 	}
 	if err != nil && (m.Extension.Shift != 0 || !errors.Is(err, approx.ErrIndefinite)) {

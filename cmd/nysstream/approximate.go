@@ -35,7 +35,7 @@ Without SOURCE, it is the only *.kernel in the current folder.
   nysstream approximate mnist.kernel --method standard,modified,ss --columns 500
   nysstream approximate mnist.libsvm --alpha 5 --store mnist.kernel --method ss-joint --refine 2 --krylov
   nysstream approximate mnist.kernel --method meka --parts 20 --columns 185 --refine 1
-  nysstream approximate huge.npy --method standard --sampler rpcholesky --columns 1000 --memory 1GiB`,
+  nysstream approximate huge.npy --method ss-qr --rank 200 --memory 1GiB`,
 		Args: arguments(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.approximate(cmd, &f, args) },
 	}
@@ -77,6 +77,7 @@ func (a *app) approximate(cmd *cobra.Command, f *approximateFlags, args []string
 	if err := a.checkFeasible(cmd, s, options, dirs); err != nil {
 		return err
 	}
+	a.advise(ctx, s.Source, f.source.store, options...)
 	if err := a.moveToStore(cmd, &f.source, s); err != nil {
 		return err
 	}

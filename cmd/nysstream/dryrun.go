@@ -78,7 +78,11 @@ func (a *app) dryRunEmbed(ctx context.Context, f *embedFlags, s *modelSource, st
 	if streamed && a.json { // whose eigenvalues need the features' products
 		forecast.OtherFlops *= 2
 	}
-	numbers := int64(s.size()) * int64(cmp.Or(f.Components, s.options.Rank, forecast.Columns*max(1, forecast.Parts)))
+	rank := cmp.Or(s.options.Rank, forecast.Columns*max(1, forecast.Parts))
+	if forecast.Method == approx.SSQR {
+		rank = int(forecast.ModelBytes/8) / s.size()
+	}
+	numbers := int64(s.size()) * int64(cmp.Or(f.Components, rank))
 	forecast.ModelBytes = map[string]int64{".npy": 8, ".csv": 22, ".libsvm": 26}[featureFormat(f.out)] * numbers
 	return a.printPlan(ctx, s.matrix.Source, f.source.store, spent, forecast)
 }
@@ -112,6 +116,9 @@ func (a *app) printForecasts(r planReport, s kernelgen.Source, buildsStore bool,
 		if !buildsStore {
 			r.Seconds = r.OnTheFly
 		}
+	}
+	if len(forecasts) == 1 && (r.Fit == nil || r.Fit.Solver == learn.OnModel) {
+		a.mentionLinearMethod(s, r.Seconds, forecasts[0])
 	}
 	if a.json {
 		return printJSON(a, r)

@@ -132,7 +132,11 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 		defer closeInto(&err, rows)
 	}
 	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") == "" && f.Components > min(300, s.size()/2) {
-		s.options.Columns = min(f.Components, s.size()) // the default would be too few
+		size := &s.options.Columns
+		if s.options.Method == approx.SSQR {
+			size = &s.options.Rank
+		}
+		*size = min(f.Components, s.size()) // the default would be too few
 	}
 	streamed := f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) // which needs no eigenvectors
 	if f.dryRun {

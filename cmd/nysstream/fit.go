@@ -155,6 +155,9 @@ func (a *app) planFit(cmd *cobra.Command, f *fitFlags, s *modelSource, job learn
 	if f.auto {
 		a.note(fmt.Sprintf("chose the kernel %s in %s", s.training().Kernel(), seconds(plan.ChooseSeconds)))
 	}
+	if plan.Solver == learn.OnModel && plan.Approximation != nil && !f.dryRun {
+		a.advise(cmd.Context(), s.matrix.Source, f.source.store, *plan.Approximation)
+	}
 	return plan, nil
 }
 

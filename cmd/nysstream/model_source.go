@@ -152,6 +152,7 @@ func (a *app) makeModel(cmd *cobra.Command, s *modelSource) error {
 	if err := approx.Check(cmd.Context(), pass.NewEngine(s.matrix.Source, a.workspace), s.options); err != nil {
 		return err // before any store is built
 	}
+	a.advise(cmd.Context(), s.matrix.Source, s.flags.source.store, s.options)
 	if err := a.startEngine(cmd, s, s.flags.method.checkpoint); err != nil {
 		return err
 	}

@@ -142,7 +142,7 @@ func (r Rates) Pass(columns int, flops float64, bits int, stored bool) float64 {
 	bits = max(bits, linalg.IntegerBits(), 10) // rounding to bytes takes a part of what they save
 	arithmetic := max(flops*float64(bits)/64/efficiency, r.triangle()*leastFlops) / r.Flops
 	if columns > 0 {
-		arithmetic = 0
+		arithmetic = flops * float64(bits) / 64 / efficiency / r.Flops
 	}
 	gathered, decoding := float64(r.matrix.Size*columns), r.triangle()*decodeFlops/r.Flops
 	if !r.cached {
@@ -150,11 +150,13 @@ func (r Rates) Pass(columns int, flops float64, bits int, stored bool) float64 {
 	}
 	switch {
 	case stored && columns > 0: // which are computed from the points if that is quicker
-		return min(decoding, gathered/min(r.Entries, 1e8))
+		return arithmetic + min(decoding, gathered/min(r.Entries, 1e8))
 	case stored:
 		return arithmetic + decoding
+	case columns > 0 && bits < 64:
+		return arithmetic + gathered/r.matrix.Speeds.Float32/r.threads
 	case columns > 0:
-		return gathered / r.Entries
+		return arithmetic + gathered/r.Entries
 	case bits < 64:
 		return arithmetic + r.triangle()/r.matrix.Speeds.Float32/r.threads
 	}
