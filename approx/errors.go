@@ -3,13 +3,9 @@ package approx
 import (
 	"context"
 	"math"
-	"math/rand/v2"
 
 	"gonum.org/v1/gonum/floats"
 
-	"github.com/nysstream/nysstream/internal/draw"
-	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -85,44 +81,6 @@ func ratio(a, b float64) float64 {
 		return a
 	}
 	return a / b
-}
-
-// estimateError measures the residual on a uniform sample of columns. That is unbiased for the squared norms of both
-// the residual and K; the standard error of their ratio's root comes from its first-order expansion.
-func (j *job) estimateError(ctx context.Context, d *candidate) (estimate, standardError float64, err error) {
-	index := draw.Uniform(rand.New(rand.NewPCG(j.Seed, math.MaxUint64)), j.m, sampledColumns)
-	right, err := tall.Gather(d.Vectors, index)
-	if err != nil {
-		return 0, 0, err
-	}
-	right.ScaleColumns(d.excess())
-	whole, residual, squares := make([]float64, len(index)), make([]float64, len(index)), make([]float64, len(index))
-	addSquares := func(sums []float64, a linalg.Mat) {
-		for i := range a.Rows {
-			copy(squares, a.Row(i))
-			linalg.Times(squares, squares)
-			linalg.Axpy(1, squares, sums)
-		}
-	}
-	err = j.scanColumns(ctx, "sampled residual", index, d.Vectors, func(lo int, c, v linalg.Mat) {
-		addSquares(whole, c)
-		linalg.Gemm(j.space.Threads(), c, -1, v, linalg.N, right, linalg.T, 1)
-		for s, row := range index {
-			if i := row - lo; i >= 0 && i < c.Rows {
-				c.Set(i, s, c.At(i, s)-d.Delta)
-			}
-		}
-		addSquares(residual, c)
-	})
-
-	n, total := float64(len(index)), floats.Sum(whole)
-	squared := ratio(floats.Sum(residual), total)
-	if err != nil || squared == 0 || total == 0 {
-		return math.Sqrt(squared), 0, err
-	}
-	linalg.Axpy(-squared, whole, residual)
-	variance := (1 - n/float64(j.m)) * n / (n - 1) * math.Pow(floats.Norm(residual, 2)/total, 2)
-	return math.Sqrt(squared), math.Sqrt(variance / (4 * squared)), nil
 }
 
 // spectralError estimates ‖K − model‖₂/‖K‖₂, searching for both norms in the same passes.

@@ -221,7 +221,11 @@ func (j *job) heldLandmarkBytes() (bytes int64) {
 // landmarkBytes is all the memory of landmarkRoot, but for the landmarks' points.
 func (j *job) landmarkBytes() int64 {
 	s, width := int64(j.Columns), subspaceWidth(j.features(), j.Columns)
-	product := 8 * int64(landmarkBlock*(2*j.space.Threads()+2)+2*width) * int64(width)
+	rows := landmarkBlock * (j.space.Threads() + 2) // that a pass over W holds
+	if int64(width) < s {
+		rows += landmarkBlock*j.space.Threads() + 2*width
+	}
+	product := 8 * int64(rows) * int64(width)
 	if !j.computesLandmarks() {
 		return j.heldLandmarkBytes() + max(product, 8*s*s)
 	}
