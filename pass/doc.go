@@ -8,7 +8,8 @@
 // mirror image too.
 //
 // The built-in accumulators are [Columns] (K[:,J]), [Product] (K·X, which is also XᵀK transposed), [Sketch] (K·Ω),
-// [Core] (XᵀKX), [Residual], [Norm] and [ColumnNorms]. Their inputs and results are [Tall] matrices, which a
+// [Core] (XᵀKX), [Residual], [Norm] and [ColumnNorms]. [ColumnProduct] (K[:,J]·X) and [Submatrix] (K[J,J]) use some
+// columns without holding them. Their inputs and results are [Tall] matrices, which a
 // [Workspace] keeps in memory while they fit its budget and on disk beyond. Because they are sums over blocks, an
 // [Executor] can spread them over a cluster or restore them from a checkpoint.
 //
