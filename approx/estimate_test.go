@@ -22,7 +22,8 @@ func checkEstimates(t *testing.T, k mat.Matrix, source pass.Source, o approx.Opt
 		if !e.Estimated || !(e.StandardError < mostSpread*want) {
 			t.Fatalf("the true error is %g, and the model has %+v", want, e)
 		}
-		squares += math.Pow((e.Frobenius-want)/e.StandardError, 2) / runs
+		z := (e.Frobenius - want) / e.StandardError
+		squares += z * z / runs
 	}
 	oracle.Near(t, "the root mean square deviation, in standard errors", math.Sqrt(squares), 1, 0.6)
 }

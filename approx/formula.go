@@ -26,8 +26,9 @@ const (
 	sameRow = 1e-3
 )
 
-// errorByFormula returns the relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B the diagonal of
-// VᵀKV. Values other than B add their squared distance from it. The subtraction cancels, so ok is false unless the
+// errorByFormula returns the relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B the
+// diagonal of VᵀKV.
+// Values other than B add their squared distance from it. The subtraction cancels, so ok is false unless the
 // rounding of its terms leaves the reported digits right.
 func (j *job) errorByFormula(d *candidate) (relative float64, ok bool, err error) {
 	norm := j.info.SquaredNorm

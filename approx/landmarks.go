@@ -96,11 +96,11 @@ func (j *job) readLandmarks(ctx context.Context, index []int) (openLandmarks, er
 		return nil, err
 	}
 	w := submatrix.Result()
-	fill := func(dst *mat.Dense, row, col int) error {
+	fill := pass.FillFunc(func(dst *mat.Dense, row, col int) error {
 		rows, cols := dst.Dims()
 		dst.Copy(w.Slice(row, row+rows, col, col+cols))
 		return nil
-	}
+	})
 	return func(tolerance float64) (pass.Source, func() error, error) {
 		info := pass.Info{Size: len(index), BlockColumns: landmarkBlock, Tolerance: tolerance, Scale: j.info.Scale}
 		return pass.FromFunc(info, fill), func() error { return nil }, nil
@@ -209,13 +209,13 @@ func (j *job) shiftedPower(ctx context.Context, q *pass.Tall, share float64) (*p
 }
 
 // heldLandmarkBytes is the memory that landmarkRoot holds outside tall matrices and passes.
-func (j *job) heldLandmarkBytes() (bytes int64) {
-	s, width := float64(j.Columns), float64(subspaceWidth(j.features(), j.Columns))
+func (j *job) heldLandmarkBytes() int64 {
+	s, width := int64(j.Columns), int64(subspaceWidth(j.features(), j.Columns))
 	numbers := 4 * width * width // an eigenproblem
 	if !j.computesLandmarks() {
 		numbers += s * s
 	}
-	return int64(8 * math.Ceil(numbers))
+	return 8 * numbers
 }
 
 // landmarkBytes is all the memory of landmarkRoot, but for the landmarks' points.

@@ -14,7 +14,7 @@ import (
 func TestProductsInFloat32TakeTheirEntriesFromALattice(t *testing.T) {
 	const m, alpha = 2*latticeColumns + 3, 0.8
 	ctx, rng := t.Context(), oracle.Rand(1)
-	for _, digits := range []float64{1e15, 1e6} { // on the lattice, and near it
+	for _, digits := range []float64{255, 1e6} { // on the lattice, and near it
 		x := mat.NewDense(m, 70, nil)
 		x.Apply(func(i, j int, _ float64) float64 {
 			if i%4 > 0 && rng.IntN(m) > i { // pairs at all distances
@@ -46,7 +46,7 @@ func TestProductsInFloat32TakeTheirEntriesFromALattice(t *testing.T) {
 		oracle.Agree(t, "K·X", oracle.Must(all.Result().Dense(ctx)), want, 1e-7)
 		oracle.Near(t, "‖K‖²", norm.Result(), exactNorm.Result(), 1e-7*exactNorm.Result())
 
-		possible := linalg.FastIntegers() && (digits > 1e6 || linalg.IntegerBits() == 8)
+		possible := linalg.FastIntegers() && (digits == 255 || linalg.IntegerBits() == 8)
 		if used := k.block.lazy.lattice != nil; used != possible {
 			t.Errorf("%g: a lattice is possible: %t, and used: %t", digits, possible, used)
 		}

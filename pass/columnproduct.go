@@ -53,9 +53,6 @@ var columnProductKind = &kind{
 }
 
 func columnProductResult(t *task, m int) (rows, cols int, err error) {
-	if t.StoredSingle && t.Width%2 != 0 {
-		return 0, 0, fmt.Errorf("a result in float32 needs an even number of columns, not %d", t.Width)
-	}
 	if t.listed() == 0 {
 		return 0, 0, errors.New("no columns are listed")
 	}

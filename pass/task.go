@@ -120,6 +120,8 @@ func (t *task) prepare(ctx context.Context, w *Workspace, m int) error {
 		return fmt.Errorf("unknown accumulator %q: make one with its New function", t.Kind)
 	case t.Bits != 0 && t.Bits != 8 && t.Bits != 16:
 		return fmt.Errorf("%s: there are no products in %d bits", t.Label, t.Bits)
+	case t.StoredSingle && (t.kind != columnProductKind || t.Width%2 != 0):
+		return fmt.Errorf("%s: only a product of listed columns with an even width can be stored in float32", t.Label)
 	case t.kind.operand && t.Width == 0:
 		return fmt.Errorf("%s: the operand has no columns", t.Label)
 	case t.kind.operand && t.kind.direct == nil && t.operand.Rows() != m:
