@@ -27,9 +27,8 @@ const (
 )
 
 // errorByFormula returns the relative error from ‖K‖² − ‖B‖² − 2δ(tr K − tr B) + (m − r)δ², with B the
-// diagonal of VᵀKV.
-// Values other than B add their squared distance from it. The subtraction cancels, so ok is false unless the
-// rounding of its terms leaves the reported digits right.
+// diagonal of VᵀKV. Values other than B add their squared distance from it. The subtraction cancels, so ok is false
+// unless the rounding of its terms leaves the reported digits right.
 func (j *job) errorByFormula(d *candidate) (relative float64, ok bool, err error) {
 	norm := j.info.SquaredNorm
 	if !d.projected || norm == 0 {

@@ -4,7 +4,7 @@ The requests are "run", "run check" to judge that result too, and "check" to jud
 """
 
 import json
-import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +29,7 @@ def shifted_fixed_rank(landmarks: Array, rank: int) -> tuple[Array, Array, float
     X = read_dense(a.data, np.float32)
     m, norms = len(X), (X * X).sum(1)
     values, vectors = la.eigh(rbf(X, norms, landmarks, landmarks), driver="evd")
-    kept = np.flatnonzero(values > 1e-6 * values[-1])[-2 * rank:]
+    kept = np.flatnonzero(values > 1e-6 * values[-1])[-2 * rank :]
     root = vectors[:, kept] / np.sqrt(values[kept])
     G = np.vstack([rbf(X, norms, slice(i, i + STRIP), landmarks) @ root for i in range(0, m, STRIP)])
     values, vectors = la.eigh((G.T @ G).astype(np.float64))
@@ -48,19 +48,18 @@ def dense_error(V: Array, values: Array, shift: float) -> float:
         for j in range(0, i + 1, STRIP):
             columns, copies = slice(j, j + STRIP), 1 if i == j else 2
             B = rbf(X, norms, rows, columns)
-            whole += copies * np.vdot(B, B)
+            whole += copies * float(np.vdot(B, B))
             B -= (V[rows] * values) @ V[columns].T
             if i == j:
                 B[np.diag_indices_from(B)] -= shift
-            missed += copies * np.vdot(B, B)
+            missed += copies * float(np.vdot(B, B))
     return float(np.sqrt(missed / whole))
 
 
 def run(request: str) -> None:
-    with open(os.path.join(a.dir, "model.json")) as f:
-        saved = json.load(f)
+    saved = json.loads(Path(a.dir, "model.json").read_text())
     if request == "check":
-        V, values = (np.load(os.path.join(a.dir, name)) for name in ("vectors.npy", "values.npy"))
+        V, values = (np.load(Path(a.dir, name)) for name in ("vectors.npy", "values.npy"))
         error = timed("check", lambda: dense_error(V, values - saved["delta"], saved["delta"]))
         steps["check"]["answer"] = error
         return
