@@ -47,10 +47,15 @@ func (e *evaluator) seek(p *Points, span tiling.Span) error {
 
 // tile returns the kernel between the strip and a panel, in the evaluator's own buffer.
 func (e *evaluator) tile(p *panel) linalg.Mat {
-	e.buffer = linalg.Grow(e.buffer, tiling.Side*tiling.Stride)
-	padded := linalg.Mat{Rows: e.strip.raw.Len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
+	padded := e.padded()
 	e.compute(padded, p)
 	return padded.ColRange(0, p.raw.Len())
+}
+
+// padded returns the evaluator's buffer as a tile of full width, with a row for each of the strip's.
+func (e *evaluator) padded() linalg.Mat {
+	e.buffer = linalg.Grow(e.buffer, tiling.Side*tiling.Stride)
+	return linalg.Mat{Rows: e.strip.raw.Len(), Cols: tiling.Side, Stride: tiling.Stride, Data: e.buffer}
 }
 
 // among returns the kernel among the rows of p.raw, in the evaluator's own buffer.
@@ -75,22 +80,15 @@ func (e *evaluator) fill(dst linalg.Mat, p *panel) {
 // compute writes the tile to the first columns of out, and may use the others.
 func (e *evaluator) compute(out linalg.Mat, p *panel) {
 	s, n := &e.strip, p.raw.Len()
-	switch dense := s.dense.ColRange(0, e.dense); {
-	case e.kernel.Family == kernels.OfVectors:
+	if e.kernel.Family == kernels.OfVectors {
 		for i := range out.Rows {
 			for j := range n {
 				out.Set(i, j, e.kernel.Func(s.dense.Row(i), p.dense.Row(j)))
 			}
 		}
 		return
-	case e.kernel.Family == kernels.OfManhattan: // times −½, so that linalg.Distances can treat it as an inner product
-		linalg.AbsDiff(&e.mul, out, -0.5, dense, linalg.N, &p.packed, false)
-	case e.sparse > 0:
-		linalg.MulSparse(out, &s.left, &p.right)
-		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, true)
-	default:
-		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, false)
 	}
+	e.measure(out, p)
 	for i := range out.Rows { // each row goes through all the steps while it is in the L1 cache
 		row := out.Row(i)[:n]
 		ids, values := s.rare.Row(i)
@@ -101,6 +99,19 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 			e.recomputeCancelled(row, i, p)
 		}
 		e.kernel.Apply(row, &e.scratch)
+	}
+}
+
+// measure writes the inner products of the strip and a panel, without the part of the rare features.
+func (e *evaluator) measure(out linalg.Mat, p *panel) {
+	switch dense := e.strip.dense.ColRange(0, e.dense); {
+	case e.kernel.Family == kernels.OfManhattan: // times −½, so that linalg.Distances can treat it as an inner product
+		linalg.AbsDiff(&e.mul, out, -0.5, dense, linalg.N, &p.packed, false)
+	case e.sparse > 0:
+		linalg.MulSparse(out, &e.strip.left, &p.right)
+		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, true)
+	default:
+		linalg.MulDouble(&e.mul, out, 1, dense, linalg.N, &p.packed, false)
 	}
 }
 

@@ -114,7 +114,7 @@ func (p *Plan) takeShortcuts() {
 
 // inSingle reports whether the task multiplies in float32. One that collects listed columns from the tiles does not.
 func (p *Plan) inSingle(t *task) bool {
-	return t.kind.single && !t.Exact && p.source.Info().Single() && (t.kind.direct == nil || p.direct(t) != nil)
+	return t.kind.single && !t.Exact && t.allowsSingle(p.source.Info()) && (t.kind.direct == nil || p.direct(t) != nil)
 }
 
 // describe adds to an entry what the pass gathered.
@@ -215,7 +215,7 @@ type runner struct {
 
 func (p *Plan) layout(t *task) layout {
 	return layout{
-		grid: p.grid, workers: p.space.Threads(), single: p.source.Info().Single(),
+		grid: p.grid, workers: p.space.Threads(), single: t.allowsSingle(p.source.Info()),
 		listed: t.listed(), direct: p.direct(t) != nil,
 	}
 }

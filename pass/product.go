@@ -30,6 +30,13 @@ func (p *Product) InFloat64() *Product {
 	return p
 }
 
+// InFloat32 makes the product use float32 whatever the source's tolerance, and returns p. It is for an iteration that
+// corrects itself with products in float64. It does nothing unless Info.Scale shows that the entries fit float32.
+func (p *Product) InFloat32() *Product {
+	p.t.Rounded = true
+	return p
+}
+
 // In8Bits lets a product that would run in float32 run in 8-bit integers where they are faster, and returns p. Each
 // entry of K and of X is then rounded up or down, without bias, by at most 1/127 of the largest near it.
 func (p *Product) In8Bits() *Product {

@@ -43,7 +43,10 @@ func (i Info) grid() tiling.Grid {
 }
 
 // Single reports whether products with this source run in float32.
-func (i Info) Single() bool { return i.Tolerance >= 6e-8 && i.Scale >= 0x1p-20 && i.Scale <= 0x1p40 }
+func (i Info) Single() bool { return i.Tolerance >= 6e-8 && i.fitsSingle() }
+
+// fitsSingle reports whether the entries are known to lie well within the range of float32.
+func (i Info) fitsSingle() bool { return i.Scale >= 0x1p-20 && i.Scale <= 0x1p40 }
 
 // Source is a symmetric matrix that can be visited a column block at a time.
 type Source interface {

@@ -46,6 +46,8 @@ type spec struct {
 	Seed    uint64    `json:"seed,omitempty"`
 	Exact   bool      `json:"exact,omitempty"`
 	Bits    int       `json:"bits,omitempty"` // of the integers that may stand in for float32
+	// Rounded multiplies in float32 whatever the source's tolerance.
+	Rounded bool `json:"rounded,omitempty"`
 	// StoredSingle keeps a tall result in float32.
 	StoredSingle bool `json:"stored_float32,omitempty"`
 	// Shortcut is settled before a pass is shared out, because its blocks give other parts of C than visits do.
@@ -67,6 +69,9 @@ type task struct {
 	order    []int32    // the source's, while a pass runs; nil if it has none
 	feed     feeder     // while a pass runs
 }
+
+// allowsSingle reports whether the task may multiply by this source in float32.
+func (t *task) allowsSingle(info Info) bool { return info.Single() || t.Rounded && info.fitsSingle() }
 
 // feeder is a task's working state during a pass. In each block, a worker adds the tiles of a strip and then ends it.
 type feeder interface {

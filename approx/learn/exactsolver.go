@@ -77,13 +77,6 @@ func (s *exactSolver) try(ctx context.Context, trial validate.Trial) error {
 	return validate.FromNeighbours(s.space, s.search, s.targets, s.sample(rule.RidgeRows), rule.LocalNeighbours)(ctx, trial)
 }
 
-// needsFloat64 reports whether rounding in float32 passes would keep the true residual from the goal.
-func (p *Plan) needsFloat64(ridge float64) bool {
-	const leastResidual, rounding = 1e-4, 1e-6
-	info := p.engine.Source().Info()
-	return p.Residual < leastResidual || ridge > 0 && ridge < rounding*info.Scale*math.Sqrt(float64(info.Size)*info.Kept())
-}
-
 func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {
 	if ridge < s.noise {
 		s.warn("ridge_below_noise", "the ridge %g is below the noise of the stored entries, about %.2g, so the weights may fit "+
@@ -137,8 +130,7 @@ func (s *exactSolver) iterate(ctx context.Context, system cg.System) (cg.Solutio
 	}
 	defer preconditioner.Close()
 	return cg.Solve(ctx, system, preconditioner, cg.Options{
-		Goal: s.Residual, MaxPasses: s.maxPasses(), Deadline: s.job.deadline, Float64: s.needsFloat64(system.Ridge),
-		Progress: s.job.Progress,
+		Goal: s.Residual, MaxPasses: s.maxPasses(), Deadline: s.job.deadline, Progress: s.job.Progress,
 	})
 }
 

@@ -138,17 +138,15 @@ func (p *Plan) rank() int {
 }
 
 func (p *Plan) forecastIteration(iterations int) approx.Forecast {
-	// Between passes, a row waits on memory for as long as these operations of a matrix product take.
-	const perModelColumn, perNeighbourAndColumn, perColumn, vectors = 100, 30, 2000, 8
+	const vectors = 8 // matrices as wide as the iteration
 	info, size := p.engine.Source().Info(), p.targets.Rows()
 	m, width := float64(size), linalg.Padded(2*p.targets.Outputs) // the fit without the held-out rows has columns of its own
 	step := approx.PassForecast{Name: "K·P", Flops: 2 * m * m * info.Kept() * float64(width)}
-	step.Single = info.Single() && !p.needsFloat64(p.ridge())
+	step.Single = p.Ridge == 0 && info.Single() || cg.InFloat32(info, p.ridge(), p.Residual)
 	measure := approx.PassForecast{Name: "K·B", Flops: step.Flops, Evaluation: true}
 	f := approx.Forecast{Method: "exact", Columns: width, Scaled: size > rehearsalRows, Repeats: 1}
 	f.Passes = append(slices.Repeat([]approx.PassForecast{step}, iterations), measure)
-	betweenPasses := perModelColumn*p.rank() + width*(perNeighbourAndColumn*p.Neighbours+perColumn)
-	f.OtherFlops = m * (costmodel.NeighbourFlops(p.Neighbours) + float64(iterations*betweenPasses))
+	f.OtherFlops = m * (costmodel.NeighbourFlops(p.Neighbours) + float64(iterations)*cg.RowFlops(p.rank(), p.Neighbours, width))
 	f.LeastMemory = tall.Total(p.space, cg.VecchiaBytes(size, p.Neighbours, 0, p.space.Threads()))
 	f.FullMemory = f.LeastMemory + 8*vectors*int64(size*width)
 	return f

@@ -203,3 +203,10 @@ func (c Choice) Make(ctx context.Context, s System, m *approx.Model) (Preconditi
 	}
 	return Vecchia(ctx, s, search, c.Neighbours, m)
 }
+
+// RowFlops returns the work for each row between two passes, given the rank of the preconditioner's model, its
+// neighbours and the width of the iteration. A row waits on memory for as long as that many operations of a product take.
+func RowFlops(rank, neighbours, width int) float64 {
+	const perModelColumn, perNeighbourAndColumn, perColumn = 100, 30, 2000
+	return float64(perModelColumn*rank + width*(perNeighbourAndColumn*neighbours+perColumn))
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -31,19 +32,22 @@ type iteration struct {
 	d, solvedD *pass.Tall // with a bias: D·1, and the preconditioner's solution for it
 	means      []float64  // of the columns of Y with a bias, and otherwise 0
 	norms      []float64  // of the columns of the first residual
-	residual   float64    // the largest norm of a column of r, relative to its first
+	history    history
+	residual   float64 // the largest norm of a column of r, relative to its first
 }
 
 func (it *iteration) close() {
 	for _, m := range []*pass.Tall{it.x, it.r, it.p, it.q, it.d, it.solvedD} {
 		m.Close()
 	}
+	it.history.close()
 }
 
 func (it *iteration) forgetDirections() {
 	it.p.Close()
 	it.q.Close()
 	it.p, it.q = nil, nil
+	it.history.close()
 }
 
 // generate returns D times the matrix whose panels fill writes.
@@ -118,9 +122,11 @@ func (it *iteration) precondition(ctx context.Context, r *pass.Tall) (*pass.Tall
 // chooseDirections sets p to an orthonormal basis of the preconditioned residuals, made conjugate to the previous p.
 func (it *iteration) chooseDirections(ctx context.Context) error {
 	z, err := it.precondition(ctx, it.r)
-	previousP, previousQ := it.p, it.q
-	defer previousP.Close()
-	defer previousQ.Close()
+	previous := directions{it.p, it.q}
+	if it.history.adopt(previous) {
+		previous = directions{}
+	}
+	defer previous.close()
 	it.p, it.q = z, nil
 	if err != nil {
 		return err
@@ -129,12 +135,8 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 	if _, err := it.constrain(ctx, z, it.solvedD); err != nil {
 		return err
 	}
-	if previousP != nil {
-		overlap, err := tall.Cross(ctx, previousQ, z)
-		if err != nil {
-			return err
-		}
-		if err := tall.AddProduct(ctx, z, 1, -1, previousP, overlap); err != nil {
+	for _, earlier := range append(slices.Clip(it.history.kept), previous) {
+		if err := earlier.conjugate(ctx, z); err != nil {
 			return err
 		}
 	}
@@ -164,14 +166,8 @@ func (it *iteration) advance(ctx context.Context, product *pass.Tall, firstColum
 	if err != nil {
 		return m, err
 	}
-	lengths, err := tall.Cross(ctx, it.p, it.r)
+	lengths, err := directions{it.p, it.q}.descend(ctx, it.x, it.r)
 	if err != nil {
-		return m, err
-	}
-	if err := tall.AddProduct(ctx, it.x, 1, 1, it.p, lengths); err != nil {
-		return m, err
-	}
-	if err := tall.AddProduct(ctx, it.r, 1, -1, it.q, lengths); err != nil {
 		return m, err
 	}
 	m.steps = linalg.Product(1, scaling, linalg.N, lengths, linalg.N)

@@ -49,7 +49,7 @@ type Options struct {
 	MaxPasses int
 	// Deadline, unless it is zero, is the time by which Solve should have returned. One iteration is always made.
 	Deadline time.Time
-	// Float64 keeps the passes from multiplying in float32.
+	// Float64 keeps the iteration from multiplying in float32, which it otherwise does wherever InFloat32 allows.
 	Float64 bool
 	// Progress, if not nil, is told the iteration's own estimate of the residual after each pass.
 	Progress func(iteration int, residual float64)
@@ -80,6 +80,7 @@ const (
 
 // Solve iterates until the recurrence says that the goal is met, and then measures the true residual in an evaluation
 // pass. If rounding has made the two differ, it starts again from the true one in float64, for as long as that helps.
+// On the way to a tight goal, an iteration in float32 is corrected by a few passes in float64: see precision.go.
 func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Solution, error) {
 	width := s.Columns
 	if len(s.HeldOut) > 0 {
@@ -87,6 +88,8 @@ func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Soluti
 	}
 	spare := linalg.Padded(width) - width // a pass pads its operand to this width anyway, so these columns cost it nothing
 	run := &solver{System: s, Options: o, full: &iteration{system: s, preconditioner: pre, spare: spare}}
+	run.Float64 = o.Float64 || !InFloat32(s.Engine.Source().Info(), s.Ridge, o.Goal)
+	run.full.history.room = run.historyColumns()
 	defer run.full.close()
 	if err := run.full.start(ctx); err != nil {
 		return Solution{}, err
@@ -103,7 +106,7 @@ func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Soluti
 		if err := run.iterate(ctx); err != nil {
 			return Solution{}, err
 		}
-		if err := run.measure(ctx); err != nil {
+		if err := run.measure(ctx, (*pass.Engine).Evaluate); err != nil {
 			return Solution{}, err
 		}
 		stalled := run.solution.Residual > previous/2
@@ -136,7 +139,7 @@ func (s *solver) mustStop() bool { return s.solution.OutOfTime || s.solution.Ite
 
 // iterate advances the systems until their recurrences have converged, or the passes or the time have run out.
 func (s *solver) iterate(ctx context.Context) error {
-	for !s.mustStop() {
+	for correctAt := s.nextCorrection(); !s.mustStop(); {
 		if s.partial != nil && s.partial.converged(s.Goal) {
 			s.partial.close()
 			s.partial = nil
@@ -144,6 +147,12 @@ func (s *solver) iterate(ctx context.Context) error {
 		bothConverged := s.partial == nil && s.full.residual <= s.Goal
 		if bothConverged || s.full.residual <= roundingFloor {
 			return nil
+		}
+		if s.full.residual <= correctAt {
+			if err := s.correct(ctx); err != nil {
+				return err
+			}
+			correctAt = s.nextCorrection()
 		}
 		started := time.Now()
 		if err := s.step(ctx); err != nil {
@@ -164,20 +173,22 @@ func (s *solver) step(ctx context.Context) error {
 	if s.partial != nil {
 		active = append(active, &s.partial.iteration)
 	}
-	var directions []*pass.Tall
+	var blocks []*pass.Tall
 	for _, it := range active {
 		if err := it.chooseDirections(ctx); err != nil {
 			return err
 		}
-		directions = append(directions, it.p)
+		blocks = append(blocks, it.p)
 	}
-	operand, err := weighted(ctx, active, directions)
+	operand, err := weighted(ctx, active, blocks)
 	if err != nil {
 		return err
 	}
 	product := pass.NewProduct("K·P", operand)
 	if s.Float64 {
 		product.InFloat64()
+	} else {
+		product.InFloat32()
 	}
 	err = s.Engine.Run(ctx, product)
 	operand.Close()
@@ -195,14 +206,14 @@ func (s *solver) step(ctx context.Context) error {
 }
 
 // measure replaces the recurrence's residual by the true one.
-func (s *solver) measure(ctx context.Context) error {
+func (s *solver) measure(ctx context.Context, makePass func(*pass.Engine, context.Context, ...pass.Accumulator) error) error {
 	b, err := weighted(ctx, []*iteration{s.full}, []*pass.Tall{s.full.x})
 	if err != nil {
 		return err
 	}
 	product := pass.NewProduct("K·B", b)
 	product.InFloat64()
-	err = s.Engine.Evaluate(ctx, product)
+	err = makePass(s.Engine, ctx, product)
 	b.Close()
 	if err != nil {
 		return err
