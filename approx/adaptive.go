@@ -106,3 +106,33 @@ func subtractSquares(ctx context.Context, norms []float64, y *pass.Tall) error {
 		return nil
 	}, tall.In(y))
 }
+
+// join returns a and b side by side, and frees both. a may be nil.
+func (j *job) join(ctx context.Context, a, b *pass.Tall) (*pass.Tall, error) {
+	if a == nil {
+		return b, nil
+	}
+	defer a.Close()
+	defer b.Close()
+	return j.keep(tall.Join(ctx, a, b))
+}
+
+// complement replaces x by an orthonormal basis of its directions above floor that are orthogonal to q, which may be
+// nil. There may be none. Normalising magnifies what the first projection left of q, so there are two.
+func (j *job) complement(ctx context.Context, x, q *pass.Tall, floor float64) error {
+	for _, floor := range []float64{floor, 0.5} {
+		if q != nil {
+			if _, err := tall.ProjectOut(ctx, x, q); err != nil {
+				return err
+			}
+		}
+		qr, err := tall.Factor(ctx, x, floor, 1e-12)
+		if err != nil {
+			return err
+		}
+		if err := tall.Transform(ctx, x, qr.Pending); err != nil || x.Cols() == 0 || q == nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -93,7 +93,7 @@ func (j *job) spectralError(ctx context.Context, d *candidate) (*float64, error)
 			defer own.owned.free()
 			search := eigenSearch{job: own, count: 1, byMagnitude: true, passes: 15}
 			search.converged = func(now, before float64) bool { return now-before <= 1e-3*now }
-			search.apply = func(x *pass.Tall) (*pass.Tall, error) {
+			search.apply = func(ctx context.Context, x *pass.Tall) (*pass.Tall, error) {
 				y, err := own.multiplyShifted(ctx, (*pass.Engine).Evaluate, "spectral norms", x, 0)
 				if err != nil || i > 0 {
 					return y, err

@@ -8,6 +8,7 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
+	"github.com/nysstream/nysstream/approx/internal/lanczos"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -73,9 +74,7 @@ func (j *job) bestRitzPairs(ctx context.Context, d *candidate, blocks []krylovBl
 	rank := max(1, floats.Count(func(v float64) bool { return math.Abs(v) > floor }, values))
 	d.Values, u = largest(values, u, min(cmp.Or(j.Rank, j.Columns), rank))
 	d.projected = true
-	for _, b := range blocks {
-		defer b.q.Close()
-	}
+	defer basisOf(blocks).Close()
 	if d.Vectors, err = j.combine(ctx, blocks, u); err != nil || j.points == nil {
 		return err
 	}
@@ -106,51 +105,33 @@ func (j *job) nextBlock(ctx context.Context, blocks []krylovBlock, core linalg.M
 	if err != nil {
 		return next, err
 	}
-	next.first = last.end()
-	if next.overlap, err = projectOut(ctx, y, blocks); err != nil {
+	split, err := basisOf(blocks).Split(ctx, y, j.noiseFloor, j.loss())
+	if err != nil {
 		return next, err
 	}
-	next.overlap.TransposeTo(core.Slice(last.first, next.first, 0, next.first))
-	// Normalising magnifies what the first projection left of the basis, so there are two.
-	rough, err := tall.Factor(ctx, y, j.noiseFloor(linalg.SpectralNorm(next.overlap)), 1e-4)
-	if err != nil || rough.Rank() == 0 {
-		return next, err
+	next = krylovBlock{first: last.end(), overlap: split.Overlap, toBasis: split.Map}
+	split.Overlap.TransposeTo(core.Slice(last.first, next.first, 0, next.first))
+	if split.R.Rows > 0 {
+		next.q = y
+		core.Slice(next.first, next.end(), last.first, next.first).CopyFrom(split.R)
 	}
-	if err := tall.Transform(ctx, y, rough.Pending); err != nil {
-		return next, err
-	}
-	if _, err := projectOut(ctx, y, blocks); err != nil {
-		return next, err
-	}
-	fine, err := tall.Factor(ctx, y, 0.4, j.loss())
-	if err != nil || fine.Rank() == 0 {
-		return next, err
-	}
-	next.q, next.toBasis = y, j.product(rough.Map, fine.Map)
-	core.Slice(next.first, next.first+fine.Rank(), last.first, next.first).CopyFrom(j.product(fine.R, rough.R))
-	return next, tall.Transform(ctx, y, fine.Pending)
+	return next, nil
 }
 
-// projectOut takes from y its part within the blocks, and returns the coefficients of that part.
-func projectOut(ctx context.Context, y *pass.Tall, blocks []krylovBlock) (linalg.Mat, error) {
-	all := linalg.New(blocks[len(blocks)-1].end(), y.Cols())
+func basisOf(blocks []krylovBlock) (basis lanczos.Basis) {
 	for _, b := range blocks {
-		overlap, err := tall.ProjectOut(ctx, y, b.q)
-		if err != nil {
-			return all, err
-		}
-		b.rowsOf(all).CopyFrom(overlap)
+		basis = append(basis, b.q)
 	}
-	return all, nil
+	return basis
 }
 
 // combine returns the blocks, side by side, times u.
 func (j *job) combine(ctx context.Context, blocks []krylovBlock, u linalg.Mat) (*pass.Tall, error) {
 	sum, err := j.keep(tall.New(ctx, j.space, j.m, u.Cols))
-	for i := 0; i < len(blocks) && err == nil; i++ {
-		err = tall.AddProduct(ctx, sum, 1, 1, blocks[i].q, blocks[i].rowsOf(u))
+	if err != nil {
+		return nil, err
 	}
-	return sum, err
+	return sum, basisOf(blocks).AddProduct(ctx, sum, u)
 }
 
 // krylovMap finds W with K·W = V, where V is the blocks times u, by undoing the recurrence. It overwrites u.

@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/approx/internal/submatrix"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/pass"
@@ -188,7 +189,7 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	if o.Sampler.entry().clusters {
 		o.Sampler = Uniform
 	}
-	source := leading{j.engine.Source(), rows}
+	source := submatrix.Leading(j.engine.Source(), rows)
 	e := pass.NewEngine(source, pass.NewWorkspace(pass.Resources{Threads: j.space.Threads()}))
 	s := &kernelMatrix{space: e.Workspace(), info: source.Info(), m: rows, diagonal: j.diagonal[:rows], original: j.kernelMatrix}
 	s.trace = floats.Sum(s.diagonal)
@@ -197,18 +198,4 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 		small.Krylov, small.Refine = j.Krylov, j.Refine // whose defaults depend on the sampler
 	}
 	return small, err
-}
-
-// leading is the first rows and columns of a matrix.
-type leading struct {
-	pass.Source
-	size int
-}
-
-func (l leading) Info() pass.Info {
-	info := l.Source.Info()
-	if info.Size != l.size {
-		info.Size, info.SquaredNorm, info.Ordering = l.size, 0, nil
-	}
-	return info
 }

@@ -163,7 +163,7 @@ func (d *dualTiles) PrepareSingle(ctx context.Context) error {
 // FillSingle serves package pass, which asks only for whole tiles.
 func (d *dualTiles) FillSingle(worker int, dst linalg.View[float32], row, col int) bool {
 	if d.quick.lattice == nil {
-		return false
+		return d.tiles.FillSingle(worker, dst, row, col)
 	}
 	d.quick.fillSingle(worker, dst, row, col)
 	return true

@@ -104,6 +104,21 @@ var (
 	TimeLimit      = Option{Field: "learn.TrainOptions.TimeLimit", Flag: "time-limit"}
 )
 
+// The options of a solve and of a spectrum.
+var (
+	SolveRidge          = Option{Field: "exact.SolveOptions.Ridge", Flag: "ridge"}
+	SolveResidual       = Option{Field: "exact.SolveOptions.Residual", Flag: "residual"}
+	SolveMaxPasses      = Option{Field: "exact.SolveOptions.MaxPasses", Flag: "max-passes"}
+	SolvePreconditioner = Option{Field: "exact.SolveOptions.Preconditioner", Flag: "preconditioner"}
+	Top                 = Option{Field: "exact.SpectrumOptions.Top", Flag: "top"}
+	SpectrumRidge       = Option{Field: "exact.SpectrumOptions.Ridge", Flag: "ridge"}
+	SpectrumResidual    = Option{Field: "exact.SpectrumOptions.Residual", Flag: "residual"}
+	SpectrumMaxPasses   = Option{Field: "exact.SpectrumOptions.MaxPasses", Flag: "max-passes"}
+	Probes              = Option{Field: "exact.SpectrumOptions.Probes", Flag: "probes"}
+	Accuracy            = Option{Field: "exact.SpectrumOptions.Accuracy", Flag: "accuracy"}
+	ExactEmbedding      = Option{Field: "learn.EmbedExact", Flag: "exact"}
+)
+
 // The options that bound a job's resources.
 var (
 	Memory  = Option{Field: "pass.Resources.Memory", Flag: "memory"}

@@ -117,13 +117,12 @@ func TestATightGoalIsReachedInFloat32WithAFewCorrections(t *testing.T) {
 	defer func(usual float64) { leastRowEntries = usual }(leastRowEntries)
 	leastRowEntries = 0
 	f := newFixture(t, 1500)
-	f.Ridge = 0.5
 	pre := f.preconditioners(t, 100, 2)["model"]
 	exact := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-11, MaxPasses: 200, Float64: true}))
 	before := len(f.Engine.Ledger())
 	mixed := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-11, MaxPasses: 200}))
 	inFloat64 := slices.DeleteFunc(f.Engine.Ledger()[before:], func(e pass.Entry) bool { return e.Single })
-	if mixed.Residual > 1e-11 || len(inFloat64) > 4 || mixed.Iterations > exact.Iterations*0 {
+	if mixed.Residual > 1e-11 || len(inFloat64) > 4 || mixed.Iterations > exact.Iterations+3 {
 		t.Errorf("%d iterations and %d passes in float64 reach %g, where float64 alone takes %d iterations",
 			mixed.Iterations, len(inFloat64), mixed.Residual, exact.Iterations)
 	}

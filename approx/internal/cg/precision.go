@@ -24,7 +24,7 @@ const (
 )
 
 // leastRowEntries is the length of a row below which a pass is too quick for corrections to pay. Only tests change it.
-var leastRowEntries = 4096.0
+var leastRowEntries = 16384.0
 
 // rowEntries returns how many entries a pass visits in a typical row.
 func rowEntries(info pass.Info) float64 { return float64(info.Size) * info.Kept() }
@@ -47,11 +47,11 @@ func (s *solver) corrects() bool { return !s.Float64 && s.Goal < looseGoal }
 // historyColumns returns how many earlier directions to keep.
 func (s *solver) historyColumns() int {
 	// An earlier direction costs about as much in each iteration as columnCost columns of K do, and two columns of memory.
-	const columnCost, memoryShare = 8, 4
+	const columnCost, memoryShare, fewestColumns = 32, 4, 512
 	if !s.corrects() {
 		return 0
 	}
-	columns := int(rowEntries(s.Engine.Source().Info()) / columnCost)
+	columns := max(fewestColumns, int(rowEntries(s.Engine.Source().Info())/columnCost))
 	if limit := s.Engine.Workspace().Limit(); limit > 0 {
 		columns = min(columns, int(limit/memoryShare/int64(2*8*s.size())))
 	}

@@ -1,0 +1,147 @@
+package lanczos
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+	"slices"
+
+	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/stat"
+
+	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/pass"
+)
+
+// Probes returns random vectors of ±1, which depend on the seed and the shape alone. The mean of zᵀMz over such
+// vectors is the trace of M (Hutchinson, 1989).
+func Probes(ctx context.Context, w *pass.Workspace, rows, cols int, seed uint64) (*pass.Tall, error) {
+	rng := rand.New(rand.NewPCG(seed, 0))
+	return tall.Generate(ctx, w, rows, cols, func(_ int, panels []linalg.Mat) error {
+		for i := range panels[0].Rows {
+			for j := range cols {
+				panels[0].Set(i, j, float64(2*rng.IntN(2)-1))
+			}
+		}
+		return nil
+	})
+}
+
+// Quadrature estimates tr f(A), which is the sum of f over A's eigenvalues, from a process that started with Probes.
+type Quadrature struct {
+	gauss, radau Rule
+	// known is the number of leading nodes that have converged to eigenvalues. Each counts once, whatever its weight.
+	known int
+	// counts has the number of eigenvalues that each node of the Gauss rule stands for.
+	counts []float64
+	noise  float64
+}
+
+// Quadrature returns the estimator for the present Ritz pairs. lowest is as in Radau. noise is the spectral norm of
+// the errors in A and in its products.
+func (p *Process) Quadrature(ctx context.Context, r *Ritz, lowest, noise float64) (_ *Quadrature, err error) {
+	q := &Quadrature{gauss: p.Gauss(r), noise: noise, counts: make([]float64, len(r.Values))}
+	if q.radau, err = p.Radau(ctx, r, lowest); err != nil {
+		return nil, err
+	}
+	q.known = countKnown(r, q.gauss.Weights.Cols, noise)
+	if len(r.Values) == p.rows { // the basis spans everything
+		q.known = p.rows
+	}
+	for i := range q.counts {
+		q.counts[i] = 1
+		if i >= q.known {
+			q.counts[i] = stat.Mean(q.gauss.Weights.Row(i), nil)
+		}
+	}
+	return q, nil
+}
+
+// countKnown returns how many leading Ritz pairs are eigenpairs that do not depend on the probes. A small residual is
+// not enough: of an eigenvalue that repeats more often than there are probes, only the probes' own directions are found.
+// So a pair must also stand clear of the one that comes half a block later, and the last must stand clear of the next.
+func countKnown(r *Ritz, probes int, noise float64) (known int) {
+	const clearance = 20 // residuals
+	later := max(1, probes/2)
+	for known+later < len(r.Values) && r.Values[known]-r.Values[known+later] > clearance*(r.Residuals[known]+noise) {
+		known++
+	}
+	for known > 0 && r.Values[known-1]-r.Values[known] <= r.Residuals[known-1]+r.Residuals[known]+noise {
+		known--
+	}
+	return known
+}
+
+// Trace is an estimate of tr f(A), with the three parts of its error.
+type Trace struct {
+	Value float64
+	// Sampling is the standard error of the mean over the probes. Stopping is half the distance between the Gauss and
+	// the Gauss–Radau rule, whose middle is the value. Rounding is what the noise may do.
+	Sampling, Stopping, Rounding float64
+}
+
+// StandardError returns the three parts together.
+func (t Trace) StandardError() float64 {
+	return math.Hypot(t.Sampling, math.Hypot(t.Stopping, t.Rounding))
+}
+
+// Trace returns the estimate for f. It calls f on numbers from the lowest node to the highest, give or take the noise.
+func (q *Quadrature) Trace(f func(float64) float64) Trace {
+	samples, radau := q.gauss.Apply(f), q.radau.Apply(f)
+	t := Trace{Stopping: math.Abs(stat.Mean(samples, nil)-stat.Mean(radau, nil)) / 2, Rounding: q.rounding(f)}
+	floats.Add(samples, radau)
+	floats.Scale(0.5, samples)
+	q.countKnownOnce(f, samples)
+	t.Value = stat.Mean(samples, nil)
+	if len(samples) > 1 {
+		t.Sampling = stat.StdErr(stat.StdDev(samples, nil), float64(len(samples)))
+	}
+	return t
+}
+
+// countKnownOnce gives each known eigenvalue the weight 1 in every sample, in place of its random weight. The difference
+// goes to the mean of f over the others, so that a probe's weights keep their sum, which has no variance.
+func (q *Quadrature) countKnownOnce(f func(float64) float64, samples []float64) {
+	others, count := 0.0, floats.Sum(q.counts[q.known:])
+	for i := q.known; i < len(q.counts); i++ {
+		others += f(q.gauss.Nodes[i]) * q.counts[i] / count
+	}
+	for i, node := range q.gauss.Nodes[:q.known] {
+		excess := f(node) - others
+		for j, weight := range q.gauss.Weights.Row(i) {
+			samples[j] += (1 - weight) * excess
+		}
+	}
+}
+
+// rounding returns the effect of moving each eigenvalue up or down by the noise. The parts that follow the direction of
+// the move add up as independent errors do. The parts that come from f's curvature all have one sign.
+func (q *Quadrature) rounding(f func(float64) float64) float64 {
+	var variance, bias float64
+	for i, node := range q.gauss.Nodes {
+		up, down := f(node+q.noise)-f(node), f(node-q.noise)-f(node)
+		variance += q.counts[i] * (up - down) * (up - down) / 4
+		bias += q.counts[i] * (up + down) / 2
+	}
+	return math.Sqrt(variance + bias*bias)
+}
+
+// Distribution returns descending numbers, and for each the estimated rank of an eigenvalue of that size, counted from 1.
+func (q *Quadrature) Distribution() (values, ranks []float64) {
+	// A block of nodes that have not converged plays the part of one node of the rule for a single probe.
+	for end := len(q.counts); end > 0; {
+		first := end - 1
+		if end > q.known {
+			first = max(q.known, end-q.gauss.Weights.Cols)
+		}
+		if count := floats.Sum(q.counts[first:end]); count > 0 {
+			values = append(values, stat.Mean(q.gauss.Nodes[first:end], q.counts[first:end]))
+			ranks = append(ranks, floats.Sum(q.counts[:first])+(count+1)/2)
+		}
+		end = first
+	}
+	slices.Reverse(values)
+	slices.Reverse(ranks)
+	return values, ranks
+}
