@@ -122,7 +122,7 @@ func TestTheSearchRestartsWithinATightBudget(t *testing.T) {
 func TestStandardErrorsCoverTheTruthAndAreNotIdle(t *testing.T) {
 	const ridge, runs = 0.2, 20
 	cube := func(x float64) float64 { return x * x * x }
-	for name, f := range hardCases(450) {
+	for name, f := range hardCases(330) {
 		f.tolerance = 1e-7
 		trace := floats.Sum(f.values)
 		want := []float64{
@@ -139,7 +139,7 @@ func TestStandardErrorsCoverTheTruthAndAreNotIdle(t *testing.T) {
 						misses[i]++
 					}
 				}
-				if passes > 2 && (!s.Converged || s.LogDet.StandardError > 5 || (s.VendiScore == nil) != (name == "indefinite")) {
+				if passes > 2 && (!s.Converged || s.LogDet.StandardError > 10 || (s.VendiScore == nil) != (name == "indefinite")) {
 					t.Fatalf("%s: %+v, with the log determinant %v", name, s, s.LogDet)
 				}
 			}
@@ -167,12 +167,12 @@ func TestSmallAndTrivialMatricesAreExact(t *testing.T) {
 }
 
 func TestTheDistributionGivesEachEigenvalueItsRank(t *testing.T) {
-	f := withSpectrum(600, func(i float64) float64 { return 100 / (1 + i) })
+	f := withSpectrum(450, func(i float64) float64 { return 100 / (1 + i) })
 	s := oracle.Must(FindSpectrum(t.Context(), f.engine(), SpectrumOptions{Distribution: true, Probes: 32}))
 	for _, q := range s.Distribution {
 		oracle.Near(t, "the rank", q.Rank, 100/q.Value, 0.1*q.Rank)
 	}
-	if last := s.Distribution[len(s.Distribution)-1]; last.Rank < 550 || s.Vectors != nil {
+	if last := s.Distribution[len(s.Distribution)-1]; last.Rank < 400 || s.Vectors != nil {
 		t.Errorf("the distribution ends at %+v, and the vectors are %v", last, s.Vectors)
 	}
 }

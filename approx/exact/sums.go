@@ -119,14 +119,22 @@ func (s *search) newSums(ctx context.Context) (*sums, error) {
 	u.dimension = &sum{f: func(x float64) float64 { return x / shifted(x) }}
 	diagonal, err := s.engine.Source().Diagonal(ctx)
 	if trace := floats.Sum(diagonal); trace > 0 {
-		u.entropy = &sum{isLogarithm: true, f: func(x float64) float64 {
-			if x <= 0 {
-				return 0
-			}
-			return -x / trace * math.Log(x/trace)
-		}}
+		u.entropy = &sum{f: entropyTerm(trace, float64(s.size)), isLogarithm: true}
 	}
 	return u, err
+}
+
+// entropyTerm returns a function whose sum over the eigenvalues is −Σ p·log p, where p is an eigenvalue over the trace.
+// As Σ p is known to be 1, it is written to be flat at the mean eigenvalue, which takes most of the sampling error away.
+func entropyTerm(trace, size float64) func(float64) float64 {
+	return func(x float64) float64 {
+		p := x / trace
+		term := p + (math.Log(size)-1)/size
+		if p > 0 {
+			term -= p * math.Log(size*p)
+		}
+		return term
+	}
 }
 
 // allNoise returns about the spectral norm of all the errors in the products. It is positive even for a matrix of zeros.

@@ -64,11 +64,8 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 	if size == 0 {
 		return nil, errNoModel
 	}
-	if o.Clusters < 1 || o.Clusters > size {
-		return nil, fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, size)
-	}
-	if o.Rank < 0 || o.Restarts < 0 {
-		return nil, fmt.Errorf("the rank %d and the restarts %d cannot be negative", o.Rank, o.Restarts)
+	if err := o.check(size); err != nil {
+		return nil, err
 	}
 	shift, rank := 0.0, 4*o.Clusters
 	if o.Spectral {
@@ -94,11 +91,26 @@ func Cluster(ctx context.Context, m *approx.Model, o ClusterOptions) (*Clusterin
 		return nil, err
 	}
 	defer x.Close()
+	return o.kMeans(ctx, x, len(roots))
+}
+
+func (o ClusterOptions) check(size int) error {
+	if o.Clusters < 1 || o.Clusters > size {
+		return fmt.Errorf("%d clusters of %d rows: there must be from 1 to %[2]d", o.Clusters, size)
+	}
+	if o.Rank < 0 || o.Restarts < 0 {
+		return fmt.Errorf("the rank %d and the restarts %d cannot be negative", o.Rank, o.Restarts)
+	}
+	return nil
+}
+
+// kMeans clusters the rows of x, which were made from rank eigenpairs.
+func (o ClusterOptions) kMeans(ctx context.Context, x *pass.Tall, rank int) (*Clustering, error) {
 	result, err := kmeans.Dense(ctx, x, o.Clusters, cmp.Or(o.Restarts, DefaultRestarts), rand.New(rand.NewPCG(o.Seed, 0)))
 	if err != nil {
 		return nil, err
 	}
-	c := &Clustering{Assignment: result.Assignment, Inertia: result.Inertia(), Rank: len(roots)}
+	c := &Clustering{Assignment: result.Assignment, Inertia: result.Inertia(), Rank: rank}
 	c.renumber(result.Clusters)
 	if len(c.Sizes) < o.Clusters {
 		tall.Warn(x.Workspace(), "too_few_distinct_rows",
@@ -185,13 +197,17 @@ func spectralFeatures(ctx context.Context, v *pass.Tall, roots []float64, k int)
 	linalg.ScaleRows(u, roots)
 	return tall.Generate(ctx, space, v.Rows(), k, func(_ int, p []linalg.Mat) error {
 		linalg.Gemm(space.Threads(), p[0], 1, p[1].ColRange(0, r), linalg.N, u, linalg.N, 0)
-		for i := range p[0].Rows { // scaling to length 1 cancels the factor D^−½
-			if norm := floats.Norm(p[0].Row(i), 2); norm > leastDivisor {
-				floats.Scale(1/norm, p[0].Row(i))
-			}
-		}
+		toUnitRows(p[0]) // which cancels the factor D^−½
 		return nil
 	}, v)
+}
+
+func toUnitRows(a linalg.Mat) {
+	for i := range a.Rows {
+		if norm := floats.Norm(a.Row(i), 2); norm > leastDivisor {
+			floats.Scale(1/norm, a.Row(i))
+		}
+	}
 }
 
 // normalisedGram returns the lower triangle of GᵀG.

@@ -12,6 +12,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/problem"
@@ -19,25 +20,31 @@ import (
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
-// Embedding gives a row x the coordinates v(x)·rotation − origin. It is good while its model is open.
+// Embedding gives a row x the coordinates v(x)·rotation − origin. One that is made from a model is good while that is open.
 type Embedding struct {
 	// Values are the components' eigenvalues, in descending order: the sums of the training rows' squared coordinates.
 	Values []float64
+	// Residuals are those of the eigenpairs, as in exact.Spectrum. Only EmbedExact sets them.
+	Residuals []float64
 
 	model    *approx.Model
 	rotation linalg.Mat
 	origin   []float64
+	// newOrigin is set if the embedding owns its model, whose vectors are centred already. It is the origin of new rows.
+	newOrigin []float64
 }
 
 // EmbedOptions define an embedding.
 type EmbedOptions struct {
-	// Components is the number of coordinates; by default, one for each positive eigenvalue of the model.
+	// Components is the number of coordinates; by default, one for each positive eigenvalue of the model, or two in
+	// EmbedExact.
 	Components int
 	// NoCenter gives the features v(x)·√values themselves, whose inner products approximate the kernel.
 	NoCenter bool
 }
 
 // NewEmbedding returns kernel PCA on the model: the principal components of its features, once they are centred.
+// It warns if the model is too coarse for the number of components that is asked for.
 func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedding, error) {
 	if size, _ := m.Dims(); size == 0 {
 		return nil, errNoModel
@@ -60,14 +67,20 @@ func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedd
 		if e.model, err = m.Nystrom(ctx); err != nil {
 			return nil, err
 		}
-		runtime.AddCleanup(e, func(m *approx.Model) { _ = m.Close() }, e.model) // an embedding has no Close
+		runtime.AddCleanup(e, func(m *approx.Model) { _ = m.Close() }, e.model) // callers need not close such an embedding
 		if roots, err = positiveRoots(e.model.Values, 0); err != nil {
 			return nil, err
 		}
 	}
 	e.rotation = linalg.New(len(e.model.Values), n)
 	if !o.NoCenter {
-		return e, e.findComponents(ctx, roots)
+		if err := e.findComponents(ctx, roots); err != nil {
+			return nil, err
+		}
+		if o.Components > 0 {
+			e.warnIfCoarse(m)
+		}
+		return e, nil
 	}
 	for i, root := range roots[:min(n, len(roots))] {
 		e.rotation.Set(i, i, root)
@@ -80,6 +93,57 @@ func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedd
 // new row equal to a landmark would land far from its neighbours. With SSQR, δ is in every value.
 func hasShiftedFeatures(m *approx.Model) bool {
 	return m.Extension != nil && (m.Extension.Shift != 0 || m.Method == approx.SSQR)
+}
+
+// coarseShortfall is the share of an eigenvalue that a model may miss without a warning.
+const coarseShortfall = 0.1
+
+// warnIfCoarse warns if the last component's eigenvalue is likely to be well below K's own.
+//
+// The Nyström kernel of c landmarks keeps the share λ/(λ + γ) of an eigenvalue λ, where γ is the trace that it misses,
+// divided by c (Dereziński, Liang, Liao and Mahoney, "Precise expressions for random projections", NeurIPS 2020).
+// K projected on the same columns misses at most about the square of what that kernel does.
+func (e *Embedding) warnIfCoarse(m *approx.Model) {
+	trace, known := traceOf(m)
+	gamma := (trace - floats.Sum(e.model.Values)) / float64(m.Columns*max(m.Parts, 1))
+	if !known || gamma <= 0 {
+		return
+	}
+	last := e.Values[len(e.Values)-1]
+	if last <= eigenvalueRounding*e.Values[0] { // as centring makes the last of all
+		return
+	}
+	truth := (last + math.Sqrt(last*last+4*last*gamma)) / 2 // solves last = λ²/(λ + γ)
+	shortfall := 1 - last/truth
+	if isNystrom := e.model != m || m.Errors.Trace != nil || m.Method == approx.SSQR; !isNystrom {
+		shortfall *= shortfall
+	}
+	if shortfall > coarseShortfall {
+		tall.Warn(m.Vectors.Workspace(), "model_too_coarse", "the model is too coarse for component %d, whose eigenvalue %.4g "+
+			"may be about %.0f%% too low: use %s, or more %s", len(e.Values), last, 100*shortfall, problem.ExactEmbedding, problem.Columns)
+	}
+}
+
+// traceOf returns the trace of the matrix that a model was made from, if the model shows it.
+func traceOf(m *approx.Model) (trace float64, known bool) {
+	size, rank := m.Dims()
+	switch {
+	case m.Errors.Trace != nil:
+		return floats.Sum(m.Values) / (1 - *m.Errors.Trace), *m.Errors.Trace < 1
+	case m.Delta > 0: // the shift keeps the trace
+		return floats.Sum(m.Values) + m.Delta*float64(size-rank), true
+	case m.Extension != nil && kernels.Of(m.Extension.Points.Kernel().Name).Decays(): // from 1 on the diagonal
+		return float64(size), true
+	}
+	return 0, false
+}
+
+// Close gives back what an embedding from EmbedExact holds. For any other it does nothing.
+func (e *Embedding) Close() error {
+	if e == nil || e.newOrigin == nil {
+		return nil
+	}
+	return e.model.Close()
 }
 
 var errNoModel = errors.New("the model is nil or empty: take one from package approx")
@@ -166,8 +230,12 @@ func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(ke
 		return err
 	}
 	defer weights.Close()
+	origin := e.origin
+	if e.newOrigin != nil {
+		origin = e.newOrigin
+	}
 	return x.Points.Map(ctx, in, weights, x.Shift, func(m kernelgen.Mapped) error {
-		linalg.AddToRows(linalg.FromGonum(m.Values), -1, e.origin)
+		linalg.AddToRows(linalg.FromGonum(m.Values), -1, origin)
 		return emit(m)
 	})
 }

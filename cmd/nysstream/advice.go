@@ -64,7 +64,7 @@ func roughFlops(s kernelgen.Source, onTheFly bool) float64 {
 // mentionLinearMethod names ss-qr if a job is long because its method reads all of K.
 func (a *app) mentionLinearMethod(s kernelgen.Source, expected float64, f approx.Forecast) {
 	readsAll := slices.ContainsFunc(f.Passes, func(p approx.PassForecast) bool { return p.Columns == 0 && !p.Evaluation })
-	if expected >= adviceLimits.longSeconds && readsAll && f.Method != approx.SSQR && !s.Info().Indefinite {
+	if expected >= adviceLimits.longSeconds && readsAll && f.Sampler != "" && f.Method != approx.SSQR && !s.Info().Indefinite {
 		a.notice(problem.New("method_is_slow", "%s reads all of K, which will take about %s; %s reads only a few "+
 			"thousand columns, and often has a lower error", f.Method, seconds(expected), problem.Method.To(string(approx.SSQR))))
 	}

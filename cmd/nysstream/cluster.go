@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -10,13 +11,16 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/exact"
 	"github.com/nysstream/nysstream/approx/learn"
+	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/internal/problem"
 )
 
 type clusteringFlags struct {
 	modelFlags
 	learn.ClusterOptions
+	eigenFlags
 	plot string
 }
 
@@ -32,14 +36,16 @@ mutual information between those and the clusters goes to standard error.
 ` + modelSourceHelp + `
 
 k-means runs on the features of the model's first --rank eigenpairs, by default four for each cluster.
---spectral uses them all by default, as the affinities of normalised spectral clustering.`,
+--spectral uses them all by default, as the affinities of normalised spectral clustering.
+With --spectral --exact, the affinities are K itself. That takes a pass for each step, and a store or a data file.`,
 		Example: `  nysstream cluster mnist.kernel --clusters 10 --plot clusters.png > clusters.txt
   nysstream cluster points.csv --clusters 7 --method qr --sampler kmeans --columns 50 --rank 2
   nysstream cluster rings.standard.model --clusters 2 --spectral`,
 		Args: arguments(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.clusterRows(cmd, &f, args) },
 	}
-	f.add(cmd)
+	f.modelFlags.add(cmd)
+	f.eigenFlags.add(cmd, "with --spectral, use the eigenvectors of the normalised K itself, and no model")
 	flags := cmd.Flags()
 	flags.IntVar(&f.Clusters, "clusters", 0, "the number of clusters")
 	flags.BoolVar(&f.Spectral, "spectral", false, "normalised spectral clustering, in place of kernel k-means")
@@ -48,6 +54,17 @@ k-means runs on the features of the model's first --rank eigenpairs, by default 
 	flags.Lookup("rank").Usage = "use this many eigenpairs (default 4 × clusters, or all with --spectral)"
 	_ = cmd.MarkFlagRequired("clusters") // it exists
 	return cmd
+}
+
+func (f *clusteringFlags) check(cmd *cobra.Command, path string) error {
+	switch {
+	case f.exact && !f.Spectral:
+		return usage("--exact is for spectral clustering: add --spectral")
+	case f.dryRun && folder.Model.Holds(path):
+		return usage("--dry-run forecasts passes, and clustering a finished model makes none")
+	}
+	f.Rank, f.ClusterOptions.Seed = f.method.Rank, f.method.Seed
+	return cmp.Or(f.eigenFlags.check(cmd, path, f.method.Seed), checkScatter(f.plot, f.source.force))
 }
 
 type clusteringReport struct {
@@ -59,7 +76,8 @@ type clusteringReport struct {
 	Sizes    []int    `json:"sizes"`
 	NMI      *float64 `json:"nmi,omitempty"`
 	workReport
-	Labels []int `json:"labels"`
+	Labels []int    `json:"labels"`
+	IDs    []string `json:"ids,omitempty"`
 }
 
 func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string) (err error) {
@@ -71,7 +89,7 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 	if err != nil {
 		return err
 	}
-	if err := checkScatter(f.plot, f.source.force); err != nil {
+	if err := f.check(cmd, path); err != nil {
 		return err
 	}
 	s, err := a.openModelSource(cmd, &f.modelFlags, path, "rank", "seed")
@@ -82,11 +100,13 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 	if f.Clusters > s.size() {
 		return usage(fmt.Sprintf("--clusters %d is more than the %d rows", f.Clusters, s.size()))
 	}
-	if err := a.makeModel(cmd, s); err != nil {
-		return err
+	if f.dryRun && f.exact {
+		return a.dryRunOnMatrix(ctx, s.matrix, f.source.store, planSpectrum(ctx, f.spectrum(exact.Normalised, f.Clusters)))
 	}
-	f.Rank, f.Seed = f.method.Rank, f.method.Seed
-	c, err := learn.Cluster(ctx, s.model, f.ClusterOptions)
+	if f.dryRun {
+		return a.dryRun(ctx, s.matrix.Source, f.source.store, []approx.Options{s.options})
+	}
+	c, err := a.newClustering(cmd, f, s)
 	if err != nil {
 		return err
 	}
@@ -94,7 +114,7 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 		a.warn("rank_too_high", "the model has only %d eigenpairs to use, not the %d of %s", c.Rank, f.Rank, problem.Rank)
 	}
 	if f.plot != "" {
-		if err := plotClusters(ctx, f.plot, s.model, c); err != nil {
+		if err := plotClusters(ctx, f, s, c); err != nil {
 			return err
 		}
 	}
@@ -103,9 +123,25 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 	}
 	r := clusteringReport{
 		Size: s.size(), Clusters: len(c.Sizes), Spectral: f.Spectral, Rank: c.Rank, Inertia: c.Inertia, Sizes: c.Sizes,
-		NMI: a.mutualInformation(s, c), workReport: a.describeWork(s), Labels: c.Assignment,
+		NMI: a.mutualInformation(s, c), workReport: a.describeWork(s), Labels: c.Assignment, IDs: rowIDs(s.training()),
 	}
-	return a.printClustering(r)
+	if err := a.printClustering(r); err != nil || a.json || !f.passesReport {
+		return err
+	}
+	return printLedger(a.stderr, r.Ledger) // standard output holds only the clusters
+}
+
+func (a *app) newClustering(cmd *cobra.Command, f *clusteringFlags, s *modelSource) (*learn.Clustering, error) {
+	if f.exact {
+		if err := a.startExact(cmd, s); err != nil {
+			return nil, err
+		}
+		return learn.ClusterExact(cmd.Context(), s.engine, f.ClusterOptions, f.EigenOptions)
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return nil, err
+	}
+	return learn.Cluster(cmd.Context(), s.model, f.ClusterOptions)
 }
 
 // mutualInformation returns nil unless the labels are classes. Clustering needs none, so that is no error.
@@ -137,15 +173,18 @@ func (a *app) printClustering(r clusteringReport) error {
 	return nil
 }
 
-func plotClusters(ctx context.Context, path string, m *approx.Model, c *learn.Clustering) error {
-	o := learn.EmbedOptions{Components: 1}
-	if len(m.Values) > 1 && m.Values[1] > 0 {
-		o.Components = 2
+func plotClusters(ctx context.Context, f *clusteringFlags, s *modelSource, c *learn.Clustering) (err error) {
+	var e *learn.Embedding
+	if f.exact {
+		const plotResidual = 1e-3 // a picture shows no more
+		e, err = learn.EmbedExact(ctx, s.engine, learn.EmbedOptions{}, learn.EigenOptions{Residual: plotResidual, Seed: f.method.Seed})
+	} else {
+		e, err = learn.NewEmbedding(ctx, s.model, learn.EmbedOptions{}) // of which the plot takes the first two components
 	}
-	e, err := learn.NewEmbedding(ctx, m, o)
 	if err != nil {
 		return err
 	}
+	defer closeInto(&err, e)
 	var plot scatter
 	err = e.Training(ctx, func(row int, panel *mat.Dense) error {
 		plot.add(panel, func(i int) string { return strconv.Itoa(c.Assignment[row+i]) })
@@ -154,5 +193,5 @@ func plotClusters(ctx context.Context, path string, m *approx.Model, c *learn.Cl
 	if err != nil {
 		return err
 	}
-	return plot.draw(ctx, path, "Clusters on the kernel's principal components")
+	return plot.draw(ctx, f.plot, "Clusters on the kernel's principal components")
 }

@@ -153,7 +153,7 @@ func (r planReport) table() *table {
 		names := ""
 		if p.Sampler == "" {
 			p.Passes = slices.Compact(slices.Clone(p.Passes))
-			t.add("iteration", fmt.Sprintf("conjugate gradients on %d right-hand sides", p.Columns))
+			t.add(exactWorkText(p.Forecast))
 		} else {
 			t.add("method", fmt.Sprintf("%s, %d %s columns", p.Method, p.Columns, p.Sampler))
 		}
@@ -184,6 +184,17 @@ func (r planReport) table() *table {
 		seconds(r.OnTheFly), seconds(r.WithStore)))
 	t.add("cheaper", map[string]string{"store": "a store: use --store", "on-the-fly": "on the fly: no --store"}[r.Cheaper])
 	return t
+}
+
+// exactWorkText names work on K itself.
+func exactWorkText(f approx.Forecast) (heading, text string) {
+	switch f.Method {
+	case "multiply":
+		return "product", "K times " + several(f.Columns, "column")
+	case "spectrum":
+		return "iteration", "block Lanczos on " + several(f.Columns, "vector")
+	}
+	return "iteration", "conjugate gradients on " + several(f.Columns, "right-hand side")
 }
 
 func solverText(plan *learn.Plan) string {

@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/exact"
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -20,7 +21,7 @@ type embedFlags struct {
 	modelFlags
 	learn.EmbedOptions
 	data, dataLabels, out, plot string
-	dryRun                      bool
+	eigenFlags
 }
 
 func embedCommand(a *app) *cobra.Command {
@@ -31,16 +32,20 @@ func embedCommand(a *app) *cobra.Command {
 		Short:   "Give rows their kernel PCA coordinates, or features for a linear learner",
 		Long: `Write the principal components of the rows in the kernel's feature space.
 With --no-center, write the Nyström features, whose inner products approximate the kernel.
+With --exact, use the eigenvectors of K itself, which takes about ten passes and needs a store or a data file.
 
 ` + modelSourceHelp + `
 
-The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, which keep the labels.`,
+The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, which keep the labels.
+A .csv file also keeps the IDs of a precomputed kernel.`,
 		Example: `  nysstream embed mnist.kernel --components 2 --out mnist.npy --plot mnist.png
+  nysstream embed cohort.grm.bin --kernel precomputed --exact --components 10 --out components.csv
   nysstream embed mnist.standard.model --no-center --data mnist.t.libsvm --out features.t.libsvm`,
 		Args: arguments(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return a.embed(cmd, &f, args) },
 	}
-	f.add(cmd)
+	f.modelFlags.add(cmd)
+	f.eigenFlags.add(cmd, "use the eigenvectors of K itself, and no model")
 	flags := cmd.Flags()
 	flags.IntVar(&f.Components, "components", 0, "the number of coordinates (default 2, or all with --no-center)")
 	flags.BoolVar(&f.NoCenter, "no-center", false, "write the features themselves")
@@ -48,8 +53,7 @@ The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, w
 	flags.StringVar(&f.dataLabels, "data-labels", "", "a `file` of labels for --data")
 	flags.StringVarP(&f.out, "out", "o", "", "the .npy, .csv or .libsvm `file` to write")
 	flags.StringVar(&f.plot, "plot", "", "draw the first two components, coloured by label, to this .png or .svg `file`")
-	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
-	cmd.MarkFlagsOneRequired("out", "plot")
+	cmd.MarkFlagsOneRequired("out", "plot", "dry-run")
 	return cmd
 }
 
@@ -57,7 +61,10 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 	if err := positive(cmd, "components"); err != nil {
 		return err
 	}
-	if f.Components == 0 && !f.NoCenter {
+	if err := f.eigenFlags.check(cmd, path, f.method.Seed); err != nil {
+		return err
+	}
+	if f.Components == 0 && (!f.NoCenter || f.exact) {
 		f.Components = 2
 	}
 	switch {
@@ -69,12 +76,9 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 		return usage("--data-labels belongs with --data: the training rows' labels are given with --labels")
 	case f.data == "-" && path == "-":
 		return usage("SOURCE and --data cannot both be standard input")
-	case f.out != "" && featureFormat(f.out) == "":
-		return usage(fmt.Sprintf("--out %s names no format: end it in .npy, .csv or .libsvm", f.out))
-	case f.out != "":
-		if err := checkOutputFile(f.out, f.source.force); err != nil {
-			return err
-		}
+	}
+	if err := checkMatrixOutput("out", f.out, f.source.force); err != nil {
+		return err
 	}
 	return checkScatter(f.plot, f.source.force)
 }
@@ -91,6 +95,7 @@ type embedReport struct {
 	Components int       `json:"components"`
 	Centred    bool      `json:"centered"`
 	Values     []float64 `json:"values"`
+	Residuals  []float64 `json:"residuals,omitempty"`
 	Out        string    `json:"out,omitempty"`
 	Plot       string    `json:"plot,omitempty"`
 	workReport
@@ -131,14 +136,15 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 		}
 		defer closeInto(&err, rows)
 	}
-	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") == "" && f.Components > min(300, s.size()/2) {
-		size := &s.options.Columns
-		if s.options.Method == approx.SSQR {
-			size = &s.options.Rank
-		}
-		*size = min(f.Components, s.size()) // the default would be too few
+	if f.exact && f.Components > s.size() {
+		return usage(fmt.Sprintf("--components %d is more than the %d rows", f.Components, s.size()))
 	}
+	f.widenModel(cmd, s)
 	streamed := f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) // which needs no eigenvectors
+	if f.dryRun && f.exact {
+		form := map[bool]exact.Form{false: exact.Centred, true: exact.Plain}[f.NoCenter]
+		return a.dryRunOnMatrix(ctx, s.matrix, f.source.store, planSpectrum(ctx, f.spectrum(form, f.Components)))
+	}
 	if f.dryRun {
 		return a.dryRunEmbed(ctx, f, s, streamed)
 	}
@@ -153,14 +159,12 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 		defer features.Close() //nolint:errcheck // only scratch files
 		e, r.Components, features.NeedValues = features, features.Len(), a.json
 	} else {
-		if err := a.makeModel(cmd, s); err != nil {
-			return err
-		}
-		embedding, err := learn.NewEmbedding(ctx, s.model, f.EmbedOptions)
+		embedding, err := a.newEmbedding(cmd, f, s)
 		if err != nil {
 			return err
 		}
-		e, r.Components, r.Values = embedding, len(embedding.Values), embedding.Values
+		defer embedding.Close() //nolint:errcheck // only scratch files
+		e, r.Components, r.Values, r.Residuals = embedding, len(embedding.Values), embedding.Values, embedding.Residuals
 	}
 	if r.Rows, err = a.writeEmbedding(ctx, f, s, e, r.Components, rows); err != nil {
 		return err
@@ -177,12 +181,41 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	if a.json {
 		return printJSON(a, r)
 	}
+	var lines []string
 	for _, file := range []string{f.out, f.plot} {
-		if file != "" && err == nil {
-			_, err = fmt.Fprintf(a.stdout, "%s: %s rows, %s\n", file, count(r.Rows), several(r.Components, "component"))
+		if file != "" {
+			lines = append(lines, fmt.Sprintf("%s: %s rows, %s", file, count(r.Rows), several(r.Components, "component")))
 		}
 	}
-	return err
+	if err := printLines(a.stdout, lines); err != nil {
+		return err
+	}
+	return a.printPasses(f.passesReport, r.costReport)
+}
+
+// widenModel gives the model enough eigenpairs for the components, where its default would have too few.
+func (f *embedFlags) widenModel(cmd *cobra.Command, s *modelSource) {
+	if firstGiven(cmd, "columns", "landmarks", "rank", "max-columns") != "" || f.Components <= min(300, s.size()/2) {
+		return
+	}
+	size := &s.options.Columns
+	if s.options.Method == approx.SSQR {
+		size = &s.options.Rank
+	}
+	*size = min(f.Components, s.size())
+}
+
+func (a *app) newEmbedding(cmd *cobra.Command, f *embedFlags, s *modelSource) (*learn.Embedding, error) {
+	if f.exact {
+		if err := a.startExact(cmd, s); err != nil {
+			return nil, err
+		}
+		return learn.EmbedExact(cmd.Context(), s.engine, f.EmbedOptions, f.EigenOptions)
+	}
+	if err := a.makeModel(cmd, s); err != nil {
+		return nil, err
+	}
+	return learn.NewEmbedding(cmd.Context(), s.model, f.EmbedOptions)
 }
 
 // writeEmbedding writes the file and the plot of the new rows, or else of the training rows, and counts them.
@@ -198,9 +231,9 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 		if out, err = newFeatureWriter(ctx, f.out, components, int(buffer)); err != nil {
 			return 0, err
 		}
-		out.labelNames = s.training().Schema().LabelNames
+		out.labelNames, out.ids = s.training().Schema().LabelNames, rowIDs(s.training())
 		if rows != nil {
-			out.labelNames = rows.Schema().LabelNames
+			out.labelNames, out.ids = rows.Schema().LabelNames, nil
 		}
 		defer func() { err = out.finish(a, err) }()
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
 )
 
 // featureFormat returns the extension of a file that embed can write, or "".
@@ -28,6 +29,14 @@ func featureFormat(path string) string {
 		return ext
 	}
 	return ""
+}
+
+// rowIDs returns the names of the training rows, or nil if they have none. A precomputed kernel's are its columns' names.
+func rowIDs(p *kernelgen.Points) []string {
+	if names := p.Schema().FeatureNames; p.Kernel().Name == kernelgen.Precomputed && len(names) == p.Len() {
+		return names
+	}
+	return nil
 }
 
 // labelSeparator stands between the labels of a row that has several.
@@ -42,6 +51,10 @@ type featureWriter struct {
 	table  *csv.Writer
 	encode func(row []float64, label string) error
 
+	columnName string   // followed by its number, in a CSV file's header
+	ids        []string // of the rows, for a CSV file's first column; may be nil
+	isVector   bool     // whether a .npy array has one dimension
+
 	rows, cols, unlabelled int
 	labelNames             []string // of the CSV columns; nil until the first rows show one label or none
 	line                   []byte
@@ -53,7 +66,7 @@ func newFeatureWriter(ctx context.Context, path string, cols, bufferBytes int) (
 	if err != nil {
 		return nil, err
 	}
-	w := &featureWriter{path: path, file: file, behind: disk.NewBehind(file, bufferBytes), cols: cols}
+	w := &featureWriter{path: path, file: file, behind: disk.NewBehind(file, bufferBytes), cols: cols, columnName: "component_"}
 	w.out = bufio.NewWriter(w.behind)
 	w.table = csv.NewWriter(w.out) // which adopts a bufio.Writer as its own buffer
 	encoders := map[string]func([]float64, string) error{".npy": w.npy, ".csv": w.csv, ".libsvm": w.libsvm}
@@ -87,10 +100,13 @@ func (w *featureWriter) csv(row []float64, label string) error {
 		return fmt.Errorf("row %d has a label and the first rows have none, so %s has no column for it: "+
 			"label all rows or none, or write .npy", w.rows+1, w.path)
 	}
-	record := func(labels []string, cell func(j int) string) error {
+	record := func(id string, labels []string, cell func(j int) string) error {
 		w.cells = append(w.cells[:0], make([]string, len(w.labelNames))...)
 		for k, label := range labels {
 			w.cells[k] = sheet.Text(label)
+		}
+		if w.ids != nil {
+			w.cells = slices.Insert(w.cells, 0, sheet.Text(id))
 		}
 		for j := range row {
 			w.cells = append(w.cells, cell(j))
@@ -98,12 +114,16 @@ func (w *featureWriter) csv(row []float64, label string) error {
 		return w.table.Write(w.cells)
 	}
 	if w.rows == 0 {
-		if err := record(w.labelNames, func(j int) string { return fmt.Sprint("component_", j+1) }); err != nil {
+		if err := record("id", w.labelNames, func(j int) string { return w.columnName + strconv.Itoa(j+1) }); err != nil {
 			return err
 		}
 	}
 	labels := strings.SplitN(label, labelSeparator, len(w.labelNames))
-	return record(labels, func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
+	id := ""
+	if w.ids != nil {
+		id = w.ids[w.rows]
+	}
+	return record(id, labels, func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
 }
 
 func (w *featureWriter) libsvm(row []float64, label string) error {
@@ -129,7 +149,11 @@ func (w *featureWriter) finish(a *app, err error) error {
 	w.table.Flush()
 	err = cmp.Or(err, w.out.Flush(), w.behind.Flush())
 	if err == nil && featureFormat(w.path) == ".npy" {
-		_, err = w.file.WriteAt(npy.Header(w.rows, w.cols), 0)
+		header := npy.Header(w.rows, w.cols)
+		if w.isVector {
+			header = npy.VectorHeader(w.rows)
+		}
+		_, err = w.file.WriteAt(header, 0)
 	}
 	if err != nil {
 		w.file.Abort()

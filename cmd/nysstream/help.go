@@ -15,13 +15,13 @@ var flagGroups = []struct {
 	title string
 	names []string
 }{
-	{"Flags", []string{"out", "clusters", "components", "size", "data", "auto", "time-limit", "ridge", "exact"}},
+	{"Flags", []string{"by", "for", "out", "top", "vectors", "clusters", "components", "size", "data", "auto", "time-limit", "ridge", "exact"}},
 	{"Kernel flags", kernelFlagNames},
 	{"Input flags", inputFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
 	{"Flags for weighing rows", []string{"class-weight", "weights"}},
-	{"Flags for --exact", []string{"residual", "max-passes", "preconditioner", "model"}},
+	{"Flags for iterating on K itself", []string{"residual", "max-passes", "probes", "accuracy", "preconditioner", "model"}},
 	{"Flags for repeating a run", []string{"seed", "store", "checkpoint"}},
 	{"General flags", []string{"memory", "threads", "scratch", "json", "json-messages", "quiet", "help", "version"}},
 	{"Flags for several machines", []string{"executor", "shards", "slurm-arg", "work-dir"}},

@@ -50,13 +50,14 @@ func misuse(format string, args ...any) error {
 // subcommands lists the functions that define them.
 var subcommands = []func(*app) *cobra.Command{
 	approximateCommand, buildCommand, clusteringCommand, compareCommand, embedCommand, exportCommand, fitCommand,
-	infoCommand, predictCommand, sampleCommand, shardCommand, verifyCommand,
+	infoCommand, multiplyCommand, predictCommand, sampleCommand, shardCommand, solveCommand, spectrumCommand, verifyCommand,
 }
 
 // Groups of subcommands in the help.
 const (
 	groupApproximate = "approximate"
 	groupLearn       = "learn"
+	groupExact       = "exact"
 	groupInspect     = "inspect"
 )
 
@@ -116,6 +117,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 	root.AddGroup(
 		&cobra.Group{ID: groupApproximate, Title: "Approximate:"},
 		&cobra.Group{ID: groupLearn, Title: "Learn:"},
+		&cobra.Group{ID: groupExact, Title: "Use the matrix itself:"},
 		&cobra.Group{ID: groupInspect, Title: "Inspect:"},
 	)
 	for _, build := range subcommands {

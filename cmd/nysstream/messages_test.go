@@ -21,6 +21,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/exact"
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/internal/problem"
@@ -71,7 +72,7 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 	for _, v := range []any{
 		dataset.Options{}, kernelgen.Options{}, kernelgen.Kernel{}, kernelgen.BuildOptions{}, approx.Options{},
 		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.Job{}, pass.Engine{},
-		learn.ClusterOptions{}, learn.EmbedOptions{},
+		learn.ClusterOptions{}, learn.EmbedOptions{}, exact.SolveOptions{}, exact.SpectrumOptions{},
 		pass.Resources{}, slurm.Options{},
 	} {
 		structs[reflect.TypeOf(v).String()] = reflect.TypeOf(v)
@@ -90,7 +91,7 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 			t.Errorf("no command has the flag of %v", keys)
 		}
 		dot := strings.LastIndex(keys["Field"], ".")
-		if dot < 0 {
+		if dot < 0 || keys["Field"] == "learn.EmbedExact" { // which is a function
 			continue
 		}
 		owner, name := keys["Field"][:dot], keys["Field"][dot+1:]
@@ -128,6 +129,7 @@ func TestEveryCommandsJSONHasWarnings(t *testing.T) {
 		"build-kernel blobs.libsvm", "info blobs.kernel", "verify blobs.kernel", "export blobs.kernel --out k.npy",
 		"approximate blobs.kernel --columns 20 --out m", "approximate blobs.kernel --dry-run", "info m",
 		"compare blobs.kernel --columns 5 --method standard", "sample m --size 3", "cluster m --clusters 3",
+		"multiply blobs.kernel --by k.npy --out kk.npy", "solve blobs.kernel --for k.npy --ridge 1 --out x.npy", "spectrum",
 		"embed m --out e.csv", "fit m --out p", "info p", "predict p blobs.libsvm --scores",
 	} {
 		untested[strings.Fields(line)[0]] = false

@@ -36,6 +36,7 @@ type modelSource struct {
 	model   *approx.Model // nil until it is loaded or made
 	matrix  *source       // nil if SOURCE is a model
 	options approx.Options
+	exact   bool // whether K's own eigenvectors stand in for a model
 	release func()
 
 	engine    *pass.Engine
@@ -138,6 +139,12 @@ func (a *app) startEngine(cmd *cobra.Command, s *modelSource, checkpointDir stri
 	return err
 }
 
+// startExact starts the engine for a command that makes no model.
+func (a *app) startExact(cmd *cobra.Command, s *modelSource) error {
+	s.exact = true
+	return a.startEngine(cmd, s, s.flags.method.checkpoint)
+}
+
 // streams reports whether the command can do without the model, and would gain by it.
 func (a *app) streams(s *modelSource) bool {
 	elsewhere := s.flags.source.store != "" || s.flags.method.checkpoint != "" || a.cluster.kind != executorLocal
@@ -178,7 +185,12 @@ func (s *modelSource) Close() (err error) {
 
 // workReport is what the learning commands say of their model and their cost.
 type workReport struct {
-	Model            modelReport  `json:"approximation"`
+	Model modelReport `json:"approximation"`
+	costReport
+}
+
+// costReport is the passes, the time and the memory that a command took.
+type costReport struct {
 	Passes           int          `json:"passes"`
 	EvaluationPasses int          `json:"evaluation_passes"`
 	Ledger           []pass.Entry `json:"ledger"`
@@ -195,6 +207,8 @@ func (a *app) describeWork(s *modelSource) workReport {
 	}
 	if s.model != nil {
 		r.Model = describeModel(s.model, "")
+	} else if s.exact {
+		r.Model.Method = "exact"
 	} else if columns := int(s.options.ModelBytes(s.size())/8) / s.size(); columns > 0 {
 		r.Model = modelReport{Method: s.options.Method, Sampler: s.options.Sampler, Columns: columns, Rank: columns}
 	}
@@ -202,7 +216,11 @@ func (a *app) describeWork(s *modelSource) workReport {
 }
 
 func (a *app) newWorkReport(ledger []pass.Entry, build *pass.Entry) workReport {
-	r := workReport{
+	return workReport{costReport: a.newCostReport(ledger, build)}
+}
+
+func (a *app) newCostReport(ledger []pass.Entry, build *pass.Entry) costReport {
+	r := costReport{
 		Ledger: append([]pass.Entry{}, ledger...), Build: build, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
 	}
 	for _, entry := range r.Ledger {

@@ -94,8 +94,9 @@ func (q *Quadrature) Trace(f func(float64) float64) Trace {
 	floats.Scale(0.5, samples)
 	q.countKnownOnce(f, samples)
 	t.Value = stat.Mean(samples, nil)
-	if len(samples) > 1 {
-		t.Sampling = stat.StdErr(stat.StdDev(samples, nil), float64(len(samples)))
+	if n := float64(len(samples)); n > 1 {
+		// The spread is itself an estimate, and is raised by its own standard error so that it is seldom too low.
+		t.Sampling = stat.StdErr(stat.StdDev(samples, nil), n) * (1 + 1/math.Sqrt(2*(n-1)))
 	}
 	return t
 }
