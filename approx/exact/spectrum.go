@@ -14,11 +14,15 @@ import (
 const (
 	DefaultTop      = 10
 	DefaultProbes   = 64
-	DefaultAccuracy = 0.0025
+	DefaultAccuracy = 0.005
 )
 
-// fewestProbes is the least from which a standard error means anything.
-const fewestProbes = 16
+const (
+	// fewestProbes is the least from which a standard error means anything.
+	fewestProbes = 16
+	// From largeRows on, a pass costs far more than the small matrices do, so largeProbes are worth the passes they save.
+	largeRows, largeProbes = 1 << 15, 96
+)
 
 // SpectrumOptions say what to find of a spectrum. Zero fields take their defaults.
 type SpectrumOptions struct {
@@ -35,10 +39,11 @@ type SpectrumOptions struct {
 	Functions []func(eigenvalue float64) float64
 	// Distribution asks for an estimate of where all the eigenvalues lie.
 	Distribution bool
-	// Probes is the number of random vectors behind those estimates. Four times as many halve the error of sampling.
+	// Probes is the number of random vectors behind those estimates. Four times as many halve the error of sampling, and
+	// more also save passes. By default there are 64, or 96 from 32,768 rows on.
 	Probes int
-	// Accuracy ends the iteration once the error of stopping is this share of each estimate. It also ends once that
-	// error is small beside the error of sampling.
+	// Accuracy ends the iteration once the error of stopping is this share of each estimate, or four times that of the
+	// effective dimension. It also ends once that error is small beside the error of sampling.
 	Accuracy float64
 
 	// MaxPasses bounds the steps. The passes that measure the residuals come on top.
@@ -88,6 +93,9 @@ func (o SpectrumOptions) complete(e *pass.Engine) (SpectrumOptions, error) {
 		return o, refuse("%d eigenvalues are asked for, and the matrix has %d", o.Top, size)
 	}
 	if o.estimates() {
+		if size >= largeRows {
+			o.Probes = cmp.Or(o.Probes, largeProbes)
+		}
 		o.Probes, o.Accuracy = cmp.Or(o.Probes, DefaultProbes), cmp.Or(o.Accuracy, DefaultAccuracy)
 	} else {
 		o.Top = cmp.Or(o.Top, min(DefaultTop, size))

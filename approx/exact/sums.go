@@ -17,7 +17,9 @@ const (
 	// distributionSteps is the fewest steps that draw a distribution, since each adds about one point to it.
 	distributionSteps = 12
 	// samplingShare is the error of stopping, as a share of that of sampling, below which more steps gain little.
-	samplingShare = 0.3
+	samplingShare = 0.2
+	// dimensionSlack loosens the accuracy for the effective dimension, which converges last and is needed least exactly.
+	dimensionSlack = 4
 	// A Ritz value shows that K is indefinite if it is below −negativeShare times K's norm, and below −negativeNoise
 	// times the noise. Less may come from the digits with which a precomputed matrix was written.
 	negativeShare, negativeNoise = 1e-7, 10
@@ -26,8 +28,8 @@ const (
 // sum is the sum of a function over the eigenvalues, as it stands after the latest step.
 type sum struct {
 	f func(float64) float64
-	// isLogarithm says that its exponential is wanted, so that the accuracy applies to its absolute error.
-	isLogarithm bool
+	// The error of stopping is small enough if it is below absolute, or below relative times the value.
+	absolute, relative float64
 	lanczos.Trace
 	updates int
 }
@@ -42,11 +44,8 @@ func (u *sum) update(q *lanczos.Quadrature, final bool) {
 	}
 }
 
-func (u *sum) settled(accuracy float64) bool {
-	if !u.isLogarithm {
-		accuracy *= math.Abs(u.Value)
-	}
-	return u.updates > 1 && u.Stopping <= max(samplingShare*u.Sampling, u.Rounding, accuracy)
+func (u *sum) settled() bool {
+	return u.updates > 1 && u.Stopping <= max(samplingShare*u.Sampling, u.Rounding, u.absolute, u.relative*math.Abs(u.Value))
 }
 
 func (u *sum) estimate() *Estimate { return &Estimate{u.Value, u.StandardError()} }
@@ -86,7 +85,7 @@ func (s *search) findSums(ctx context.Context, result *Spectrum) error {
 		settled := !s.Distribution || s.steps >= min(distributionSteps, s.MaxPasses)
 		for _, one := range u.all() {
 			one.update(q, s.process.Exhausted())
-			settled = settled && one.settled(s.Accuracy)
+			settled = settled && one.settled()
 		}
 		result.Converged = settled || s.process.Exhausted()
 		if result.Converged || !s.canStep() || s.process.Width() > s.widest {
@@ -98,7 +97,7 @@ func (s *search) findSums(ctx context.Context, result *Spectrum) error {
 func (s *search) newSums(ctx context.Context) (*sums, error) {
 	u := new(sums)
 	for _, f := range s.Functions {
-		u.functions = append(u.functions, &sum{f: func(x float64) float64 {
+		u.functions = append(u.functions, &sum{relative: s.Accuracy, f: func(x float64) float64 {
 			if !s.isIndefinite() {
 				x = max(x, 0)
 			}
@@ -115,11 +114,11 @@ func (s *search) newSums(ctx context.Context) (*sums, error) {
 		}
 		return max(x+s.Ridge, s.Ridge/4)
 	}
-	u.logDet = &sum{f: func(x float64) float64 { return math.Log(shifted(x)) }}
-	u.dimension = &sum{f: func(x float64) float64 { return x / shifted(x) }}
+	u.logDet = &sum{relative: s.Accuracy, f: func(x float64) float64 { return math.Log(shifted(x)) }}
+	u.dimension = &sum{relative: dimensionSlack * s.Accuracy, f: func(x float64) float64 { return x / shifted(x) }}
 	diagonal, err := s.engine.Source().Diagonal(ctx)
 	if trace := floats.Sum(diagonal); trace > 0 {
-		u.entropy = &sum{f: entropyTerm(trace, float64(s.size)), isLogarithm: true}
+		u.entropy = &sum{f: entropyTerm(trace, float64(s.size)), absolute: s.Accuracy} // as its exponential is wanted
 	}
 	return u, err
 }

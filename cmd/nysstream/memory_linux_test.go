@@ -66,6 +66,8 @@ func TestEachCommandKeepsToItsMemory(t *testing.T) {
 		"approximate blobs.kernel --columns 40",
 		"compare blobs.kernel --columns 10,20 --no-reference",
 		"fit blobs.kernel --exact --ridge 1 --residual 0.01",
+		"spectrum blobs.kernel --top 2 --vectors top.npy",
+		"solve blobs.kernel --for top.npy --ridge 1 --residual 0.01 --out x.npy",
 		"build-kernel given.npy --kernel precomputed" + oneBlock,
 		"compare given.kernel --columns 3 --method standard",
 		"approximate long.libsvm --method standard --columns 100 --no-error --out long.model",

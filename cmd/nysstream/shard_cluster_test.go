@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/nysstream/nysstream/internal/oracle"
 )
 
 // These tests need a real Slurm: .ci/slurm-cluster go test -run TestCluster ./...
@@ -365,5 +367,19 @@ func TestClusterFitsExactly(t *testing.T) {
 		if err1 != nil || err2 != nil || !(max(g-w, w-g) <= 1e-5) {
 			t.Fatalf("row %d: %s on the cluster, %s on one machine", i, got[i], want[i])
 		}
+	}
+}
+
+func TestClusterMultipliesSolvesAndFindsASpectrum(t *testing.T) {
+	onCluster(t)
+	succeed(t, "spectrum local --top 2 --vectors v.npy")
+	for _, line := range []string{
+		"multiply local --by v.npy --out ", "solve local --for v.npy --ridge 1 --residual 1e-3 --out ",
+		"spectrum local --top 2 --ridge 1 --residual 1e-4 --vectors ",
+	} {
+		succeed(t, line+"one.npy --force")
+		startDriver(t, true, line+"two.npy --force"+onSlurm).exits(0)
+		oracle.Agree(t, line, loadArray(t, "two.npy"), loadArray(t, "one.npy"), 1e-5)
+		noWorkFolder(t)
 	}
 }

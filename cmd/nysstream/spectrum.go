@@ -43,8 +43,8 @@ Vendi score. Each has a standard error, which covers the random probes, the stop
 	flags.StringVar(&f.vectors, "vectors", "", "write the eigenvectors to this .npy, .csv or .libsvm `file`")
 	flags.Float64Var(&f.Ridge, "ridge", 0, "also estimate the log determinant with this added to K's diagonal")
 	flags.StringVar(&f.plot, "plot", "", "draw the eigenvalues and their estimated density to this .png or .svg `file`")
-	flags.IntVar(&f.Probes, "probes", exact.DefaultProbes, "the number of random vectors behind the estimates")
-	flags.Float64Var(&f.Accuracy, "accuracy", exact.DefaultAccuracy, "the share of an estimate that stopping may leave in doubt")
+	flags.IntVar(&f.Probes, "probes", 0, "the number of random vectors behind the estimates (default 64, or 96 for many rows)")
+	flags.Float64Var(&f.Accuracy, "accuracy", exact.DefaultAccuracy, "the share of the log determinant that stopping may leave in doubt")
 	addIterationFlags(cmd, &f.Residual, &f.MaxPasses, "")
 	flags.Uint64Var(&f.Seed, "seed", 1, "the seed of every random choice")
 	return cmd
@@ -54,7 +54,7 @@ func (f *spectrumFlags) check(cmd *cobra.Command) error {
 	if err := positive(cmd, "ridge", "probes", "accuracy", "residual", "max-passes"); err != nil {
 		return err
 	}
-	f.Probes, f.Accuracy, f.Distribution = ifGiven(cmd, "probes", f.Probes), ifGiven(cmd, "accuracy", f.Accuracy), f.plot != ""
+	f.Accuracy, f.Distribution = ifGiven(cmd, "accuracy", f.Accuracy), f.plot != ""
 	switch {
 	case f.Top == 0 && f.Ridge == 0 && f.plot == "":
 		return usage("--top 0 leaves nothing to find: add --ridge or --plot")

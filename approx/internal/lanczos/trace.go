@@ -76,20 +76,19 @@ func countKnown(r *Ritz, probes int, noise float64) (known int) {
 // Trace is an estimate of tr f(A), with the three parts of its error.
 type Trace struct {
 	Value float64
-	// Sampling is the standard error of the mean over the probes. Stopping is half the distance between the Gauss and
-	// the Gauss–Radau rule, whose middle is the value. Rounding is what the noise may do.
-	Sampling, Stopping, Rounding float64
+	// Sampling is the standard error of the mean over the probes, and Rounding is what the noise may do. The value is the
+	// middle of the Gauss and the Gauss–Radau rule, and each of those is twice Stopping away from it.
+	Sampling, Rounding, Stopping float64
 }
 
-// StandardError returns the three parts together.
-func (t Trace) StandardError() float64 {
-	return math.Hypot(t.Sampling, math.Hypot(t.Stopping, t.Rounding))
-}
+// StandardError returns the three parts together. The error of stopping is a bias, so it is added in full. Two standard
+// errors then cover the sampling wherever between the rules the truth lies.
+func (t Trace) StandardError() float64 { return math.Hypot(t.Sampling, t.Rounding) + t.Stopping }
 
 // Trace returns the estimate for f. It calls f on numbers from the lowest node to the highest, give or take the noise.
 func (q *Quadrature) Trace(f func(float64) float64) Trace {
 	samples, radau := q.gauss.Apply(f), q.radau.Apply(f)
-	t := Trace{Stopping: math.Abs(stat.Mean(samples, nil)-stat.Mean(radau, nil)) / 2, Rounding: q.rounding(f)}
+	t := Trace{Stopping: math.Abs(stat.Mean(samples, nil)-stat.Mean(radau, nil)) / 4, Rounding: q.rounding(f)}
 	floats.Add(samples, radau)
 	floats.Scale(0.5, samples)
 	q.countKnownOnce(f, samples)
