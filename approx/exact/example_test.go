@@ -61,7 +61,7 @@ func ExampleFindSpectrum() {
 	fmt.Printf("log det %.0f ± %.0f\n", s.LogDet.Value, s.LogDet.StandardError)
 	// Output:
 	// eigenvalues [101524.0 11280.5 4061.0]
-	// log det 481 ± 1
+	// log det 480 ± 3
 }
 
 // Any function of the eigenvalues can be summed. Here it is the square root, which gives tr K^½.

@@ -135,7 +135,9 @@ type sectionResult struct {
 	Name        string        `json:"name"`
 	Comparisons []*comparison `json:"comparisons,omitempty"`
 	Jobs        []jobRow      `json:"jobs,omitempty"`
-	Notes       []string      `json:"notes,omitempty"`
+	// Checked are jobs that the notes describe, beside a table of comparisons.
+	Checked []jobRow `json:"checked_jobs,omitempty"`
+	Notes   []string `json:"notes,omitempty"`
 }
 
 func (r *sectionResult) table() *table {

@@ -49,6 +49,10 @@ on its fastest kernels and on all cores, or not at all.
   avx2     * the AVX2 kernels against the best that the processor has
   growth   * a tenth of the rows against all
 
+  spectrum         the top 10 eigenpairs, against SciPy's eigsh on a float32 K in memory; the log determinant
+  spectrum-cold    the same jobs on a store of 1.5 times the machine's memory, against reading its files
+  spectrum-errors  residuals and standard errors over 100 seeds, against LAPACK on five hard matrices
+
 Those with a * take --long-runs. For --update, the markers are speed-hardware and speed-SECTION.
 --data holds mnist.libsvm, letter.scale and news20, plain or as .xz. Without it the quick size generates its data.`,
 		Example: `  nysbench speed
@@ -98,6 +102,9 @@ func (s *speedBench) sections() []benchSection {
 		{"threads", 5e9, mnist, false, s.threads},
 		{"avx2", 5e9, mnist, false, s.avx2},
 		{"growth", 5e9, mnist, false, s.growth},
+		{"spectrum", 5e9, mnist, true, s.spectrum},
+		{"spectrum-cold", 0, nil, false, s.coldSpectrum},
+		{"spectrum-errors", 1e9, nil, true, s.spectrumErrors},
 	}
 }
 

@@ -16,20 +16,31 @@ import (
 
 // This file times a pass over a store that the page cache cannot hold.
 
-func (s *speedBench) cold(ctx context.Context) (*sectionResult, error) {
+const noColdStore = "Not measured: it takes Linux to empty the page cache."
+
+// storeBeyondMemory builds such a store, and lists its blocks. It returns none where the cache cannot be emptied.
+func (s *speedBench) storeBeyondMemory(ctx context.Context) (store *block.Store, files []string, err error) {
 	memory, _ := systemMemory()
 	if memory == 0 {
-		return &sectionResult{Notes: []string{"Not measured: it takes Linux to empty the page cache."}}, nil
+		return nil, nil, nil
 	}
 	least := int64(20e6)
 	if s.full() {
 		least = memory * 3 / 2
 	}
-	store, err := s.storeOfAtLeast(ctx, least)
-	if err != nil {
-		return nil, err
+	if store, err = s.storeOfAtLeast(ctx, least); err != nil {
+		return nil, nil, err
 	}
-	files, _ := filepath.Glob(filepath.Join(store.Dir(), "block-*"))
+	files, err = filepath.Glob(filepath.Join(store.Dir(), "block-*"))
+	return store, files, err
+}
+
+func (s *speedBench) cold(ctx context.Context) (*sectionResult, error) {
+	store, files, err := s.storeBeyondMemory(ctx)
+	if err != nil || store == nil {
+		return &sectionResult{Notes: []string{noColdStore}}, err
+	}
+	memory, _ := systemMemory()
 	fromCold := func(read func() (int64, error)) func() (trial, error) {
 		return func() (trial, error) {
 			if err := evict(files); err != nil {

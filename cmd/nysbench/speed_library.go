@@ -31,10 +31,8 @@ func (s *speedBench) product(ctx context.Context) (*sectionResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	need := 4*int64(in.rows)*int64(in.rows) + built.Disk + 1<<30
-	if _, free := systemMemory(); free > 0 && free < need {
-		return nil, fmt.Errorf("the peer's K and our warm store need %s of memory, and %s is free",
-			memoryCell(need), memoryCell(free))
+	if err := needMemoryForPeer(in, built.Disk); err != nil {
+		return nil, err
 	}
 	store, err := block.Open(s.path("store"))
 	if err != nil {
@@ -156,4 +154,13 @@ func eachBatch(ctx context.Context, path, label string, f func(*dataset.Batch)) 
 		}
 		f(batch)
 	}
+}
+
+// needMemoryForPeer refuses a machine that cannot hold the peer's float32 K beside our store in the page cache.
+func needMemoryForPeer(in benchInput, storeBytes int64) error {
+	need := 4*int64(in.rows)*int64(in.rows) + storeBytes + 1<<30
+	if _, free := systemMemory(); free > 0 && free < need {
+		return fmt.Errorf("the peer's K and our warm store need %s of memory, and %s is free", memoryCell(need), memoryCell(free))
+	}
+	return nil
 }

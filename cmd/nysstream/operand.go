@@ -38,7 +38,13 @@ func (a *app) openOperand(ctx context.Context, in inputFlags, path string) (_ *o
 	}
 	o := &operand{firstIndex: 1, isVector: isVectorFile(path)}
 	if o.rows, err = dataset.Open(ctx, path, format); err != nil {
-		return nil, err
+		format.LabelColumn = "" // which LIBSVM text refuses, as it has no columns
+		if !isSparseText(ctx, path, format) {
+			return nil, err
+		}
+		if o.rows, err = dataset.Open(ctx, path, format); err != nil {
+			return nil, err
+		}
 	}
 	schema := o.rows.Schema()
 	for _, coding := range schema.Codings {
@@ -57,8 +63,28 @@ func (a *app) openOperand(ctx context.Context, in inputFlags, path string) (_ *o
 	return o, err
 }
 
+// canReadTwice is false for a pipe.
+func canReadTwice(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
+// isSparseText reports whether a file is LIBSVM text.
+func isSparseText(ctx context.Context, path string, format dataset.Options) bool {
+	if !canReadTwice(path) {
+		return false
+	}
+	format.OnNotice, format.OnWarning = nil, nil
+	rows, err := dataset.Open(ctx, path, format)
+	if err != nil {
+		return false
+	}
+	defer rows.Close() //nolint:errcheck // it is only read
+	return rows.Schema().Features == 0
+}
+
 func isVectorFile(path string) bool {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() { // a pipe can be read only once
+	if !canReadTwice(path) {
 		return false
 	}
 	file, err := os.Open(path)
@@ -72,9 +98,6 @@ func isVectorFile(path string) bool {
 
 // findWidth reads a LIBSVM file to its end, since only its indices tell how wide it is.
 func (o *operand) findWidth(path string) error {
-	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
-		return fmt.Errorf("%s is LIBSVM text, which must be read twice to find its width: name a file", o.rows.Name())
-	}
 	last := uint64(1)
 	err := o.eachBatch(func(b *dataset.Batch) error {
 		for _, index := range b.Index {
