@@ -92,6 +92,10 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 	if err := f.check(cmd, path); err != nil {
 		return err
 	}
+	var ids rowIDs
+	if a.json {
+		f.source.input.OnID = ids.add
+	}
 	s, err := a.openModelSource(cmd, &f.modelFlags, path, "rank", "seed")
 	if err != nil {
 		return err
@@ -123,7 +127,7 @@ func (a *app) clusterRows(cmd *cobra.Command, f *clusteringFlags, args []string)
 	}
 	r := clusteringReport{
 		Size: s.size(), Clusters: len(c.Sizes), Spectral: f.Spectral, Rank: c.Rank, Inertia: c.Inertia, Sizes: c.Sizes,
-		NMI: a.mutualInformation(s, c), workReport: a.describeWork(s), Labels: c.Assignment, IDs: rowIDs(s.training()),
+		NMI: a.mutualInformation(s, c), workReport: a.describeWork(s), Labels: c.Assignment, IDs: ids.orColumnNames(s.training()).all(),
 	}
 	if err := a.printClustering(r); err != nil || a.json || !f.passesReport {
 		return err

@@ -22,6 +22,7 @@ type embedFlags struct {
 	learn.EmbedOptions
 	data, dataLabels, out, plot string
 	eigenFlags
+	ids rowIDs // of the rows to embed
 }
 
 func embedCommand(a *app) *cobra.Command {
@@ -37,7 +38,7 @@ With --exact, use the eigenvectors of K itself, which takes about ten passes and
 ` + modelSourceHelp + `
 
 The extension of --out chooses the format: .npy (float64), or .csv or .libsvm, which keep the labels.
-A .csv file also keeps the IDs of a precomputed kernel.`,
+A .csv file also keeps the rows' IDs.`,
 		Example: `  nysstream embed mnist.kernel --components 2 --out mnist.npy --plot mnist.png
   nysstream embed cohort.grm.bin --kernel precomputed --exact --components 10 --out components.csv
   nysstream embed mnist.standard.model --no-center --data mnist.t.libsvm --out features.t.libsvm`,
@@ -113,6 +114,11 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	format, err := f.source.input.options(a)
 	if err != nil {
 		return err
+	}
+	if keepsIDs := featureFormat(f.out) == ".csv"; keepsIDs && f.data != "" {
+		format.OnID = f.ids.add
+	} else if keepsIDs {
+		f.source.input.OnID = f.ids.add
 	}
 	var own []string
 	if f.data != "" && folder.Model.Holds(path) {
@@ -231,9 +237,10 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 		if out, err = newFeatureWriter(ctx, f.out, components, int(buffer)); err != nil {
 			return 0, err
 		}
-		out.labelNames, out.ids = s.training().Schema().LabelNames, rowIDs(s.training())
 		if rows != nil {
-			out.labelNames, out.ids = rows.Schema().LabelNames, nil
+			out.labelNames, out.ids = rows.Schema().LabelNames, &f.ids
+		} else {
+			out.labelNames, out.ids = s.training().Schema().LabelNames, f.ids.orColumnNames(s.training())
 		}
 		defer func() { err = out.finish(a, err) }()
 	}

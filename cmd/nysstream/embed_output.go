@@ -20,7 +20,6 @@ import (
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/tall"
-	"github.com/nysstream/nysstream/kernelgen"
 )
 
 // featureFormat returns the extension of a file that embed can write, or "".
@@ -29,14 +28,6 @@ func featureFormat(path string) string {
 		return ext
 	}
 	return ""
-}
-
-// rowIDs returns the names of the training rows, or nil if they have none. A precomputed kernel's are its columns' names.
-func rowIDs(p *kernelgen.Points) []string {
-	if names := p.Schema().FeatureNames; p.Kernel().Name == kernelgen.Precomputed && len(names) == p.Len() {
-		return names
-	}
-	return nil
 }
 
 // labelSeparator stands between the labels of a row that has several.
@@ -51,9 +42,9 @@ type featureWriter struct {
 	table  *csv.Writer
 	encode func(row []float64, label string) error
 
-	columnName string   // followed by its number, in a CSV file's header
-	ids        []string // of the rows, for a CSV file's first column; may be nil
-	isVector   bool     // whether a .npy array has one dimension
+	columnName string  // followed by its number, in a CSV file's header
+	ids        *rowIDs // for a CSV file's first column; may be nil
+	isVector   bool    // whether a .npy array has one dimension
 
 	rows, cols, unlabelled int
 	labelNames             []string // of the CSV columns; nil until the first rows show one label or none
@@ -105,7 +96,7 @@ func (w *featureWriter) csv(row []float64, label string) error {
 		for k, label := range labels {
 			w.cells[k] = sheet.Text(label)
 		}
-		if w.ids != nil {
+		if w.ids.known() {
 			w.cells = slices.Insert(w.cells, 0, sheet.Text(id))
 		}
 		for j := range row {
@@ -119,11 +110,7 @@ func (w *featureWriter) csv(row []float64, label string) error {
 		}
 	}
 	labels := strings.SplitN(label, labelSeparator, len(w.labelNames))
-	id := ""
-	if w.ids != nil {
-		id = w.ids[w.rows]
-	}
-	return record(id, labels, func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
+	return record(w.ids.of(w.rows), labels, func(j int) string { return strconv.FormatFloat(row[j], 'g', -1, 64) })
 }
 
 func (w *featureWriter) libsvm(row []float64, label string) error {

@@ -178,6 +178,19 @@ func TestEmbedWarnsOfACoarseModelAndKeepsIDs(t *testing.T) {
 	}
 }
 
+func TestEmbedKeepsTheIDsOfATableAndOfNewRows(t *testing.T) {
+	t.Chdir(t.TempDir())
+	writeFile(t, "t.csv", "x,sample,label\n1,007,a\n2,s 2,b\n4,s3,a\n7,s4,b\n")
+	writeFile(t, "new.csv", "x,sample\n3,n1\n5,n2\n")
+	const embed = "embed t.csv --ignore-columns sample --exact --components 1 --force --out e.csv"
+	for flags, want := range map[string]string{"": `^id,label,component_1\n007,a,.*\ns 2,b,`, " --data new.csv": `^id,component_1\nn1,.*\nn2,`} {
+		succeed(t, embed+flags)
+		if text := readFile(t, "e.csv"); !regexp.MustCompile(want).Match(text) {
+			t.Errorf("%s writes:\n%s", flags, text)
+		}
+	}
+}
+
 func TestTheManualsCommandsOnTheMatrixItselfRun(t *testing.T) {
 	page := string(readFile(t, filepath.Join(repoRoot, "docs", "exact.md")))
 	t.Chdir(t.TempDir())

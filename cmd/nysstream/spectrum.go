@@ -17,6 +17,7 @@ type spectrumFlags struct {
 	matrixFlags
 	exact.SpectrumOptions
 	vectors, plot string
+	ids           rowIDs
 }
 
 func spectrumCommand(a *app) *cobra.Command {
@@ -88,6 +89,9 @@ func (a *app) spectrum(cmd *cobra.Command, f *spectrumFlags, args []string) (err
 	if err != nil {
 		return err
 	}
+	if featureFormat(f.vectors) == ".csv" {
+		f.source.input.OnID = f.ids.add
+	}
 	s, err := a.openMatrix(cmd, &f.source, path)
 	if err != nil {
 		return err
@@ -128,7 +132,7 @@ func (a *app) spectrum(cmd *cobra.Command, f *spectrumFlags, args []string) (err
 
 func (a *app) writeSpectrum(ctx context.Context, f *spectrumFlags, s *source, found *exact.Spectrum) error {
 	if f.vectors != "" {
-		describe := func(w *featureWriter) { w.columnName, w.ids = "vector_", rowIDs(s.Points()) }
+		describe := func(w *featureWriter) { w.columnName, w.ids = "vector_", f.ids.orColumnNames(s.Points()) }
 		if err := a.writeMatrix(ctx, f.vectors, found.Vectors, describe); err != nil {
 			return err
 		}

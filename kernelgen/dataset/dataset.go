@@ -89,11 +89,12 @@ type batcher interface {
 
 // A Reader reads the rows of one file in order. It is not safe for concurrent use.
 type Reader struct {
-	in     *input
-	rows   batcher
-	schema Schema
-	count  int
-	err    error
+	in         *input
+	rows       batcher
+	schema     Schema
+	count      int
+	withFamily bool // see tellIDs
+	err        error
 }
 
 // Open opens the file at path, a folder of Parquet parts, or standard input for "-", and reads enough to know the layout.
@@ -217,6 +218,7 @@ func (r *Reader) next() (*Batch, error) {
 	case b.Rows() > maxRows-r.count:
 		return nil, errTooManyRows
 	}
+	r.tellIDs(b)
 	r.count += b.Rows()
 	return b, nil
 }

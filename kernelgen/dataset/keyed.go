@@ -63,6 +63,12 @@ func (t *table) findIDs(l *layout) {
 	if t.in.Schema != nil && t.id < 0 && t.roles[0] == ignored && (!l.numeric[0] || l.names != nil && l.names[0] == "") {
 		t.id = 0
 	}
+	for j, name := range l.names {
+		namesIDs := name != "" && (identifierName.MatchString(name) || keyName.MatchString(name))
+		if t.id < 0 && t.in.OnID != nil && t.in.labels == nil && namesIDs && j < len(t.roles) && t.roles[j] == ignored {
+			t.id = j
+		}
+	}
 	if t.id >= 0 && t.roles[t.id] == label {
 		t.id = -1
 	}
@@ -73,6 +79,22 @@ func (t *table) findIDs(l *layout) {
 	}
 	if t.in.Precomputed && l.names != nil && (t.id < 0 || l.rowNames) {
 		t.in.ids = t.schema(formatTable).FeatureNames
+	}
+}
+
+// tellIDs gives the batch's IDs to Options.OnID. PLINK's have their families only where columnNames has them.
+func (r *Reader) tellIDs(b *Batch) {
+	if r.in.OnID == nil {
+		return
+	}
+	if r.count == 0 {
+		r.withFamily = repeatsIndividuals(r.in.ids)
+	}
+	for _, id := range b.ids {
+		if !r.withFamily {
+			id = individual(id)
+		}
+		r.in.OnID(strings.ReplaceAll(id, idSeparator, " "))
 	}
 }
 

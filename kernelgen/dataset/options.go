@@ -42,6 +42,9 @@ type Options struct {
 	Categorical []string
 	// Missing says what becomes of gaps.
 	Missing Missing
+	// OnID is given each row's ID in order, from within Next, if the rows have IDs. A table's are in the column by which
+	// its labels are matched, or else in the first ignored column that has a name such as "id" or "sample".
+	OnID func(id string)
 	// DropIdentifiers leaves out a table's columns of IDs, row numbers and free text.
 	DropIdentifiers bool
 	// DateOrder is "dmy" or "mdy": whether 01/02/2024 has the day or the month first.

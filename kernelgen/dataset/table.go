@@ -176,7 +176,7 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	}
 	t.appendFeatures(c)
 	c.endRow(joinLabels(c.labels), line)
-	if t.id >= 0 && t.in.labels != nil {
+	if t.id >= 0 && (t.in.labels != nil || t.in.OnID != nil) {
 		c.ids = append(c.ids, toUTF8(c.id, &c.guessed))
 	}
 	if t.weight >= 0 {
