@@ -21,12 +21,22 @@ func TestAProductInFloat32IsRightForDenseSparseAndFarRows(t *testing.T) {
 	}, sparse)
 	far.Apply(func(i, _ int, v float64) float64 { return v + 1e6*float64(i%2) }, far)
 	for name, x := range map[string]*mat.Dense{"dense": dense, "sparse": sparse, "far": far} {
-		k := oracle.Must(Read(t.Context(), nil, MatrixRows(x, nil), Options{Kernel: Kernel{Alpha: 4}, Tolerance: 1e-12}))
-		e, v := pass.NewEngine(k, nil), oracle.Gaussian(rng, rows, 3)
-		product := pass.NewProduct("K·V", e.Workspace().Tall(v)).InFloat32()
-		if err := e.Run(t.Context(), product); err != nil || !e.Ledger()[0].Single {
-			t.Fatalf("%s: %v, %+v", name, err, e.Ledger())
+		k := oracle.Must(Read(t.Context(), nil, MatrixRows(x, nil), Options{Kernel: Kernel{Alpha: 4}}))
+		stored, _, err := BuildTemporary(t.Context(), k)
+		if err != nil {
+			t.Fatal(err)
 		}
-		oracle.Agree(t, name, oracle.Must(product.Result().Dense(t.Context())), oracle.Mul(oracle.Kernel(x, x, oracle.RBF(4)), v), 2e-5)
+		v := oracle.Gaussian(rng, rows, 3)
+		for _, source := range []Source{k, stored} {
+			e := pass.NewEngine(source, nil)
+			product := pass.NewProduct("K·V", e.Workspace().Tall(v)).InFloat32()
+			if err := e.Run(t.Context(), product); err != nil || !e.Ledger()[0].Single {
+				t.Fatalf("%s: %v, %+v", name, err, e.Ledger())
+			}
+			oracle.Agree(t, name, oracle.Must(product.Result().Dense(t.Context())), oracle.Mul(oracle.Kernel(x, x, oracle.RBF(4)), v), 2e-5)
+		}
+		if err := stored.Close(); err != nil {
+			t.Error(err)
+		}
 	}
 }

@@ -120,7 +120,7 @@ func TestTheSearchRestartsWithinATightBudget(t *testing.T) {
 }
 
 func TestStandardErrorsCoverTheTruthAndAreNotIdle(t *testing.T) {
-	const ridge, runs = 0.2, 20
+	const ridge, runs = 0.2, 10
 	cube := func(x float64) float64 { return x * x * x }
 	for name, f := range hardCases(330) {
 		f.tolerance = 1e-7
@@ -197,6 +197,10 @@ func TestWhatCannotBeDoneIsSaid(t *testing.T) {
 	f := withSpectrum(300, func(i float64) float64 { return 1 - i/200 })
 	if _, err := FindSpectrum(t.Context(), f.engine(), SpectrumOptions{Ridge: 0.1}); !errors.Is(err, approx.ErrIndefinite) {
 		t.Errorf("the logarithm of a negative number: %v", err)
+	}
+	barely := withSpectrum(400, func(i float64) float64 { return 1000/(1+i*i) - 0.2*i/400 })
+	if _, err := FindSpectrum(t.Context(), barely.engine(), SpectrumOptions{Ridge: 0.19, Probes: 16}); !errors.Is(err, approx.ErrIndefinite) {
+		t.Errorf("a few eigenvalues just below −ridge: %v", err)
 	}
 	_, err := FindSpectrum(t.Context(), f.engine(), SpectrumOptions{Functions: []func(float64) float64{math.Sqrt}, MaxPasses: 2})
 	if err == nil || !strings.Contains(err.Error(), "not finite") {

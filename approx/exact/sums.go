@@ -83,6 +83,7 @@ func (s *search) findSums(ctx context.Context, result *Spectrum) error {
 			return err
 		}
 		settled := !s.Distribution || s.steps >= min(distributionSteps, s.MaxPasses)
+		settled = settled && !s.mayReachRidge()
 		for _, one := range u.all() {
 			one.update(q, s.process.Exhausted())
 			settled = settled && one.settled()
@@ -147,6 +148,13 @@ func (s *search) leastValue() float64 { return s.ritz.Values[len(s.ritz.Values)-
 
 func (s *search) isIndefinite() bool {
 	return s.leastValue() < -max(negativeShare*s.ritz.Norm(), negativeNoise*s.allNoise())
+}
+
+// mayReachRidge reports whether K's least eigenvalue may still turn out to be below −Ridge, which would leave no log
+// determinant to estimate.
+func (s *search) mayReachRidge() bool {
+	const residuals = 2 // how far the least Ritz value may yet fall
+	return s.Ridge > 0 && s.isIndefinite() && s.leastValue()-residuals*s.ritz.Residuals[len(s.ritz.Values)-1] <= -s.Ridge
 }
 
 // quadrature returns the estimator for the present Ritz pairs. Its Gauss–Radau rule needs a number below K's eigenvalues.

@@ -63,7 +63,7 @@ func (f *clusteringFlags) check(cmd *cobra.Command, path string) error {
 	case f.dryRun && folder.Model.Holds(path):
 		return usage("--dry-run forecasts passes, and clustering a finished model makes none")
 	}
-	f.Rank, f.ClusterOptions.Seed = f.method.Rank, f.method.Seed
+	f.Rank, f.Seed = f.method.Rank, f.method.Seed
 	return cmp.Or(f.eigenFlags.check(cmd, path, f.method.Seed), checkScatter(f.plot, f.source.force))
 }
 

@@ -33,9 +33,13 @@ func plotDistribution(ctx context.Context, path, title string, s *exact.Spectrum
 		ranks = append(ranks, chart.Point{X: q.Value, Y: q.Rank})
 	}
 	rest := slices.DeleteFunc(slices.Clone(quantiles), func(q exact.Quantile) bool { return q.Rank <= float64(len(s.Values)) })
+	density := densities(rest, scale)
 	figure := chart.Figure{
-		Title: title, XLabel: "eigenvalue", YLabels: []string{"rank", densityLabel},
-		Series: []chart.Series{{Name: "estimated", Reference: true, Panels: [][]chart.Point{ranks, densities(rest, scale)}}},
+		Title: title, XLabel: "eigenvalue", YLabels: []string{"rank"},
+		Series: []chart.Series{{Name: "estimated", Reference: true, Panels: [][]chart.Point{ranks, density}}},
+	}
+	if len(density) > 1 {
+		figure.YLabels = append(figure.YLabels, densityLabel)
 	}
 	if len(found) > 0 {
 		figure.Series = append(figure.Series, chart.Series{Name: "leading eigenvalues", Panels: [][]chart.Point{found}})

@@ -117,6 +117,7 @@ func TestATightGoalIsReachedInFloat32WithAFewCorrections(t *testing.T) {
 	defer func(usual float64) { leastRowEntries = usual }(leastRowEntries)
 	leastRowEntries = 0
 	f := newFixture(t, 1500)
+	f.Bias = true
 	pre := f.preconditioners(t, 100, 2)["model"]
 	exact := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-11, MaxPasses: 200, Float64: true}))
 	before := len(f.Engine.Ledger())

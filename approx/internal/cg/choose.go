@@ -33,9 +33,11 @@ const (
 	smallModelRatio = 1.1
 	// A small model is worth having beside the neighbours if it leaves less than this variance.
 	usefulModelVariance = 0.8
-	// The sparse factor has between fewestNeighbours and MostNeighbours in a row. More cost more than the passes that
-	// they save. On large data they go down to largeDataNeighbours, to keep the factor within factorEntries.
-	fewestNeighbours, MostNeighbours, largeDataNeighbours, factorEntries = 8, 100, 30, 50_000_000
+	// MostNeighbours bounds a row of the sparse factor. More cost more than the passes that they save.
+	MostNeighbours = 100
+	// On large data they go down to largeDataNeighbours, to keep the factor within factorEntries, and with little memory
+	// down to fewestNeighbours.
+	fewestNeighbours, largeDataNeighbours, factorEntries = 8, 30, 50_000_000
 	// typicalRidge stands in for one that is not known yet.
 	typicalRidge = 0.01
 )
