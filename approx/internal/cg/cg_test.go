@@ -127,5 +127,7 @@ func TestATightGoalIsReachedInFloat32WithAFewCorrections(t *testing.T) {
 		t.Errorf("%d iterations and %d passes in float64 reach %g, where float64 alone takes %d iterations",
 			mixed.Iterations, len(inFloat64), mixed.Residual, exact.Iterations)
 	}
-	oracle.Agree(t, "predictions", oracle.Mul(f.k, oracle.Must(mixed.B.Dense(t.Context()))), f.predictions(t, oracle.Range(1500)), 1e-9)
+	fitted := oracle.Mul(f.k, oracle.Must(mixed.B.Dense(t.Context())))
+	linalg.AddToRows(linalg.FromGonum(fitted), 1, mixed.Offsets)
+	oracle.Agree(t, "predictions", fitted, f.predictions(t, oracle.Range(1500)), 1e-9)
 }
