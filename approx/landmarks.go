@@ -49,6 +49,7 @@ func (j *job) landmarkRoot(ctx context.Context, l landmarks, n int) (root linalg
 	if err != nil {
 		return root, 0, err
 	}
+	// Try float32 first, which the default tolerance allows. An ill-conditioned W is done again in float64.
 	if iterates := subspaceWidth(n, j.Columns) < j.Columns; iterates && j.info.Single() {
 		root, condition, err = j.topRoot(ctx, open, kernelgen.DefaultTolerance, n)
 		if err != nil || condition <= singleCondition {
@@ -107,7 +108,7 @@ func (j *job) readLandmarks(ctx context.Context, index []int) (openLandmarks, er
 	}, nil
 }
 
-// topRoot is landmarkRoot in the precision that the tolerance gives.
+// topRoot is one try at landmarkRoot. A tolerance of 0 means float64, and the default one float32.
 func (j *job) topRoot(ctx context.Context, open openLandmarks, tolerance float64, n int,
 ) (root linalg.Mat, condition float64, err error) {
 	source, done, err := open(tolerance)
@@ -115,7 +116,7 @@ func (j *job) topRoot(ctx context.Context, open openLandmarks, tolerance float64
 		return root, 0, err
 	}
 	defer func() { err = errors.Join(err, done()) }()
-	w := j.fork(pass.NewEngine(source, tall.Unreported(j.space)))
+	w := j.fork(pass.NewEngine(source, tall.Unreported(j.space))) // a job on W, so w.m is the number of landmarks
 	defer w.owned.free()
 	var release func()
 	if w.kernelMatrix, release, err = inspect(ctx, w.engine); err != nil {
@@ -161,15 +162,15 @@ func (j *job) denseColumns(ctx context.Context, index []int) (linalg.Mat, error)
 	return tall.Dense(ctx, c)
 }
 
-// subspaceSteps returns how often the subspace is multiplied by W. The least number brings the model's error within
-// about a hundredth of that from exact eigenpairs. More are taken where they cost little beside the pass.
+// subspaceSteps returns how often the subspace is multiplied by W. After three steps, the model's error is
+// within about 1% of what exact eigenpairs would give. More are taken where they cost little beside the pass.
 func (j *job) subspaceSteps() int {
 	const least, most, rowsPerLandmarkAndStep = 3, 8, 10
 	return min(most, max(least, j.m/j.Columns/rowsPerLandmarkAndStep))
 }
 
-// dominantSubspace returns an orthonormal basis near the top eigenvectors of a semidefinite matrix, by subspace
-// iteration from a random sketch. The shifts are the roots of a Chebyshev polynomial, which damps the slowly falling
+// dominantSubspace returns an orthonormal basis near the top eigenvectors of the job's matrix, here W, by subspace
+// iteration from a random sketch. The shifts are the zeros of a Chebyshev polynomial, which damps the slowly falling
 // tail of a narrow kernel far faster than plain powers do.
 func (j *job) dominantSubspace(ctx context.Context, width, steps int) (*pass.Tall, error) {
 	q, _, err := j.sketchBasis(ctx, "W·Ω", width)
@@ -177,8 +178,8 @@ func (j *job) dominantSubspace(ctx context.Context, width, steps int) (*pass.Tal
 		return nil, err
 	}
 	for step := range steps {
-		root := (1 - math.Cos(math.Pi*(float64(step)+0.5)/float64(steps))) / 2 // of the polynomial on [0, 1]
-		if q, err = j.shiftedPower(ctx, q, root); err != nil {
+		share := (1 - math.Cos(math.Pi*(float64(step)+0.5)/float64(steps))) / 2 // a zero of the polynomial on [0, 1]
+		if q, err = j.shiftedPower(ctx, q, share); err != nil {
 			return nil, err
 		}
 		if _, err := j.orthonormalise(ctx, q, 0); err != nil {

@@ -41,6 +41,10 @@ type Options struct {
 	// FeatureScales, if not nil, multiply the features once they are scaled: a number for each column of the input,
 	// and then for each added one.
 	FeatureScales []float64
+	// Curves are those of dataset.ScaleLearned, and must not be nil with it. A fit finds them from the labels.
+	Curves []Curve
+	// Provisional says that the caller will choose another scaling and bandwidth, so that Read does not warn of these.
+	Provisional bool
 	// BlockColumns is the width of a block; 0 means pass.DefaultBlockColumns.
 	BlockColumns int
 	// Tolerance is the error allowed in each entry, as a share of the largest. 0 means lossless float64 throughout.
@@ -60,6 +64,8 @@ func (o Options) Validate() error {
 		return fmt.Errorf("there is no order %q: choose none, locality or auto", o.Order)
 	case slices.ContainsFunc(o.FeatureScales, func(s float64) bool { return !(s >= 0 && s <= largestEntry) }):
 		return problem.New("bad_feature_scales", "each of %s must be a number from 0 to 1e100", problem.FeatureScales)
+	case slices.ContainsFunc(o.Curves, Curve.isMalformed) || o.Curves != nil && o.Scale != dataset.ScaleLearned:
+		return errors.New("curves belong with the learned scale, and each needs a finite level for two or more rising values")
 	case o.Kernel.function().Precomputed && o.Order == OrderLocality:
 		return problem.New("precomputed_order", "a precomputed kernel has no points to order: leave %s out", problem.Order)
 	case o.Kernel.function().Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
@@ -145,6 +151,9 @@ func (l *loader) readPoints(ctx context.Context, in Rows, o Options) (*Computed,
 		return nil, err
 	}
 	l.checkIdentifiers(l.checkDominance())
+	if o.Provisional {
+		return c, nil
+	}
 	return c, l.checkBandwidth(ctx)
 }
 
@@ -262,6 +271,8 @@ type Meta struct {
 	Features      uint64        `json:"features"`
 	InputHash     string        `json:"input_hash"`
 	FeatureScales []float64     `json:"feature_scales,omitempty"`
+	// CurvesHash is empty unless the scale is learned.
+	CurvesHash string `json:"curves_hash,omitempty"`
 	// OrderHash is empty for rows in the file's order.
 	OrderHash string `json:"order_hash,omitempty"`
 }
@@ -269,6 +280,9 @@ type Meta struct {
 func (p *Points) meta() []byte {
 	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension}
 	m.InputHash, m.FeatureScales = p.metadata.Hash, p.metadata.FeatureScales
+	if m.Scale == dataset.ScaleLearned {
+		m.CurvesHash = fmt.Sprintf("%016x", xxh3.HashString(fmt.Sprint(p.metadata.Ranks)))
+	}
 	if p.order != nil {
 		m.OrderHash = fmt.Sprintf("%016x", xxh3.Hash(tall.Bytes(p.order)))
 	}

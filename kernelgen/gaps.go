@@ -46,7 +46,10 @@ func (f filling) fill(b, buffer *dataset.Batch) *dataset.Batch {
 // prepareNew treats new rows as the points were: it adds the derived features, fills the gaps, and ranks the
 // values if the scaling asks for that.
 func (p *Points) prepareNew(b, buffer *dataset.Batch) *dataset.Batch {
-	b = p.metadata.fill(p.metadata.derive(b), buffer)
+	return p.ranked(p.metadata.fill(p.metadata.derive(b), buffer))
+}
+
+func (p *Points) ranked(b *dataset.Batch) *dataset.Batch {
 	if p.metadata.Ranks == nil {
 		return b
 	}
@@ -67,6 +70,9 @@ func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batc
 	}
 	var buffer dataset.Batch
 	return eachBatch(ctx, in, p.Schema().Missing, func(b *dataset.Batch) error {
+		if _, isPrepared := in.(*ownRows); isPrepared {
+			return f(p.ranked(b))
+		}
 		return f(p.prepareNew(b, &buffer))
 	})
 }

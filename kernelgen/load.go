@@ -20,6 +20,7 @@ import (
 // loader takes rows into Points, and hashes their numbers and labels. The file's format does not enter the hash.
 type loader struct {
 	*Points
+	curves                  []Curve
 	entries, values         *xxh3.Hasher
 	reserved                int64
 	lastLine                int
@@ -35,6 +36,7 @@ func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone), FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 	l.gapIndicators, l.calendar = o.GapIndicators, o.Calendar
+	l.curves = o.Curves
 	schema := in.Schema()
 	fills := cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian
 	if fills && schema.Features > 0 && !o.Kernel.function().Precomputed {

@@ -42,6 +42,7 @@ type Neighbours struct {
 	tree     *locality.Tree
 	points   *Points
 	geometry *geometry
+	hidden   []int32 // by place: 1 for a point that is nobody's neighbour; nil if there are none
 }
 
 // MaxNeighbours is the most that a neighbourhood holds.
@@ -67,11 +68,23 @@ func (p *Points) Neighbours(ctx context.Context) (*Neighbours, error) {
 		return nil, problem.New("no_neighbours", "%w, for their tree does not fit: raise %s", ErrNoNeighbours, problem.Memory)
 	}
 	g, err := p.loadGeometry(ctx)
-	return &Neighbours{l.Index, l, p, g}, err
+	return &Neighbours{Index: l.Index, tree: l, points: p, geometry: g}, err
 }
 
 // Order returns all the rows, near ones next to each other. The caller must not change it.
 func (n *Neighbours) Order() []int32 { return n.tree.Rows }
+
+// Among returns a search in which Around and AroundNew find only the rows that are allowed.
+func (n *Neighbours) Among(allowed func(row int) bool) *Neighbours {
+	among := *n
+	among.hidden = make([]int32, len(n.tree.Rows))
+	for place, row := range n.tree.Rows {
+		if !allowed(int(row)) {
+			among.hidden[place] = 1
+		}
+	}
+	return &among
+}
 
 // neighbourWorker holds what one goroutine needs to make neighbourhoods.
 type neighbourWorker struct {
@@ -99,7 +112,7 @@ func (n *Neighbours) workers(k int, visit func(Neighbourhood) error) ([]*neighbo
 	all := make([]*neighbourWorker, n.points.space.Threads())
 	for i := range all {
 		all[i] = &neighbourWorker{Neighbours: n, search: n.tree.NewSearcher()}
-		all[i].Worker, all[i].Kernel = i, new(mat.Dense)
+		all[i].Worker, all[i].Kernel, all[i].search.Hidden = i, new(mat.Dense), n.hidden
 		if !n.tree.Evaluates(n.geometry.kernel, DefaultTolerance) {
 			all[i].evaluator = newEvaluator(n.geometry, DefaultTolerance)
 		}

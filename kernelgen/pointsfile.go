@@ -28,7 +28,7 @@ const pointsVersion = 3
 func (p *Points) formatVersion() int {
 	schema := p.Schema()
 	isTyped := func(c dataset.Coding) bool { return c.Declared || c.Unit != "" }
-	if p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
+	if p.metadata.Scale == dataset.ScaleLearned || p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
 		slices.ContainsFunc(schema.Codings, isTyped) || slices.ContainsFunc(schema.LabelCodings, isTyped) {
 		return 3
 	}

@@ -87,6 +87,15 @@ func (m *matrixRows) Next() (*dataset.Batch, error) {
 	return b, nil
 }
 
+// Watch returns the same rows. When this package reads them, it calls see with each batch, after checking it and before
+// using it. So rows that can be read only once, as from a pipe, can serve two purposes.
+func Watch(in Rows, see func(*dataset.Batch) error) Rows { return watched{in, see} }
+
+type watched struct {
+	Rows
+	see func(*dataset.Batch) error
+}
+
 var errNilRows = errors.New("the Rows are nil: get them from MatrixRows or dataset.Open")
 
 // isNil reports whether x is nil, or holds a nil pointer.
@@ -97,6 +106,14 @@ func isNil(x any) bool {
 
 // eachBatch calls f until the rows end. It is an error if there are none, or if missing does not allow their gaps.
 func eachBatch(ctx context.Context, in Rows, missing dataset.Missing, f func(*dataset.Batch) error) error {
+	if w, ok := in.(watched); ok {
+		return eachBatch(ctx, w.Rows, missing, func(b *dataset.Batch) error {
+			if err := w.see(b); err != nil {
+				return err
+			}
+			return f(b)
+		})
+	}
 	if m, ok := in.(*matrixRows); ok {
 		defer func() { m.next = 0 }() // after a failure too
 	}
@@ -183,12 +200,14 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	return &b, nil
 }
 
-// Rows streams the listed rows as they were read, with their gaps filled but before any scaling. They have no labels.
+// Rows streams the listed rows, or all for nil, without their labels. They have their gaps filled and their derived
+// features, but are not scaled. Map takes them as they are.
 func (p *Points) Rows(index []int) Rows { return &ownRows{Points: p, index: index} }
 
 type ownRows struct {
 	*Points
-	index []int // the rows still to come
+	index []int
+	done  int
 	rows  sparse.Rows
 	batch dataset.Batch
 }
@@ -197,11 +216,19 @@ func (o *ownRows) Next() (*dataset.Batch, error) {
 	if err := o.check(); err != nil {
 		return nil, err
 	}
-	if len(o.index) == 0 {
+	var next []int
+	for ; len(next) < tiling.Side && o.done < o.Len() && o.index == nil; o.done++ {
+		next = append(next, o.done)
+	}
+	if o.index != nil {
+		next = o.index[:min(len(o.index), tiling.Side)]
+		o.index = o.index[len(next):]
+	}
+	if len(next) == 0 {
 		return nil, io.EOF
 	}
-	next, unranked := o.index[:min(len(o.index), tiling.Side)], o.table
-	o.index, unranked.Ranks = o.index[len(next):], nil
+	unranked := o.table
+	unranked.Ranks = nil
 	if err := unranked.Gather(&o.rows, next); err != nil {
 		return nil, err
 	}

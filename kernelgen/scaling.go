@@ -10,17 +10,34 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 )
+
+// A Curve is a broken line that maps a feature's Values to Levels. Beyond its ends it grows as a logarithm does.
+type Curve struct {
+	Index          uint64 // of the feature, as in a dataset.Batch
+	Values, Levels []float64
+}
+
+func (c Curve) isMalformed() bool {
+	for i := 1; i < len(c.Values); i++ {
+		if !(c.Values[i] > c.Values[i-1]) {
+			return true
+		}
+	}
+	all := slices.Concat(c.Values, c.Levels)
+	return len(c.Values) < 2 || len(c.Levels) != len(c.Values) || !linalg.Finite(linalg.Shape(all, 1, len(all)))
+}
 
 // largestVariance leaves room to sum squared distances without overflow.
 const largestVariance = 1e300
 
 // fitScaling fits the scaling and the kernel's defaults to the points.
 func (l *loader) fitScaling(ctx context.Context) error {
-	if err := l.findRanks(ctx); err != nil {
+	if err := l.findRanks(ctx, l.curves); err != nil {
 		return err
 	}
 	summaries, err := l.table.Summarise(ctx, len(l.index))
@@ -61,10 +78,21 @@ func (l *loader) fitScaling(ctx context.Context) error {
 }
 
 // findRanks makes the points read their values as ranks if the scaling asks for that, and as they are otherwise.
-func (p *Points) findRanks(ctx context.Context) (err error) {
+func (p *Points) findRanks(ctx context.Context, curves []Curve) (err error) {
 	p.table.Ranks = nil
-	if p.metadata.Scale == dataset.ScaleRank {
+	switch {
+	case p.metadata.Scale == dataset.ScaleRank:
 		p.table.Ranks, err = p.table.FindRanks(ctx, len(p.index))
+	case p.metadata.Scale == dataset.ScaleLearned && curves == nil:
+		return problem.New("needs_fit", "%s is learnt from the labels, so only a fit can find it: give it to fit, "+
+			"with %s to keep the matrix", problem.Scale.To(string(dataset.ScaleLearned)), problem.Store)
+	case p.metadata.Scale == dataset.ScaleLearned:
+		p.table.Ranks = make(sparse.Ranks, len(p.index))
+		for _, c := range curves {
+			if id := p.find(c.Index); id >= 0 {
+				p.table.Ranks[id] = sparse.NewCurve(c.Values, c.Levels)
+			}
+		}
 	}
 	p.metadata.Ranks, p.metadata.Unranked = p.table.Ranks, p.table.Ranks != nil
 	return err
@@ -87,7 +115,7 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 	p.releases, p.features = p.releases[:c.reserved], new(*p.features) // copies of the points keep their scaling
 	p.metadata.Kernel, p.metadata.Scale = o.Kernel, cmp.Or(o.Scale, dataset.ScaleNone)
 	p.metadata.FeatureScales, p.order = o.FeatureScales, nil
-	if err := (&loader{Points: p}).fitScaling(ctx); err != nil {
+	if err := (&loader{Points: p, curves: o.Curves}).fitScaling(ctx); err != nil {
 		return err
 	}
 	if err := p.arrange(ctx, o); err != nil {

@@ -6,8 +6,10 @@ import (
 	"math"
 	"time"
 
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/tune"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/costmodel"
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/problem"
@@ -28,81 +30,131 @@ type choice struct {
 	// landmarks is how many to fit on, if there is no time for an exact fit. Otherwise it is 0.
 	landmarks int
 	// inTime says that even a whole exact fit is expected to end before the deadline.
-	inTime bool
+	inTime    bool
+	exactTime time.Duration // that it would take, if not
+	speed     float64       // of this machine, relative to the reference one
 }
 
-// choose finds the kernel, the scaling, the ridge and the residual where the job leaves them open, and resets the matrix.
-// A stored or precomputed matrix leaves only the residual to choose.
+// choose finds the kernel, the scaling, the ridge and the residual where an automatic job leaves them open, and resets the
+// matrix. Of another job it finds only a learned scale. A stored or precomputed matrix leaves only the residual to choose.
 func (p *Plan) choose(ctx context.Context) error {
 	j, started := p.job, time.Now()
-	k, computed := p.engine.Source().(*kernelgen.Computed)
-	if !computed || kernels.Of(k.Points().Kernel().Name).Precomputed {
-		p.Residual = cmp.Or(j.Residual, j.policy.UnknownResidual)
+	if !j.Auto && !j.learnsCurves() || p.engine == nil {
 		return nil
 	}
-	speed := costmodel.Flops(p.space.Threads()) / costmodel.ReferenceFlops
-	searchTime := time.Duration(j.policy.SearchShare * p.secondsLeft() * float64(time.Second))
-	request := tune.Request{
-		Matrix: k, Space: p.space, Targets: p.targets, Policy: j.policy, Given: j.Options, Ridge: p.ridge(), Seed: j.Seed,
-		Deadline: started.Add(searchTime), Budget: speed * p.secondsLeft(),
+	k, computed := p.engine.Source().(*kernelgen.Computed)
+	if !computed || kernels.Of(k.Points().Kernel().Name).Precomputed {
+		if j.Auto {
+			p.Residual = cmp.Or(j.Residual, j.policy.UnknownResidual)
+		}
+		return nil
 	}
-	best, err := tune.Run(ctx, request)
+	if j.learnsCurves() && p.table == nil {
+		return refuse("%s takes from 1 to %d features: choose another scale", problem.Scale.To(string(j.Scale)), j.policy.TableFeatures)
+	}
+	request, folds := p.newRequest(k)
+	best, err := p.search(ctx, request)
 	if err != nil {
 		return err
 	}
-	p.choice.inTime = best.Seconds <= speed*p.secondsLeft()
-	fallsBack := !p.choice.inTime && !j.Exact && !j.describesModel()
-	exactTime := time.Duration(best.Seconds / speed * float64(time.Second)).Round(time.Second)
-	if fallsBack {
-		request.ForLandmarks, request.Deadline = true, time.Now().Add(searchTime/3)
-		if best, err = tune.Run(ctx, request); err != nil {
+	p.adopt(best)
+	if len(best.ByFold) > 1 {
+		if err := p.validateFolds(ctx, k, folds, best); err != nil {
 			return err
 		}
+	} else if len(folds) > 0 && p.validation.reserved == nil { // there was time for only one, which the result has not seen
+		p.validation.reserved = &folds[0]
 	}
-	if err := p.adopt(ctx, k, best, fallsBack); err != nil {
+	if err := k.Reset(ctx, p.choice.matrix); err != nil {
 		return err
 	}
-	p.ChooseSeconds = time.Since(started).Seconds()
-	if !fallsBack {
-		return nil
+	executor := p.engine.Executor
+	p.engine, p.ChooseSeconds = pass.NewEngine(k, p.space), time.Since(started).Seconds()
+	p.engine.Executor = executor
+	if p.choice.landmarks > 0 {
+		p.choice.landmarks = p.affordableLandmarks()
+		p.warn("time_is_short", "time is short: an exact fit would take about %s, so this one uses %d landmarks and may "+
+			"predict less well; raise %s for the exact one", p.choice.exactTime, p.choice.landmarks, problem.TimeLimit)
 	}
-	if j.Relocate != nil || j.Checkpoint != "" {
-		return problem.New("out_of_time", "an exact fit would take about %s, and a fit on landmarks takes no %s, %s or %s: "+
-			"raise %s, or leave those out", exactTime, problem.Store, problem.Executor, problem.Checkpoint, problem.TimeLimit)
-	}
-	p.choice.landmarks = p.affordableLandmarks(speed)
-	p.warn("time_is_short", "time is short: an exact fit would take about %s, so this one uses %d landmarks and may "+
-		"predict less well; raise %s for the exact one", exactTime, p.choice.landmarks, problem.TimeLimit)
 	return nil
+}
+
+// newRequest splits the rows, before anything is learnt from them. It returns the tuner's request, and its folds.
+//
+// Few rows are split into several folds, each with a search of its own. Of many rows, one fold is kept from the search
+// altogether, and another judges its candidates.
+func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.Fold) {
+	j, v := p.job, &p.validation
+	r = tune.Request{
+		Matrix: k, Space: p.space, Policy: j.policy, Table: p.table, Targets: p.targets, Judged: v.judged,
+		Groups: v.scheme.Groups, Twins: v.twins, Subjects: v.subjects, Extrapolates: j.extrapolates(),
+		Given: j.Options, Ridge: p.ridge(), OnlyCurves: !j.Auto, Seed: j.Seed, Folds: []validate.Rows{{}},
+	}
+	hasNothingToLearn := !j.learnsCurves() && !tune.HasBandwidthToFind(j.Kernel)
+	switch count := p.foldCount(); {
+	case hasNothingToLearn:
+		return r, nil
+	case v.data != nil:
+		r.Folds[0] = validate.Rows{Fold: split.Fold{Rows: everyRow(v.data.Batch.Rows())}, Data: v.data}
+		return r, nil
+	case count > 1:
+		folds = p.folds(p.targets, j.policy.MostHeldOutRows, count)
+	default:
+		v.reserved = &split.Fold{Rows: p.heldOutRows(j.policy.CalibrationRows)}
+		r.Targets = p.targets.Without(v.reserved.Rows)
+		folds = p.folds(r.Targets, j.policy.EvaluationRows, 1)
+	}
+	for i, fold := range folds {
+		r.Folds = append(r.Folds[:i], validate.Rows{Fold: fold})
+	}
+	return r, folds
+}
+
+// search runs the tuner. If no exact fit can end in time, it runs it again for a fit on landmarks.
+func (p *Plan) search(ctx context.Context, r tune.Request) (tune.Result, error) {
+	j := p.job
+	if !j.Auto {
+		return tune.Run(ctx, r)
+	}
+	p.choice.speed = costmodel.Flops(p.space.Threads()) / costmodel.ReferenceFlops
+	searchTime := time.Duration(j.policy.SearchShare * p.secondsLeft() * float64(time.Second))
+	r.Deadline, r.Budget = time.Now().Add(searchTime), p.choice.speed*p.secondsLeft()
+	best, err := tune.Run(ctx, r)
+	p.choice.inTime = best.Seconds <= p.choice.speed*p.secondsLeft()
+	if err != nil || p.choice.inTime || j.Exact || j.describesModel() {
+		return best, err
+	}
+	p.choice.exactTime = time.Duration(best.Seconds / p.choice.speed * float64(time.Second)).Round(time.Second)
+	if j.Relocate != nil || j.Checkpoint != "" {
+		return best, problem.New("out_of_time", "an exact fit would take about %s, and a fit on landmarks takes no %s, %s or %s: "+
+			"raise %s, or leave those out", p.choice.exactTime, problem.Store, problem.Executor, problem.Checkpoint, problem.TimeLimit)
+	}
+	p.choice.landmarks = j.policy.FewestLandmarks // until it is known how much time is left
+	r.ForLandmarks, r.Folds, r.Deadline = true, r.Folds[:1], time.Now().Add(searchTime/3)
+	return tune.Run(ctx, r)
 }
 
 func (p *Plan) secondsLeft() float64 {
 	return max(time.Until(p.job.deadline).Seconds(), p.job.policy.LeastSeconds)
 }
 
-// adopt resets the matrix to the tuner's result.
-func (p *Plan) adopt(ctx context.Context, k *kernelgen.Computed, best tune.Result, forLandmarks bool) error {
-	j := p.job
-	p.choice.matrix = best.Options
-	p.choice.matrix.Order = cmp.Or(j.Order, kernelgen.OrderNone)
-	if !forLandmarks && kernels.Of(best.Options.Kernel.Name).Decays() {
-		p.choice.matrix.Order = cmp.Or(j.Order, kernelgen.OrderLocality)
-	}
-	if err := k.Reset(ctx, p.choice.matrix); err != nil {
-		return err
-	}
-	executor := p.engine.Executor
-	p.engine = pass.NewEngine(k, p.space)
-	p.engine.Executor = executor
+// adopt takes the tuner's result into the plan.
+func (p *Plan) adopt(best tune.Result) {
+	j, c := p.job, &p.choice
+	c.matrix = best.Options
+	c.matrix.Order = j.order(kernelgen.OrderNone)
 	for _, column := range best.Important {
-		p.choice.important = append(p.choice.important, Importance(column))
+		c.important = append(c.important, Importance(column))
 	}
-	if forLandmarks || j.describesModel() && !j.Exact { // a model needs another ridge than K itself does
-		return nil
+	if !j.Auto || c.landmarks > 0 {
+		return
 	}
-	p.Ridge = cmp.Or(j.Ridge, p.userRidge(best.Ridge))
-	p.Residual = cmp.Or(j.Residual, p.residualFor(best))
-	return nil
+	if kernels.Of(best.Options.Kernel.Name).Decays() {
+		c.matrix.Order = cmp.Or(j.Order, kernelgen.OrderLocality)
+	}
+	if j.Exact || !j.describesModel() { // a model needs another ridge than K itself does
+		p.Ridge, p.Residual = cmp.Or(j.Ridge, p.userRidge(best.Ridge)), cmp.Or(j.Residual, p.residualFor(best))
+	}
 }
 
 // residualFor returns a goal that is well below the error of the predictions. A costly fit gets a looser one.
@@ -112,18 +164,21 @@ func (p *Plan) residualFor(best tune.Result) float64 {
 		return rule.UnknownResidual
 	}
 	share := min(rule.ResidualShare*max(1, best.Seconds/rule.NegligibleSeconds), rule.CostlyResidualShare)
+	if p.job.extrapolates() {
+		share = rule.GapResidualShare
+	}
 	return target.Round(min(max(share*math.Sqrt(best.RelativeError), rule.LeastResidual), rule.MostResidual), 1)
 }
 
-// affordableLandmarks returns as many as the time and the memory allow. speed is relative to the reference machine.
-func (p *Plan) affordableLandmarks(speed float64) int {
+// affordableLandmarks returns as many as the time and the memory allow.
+func (p *Plan) affordableLandmarks() int {
 	rule, points, outputs := p.job.policy, p.points(), p.targets.Outputs
 	rates := costmodel.Reference(points.Len(), 1, tune.EntryFlops(points))
 	columns := min(points.Len(), rule.MostLandmarks)
 	for ; columns > rule.FewestLandmarks; columns = columns * 15 / 16 {
 		seconds := rates.Pass(columns, 0, 64, false) + rates.Other(landmarkFlops(points.Len(), columns, outputs), 0, 0)
 		bytes := landmarkBytes(columns+outputs+1) + points.WorkingBytes(columns, false)
-		if seconds < rule.LandmarkShare*speed*p.secondsLeft() && p.space.Fits(bytes) {
+		if seconds < rule.LandmarkShare*p.choice.speed*p.secondsLeft() && p.space.Fits(bytes) {
 			break
 		}
 	}

@@ -137,6 +137,10 @@ func TestNeighboursSeeNewRowsFilledAndRanked(t *testing.T) {
 	local := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(y), o)))
 	_, got := predictAll(t, local, fresh)
 	want.Scale(local.Signal, want)
+	if got.At(3, 0) <= want.At(3, 0) {
+		t.Errorf("a filled gap has the variance %g, and its median alone %g", got.At(3, 0), want.At(3, 0))
+	}
+	got.Set(3, 0, want.At(3, 0))
 	oracle.Agree(t, "the variances", got, want, 1e-5)
 }
 

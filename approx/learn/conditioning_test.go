@@ -8,6 +8,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/oracle"
 )
@@ -85,7 +86,7 @@ func TestLeaveOneOutUnderWeightsIsThatOfRefitting(t *testing.T) {
 
 	o := Options{Ridge: 0.1}
 	set, search := oracle.Must(targets.prepare(nil, 30)), oracle.Must(p.source.Points().Neighbours(ctx))
-	local := oracle.Must(validate.FromNeighbours(p.engine.Workspace(), search, set, all, 29).
+	local := oracle.Must(validate.FromNeighbours(p.engine.Workspace(), search, set, validate.Rows{Fold: split.Fold{Rows: all}}, 29).
 		Losses(ctx, set, []float64{o.Ridge / set.WeightUnit}, false))[0]
 	oracle.Near(t, "the neighbourhoods' error", local.RMSE(), refittedError(t, p, targets.weights, all, o), 1e-6)
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/cg"
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -40,7 +41,8 @@ func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
 			return nil, err
 		}
 	}
-	if p.model == nil {
+	// A trial whose ridge is known needs the model only as a preconditioner.
+	if p.model == nil || p.isTrial && p.Ridge != 0 {
 		return s, nil
 	}
 	if s.onModel, err = newModelSolver(ctx, p); err != nil {
@@ -74,7 +76,16 @@ func (s *exactSolver) try(ctx context.Context, trial validate.Trial) error {
 		return s.onModel.try(ctx, trial)
 	}
 	rule := s.job.policy
-	return validate.FromNeighbours(s.space, s.search, s.targets, s.sample(rule.RidgeRows), rule.LocalNeighbours)(ctx, trial)
+	folds := []split.Fold{{Rows: s.sample(rule.RidgeRows)}}
+	if !s.validation.scheme.IsPlain() {
+		folds = s.folds(s.targets, rule.RidgeRows, s.foldCount())
+	}
+	for _, fold := range folds {
+		if err := validate.FromNeighbours(s.space, s.search, s.targets, validate.Rows{Fold: fold}, rule.LocalNeighbours)(ctx, trial); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {
@@ -87,7 +98,8 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	}
 	modelIsK := s.model != nil && s.model.Columns == p.Size && s.job.Approximation.Rank == 0 && s.model.Method != approx.SSQR
 	switch {
-	case modelIsK: // so its leave-one-out predictions are K's own
+	case !s.solverValidates():
+	case modelIsK: // so its own predictions for held-out rows are K's own
 	case s.job.Calibrate:
 		system.HeldOut = s.heldOutRows(s.job.policy.CalibrationRows)
 	default:
@@ -103,6 +115,9 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if p.outputs.Points, err = s.points().Select(ctx, nil); err != nil {
 		return nil, err
 	}
+	if s.isTrial {
+		return nil, nil
+	}
 	if s.narrow || s.job.Calibrate && s.search != nil { // calibrating needs a variance that does not know the row itself
 		p.local = newLocalVariance(s.job.policy.LocalNeighbours, s.targets)
 	} else if p.variance, err = s.onModel.variance(ctx, nil, ridge); err != nil {
@@ -111,8 +126,8 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if modelIsK {
 		return s.onModel.heldOut(ctx, ridge)
 	}
-	held := validate.NewPredictions(s.targets, 1, 1)
-	held.LeftOutTogether = true
+	held := s.newPredictions(len(system.HeldOut))
+	held.Begin(system.HeldOut, nil)
 	for i, row := range system.HeldOut {
 		held.Add(row, solved.HeldOut.Row(i))
 	}
@@ -120,7 +135,7 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 }
 
 func (s *exactSolver) iterate(ctx context.Context, system cg.System) (cg.Solution, error) {
-	var model *approx.Model
+	model := s.model
 	if s.onModel != nil {
 		model = s.onModel.kernel
 	}
@@ -142,7 +157,10 @@ func (s *exactSolver) warnUnlessConverged(solved cg.Solution) {
 	case solved.OutOfTime:
 		cure = problem.New("not_converged", "time ran out, so raise %s", problem.TimeLimit)
 	case solved.Iterations == s.maxPasses():
-		cure = problem.New("not_converged", "raise %s, or use more %s or a larger %s", problem.MaxPasses, problem.Columns, problem.Ridge)
+		cure = problem.New("not_converged", "raise %s", problem.MaxPasses)
+		if !s.job.Auto && s.Preconditioner == ByModel {
+			cure = problem.New("not_converged", "raise %s, or use more %s or a larger %s", problem.MaxPasses, problem.Columns, problem.Ridge)
+		}
 	default:
 		cure = problem.New("not_converged", "rounding allows no less, so raise %s or %s", problem.Residual, problem.Ridge)
 	}

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/columns"
+	"github.com/nysstream/nysstream/approx/learn/internal/noise"
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
@@ -15,12 +17,15 @@ import (
 type manifest struct {
 	folder.Header
 	Summary
-	Offsets            []float64   `json:"offsets"`
-	Shift              float64     `json:"landmark_shift,omitempty"`
-	VarianceShift      float64     `json:"variance_shift,omitempty"`
-	VarianceRank       int         `json:"variance_rank,omitempty"` // absent in version 1
-	VarianceNeighbours int         `json:"variance_neighbours,omitempty"`
-	Calibration        calibration `json:"calibration,omitempty"`
+	Offsets            []float64        `json:"offsets"`
+	Shift              float64          `json:"landmark_shift,omitempty"`
+	VarianceShift      float64          `json:"variance_shift,omitempty"`
+	VarianceRank       int              `json:"variance_rank,omitempty"` // absent in version 1
+	VarianceNeighbours int              `json:"variance_neighbours,omitempty"`
+	Calibration        calibration      `json:"calibration,omitempty"`
+	NoiseModel         noise.Model      `json:"noise_model,omitempty"` // from version 3
+	Profile            *columns.Profile `json:"profile,omitempty"`
+	Reach              float64          `json:"reach,omitempty"`
 }
 
 const (
@@ -37,7 +42,12 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 		return errNoPredictor
 	}
 	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift, Calibration: p.calibration}
-	return folder.Predictor.Save(ctx, dir, h, func(w *folder.Writer) {
+	h.NoiseModel, h.Profile, h.Reach = p.noise, p.profile, p.reach
+	kind := folder.Predictor
+	if p.noise == nil && len(p.calibration) <= 2+len(p.Classes) {
+		kind.Version = 2 // so that the previous release can read it
+	}
+	return kind.Save(ctx, dir, h, func(w *folder.Writer) {
 		w.File(kernelgen.PointsFile, p.outputs.Points.Encode)
 		folder.Matrix(w, weightsFile, p.outputs.Weights)
 		if p.local != nil {
@@ -71,7 +81,7 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	}
 	known := h.Task == Regress && len(h.Classes) == 0 || h.Task == Classify && len(h.Classes) > 1
 	l.Require("predictor.json", known && len(h.Offsets) == max(outputs(h.Classes), len(h.Targets)) &&
-		(h.Calibration == nil || len(h.Calibration) == 2+len(h.Classes)))
+		(h.Calibration == nil || len(h.Calibration) == 2+len(h.Classes) || len(h.Calibration) == 2+2*len(h.Classes)) && h.NoiseModel.Valid())
 	extension := func(points *kernelgen.Points, name string, cols int, shift float64) approx.Extension {
 		x := approx.Extension{Points: points, Shift: shift}
 		if l.Err == nil {
@@ -82,7 +92,7 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	points := folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints)
 	p := &Predictor{Summary: h.Summary, offsets: h.Offsets}
 	p.outputs = extension(points, weightsFile, len(h.Offsets), h.Shift)
-	p.calibration = h.Calibration
+	p.calibration, p.noise, p.profile, p.reach = h.Calibration, h.NoiseModel, h.Profile, h.Reach
 	if h.VarianceNeighbours > 0 {
 		p.local = &localVariance{neighbours: h.VarianceNeighbours}
 		if l.Has(rowWeightsFile) {

@@ -1,16 +1,22 @@
 package learn
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math"
-	"slices"
+	"strings"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
 
+	"github.com/nysstream/nysstream/approx/learn/internal/tune"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // A solver finds a predictor's weights. Its ridges are for rows of average weight 1.
@@ -19,7 +25,8 @@ type solver interface {
 	ridges() ([]float64, error)
 	// try answers a trial of some ridges, at far less cost than solving with each.
 	try(ctx context.Context, trial validate.Trial) error
-	// solve gives p its points, its weights and its means to a variance. It returns predictions for rows that were left out.
+	// solve gives p its points, its weights and its means to a variance. If the plan leaves the validation
+	// to it, it returns predictions for rows that it held out.
 	solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error)
 	close()
 }
@@ -35,7 +42,7 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	out := &Predictor{Summary: Summary{
 		Task: p.labels.Task, Classes: p.labels.Classes, Targets: p.labels.Names, Size: p.targets.Rows(),
 		Unlabelled: p.labels.unlabelled, Ridge: p.Ridge, Bias: p.job.Bias, Important: p.choice.important,
-	}}
+	}, profile: p.profile}
 	if p.model != nil {
 		out.Method, out.Columns, out.Rank = p.model.Method, p.model.Columns, len(p.model.Values)
 	}
@@ -48,18 +55,34 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	if err := p.checkBias(ctx, s, ridge); err != nil {
 		return nil, err
 	}
-	var err error
-	if out.heldOut, err = s.solve(ctx, out, ridge); err != nil || out.heldOut.Loss.Rows == 0 {
+	held, err := s.solve(ctx, out, ridge)
+	if err != nil || p.isTrial {
 		return out.orClose(err)
 	}
-	p.recordError(&out.Summary, out.heldOut.Loss)
+	return out.orClose(p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge))
+}
+
+// judge gives the predictor its validation error, its probabilities and the scale of its variances.
+func (p *Plan) judge(ctx context.Context, out *Predictor, held *validate.Predictions, ridge float64) (err error) {
+	if p.validation.data != nil {
+		if held, err = p.predictValidationData(ctx, out); err != nil {
+			return err
+		}
+	}
+	if out.heldOut = held; held.Loss.Rows == 0 {
+		return nil
+	}
 	if out.Task == Classify {
-		out.calibration = calibrate(out.heldOut)
+		out.calibration = calibrate(held)
+	}
+	p.recordError(out)
+	if err := p.measureReach(ctx, out); err != nil {
+		return err
 	}
 	if p.job.Calibrate && out.Task == Regress && p.targets.Outputs == 1 {
-		err = p.scaleVariance(ctx, out, ridge)
+		return p.scaleVariance(ctx, out, ridge)
 	}
-	return out.orClose(err)
+	return nil
 }
 
 // searchRidge records the best of the solver's ridges in the summary, and all that were tried.
@@ -68,7 +91,7 @@ func (p *Plan) searchRidge(ctx context.Context, s solver, summary *Summary) erro
 	if err != nil {
 		return err
 	}
-	losses, err := validate.Method(s.try).Losses(ctx, p.targets, ridges, p.job.Bias)
+	losses, err := validate.Method(s.try).Losses(ctx, p.validation.judged, ridges, p.job.Bias)
 	if err != nil {
 		return err
 	}
@@ -90,15 +113,15 @@ func (p *Plan) searchRidge(ctx context.Context, s solver, summary *Summary) erro
 func (p *Plan) checkBias(ctx context.Context, s solver, ridge float64) error {
 	const alwaysWarnAt, worthwhileGain = 10, 0.9 // standard deviations, and a ratio of errors
 	distance, spread := floats.Norm(p.targets.Means, math.Inf(1)), math.Sqrt(stat.Mean(p.targets.Variances, nil))
-	if p.job.Bias || p.labels.Task == Classify || distance <= spread {
+	if p.job.Bias || p.isTrial || p.labels.Task == Classify || distance <= spread {
 		return nil
 	}
 	if distance <= alwaysWarnAt*spread {
-		without, err := validate.Method(s.try).Losses(ctx, p.targets, []float64{ridge}, false)
+		without, err := validate.Method(s.try).Losses(ctx, p.validation.judged, []float64{ridge}, false)
 		if err != nil {
 			return err
 		}
-		with, err := validate.Method(s.try).Losses(ctx, p.targets, []float64{ridge}, true)
+		with, err := validate.Method(s.try).Losses(ctx, p.validation.judged, []float64{ridge}, true)
 		if err != nil || !(with[0].RMSE() < worthwhileGain*without[0].RMSE()) {
 			return err
 		}
@@ -109,40 +132,73 @@ func (p *Plan) checkBias(ctx context.Context, s solver, ridge float64) error {
 }
 
 // recordError sets the validation error, and warns if the fit has learnt nothing that chance would not explain.
-func (p *Plan) recordError(summary *Summary, l validate.Loss) {
-	got, baseline, n := l.RMSE(), math.Sqrt(l.Baseline/l.Weight), float64(l.Rows)
+func (p *Plan) recordError(out *Predictor) {
+	held, v := out.heldOut, p.validation
+	l, n := held.Loss, float64(held.Loss.Rows)
+	if v.scheme.Groups != nil && v.data == nil {
+		n = float64(held.Independent())
+	}
+	got, baseline := l.RMSE(), math.Sqrt(l.Baseline/l.Weight)
 	if !isFinite(got) {
 		return
 	}
+	_, standardError := held.Mean(func(i int) float64 { return held.LossAt(i).Squares })
+	standardError /= max(2*got, math.SmallestNonzeroFloat64) // from that of the square to that of the root
 	// Chance lowers the squared error by about 2/n of itself, and a share of wrong classes by 1.5 standard errors.
 	useless := got*got > baseline*baseline*max(0.99-2/n, 0.75)
 	comparison := fmt.Sprintf("the mean: on rows left out its RMSE is %.4g, against %.4g", got, baseline)
-	if summary.Task == Classify {
+	if out.Task == Classify {
 		got, baseline = l.Wrong/l.Weight, l.Baseline/l.Weight
-		useless = got > max(baseline-1.5*math.Sqrt(baseline*(1-baseline)/n), baseline/2)
+		_, standardError = held.Mean(func(i int) float64 { return held.LossAt(i).Wrong })
+		var beatsShares bool
+		out.LogLoss, beatsShares = out.calibration.logLoss(held)
+		// Leaving a row out moves the mean away from it. A calibration can profit from that, and the scores cannot.
+		beatsShares = beatsShares && l.Squares/l.Weight < stat.Mean(held.Targets.Variances, nil)
+		useless = !beatsShares && got > max(baseline-1.5*math.Sqrt(baseline*(1-baseline)/n), baseline/2)
 		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%", 100*got, 100*baseline)
 	}
-	summary.ValidationError, summary.BaselineError = &got, &baseline
+	out.ValidationError, out.BaselineError = &got, &baseline
+	out.Validation = &Validation{
+		Estimate: Estimate{got, standardError}, Split: cmp.Or(p.job.Validation, RandomRows), Rows: l.Rows,
+		Groups: v.subjects.Count(), Twins: len(v.twins) - v.twins.Count(),
+	}
+	if v.data != nil {
+		out.Validation.Split = OtherFile
+	}
 	if useless && baseline > 0 {
-		p.warn("learnt_nothing", "the fit does no better than predicting %s; scale the features with %s, or try another %s, %s or more %s",
-			comparison, problem.Scale.To("standard"), problem.Gamma, problem.Ridge, problem.Columns)
+		p.warnOfUselessFit(out, comparison)
 	}
 }
 
-// scaleVariance finds the signal's variance, as the factor with which 95% intervals hold 95% of the held-out rows.
-func (p *Plan) scaleVariance(ctx context.Context, out *Predictor, ridge float64) error {
-	const coverage, normalQuantile = 0.95, 1.959964
-	variances, err := p.heldOutVariances(ctx, out, ridge)
-	if err != nil {
-		return err
+// warnOfUselessFit suggests only what has not been tried, and what applies to the kernel and the solver.
+func (p *Plan) warnOfUselessFit(out *Predictor, comparison string) {
+	kernel, fromFile := kernels.Of(out.Points().Kernel().Name), false
+	if p.engine != nil {
+		fromFile = !kernel.Precomputed && (p.job.Relocate != nil || !isStored(p.engine))
 	}
-	squares := make([]float64, len(variances))
-	for i, row := range out.heldOut.Rows {
-		squares[i] = math.Pow(out.heldOut.Outputs(i)[0]-p.targets.At(row, 0), 2) / (variances[i] + ridge)
+	var cures []any
+	for _, c := range []struct {
+		helps  bool
+		option problem.Option
+	}{
+		{!kernel.Precomputed && kernel.Family != kernels.OfVectors && out.Points().Scale() == dataset.ScaleNone && !p.job.Auto, problem.Scale.To("standard")},
+		{kernel.Takes(kernels.Bandwidth) && !(p.job.Auto && fromFile && tune.HasBandwidthToFind(p.job.Kernel)), problem.Gamma},
+		{p.job.Ridge != 0, problem.Ridge},
+		{p.Solver != OnMatrix && p.choice.landmarks == 0, problem.Columns},
+		{fromFile && !p.job.Auto, problem.Auto},
+	} {
+		if c.helps {
+			cures = append(cures, c.option)
+		}
 	}
-	slices.Sort(squares)
-	if signal := max(stat.Quantile(coverage, stat.Empirical, squares, nil)/(normalQuantile*normalQuantile), 1e-300); isFinite(signal) {
-		out.Signal, out.Noise = signal, signal*ridge
+	advice := "the columns may say too little about the label, so check them or add rows"
+	if len(cures) > 0 {
+		advice = "these may help: %s" + strings.Repeat(", %s", len(cures)-1)
 	}
-	return nil
+	p.warn("learnt_nothing", "the fit does no better than predicting %s; "+advice, append([]any{comparison}, cures...)...)
+}
+
+func isStored(e *pass.Engine) bool {
+	_, stored := e.Source().(*kernelgen.Stored)
+	return stored
 }

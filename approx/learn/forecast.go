@@ -74,7 +74,7 @@ func (p *Plan) measureCosts(ctx context.Context, forecasts ...approx.Forecast) (
 // planTime decides whether a temporary store pays, and refuses a fit that cannot end by its deadline.
 func (p *Plan) planTime(ctx context.Context) error {
 	_, computed := p.engine.Source().(*kernelgen.Computed)
-	if p.Solver == OnLandmarks && p.choice.landmarks > 0 || p.targets.Rows() <= p.job.policy.SmallTableRows {
+	if !p.job.Auto || p.choice.landmarks > 0 || p.targets.Rows() <= p.job.policy.SmallTableRows {
 		return nil
 	}
 	if computed && p.Solver == OnMatrix && p.job.Relocate == nil && p.engine.Executor == nil {
@@ -178,13 +178,8 @@ func (p *Plan) rehearse(ctx context.Context) (err error) {
 		return err
 	}
 	share := float64(len(rows)) / float64(p.targets.Rows())
-	part := &Plan{
-		Solver: OnMatrix, Ridge: p.Ridge, Residual: p.Residual, Preconditioner: p.Preconditioner, Neighbours: p.Neighbours,
-		job:    Job{TrainOptions: p.job.TrainOptions, Bias: p.job.Bias, MaxPasses: p.job.MaxPasses, policy: p.job.policy},
-		labels: p.labels, targets: p.targets.Pick(rows), hasNeighbours: p.hasNeighbours, narrow: p.narrow,
-		space: pass.NewWorkspace(pass.Resources{Threads: p.space.Threads(), Warn: func(string) {}}),
-	}
-	part.engine = pass.NewEngine(k, part.space)
+	part := p.quietCopy(k, p.targets.Pick(rows))
+	part.validation, part.job.deadline = validation{judged: part.targets, skip: !p.solverValidates()}, time.Time{}
 	if rank := p.rank(); rank > 0 {
 		columns := max(1, int(math.Round(share*float64(rank))))
 		part.Approximation = &approx.Options{Method: approx.Standard, Columns: columns, Error: approx.ErrorNone}
@@ -209,6 +204,9 @@ func (p *Plan) rehearsedRows(ctx context.Context) (rows []int, err error) {
 		return nil, err
 	}
 	count := min(max(2*rehearsalRows, size/12), 8*rehearsalRows, size)
+	if p.job.Auto { // whose plan must not take long, for it is part of the fit
+		count = min(count, 2*rehearsalRows)
+	}
 	for _, row := range search.Order()[(size-count)/2:][:count] {
 		rows = append(rows, int(row))
 	}

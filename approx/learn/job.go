@@ -35,6 +35,10 @@ type Job struct {
 	Preconditioner  Preconditioning
 	Progress        func(iteration int, residual float64)
 
+	// TwinsOnce divides the weight of each row by the number of its copies and near twins, so that together they count once.
+	// If it is nil, an automatic fit does so where they have enlarged a class.
+	TwinsOnce *bool
+
 	// Model is a finished model, to fit on or to precondition an exact fit with. Otherwise Approximation describes the
 	// model to make. Its error is not measured unless it asks for that.
 	Model         *approx.Model
@@ -48,6 +52,8 @@ type Job struct {
 	// ExactCheckpoint, if that is set. The caller clears the folder once the predictor is safe: see Plan.Checkpoint.
 	Checkpoint, ExactCheckpoint string
 
+	// Format says how to read ValidationData, beyond what the training rows settle.
+	Format dataset.Options
 	// Started is when the time limit began. By default it begins with Plan.
 	Started time.Time
 	// MachineMemory is as in approx.MeasureCosts.
@@ -68,17 +74,10 @@ func (j Job) Plan(ctx context.Context, e *pass.Engine, t *Targets) (*Plan, error
 	if err != nil {
 		return nil, err
 	}
-	if j.Auto {
-		if err := p.choose(ctx); err != nil {
-			return nil, err
-		}
-	}
-	if err := p.planSolver(ctx); err != nil {
-		return nil, err
-	}
-	if j.Auto {
-		if err := p.planTime(ctx); err != nil {
-			return nil, err
+	defer p.dropTable()
+	for _, step := range []func(context.Context) error{p.survey, p.planValidation, p.choose, p.planSolver, p.planTime} {
+		if err := step(ctx); err != nil {
+			return nil, errors.Join(err, p.Close())
 		}
 	}
 	return p, nil
@@ -96,20 +95,32 @@ func (j Job) run(ctx context.Context, e *pass.Engine, t *Targets) (*Predictor, e
 // Input returns the options with which to read the job's rows, given the caller's own. With Auto they are only a start,
 // since Plan resets the matrix.
 func (j Job) Input(format dataset.Options, o kernelgen.Options) (dataset.Options, kernelgen.Options) {
-	if !j.Auto {
-		if j.Exact && j.Model == nil {
-			o.Order = cmp.Or(j.Order, kernelgen.OrderAuto)
-		}
-		return format, o
+	o.Order = j.order(o.Order)
+	if j.Auto {
+		o.Order, o.Provisional, format.DropIdentifiers = kernelgen.OrderNone, tune.HasBandwidthToFind(j.Kernel), true
 	}
-	o.Order, format.DropIdentifiers = kernelgen.OrderNone, true
-	if !kernels.Of(o.Kernel.Name).Precomputed {
-		o.Scale = cmp.Or(j.Scale, tune.DefaultScale(o.Kernel))
+	if j.Auto && !kernels.Of(o.Kernel.Name).Precomputed {
+		o.Scale, o.GapIndicators, o.Calendar = cmp.Or(j.Scale, tune.DefaultScale(o.Kernel)), j.GapIndicators, j.Calendar
 		o.Missing = cmp.Or(format.Missing, j.Missing, dataset.MissingMedian)
 		format.Missing = o.Missing
 	}
+	if j.learnsCurves() {
+		o.Scale, o.Order, o.Provisional = dataset.ScaleStandard, kernelgen.OrderNone, true
+	}
 	return format, o
 }
+
+// order returns that of the rows in a fit that is not automatic.
+func (j Job) order(otherwise kernelgen.Order) kernelgen.Order {
+	if j.Exact && j.Model == nil {
+		otherwise = kernelgen.OrderAuto
+	}
+	return cmp.Or(j.Order, otherwise)
+}
+
+func (j Job) extrapolates() bool { return j.Validation == Blocks || j.Validation == LastRows }
+
+func (j Job) learnsCurves() bool { return j.Scale == dataset.ScaleLearned && j.Curves == nil }
 
 // Validate returns an error for options that are wrong whatever the data, or that the job's solver would ignore.
 // The error is an approx.ErrOptions.
@@ -128,6 +139,10 @@ func (j Job) Validate() error {
 		return refuse("%s belongs with %s: add that, or leave it out", option, problem.Exact)
 	case j.TimeLimit != 0 && !j.Auto:
 		return refuse("%s belongs with %s: add that, or leave it out", problem.TimeLimit, problem.Auto)
+	case !slices.Contains([]Split{"", RandomRows, Blocks, LastRows}, j.Validation):
+		return refuse("there is no %s %q: choose random, blocks or last", problem.Validation, j.Validation)
+	case j.Validation != "" && j.ValidationData != "":
+		return refuse("%s holds out no training rows, so leave %s out", problem.ValidationData, problem.Validation)
 	case j.Model != nil && j.describesModel():
 		return refuse("a finished model is given, so leave out %s and the other options for making one", problem.Method)
 	}
@@ -198,6 +213,9 @@ func (p *Plan) checkSource() (size int, err error) {
 	case j.Calibrate:
 		return 0, refuse("%s needs the rows themselves, which a model does not keep: name the data file or its store",
 			problem.Calibrate)
+	case j.TwinsOnce != nil:
+		return 0, refuse("%s needs the rows themselves, which a model does not keep: name the data file or its store",
+			problem.TwinsOnce)
 	case j.Relocate != nil || j.Checkpoint != "":
 		return 0, refuse("a fit on a finished model makes no pass, so leave out %s, %s and %s",
 			problem.Executor, problem.Store, problem.Checkpoint)

@@ -34,7 +34,7 @@ func newLandmarkSolver(ctx context.Context, p *Plan) (*landmarkSolver, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &landmarkSolver{landmarkMap: l, plan: p, heldOut: p.heldOutRows(p.job.policy.StreamedHeldOutRows)}
+	s := &landmarkSolver{landmarkMap: l, plan: p, heldOut: p.heldOutRows(p.job.policy.MostHeldOutRows)}
 	if err := s.sum(ctx); err != nil {
 		return nil, errors.Join(err, l.close())
 	}
@@ -184,6 +184,7 @@ func (s *landmarkSolver) ridges() ([]float64, error) {
 func (s *landmarkSolver) try(ctx context.Context, trial validate.Trial) error {
 	outputs := s.plan.targets.Outputs
 	together := max(1, chunkRows/outputs)
+	trial.Begin(s.heldOut)
 	for first := 0; first < len(trial.Ridges) && len(s.heldOut) > 0; first += together {
 		ridges := trial.Ridges[first:min(first+together, len(trial.Ridges))]
 		weights, offsets := linalg.New(s.landmarks.Len(), outputs*len(ridges)), []float64(nil)

@@ -2,16 +2,15 @@ package learn
 
 import (
 	"context"
-	"math/rand/v2"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 )
 
-// leaveOneOut answers a trial on about numRows rows, each predicted by a fit without it. That needs no such fits: the
+// leaveOneOut answers a trial on the wanted rows, each predicted by a fit without it. That needs no such fits: the
 // residual of a row that is left out is its residual in the whole fit, divided by 1 minus its leverage.
-func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, numRows int, seed uint64) error {
+func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, wanted func(row int) bool) error {
 	space, size := r.features.Workspace(), r.targets.Rows()
 	rank, ridges, outputs := len(r.values), len(trial.Ridges), r.targets.Outputs
 	release, err := space.Reserve(ctx, "leaving rows out", 8*int64(rank*ridges*(outputs+2)+chunkRows*(3*rank+2*outputs+2*ridges)))
@@ -31,14 +30,13 @@ func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, numR
 			l.gainedOnes.Set(j, i, gain*r.ones[j])
 		}
 	}
-	rng := rand.New(rand.NewPCG(seed, 1))
 	chunk, rows := linalg.New(chunkRows, r.features.Cols()), make([]int, 0, chunkRows)
 	return tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
 		if ridges > 1 {
 			space.Report("choosing the ridge", int64(first+panels[0].Rows)*int64(rank), int64(size)*int64(rank))
 		}
 		for i := range panels[0].Rows {
-			if rng.IntN(size) < numRows && r.targets.Weights.Of(first+i) > 0 {
+			if wanted(first + i) {
 				copy(chunk.Row(len(rows)), panels[0].Row(i))
 				rows = append(rows, first+i)
 			}

@@ -5,10 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/rand/v2"
+	"slices"
 
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/problem"
@@ -22,7 +25,8 @@ type modelSolver struct {
 	plan *Plan
 	// kernel is the model whose features are used. nystrom is its Nyström form, or nil if K is indefinite.
 	kernel, nystrom *approx.Model
-	leastRidge      float64 // that is worth trying
+	leastRidge      float64      // that is worth trying
+	folds           []split.Fold // once they are drawn
 	release         func()
 }
 
@@ -80,21 +84,58 @@ func (s *modelSolver) ridges() ([]float64, error) {
 	return validate.Grid(least, mostRidgeShare*max(mean, least)), nil
 }
 
+// try leaves each row out in turn if that is valid, and otherwise fits again without each of a few folds.
 func (s *modelSolver) try(ctx context.Context, trial validate.Trial) error {
-	return s.leaveOneOut(ctx, trial, s.plan.job.policy.LeaveOneOutRows, s.plan.job.Seed)
+	p := s.plan
+	if p.validation.scheme.IsPlain() && p.validation.reserved == nil {
+		trial.Begin(nil)
+		rng := rand.New(rand.NewPCG(p.job.Seed, 1))
+		return s.leaveOneOut(ctx, trial, func(row int) bool {
+			return rng.IntN(s.targets.Rows()) < p.job.policy.LeaveOneOutRows && s.targets.Weights.Of(row) > 0
+		})
+	}
+	if s.folds == nil {
+		s.folds = p.folds(s.targets, p.job.policy.MostHeldOutRows, p.foldCount())
+	}
+	if fold := p.validation.reserved; fold != nil {
+		s.folds = []split.Fold{{Rows: fold.Rows, Unseen: fold.Rows}}
+	}
+	for _, fold := range s.folds {
+		without, err := newRegression(ctx, s.kernel, s.targets.Without(fold.Unseen))
+		if err != nil {
+			return err
+		}
+		trial.Begin(fold.Unseen)
+		err = without.leaveOneOut(ctx, trial, func(row int) bool {
+			_, inFold := slices.BinarySearch(fold.Rows, row)
+			return inFold
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
-// heldOut returns the leave-one-out predictions.
-func (s *modelSolver) heldOut(ctx context.Context, ridge float64) (*validate.Predictions, error) {
-	return s.plan.collect(ctx, s.try, ridge, min(s.targets.Counted, s.plan.job.policy.LeaveOneOutRows))
-}
-
-// collect returns what a method predicts for about the expected number of rows, with one ridge.
+// collect returns what a method predicts for about the expected number of rows with one ridge, or nil if the fit's error
+// is to come from elsewhere.
 func (p *Plan) collect(ctx context.Context, predict validate.Method, ridge float64, expected int) (*validate.Predictions, error) {
-	held := validate.NewPredictions(p.targets, expected, p.job.policy.RowsFor(p.job.policy.KeptRows, p.targets.Outputs))
+	if !p.solverValidates() {
+		return nil, nil
+	}
+	held := p.newPredictions(expected)
 	return held, predict(ctx, validate.Trial{
-		Ridges: []float64{ridge}, Bias: p.job.Bias, Visit: func(_, row int, outputs []float64) { held.Add(row, outputs) },
+		Ridges: []float64{ridge}, Bias: p.job.Bias, Begin: func(unseen []int) { held.Begin(unseen, nil) },
+		Visit: func(_, row int, outputs []float64) { held.Add(row, outputs) },
 	})
+}
+
+func (s *modelSolver) heldOut(ctx context.Context, ridge float64) (*validate.Predictions, error) {
+	expected := min(s.targets.Counted, s.plan.job.policy.LeaveOneOutRows)
+	if !s.plan.validation.scheme.IsPlain() || s.plan.validation.reserved != nil {
+		expected = min(expected, s.plan.job.policy.MostHeldOutRows)
+	}
+	return s.plan.collect(ctx, s.try, ridge, expected)
 }
 
 func (s *modelSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {

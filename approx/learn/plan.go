@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/policy"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/internal/kernels"
@@ -39,17 +40,27 @@ type Plan struct {
 	Neighbours     int             `json:"neighbours,omitempty"`
 	// TemporaryStore says that the matrix is first stored in a scratch file, because that is quicker.
 	TemporaryStore bool `json:"temporary_store"`
+	// TwinsOnce says that the rows have twins, and that each counts once with them.
+	TwinsOnce bool `json:"twins_once,omitempty"`
 	// Checkpoint is the folder in which passes are saved, if there is one.
 	Checkpoint string `json:"checkpoint,omitempty"`
 	// ChooseSeconds is how long it took to choose the kernel.
 	ChooseSeconds float64 `json:"-"`
 
-	job     Job
-	space   *pass.Workspace
-	engine  *pass.Engine // nil for a fit on a finished model
-	labels  *Targets
-	targets *target.Set
-	choice  choice
+	job        Job
+	space      *pass.Workspace
+	engine     *pass.Engine // nil for a fit on a finished model
+	labels     *Targets
+	targets    *target.Set
+	choice     choice
+	validation validation
+	// table is a sample of the rows, kept only while planning. profile is what the predictor keeps of it.
+	table        *columns.Table
+	releaseTable func()
+	profile      *columns.Profile
+	features     []kernelgen.Feature
+	// isTrial says that this fit serves another plan, and needs only its weights.
+	isTrial bool
 	// hasNeighbours says that the rows' neighbours can be found. narrow says that the kernel is too narrow for a model
 	// to capture, so that the ridge and the variances must come from neighbourhoods.
 	hasNeighbours, narrow bool
@@ -58,10 +69,15 @@ type Plan struct {
 
 	model   *approx.Model
 	built   *pass.Entry
+	earlier []pass.Entry // the passes of the fits that validated the choice
 	cleanup []func() error
 }
 
-func (p *Plan) warn(code, format string, args ...any) { tall.Warn(p.space, code, format, args...) }
+func (p *Plan) warn(code, format string, args ...any) {
+	if !p.isTrial {
+		tall.Warn(p.space, code, format, args...)
+	}
+}
 
 func (p *Plan) points() *kernelgen.Points {
 	points, _ := pointsOf(p.engine) // checkSource has seen that there are some
@@ -76,14 +92,6 @@ func (p *Plan) userRidge(ridge float64) float64 { return target.Round(ridge*p.ta
 // sample returns about the wanted number of rows that have weight, in rising order. A smaller sample is part of a larger.
 func (p *Plan) sample(wanted int) []int {
 	return p.targets.Sample(rand.New(rand.NewPCG(p.job.Seed, 1)), p.job.policy.RowsFor(wanted, p.targets.Outputs))
-}
-
-// heldOutRows returns up to about most rows to leave out of a fit, but only a small share of them all.
-func (p *Plan) heldOutRows(most int) []int {
-	if p.targets.Counted < 2 {
-		return nil
-	}
-	return p.sample(min(most, int(p.job.policy.HeldOutShare*float64(p.targets.Counted))+1))
 }
 
 // planSolver decides on the solver and on the model that it needs.
@@ -253,7 +261,7 @@ func (p *Plan) Work() (model *approx.Model, ledger []pass.Entry, build *pass.Ent
 		return nil, nil, nil
 	}
 	if p.engine != nil {
-		ledger = p.engine.Ledger()
+		ledger = slices.Concat(p.earlier, p.engine.Ledger())
 	}
 	return p.model, ledger, p.built
 }

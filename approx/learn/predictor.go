@@ -9,11 +9,14 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/columns"
+	"github.com/nysstream/nysstream/approx/learn/internal/noise"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
 // Summary says what a predictor does and how it was fitted.
@@ -33,6 +36,10 @@ type Summary struct {
 	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
 	ValidationError *float64 `json:"validation_error,omitempty"`
 	BaselineError   *float64 `json:"baseline_error,omitempty"`
+	// Validation repeats ValidationError with its standard error, and says how it was found. LogLoss is that of the
+	// probabilities of the same rows. Both are nil in a predictor of an earlier release.
+	Validation *Validation `json:"validation,omitempty"`
+	LogLoss    *Estimate   `json:"log_loss,omitempty"`
 	// Signal multiplies the variances of a calibrated regression, which are then in the target's units. Noise is what
 	// an observation adds to them. Both are 0 otherwise: variances are then in the kernel's units, and the noise is Ridge.
 	Signal float64 `json:"signal,omitempty"`
@@ -63,6 +70,9 @@ type Predictor struct {
 	variance    *modelVariance        // at most one of these two is set, and
 	local       *localVariance        // neither if there is no variance to give
 	calibration calibration           // nil for a regression, and in predictors of format version 1
+	noise       noise.Model           // nil if the noise is the same in every row
+	profile     *columns.Profile      // of the training rows, and
+	reach       float64               // how far the validation rows were from them; each is zero if it is not known
 	heldOut     *validate.Predictions // not saved
 }
 
@@ -162,9 +172,10 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	}
 	var classes []string
 	var buffer []float64
-	err := p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
+	novelty := p.newNovelty()
+	watched := kernelgen.Watch(in, func(b *dataset.Batch) error { return novelty.see(ctx, b) })
+	err := p.mapOutputs(ctx, watched, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
-		linalg.AddToRows(values, 1, p.offsets)
 		classes = classes[:0]
 		for i, own := range m.Labels {
 			predicted := values.At(i, 0)
@@ -189,7 +200,16 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err != nil {
 		return Score{}, err
 	}
+	novelty.report(in.Name())
 	return finishAll(scorers, p.outputs.Weights.Workspace()), nil
+}
+
+// mapOutputs streams the rows, and hands emit their outputs as Values.
+func (p *Predictor) mapOutputs(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
+	return p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
+		linalg.AddToRows(linalg.FromGonum(m.Values), 1, p.offsets)
+		return emit(m)
+	})
 }
 
 // maxRunValues bounds the values in one run of predictions. Their probabilities, and whatever the caller makes of a run,

@@ -39,14 +39,20 @@ func newScorer(classes []string, name string) *scorer {
 	return &scorer{name: name, place: places(classes)}
 }
 
+// findClass is placeOf for a new row, whose label may end in a full stop as in the test parts of the UCI's C4.5 files.
+func findClass(places map[label]int, text string) (place int, known bool) {
+	place, known = placeOf(places, text)
+	if trimmed, ok := strings.CutSuffix(text, "."); ok && !known {
+		place, known = places[parseLabel(trimmed)]
+	}
+	return place, known
+}
+
 // add takes a number, or the place of a class.
 func (s *scorer) add(predicted float64, own string, line int) {
 	s.Rows++
 	l := parseLabel(own)
-	place, known := placeOf(s.place, own)
-	if trimmed, ok := strings.CutSuffix(own, "."); ok && !known { // as the test parts of the UCI's C4.5 files have them
-		place, known = s.place[parseLabel(trimmed)]
-	}
+	place, known := findClass(s.place, own)
 	if own == "" || !known && isMissing(own) {
 		return
 	}

@@ -40,6 +40,7 @@ type Targets struct {
 
 	values  []float64 // the numbers row after row, or the places in Classes
 	weights local.Weights
+	groups  []int // nil if the rows are not grouped
 
 	unlabelled int
 	warnings   []*problem.Problem
@@ -80,6 +81,19 @@ func (t *Targets) Weighted(weights []float64) *Targets {
 	}
 	if c.err == nil && floats.Sum(c.weights) == 0 {
 		c.err = errors.New("every row with a label has the weight 0, which leaves nothing to learn")
+	}
+	return &c
+}
+
+// Grouped returns t with a group for each row, such as the patient whom it describes. A fit holds out the rows of a group
+// together, so that its validation error is that for new groups.
+func (t *Targets) Grouped(groups []int) *Targets {
+	if t == nil || t.err != nil {
+		return t
+	}
+	c := *t
+	if c.groups = groups; len(groups) != t.rows() {
+		c.err = fmt.Errorf("there are %d groups for %d rows", len(groups), t.rows())
 	}
 	return &c
 }
@@ -132,10 +146,12 @@ func ReadTargets(p *kernelgen.Points, task Task) (*Targets, error) {
 	} else {
 		t, err = interpret(p.Labels(), task, false, p.Name(), p.Where)
 	}
-	if err != nil || p.Weights() == nil {
-		return t, err
+	if err != nil {
+		return nil, err
 	}
-	t = t.Weighted(p.Weights())
+	if t.groups = p.Groups(); p.Weights() != nil {
+		t = t.Weighted(p.Weights())
+	}
 	return t, t.err
 }
 

@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/tune"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -36,6 +37,11 @@ type TrainOptions struct {
 	Seed uint64
 	// Task says what the labels of TrainFile mean. By default the labels decide, as in ReadTargets.
 	Task Task
+	// Validation says which rows judge the fit and choose its kernel; RandomRows by default. See also Targets.Grouped
+	// and dataset.Options.GroupColumn.
+	Validation Split
+	// ValidationData is a file of labelled rows that do so in the place of any training rows.
+	ValidationData string
 }
 
 // TrainFile chooses a kernel for the rows of a data file, and fits a predictor to their labels, as
@@ -43,6 +49,7 @@ type TrainOptions struct {
 func TrainFile(ctx context.Context, path string, format dataset.Options, o TrainOptions) (p *Predictor, err error) {
 	job, w := o.Job(), pass.NewWorkspace(o.Resources)
 	format, matrix := job.Input(format, o.withTolerance())
+	job.Format = format
 	k, err := kernelgen.ReadFile(ctx, w, path, format, matrix)
 	if err != nil {
 		return nil, err
@@ -72,6 +79,9 @@ func Train(ctx context.Context, x mat.Matrix, t *Targets, o TrainOptions) (p *Pr
 
 // Job returns the job that Train runs. Its time limit counts from now.
 func (o TrainOptions) Job() Job {
+	if o.FeatureScales == nil && tune.HasBandwidthToFind(o.Kernel) { // more columns would change what the caller has set
+		o.GapIndicators, o.Calendar = true, true
+	}
 	return Job{
 		TrainOptions: o, Auto: true, Bias: true, Calibrate: true, Started: time.Now(),
 		Approximation: approx.Options{Seed: cmp.Or(o.Seed, defaultSeed)},

@@ -5,13 +5,18 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
+	"gonum.org/v1/gonum/mat"
+	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -62,32 +67,6 @@ func (p *Predictor) appendLocalVariances(ctx context.Context, all []float64, b *
 	return append(all, variances...), err
 }
 
-// heldOutVariances returns the variance, in the kernel's units, that the predictor would give each held-out row if it
-// were new. They are all 0 if it has none to give.
-func (p *Plan) heldOutVariances(ctx context.Context, out *Predictor, ridge float64) ([]float64, error) {
-	held := out.heldOut
-	if out.variance != nil {
-		return out.variance.appendTo(ctx, nil, p.points().Rows(held.Rows))
-	}
-	variances := make([]float64, len(held.Rows))
-	if out.local == nil {
-		return variances, nil
-	}
-	search, err := p.points().Neighbours(ctx)
-	if err != nil {
-		return nil, err
-	}
-	known, solvers := p.targets.Weights, make([]local.Solver, p.space.Threads())
-	if held.LeftOutTogether {
-		known = known.Without(p.targets.Rows(), held.Rows)
-	}
-	return variances, search.Around(ctx, held.Rows, out.local.neighbours, func(n kernelgen.Neighbourhood) error {
-		i, _ := slices.BinarySearch(held.Rows, n.Row)
-		variances[i] = solvers[n.Worker].Variance(n, known.Of, ridge)
-		return nil
-	})
-}
-
 // ErrNoVariance is the error for a variance that a predictor cannot give.
 var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite " +
 	"kernel, so neither a precomputed nor an indefinite one: predict without it")
@@ -106,42 +85,106 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 	if p.variance != nil && p.variance.stale {
 		p.warn("old_predictor", "this predictor is from an earlier release, whose variances can be far too small: fit again")
 	}
-	// The rows may come from a pipe, which can be read only once. So each batch gets its variances on its way to Predict.
-	var waiting []float64
-	watched := watchedRows{in, func(b *dataset.Batch) (err error) {
-		if p.local != nil {
-			waiting, err = p.appendLocalVariances(ctx, waiting, b)
-		} else {
-			waiting, err = p.variance.appendTo(ctx, waiting, &oneBatch{in, b})
-		}
+	var waiting []spread // of the rows that have been read, and not yet predicted
+	watched := kernelgen.Watch(in, func(b *dataset.Batch) error {
+		spreads, err := p.spreads(ctx, &oneBatch{name: in.Name(), schema: p.Points().Schema(), batch: b})
+		waiting = append(waiting, spreads...)
 		return err
-	}}
+	})
 	return p.Predict(ctx, watched, func(out Predictions) error {
-		out.Variances, waiting = waiting[:len(out.Lines):len(out.Lines)], waiting[len(out.Lines):]
-		linalg.Affine(out.Variances, cmp.Or(p.Signal, 1), 0)
+		out.Variances = make([]float64, len(out.Lines))
+		for i := range out.Variances {
+			out.Variances[i] = p.varianceOf(waiting[i], out.Values.At(i, 0))
+		}
+		waiting = waiting[len(out.Lines):]
 		return emit(out)
 	})
 }
 
-// watchedRows calls watch with each batch before passing it on.
-type watchedRows struct {
-	kernelgen.Rows
-	watch func(*dataset.Batch) error
+// A spread is what a row's variance is made of, apart from its prediction.
+type spread struct {
+	kernel  float64   // the variance of the Gaussian process, in the kernel's units
+	imputed float64   // what is added for the row's gaps
+	inputs  []float64 // to the terms of the noise model
 }
 
-func (w watchedRows) Next() (*dataset.Batch, error) {
-	b, err := w.Rows.Next()
+func (p *Predictor) spreads(ctx context.Context, rows *oneBatch) (spreads []spread, err error) {
+	b := rows.batch
+	var variances []float64
+	if p.local != nil {
+		variances, err = p.appendLocalVariances(ctx, nil, b)
+	} else {
+		variances, err = p.variance.appendTo(ctx, nil, rows)
+	}
 	if err != nil {
 		return nil, err
 	}
-	return b, w.watch(b)
+	for row, variance := range variances {
+		s := spread{kernel: variance}
+		for _, term := range p.noise {
+			s.inputs = append(s.inputs, noiseInput(term.Input, b, row, variance))
+		}
+		spreads = append(spreads, s)
+	}
+	return spreads, p.addImputed(ctx, spreads, &oneBatch{rows.name, rows.schema, b})
 }
 
-// oneBatch is one batch of a stream, as a stream of its own.
-type oneBatch struct {
-	kernelgen.Rows
-	batch *dataset.Batch
+// varianceOf returns a row's variance. The predictor's Noise is that of its least noisy rows, so it includes any more.
+func (p *Predictor) varianceOf(s spread, prediction float64) float64 {
+	variance := cmp.Or(p.Signal, 1) * s.kernel
+	for i, term := range p.noise {
+		if term.Input == byPrediction {
+			s.inputs[i] = prediction
+		}
+	}
+	if p.noise != nil {
+		variance = max(0, p.noise.Factor(s.inputs)*(variance+p.Noise)-p.Noise)
+	}
+	return variance + s.imputed
 }
+
+// addImputed gives each row that has gaps the variance of its predictions with a range of values in their place.
+// That is in the target's units, so only a calibrated predictor adds it.
+func (p *Predictor) addImputed(ctx context.Context, spreads []spread, rows *oneBatch) error {
+	const guesses = columns.NumQuantiles / 2 // the middles of equally likely parts of a column's range
+	b := rows.batch
+	if p.profile == nil || p.Signal == 0 || !slices.ContainsFunc(b.Value, math.IsNaN) {
+		return nil
+	}
+	var withGaps []int
+	filled := &dataset.Batch{Start: []int{0}}
+	for row := range b.Rows() {
+		if !slices.ContainsFunc(b.Value[b.Start[row]:b.Start[row+1]], math.IsNaN) {
+			continue
+		}
+		withGaps = append(withGaps, row)
+		for guess := range guesses {
+			first := len(filled.Value)
+			validate.AppendRow(filled, b, row)
+			p.profile.Fill(filled.Index[first:], filled.Value[first:], guess)
+		}
+	}
+	var predictions []float64
+	rows.batch = filled
+	err := p.mapOutputs(ctx, rows, func(m kernelgen.Mapped) error {
+		predictions = append(predictions, mat.Col(nil, 0, m.Values)...)
+		return nil
+	})
+	for i := 0; i < len(withGaps) && err == nil; i++ {
+		spreads[withGaps[i]].imputed = stat.Variance(predictions[i*guesses:][:guesses], nil)
+	}
+	return err
+}
+
+// oneBatch is a stream of one batch.
+type oneBatch struct {
+	name   string
+	schema dataset.Schema
+	batch  *dataset.Batch
+}
+
+func (o *oneBatch) Name() string           { return o.name }
+func (o *oneBatch) Schema() dataset.Schema { return o.schema }
 
 func (o *oneBatch) Next() (*dataset.Batch, error) {
 	b := o.batch

@@ -14,6 +14,7 @@ import (
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -64,7 +65,7 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 			return err
 		}
 	}
-	f.source.adjust, f.source.provisional = job.Input, f.auto
+	f.source.adjust, f.source.provisional = job.Input, f.auto || job.Scale == dataset.ScaleLearned
 	s, err := a.openModelSource(cmd, &f.modelFlags, path)
 	if err != nil {
 		return err
@@ -106,15 +107,21 @@ func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error)
 	o.Kernel.Name, o.Scale = ifGiven(cmd, "kernel", o.Kernel.Name), ifGiven(cmd, "scale", o.Scale)
 	o.Order, o.Tolerance = ifGiven(cmd, "order", o.Order), ifGiven(cmd, "tolerance", o.Tolerance)
 	o.TimeLimit = ifGiven(cmd, "time-limit", f.timeLimit)
+	o.Validation, o.ValidationData = learn.Split(ifGiven(cmd, "validate", f.validate)), f.validationData
 	job = learn.Job{TrainOptions: o}
 	if f.auto {
 		job = o.Job()
 	}
-	if cmd.Flags().Changed("bias") {
-		job.Bias = f.Bias
+	for flag, field := range map[string]*bool{
+		"bias": &job.Bias, "calibrate": &job.Calibrate, "gap-indicators": &job.GapIndicators, "calendar": &job.Calendar,
+	} {
+		if cmd.Flags().Changed(flag) {
+			*field = cmd.Flag(flag).Value.String() == "true"
+		}
 	}
-	if cmd.Flags().Changed("calibrate") {
-		job.Calibrate = f.Calibrate
+	job.TwinsOnce = ifGiven(cmd, "twins-once", &f.twinsOnce)
+	if job.Format, err = f.source.input.options(a); err != nil {
+		return job, err
 	}
 	job.Residual, job.MaxPasses = ifGiven(cmd, "residual", f.Residual), ifGiven(cmd, "max-passes", f.MaxPasses)
 	job.Preconditioner = ifGiven(cmd, "preconditioner", f.Preconditioner)

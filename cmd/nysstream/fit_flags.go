@@ -23,6 +23,8 @@ type fitFlags struct {
 	task, out, model, plot            string
 	weights, classWeight              string
 	auto, exact, passesReport, dryRun bool
+	twinsOnce                         bool
+	validate, validationData          string
 	timeLimit                         time.Duration
 }
 
@@ -38,6 +40,11 @@ func (f *fitFlags) add(cmd *cobra.Command) {
 	flags.StringVar(&f.plot, "plot", "", "draw predicted against true, or the confusion matrix, to this .png or .svg `file`")
 	cmd.MarkFlagsMutuallyExclusive("weights", "weight-column")
 	offer(cmd, "class-weight", "balanced")
+	flags.BoolVar(&f.twinsOnce, "twins-once", false, "let a row and its copies or near twins count once in the fit; --auto does if a class was oversampled")
+	flags.StringVar(&f.validate, "validate", string(learn.RandomRows),
+		"the rows that judge the fit: random, blocks for the gaps of a map, or last for a forecast")
+	offer(cmd, "validate", learn.RandomRows, learn.Blocks, learn.LastRows)
+	flags.StringVar(&f.validationData, "validation-data", "", "a `file` of labelled rows to judge the fit, in place of training rows")
 	flags.StringVar(&f.task, "task", "", "classify or regress (default by the labels)")
 	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default: the best on rows left out)")
 	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")

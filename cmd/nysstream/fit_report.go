@@ -43,7 +43,7 @@ func (a *app) newFitReport(cmd *cobra.Command, f *fitFlags, s *modelSource, plan
 	if !f.auto {
 		return r
 	}
-	r.Flags, r.FeatureScales = repeatFlags(cmd, s, plan, p, f.Calibrate || !cmd.Flags().Changed("calibrate")), p.Points().FeatureScales()
+	r.Flags, r.FeatureScales = repeatFlags(cmd, s, plan, p), p.Points().FeatureScales()
 	r.ChooseSeconds = plan.ChooseSeconds
 	if r.FeatureScales == nil {
 		r.FeatureScales = slices.Repeat([]float64{1}, max(1, len(p.Points().ColumnNames(mostNames))))
@@ -85,13 +85,15 @@ func plotFit(ctx context.Context, path string, p *learn.Predictor) error {
 }
 
 // repeatFlags returns the flags that give an automatic fit again without --auto, quoted for a shell.
-func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.Predictor, calibrated bool) string {
+func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.Predictor) string {
 	chosen, words := chosenValues(cmd, s, plan), []string(nil)
 	names := slices.Concat(inputFlagNames, kernelFlagNames, methodFlagNames,
-		[]string{"task", "weights", "class-weight", "seed", "residual", "max-passes", "preconditioner", "model"})
+		[]string{"task", "weights", "class-weight", "seed", "residual", "max-passes", "preconditioner", "model", "validate", "validation-data"})
 	for _, name := range names {
 		flag := cmd.Flag(name)
 		switch list, isList := flag.Value.(pflag.SliceValue); {
+		case chosen[name] == "true":
+			words = append(words, "--"+name)
 		case chosen[name] != "":
 			words = append(words, "--"+name, chosen[name])
 		case !flag.Changed:
@@ -104,9 +106,10 @@ func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.
 		}
 	}
 	words = append(words, "--ridge", fmt.Sprint(p.Ridge))
-	for i, on := range []bool{p.Bias, plan.Solver == learn.OnMatrix, calibrated} {
+	calibrated := cmd.Flag("calibrate").Value.String() == "true" || !cmd.Flags().Changed("calibrate")
+	for i, on := range []bool{p.Bias, plan.Solver == learn.OnMatrix, calibrated, plan.TwinsOnce} {
 		if on {
-			words = append(words, []string{"--bias", "--exact", "--calibrate"}[i])
+			words = append(words, []string{"--bias", "--exact", "--calibrate", "--twins-once"}[i])
 		}
 	}
 	for i, word := range words {
@@ -133,6 +136,9 @@ func chosenValues(cmd *cobra.Command, s *modelSource, plan *learn.Plan) map[stri
 	if s.matrix.isData && p.Schema().Format != "libsvm" {
 		chosen["missing"] = string(p.Schema().Missing)
 		chosen["ignore-columns"] = commas.Replace(fmt.Sprint(p.Schema().IgnoredColumns))
+	}
+	for _, feature := range p.Describe() {
+		chosen[map[kernelgen.FeatureKind]string{kernelgen.GapFeature: "gap-indicators", kernelgen.CalendarFeature: "calendar"}[feature.Kind]] = "true"
 	}
 	if plan.Solver == learn.OnMatrix {
 		chosen["residual"] = fmt.Sprint(plan.Residual)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -65,13 +66,7 @@ func (r predictorReport) table() *table {
 	}
 	t.add("ridge", ridge)
 	t.add("bias", map[bool]string{true: "yes", false: "no"}[r.Bias])
-	if r.ValidationError != nil && r.Task == learn.Classify {
-		t.add("validation", fmt.Sprintf("%.2f%% wrong on rows left out; the commonest class gives %.2f%%",
-			100**r.ValidationError, 100**r.BaselineError))
-	} else if r.ValidationError != nil {
-		t.add("validation", fmt.Sprintf("RMSE %.5g on rows left out; the mean gives %.5g",
-			*r.ValidationError, *r.BaselineError))
-	}
+	r.addValidation(t)
 	if r.Signal > 0 {
 		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))
 	}
@@ -99,6 +94,41 @@ func (r predictorReport) table() *table {
 	t.add("exact", fmt.Sprintf("%s: residual %.3g after %d iterations (goal %g)",
 		map[bool]string{true: "converged", false: "not converged"}[r.Converged], r.Residual, r.Iterations, r.Goal))
 	return t
+}
+
+func (r predictorReport) addValidation(t *table) {
+	if r.ValidationError == nil {
+		return
+	}
+	v := cmp.Or(r.Validation, &learn.Validation{}) // which a predictor of an earlier release lacks
+	estimate := func(format string, value, standardError float64) string {
+		if r.Validation == nil {
+			return fmt.Sprintf(format, value)
+		}
+		return fmt.Sprintf(format+" ± %.2g", value, standardError)
+	}
+	rows := "rows left out"
+	if v.Rows > 0 {
+		rows = count(v.Rows) + " " + cmp.Or(map[learn.Split]string{
+			learn.Blocks: "rows left out in blocks", learn.LastRows: "rows at the end", learn.OtherFile: "validation rows",
+		}[v.Split], rows)
+	}
+	if r.Task == learn.Classify {
+		t.add("validation", fmt.Sprintf("%s%% wrong on %s; the commonest class gives %.2f%%",
+			estimate("%.2f", 100**r.ValidationError, 100*v.StandardError), rows, 100**r.BaselineError))
+	} else {
+		t.add("validation", fmt.Sprintf("RMSE %s on %s; the mean gives %.5g",
+			estimate("%.5g", *r.ValidationError, v.StandardError), rows, *r.BaselineError))
+	}
+	if r.LogLoss != nil {
+		t.add("log loss", estimate("%.4g", r.LogLoss.Value, r.LogLoss.StandardError))
+	}
+	if v.Groups > 0 {
+		t.add("groups", count(v.Groups)+", each left out whole")
+	}
+	if v.Twins > 0 {
+		t.add("twins", count(v.Twins)+" rows repeat another, or nearly; each is left out with it")
+	}
 }
 
 func (a *app) predictorInfo(ctx context.Context, path string) (err error) {

@@ -92,7 +92,7 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.Float64Var(&k.Kernel.Cutoff, "cutoff", 0, "the distance beyond which sparse-rbf is 0 (default 3α)")
 	f.Float64Var(&k.Kernel.Nu, "nu", 0, "the exponent ν of sparse-rbf (default ⌈(features+1)/2⌉)")
 	f.StringVar((*string)(&k.Scale), "scale", string(dataset.ScaleNone),
-		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1), standard, or rank for skewed ones")
+		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1), standard, rank for skewed ones, or learned by fit")
 	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil,
 		"then multiply each column of features by one of these `numbers`")
 	f.BoolVar(&k.GapIndicators, "gap-indicators", false, "add a 0/1 feature for each numeric column that has gaps")
@@ -105,7 +105,7 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 		"error allowed in each entry, as a share of the largest; 0 is lossless float64")
 	offer(cmd, "kernel", kernelgen.Names()...)
 	offer(cmd, "scale", dataset.ScaleNone, dataset.ScaleUnit, dataset.ScaleSymmetric, dataset.ScaleStandard,
-		dataset.ScaleRank)
+		dataset.ScaleRank, dataset.ScaleLearned)
 	cmd.MarkFlagsMutuallyExclusive("alpha", "gamma")
 	k.input.add(cmd)
 }

@@ -122,3 +122,19 @@ func TestGoldenPredictorsOfTablesPredictAsTheyDid(t *testing.T) {
 		t.Errorf("%+v", classes)
 	}
 }
+
+// One has a learned scale and a model of its noise, which grows with b. The other's calibration has tilts.
+func TestGoldenPredictorsOfVersion3PredictAsTheyDid(t *testing.T) {
+	inGolden(t)
+	writeFile(t, "new.csv", "a,b\n0.5,1\n3,3.5\n")
+	classes := result[predicted[string]](t, "predict predictor-v3 new.csv --probabilities")
+	if !floats.EqualApprox(classes.Probabilities[0], []float64{0.031884125, 0.968115875}, 1e-6) {
+		t.Errorf("%+v", classes)
+	}
+	writeFile(t, "gap.csv", "a,b\n0.5,1\n3,3.5\n,2\n")
+	numbers := result[predictJSON[float64]](t, "predict predictor-v3-noise gap.csv --variance")
+	if !floats.EqualApprox(numbers.Predictions, []float64{-0.008551745, 3.382541619, 2.819837632}, 1e-5) ||
+		!floats.EqualApprox(numbers.Variances, []float64{0.041049229, 3.274167929, 2.754682243}, 1e-5) {
+		t.Errorf("%+v", numbers)
+	}
+}

@@ -9,9 +9,9 @@ var Model = Kind{
 	},
 }
 
-// Predictor is what learn.Predictor.Save writes.
+// Predictor is what learn.Predictor.Save writes. One with probabilities, or with a model of its noise, needs version 3.
 var Predictor = Kind{
-	Name: "predictor", Version: 2, Maker: "fit",
+	Name: "predictor", Version: 3, Maker: "fit",
 	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy",
 		"row-weights.npy"},
 	lostManifest: func(lacks func(string) bool) bool {

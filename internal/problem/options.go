@@ -32,6 +32,9 @@ func (o Option) AsFlag() string {
 	if o.Value == "" {
 		return "--" + o.Flag
 	}
+	if o.Value == "false" { // a switch takes its value only so
+		return "--" + o.Flag + "=false"
+	}
 	return "--" + o.Flag + " " + o.Value
 }
 
@@ -101,6 +104,9 @@ var (
 	Store          = Option{Field: "learn.Job.Store", Flag: "store"}
 	Checkpoint     = Option{Field: "learn.Job.Checkpoint", Flag: "checkpoint"}
 	Executor       = Option{Field: "pass.Engine.Executor", Flag: "executor"}
+	Validation     = Option{Field: "learn.TrainOptions.Validation", Flag: "validate"}
+	ValidationData = Option{Field: "learn.TrainOptions.ValidationData", Flag: "validation-data"}
+	TwinsOnce      = Option{Field: "learn.Job.TwinsOnce", Flag: "twins-once"}
 	TimeLimit      = Option{Field: "learn.TrainOptions.TimeLimit", Flag: "time-limit"}
 )
 

@@ -17,15 +17,17 @@ const (
 	ScaleSymmetric Scale = "symmetric" // to [−1, 1]
 	ScaleStandard  Scale = "standard"  // to mean 0 and variance 1
 	ScaleRank      Scale = "rank"      // to the rank among the distinct values, which tames skew, and then as ScaleStandard
+	// ScaleLearned stretches each feature where the labels change along it, and then is as ScaleStandard. A fit learns it.
+	ScaleLearned Scale = "learned"
 )
 
 // Validate returns an error for a name that is no scaling.
 func (s Scale) Validate() error {
 	switch s {
-	case "", ScaleNone, ScaleUnit, ScaleSymmetric, ScaleStandard, ScaleRank:
+	case "", ScaleNone, ScaleUnit, ScaleSymmetric, ScaleStandard, ScaleRank, ScaleLearned:
 		return nil
 	}
-	return fmt.Errorf("there is no scaling %q: choose none, unit, symmetric, standard or rank", string(s))
+	return fmt.Errorf("there is no scaling %q: choose none, unit, symmetric, standard, rank or learned", string(s))
 }
 
 // Summary describes one feature over all rows, the zeros included.
@@ -57,7 +59,7 @@ func isFloat32(x float64) bool {
 	return text == strconv.FormatFloat(float64(float32(math.Abs(x))), 'e', decimals, 64)
 }
 
-// Fit returns the map x → factor·(x − origin) that scales a feature, or under ScaleRank its ranks.
+// Fit returns the map x → factor·(x − origin) that scales a feature, or under ScaleRank and ScaleLearned what its curve gives.
 func (s Scale) Fit(f Summary) (factor, origin float64) {
 	var width float64
 	switch s {
@@ -65,7 +67,7 @@ func (s Scale) Fit(f Summary) (factor, origin float64) {
 		width, origin = f.Max-f.Min, f.Min
 	case ScaleSymmetric:
 		width, origin = (f.Max-f.Min)/2, f.Min+(f.Max-f.Min)/2
-	case ScaleStandard, ScaleRank:
+	case ScaleStandard, ScaleRank, ScaleLearned:
 		width, origin = math.Sqrt(f.Variance), f.Mean
 	default:
 		return 1, 0

@@ -130,6 +130,7 @@ func (c *cursor) readPage() error {
 	return c.decodePage(header, data)
 }
 
+// take reserves memory for the current page.
 func (c *cursor) take(bytes int64) error {
 	c.pageBytes += bytes
 	return c.budget.take(bytes)

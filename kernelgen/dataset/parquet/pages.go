@@ -17,10 +17,10 @@ import (
 // A page is what is left to read of a decoded page.
 type page struct {
 	left int // values, with the nulls
-	// A value's repetition level is 0 if it starts a row, and its definition level is defined unless it is null.
+	// A value's repetition level is 0 if it starts a row, and its definition level is below maxDefinition if it is null.
 	// Each kind of level is nil for a column that has no need of it.
 	repetitions, definitions []byte
-	defined                  byte
+	maxDefinition            byte
 
 	// The values that are not null come from a dictionary, or else from a reader.
 	dictionary parquet.Dictionary
@@ -38,7 +38,7 @@ func (p *page) next() (parquet.Value, error) {
 	}
 	if p.definitions != nil {
 		level := p.definitions[0]
-		if p.definitions = p.definitions[1:]; level != p.defined {
+		if p.definitions = p.definitions[1:]; level != p.maxDefinition {
 			return parquet.Value{}, nil
 		}
 	}
@@ -83,8 +83,8 @@ func (c *cursor) decodePage(header *format.PageHeader, data []byte) error {
 		return damaged(err)
 	}
 	count := p.left
-	if p.defined = byte(c.column.MaxDefinitionLevel()); p.definitions != nil {
-		count = bytes.Count(p.definitions, []byte{p.defined})
+	if p.maxDefinition = byte(c.column.MaxDefinitionLevel()); p.definitions != nil {
+		count = bytes.Count(p.definitions, []byte{p.maxDefinition})
 	}
 	if count == 0 { // writers may then leave out even the header of the encoding
 		return nil
@@ -111,7 +111,7 @@ func (c *cursor) decodeDictionary(count int, data []byte) error {
 		return damaged(err)
 	}
 	c.dictionary = c.column.Type().NewDictionary(0, count, values)
-	c.pageBytes = 0 // it stays until the row group ends
+	c.pageBytes = 0 // the dictionary's memory stays reserved until the row group ends
 	return nil
 }
 
@@ -142,11 +142,11 @@ func decodeValues(t parquet.Type, used format.Encoding, data []byte, count int) 
 	raw, offsets := values.Data()
 	held := len(offsets) - 1
 	switch t.Kind() {
-	case parquet.ByteArray:
+	case parquet.ByteArray: // its offsets have counted it
 	case parquet.FixedLenByteArray:
 		held = len(raw) / t.Length()
 	default:
-		held = 8 * len(raw) / t.Length() // which counts bits
+		held = 8 * len(raw) / t.Length() // the length of these types is in bits
 	}
 	if held < count {
 		return values, errValueCount
@@ -158,6 +158,7 @@ func decodeValues(t parquet.Type, used format.Encoding, data []byte, count int) 
 const prefixed = -1
 
 // decodeLevels returns the count levels that start data, and the rest. They go from 0 to highest.
+// The length from a page's header has been checked against its size already.
 func decodeLevels(data []byte, length, highest, count int) (levels, rest []byte, err error) {
 	if highest == 0 {
 		return nil, data[max(length, 0):], nil

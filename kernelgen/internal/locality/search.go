@@ -20,6 +20,7 @@ type Searcher struct {
 	Tree   *Tree
 	X      []float64 // the coordinates of the row whose neighbours are wanted
 	Places []int32   // of the neighbours found, in rising order
+	Hidden []int32   // by place: 1 for a point that Around and AroundX must not find; nil if there are none
 
 	search tree.Search
 	buffer []float64
@@ -35,6 +36,10 @@ func (t *Tree) point(place int32, x []float64) {
 
 func (s *Searcher) nearest(k int) {
 	s.search.Focus(s.Tree.Index, tree.Point(s.X), s.X)
+	if s.Hidden != nil {
+		s.Places = s.search.Nearest(s.Places[:0], s.X, k, s.Hidden, 1)
+		return
+	}
 	s.Places = s.search.Nearest(s.Places[:0], s.X, k, s.Tree.Rows, math.MaxInt32)
 }
 

@@ -9,13 +9,14 @@ import (
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-// Ranks holds the knots of each feature, by id. It is the part of dataset.ScaleRank that is not linear.
+// Ranks holds the knots of each feature, by id. It is the part of dataset.ScaleRank or ScaleLearned that is not linear.
 type Ranks []Knots
 
-// Knots are rising values of a feature, whose ranks are 0, 1, 2 and so on. Without any, the feature stays as it is.
+// Knots are rising values of a feature, and their ranks. Without any, the feature stays as it is.
 type Knots struct {
 	Values []float64 `json:"values,omitempty"`
-	Zero   float64   `json:"zero,omitempty"` // the rank of 0, which is subtracted so that rows stay sparse
+	Levels []float64 `json:"levels,omitempty"` // the ranks; 0, 1, 2 and so on if there are none
+	Zero   float64   `json:"zero,omitempty"`   // the rank of 0, which is subtracted so that rows stay sparse
 }
 
 // rank interpolates between the knots.
@@ -32,7 +33,17 @@ func (k Knots) rank(v float64) float64 {
 	} else if share > 1 {
 		share = 1 + math.Log(share)
 	}
-	return float64(i-1) + share - k.Zero
+	if len(k.Levels) != n {
+		return float64(i-1) + share - k.Zero
+	}
+	return k.Levels[i-1] + share*(k.Levels[i]-k.Levels[i-1]) - k.Zero
+}
+
+// NewCurve returns the knots that map the values to the levels.
+func NewCurve(values, levels []float64) Knots {
+	k := Knots{Values: values, Levels: levels}
+	k.Zero = k.rank(0)
+	return k
 }
 
 // Of returns the rank of a feature's value.

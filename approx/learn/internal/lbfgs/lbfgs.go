@@ -9,7 +9,8 @@ import (
 )
 
 // Minimise returns the best point that it finds from start in about maxCalls calls of f, which also writes the gradient.
-func Minimise(start []float64, maxCalls int, f func(x, gradient []float64) float64) []float64 {
+// It stops early where no entry of the gradient is above flat.
+func Minimise(start []float64, maxCalls int, flat float64, f func(x, gradient []float64) float64) []float64 {
 	best, least := slices.Clone(start), math.Inf(1)
 	lastX, lastGradient := []float64(nil), make([]float64, len(start))
 	value := func(x []float64) float64 {
@@ -28,6 +29,6 @@ func Minimise(start []float64, maxCalls int, f func(x, gradient []float64) float
 	}
 	// A line search that fails has gone as far as rounding lets it, and the best point so far stands.
 	_, _ = optimize.Minimize(optimize.Problem{Func: value, Grad: gradient}, start,
-		&optimize.Settings{FuncEvaluations: maxCalls, GradientThreshold: 1e-5}, &optimize.LBFGS{Store: 30})
+		&optimize.Settings{FuncEvaluations: maxCalls, GradientThreshold: flat}, &optimize.LBFGS{Store: 30})
 	return best
 }

@@ -16,21 +16,27 @@ type Policy struct {
 	SearchShare float64
 	// The likelihood is summed over Blocks blocks of BlockRows rows. A block is large enough to show a kernel's shape,
 	// and small enough to factor in a few milliseconds.
-	Blocks, BlockRows int
+	// The winner of several folds is found again on FinalBlocks.
+	Blocks, BlockRows, FinalBlocks int
 	// MostScales is the most columns that get a scale each. More than that are usually of one kind, as pixels are.
 	MostScales int
 	// LeastRidge and MostRidge bound the search. Below the first, conjugate gradients take long and gain little.
 	LeastRidge, MostRidge float64
-	// KernelGain is the most that another kernel lowers the negative log likelihood of a row. If one scale for all columns
-	// is worse than a scale for each by more than that, it is not tried with the other kernels.
-	KernelGain float64
-	// ManhattanMargin is how far Matérn-1/2 may be from the best likelihood for the Laplacian kernel to be worth trying.
-	ManhattanMargin float64
+	// From LeaveOneOutSearchRows rows on, the search minimises the leave-one-out error in place of the likelihood. The
+	// likelihood suits classes badly, so for those it does so from LeaveOneOutSearchClassRows on.
+	LeaveOneOutSearchRows, LeaveOneOutSearchClassRows float64
+	// A few columns are selected, as one more way to scale them, if there are fewer than SelectBelowRows rows for each.
+	SelectBelowRows float64
+	// With at least LeastSubjects groups, no block has two rows of one, so that a kernel cannot win by recognising them.
+	LeastSubjects int
 
 	// The comparison of candidates.
 
 	// Each candidate predicts EvaluationRows rows, each from its EvaluationNeighbours nearest neighbours.
 	EvaluationRows, EvaluationNeighbours int
+	// A simpler candidate wins unless its error is higher by SimplerMargin standard errors of their difference. One that
+	// is behind by DropMargin standard errors is not tried on further folds.
+	SimplerMargin, DropMargin float64
 	// NegligibleSeconds is the cost below which a fit is not penalised for its time. Above it, each doubling must lower
 	// the squared error by the share DoublingPrice, and above SlowSeconds by SlowDoublingPrice more.
 	NegligibleSeconds, DoublingPrice, SlowSeconds, SlowDoublingPrice float64
@@ -45,6 +51,8 @@ type Policy struct {
 	// MostTolerance. Errors so far below the ridge change no prediction, and they let more tiles be skipped.
 	CoarsenAboveRows              int
 	ToleranceShare, MostTolerance float64
+	// Among as many rows, a smaller ridge than QuickRidge must earn the passes that it adds.
+	QuickRidge float64
 
 	// The solver.
 
@@ -52,6 +60,8 @@ type Policy struct {
 	// hardly count beside those. A costly fit allows up to CostlyResidualShare. The goal is kept between LeastResidual
 	// and MostResidual, and is UnknownResidual if the error is not known.
 	ResidualShare, CostlyResidualShare, LeastResidual, MostResidual, UnknownResidual float64
+	// Predictions across a gap magnify what is left of the residual, so for those the share is GapResidualShare.
+	GapResidualShare float64
 	// FewestPasses is the least that is worth making: an exact fit that has no time for these is refused.
 	FewestPasses int
 	// LeastSeconds is the time that a fit may always take, however short its limit.
@@ -74,10 +84,21 @@ type Policy struct {
 
 	// Validation.
 
-	// An exact fit holds out the share HeldOutShare of its rows, but at most HeldOutRows, or CalibrationRows if it
-	// calibrates its variances. A streamed fit holds out at most StreamedHeldOutRows.
-	HeldOutShare                                      float64
-	HeldOutRows, CalibrationRows, StreamedHeldOutRows int
+	// A fold is one in Folds of the rows. Up to SeveralFoldsRows rows, a search is repeated on as many folds as it takes
+	// to predict FoldedGroups independent groups of rows. With more rows, one fold is held out from everything.
+	Folds, SeveralFoldsRows, FoldedGroups int
+	// A series has at most SeriesFolds folds, since each earlier one is predicted from fewer rows.
+	SeriesFolds int
+	// An exact fit holds out at most HeldOutRows rows, or CalibrationRows if it calibrates its variances. A streamed fit
+	// holds out at most MostHeldOutRows, and so does any fit whose rows go in blocks or groups, or in a series.
+	HeldOutRows, CalibrationRows, MostHeldOutRows int
+	// A block has √m rows, so that both their number and their size grow with m, but at most MostBlockRows.
+	MostBlockRows int
+	// Up to NearTwinRows rows, a fit that is not automatic looks for near twins as well as for copies.
+	NearTwinRows int
+	// The columns are examined on up to TableRows rows, if there are at most TableFeatures features. Ranges are kept and
+	// advice is given for at most ProfileFeatures.
+	TableRows, TableFeatures, ProfileFeatures int
 	// Up to CompleteModelRows rows, a calibrated fit makes a model of all columns, so that every row can judge it.
 	CompleteModelRows int
 	// LeaveOneOutRows is about the most rows that a fit on a model leaves out in turn. More would hardly move the mean.
@@ -94,23 +115,26 @@ type Policy struct {
 // Default returns the policy of every fit.
 func Default() *Policy {
 	return &Policy{
-		Kernels:     []string{kernelgen.Matern32, kernelgen.RBF, kernelgen.Matern12},
-		SearchShare: 0.25, Blocks: 12, BlockRows: 400, MostScales: 256,
-		LeastRidge: 1e-4, MostRidge: 20, KernelGain: 0.25, ManhattanMargin: 0.1,
+		Kernels:     []string{kernelgen.Matern32, kernelgen.RBF, kernelgen.Matern12, kernelgen.Laplacian},
+		SearchShare: 0.25, Blocks: 12, BlockRows: 400, FinalBlocks: 24, MostScales: 256,
+		LeastRidge: 1e-4, MostRidge: 20, SelectBelowRows: 50, LeastSubjects: 50,
+		LeaveOneOutSearchRows: 2000, LeaveOneOutSearchClassRows: 300,
 
-		EvaluationRows: 1500, EvaluationNeighbours: 150,
+		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,
 		NegligibleSeconds: 10, DoublingPrice: 0.03, SlowSeconds: 100, SlowDoublingPrice: 0.07, TypicalPasses: 30,
 		NarrowAboveSeconds: 50, NarrowFactor: 1.3, NarrowLoss: 1.1, NarrowSaving: 0.75, NarrowSteps: 6,
-		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5,
+		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5, QuickRidge: 0.01,
 
 		ResidualShare: 0.05, CostlyResidualShare: 0.3, LeastResidual: 1e-4, MostResidual: 0.07, UnknownResidual: 1e-3,
-		FewestPasses: 3, LeastSeconds: 0.25,
+		GapResidualShare: 0.02, FewestPasses: 3, LeastSeconds: 0.25,
 		FewestLandmarks: 100, MostLandmarks: 20_000, LandmarkShare: 0.5, StreamAboveBytes: 128 << 20,
 		LeastStoreSaving: 1, StoreDiskShare: 0.75, SmallTableRows: 4096,
 
 		LooseResidual: 1e-3,
 
-		HeldOutShare: 0.125, HeldOutRows: 1000, CalibrationRows: 3000, StreamedHeldOutRows: 20_000,
+		Folds: 8, SeveralFoldsRows: 16_000, FoldedGroups: 2000, SeriesFolds: 3,
+		HeldOutRows: 1000, CalibrationRows: 3000, MostHeldOutRows: 20_000, MostBlockRows: 500, NearTwinRows: 100_000,
+		TableRows: 16_000, TableFeatures: 4096, ProfileFeatures: 512,
 		CompleteModelRows: 1500, LeaveOneOutRows: 100_000, RidgeRows: 2000, LocalNeighbours: 100,
 		KeptRows: 10_000, MostOutputs: 500_000,
 	}

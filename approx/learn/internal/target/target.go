@@ -173,3 +173,33 @@ func (s *Set) Combine(out, centre []float64, rows []int, coefficients []float64)
 		}
 	}
 }
+
+// Reweighted returns the set with each row's weight multiplied by its factor.
+func (s *Set) Reweighted(factor func(row int) float64) *Set {
+	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit, Weights: make([]float64, s.Rows())}
+	for row := range other.Weights {
+		other.Weights[row] = s.Weights.Of(row) * factor(row)
+	}
+	return other.summarise()
+}
+
+// Without returns the set with the weight 0 for the listed rows.
+func (s *Set) Without(rows []int) *Set {
+	if len(rows) == 0 {
+		return s
+	}
+	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit}
+	other.Weights = s.Weights.Without(s.Rows(), rows)
+	return other.summarise()
+}
+
+// Shares returns each class's share of the weight, or nil for a regression.
+func (s *Set) Shares() (shares []float64) {
+	if s.Classes == 2 {
+		shares = append(shares, (1-s.Means[0])/2)
+	}
+	for j := 0; s.Classes > 0 && j < s.Outputs; j++ {
+		shares = append(shares, (1+s.Means[j])/2)
+	}
+	return shares
+}

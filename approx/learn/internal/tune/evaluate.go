@@ -1,145 +1,262 @@
 package tune
 
 import (
-	"cmp"
 	"context"
 	"math"
-	"math/rand/v2"
+	"slices"
+	"time"
 
 	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
 
-	"github.com/nysstream/nysstream/approx/internal/cg"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
-	"github.com/nysstream/nysstream/internal/costmodel"
-	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/kernels"
-	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
-// evaluateAll evaluates the first candidate, and the others while there is time.
-func (t *tuner) evaluateAll(ctx context.Context, candidates []candidate) (results []Result, err error) {
-	for i, c := range candidates {
-		if i > 0 && t.timeIsUp() {
-			break
-		}
-		r, err := t.evaluate(ctx, c)
-		if err != nil {
-			return nil, err
-		}
-		results = append(results, r)
-	}
-	for i, r := range results {
-		if !kernels.Of(r.candidate.kernel).FastDecay || t.ForLandmarks {
-			continue
-		}
-		if results[i], err = t.narrow(ctx, r); err != nil {
-			return nil, err
-		}
-	}
-	return results, nil
+// A fold is some rows to predict, and the rows from which to find the scales for that.
+type fold struct {
+	validate.Rows
+	// known has the weight 0 for the unseen rows, and for all but the first of a row's twins, which tell nothing more.
+	known  *target.Set
+	blocks [][]int // the rows of the first blocks, once they are drawn
 }
 
-// evaluate predicts some rows from their neighbours, with the given ridge or with a few around the candidate's own.
-// Where that cannot be done, or the candidate is too costly to matter, its likelihood stands in for the error.
-func (t *tuner) evaluate(ctx context.Context, c candidate) (r Result, err error) {
-	r = Result{Options: t.options(c), Ridge: cmp.Or(t.Ridge, target.Round(c.ridge, 2)), candidate: c}
-	r.RelativeError = min(math.Exp(c.cost), 1)
-	if t.ForLandmarks {
-		return r, nil
+func (t *tuner) newFold(rows validate.Rows) *fold {
+	f := &fold{Rows: rows, known: t.Targets.Without(rows.Unseen)}
+	if t.Twins != nil {
+		seen := map[int]bool{}
+		f.known = f.known.Reweighted(func(row int) float64 {
+			if seen[t.Twins.Of(row)] || f.known.Weights.Of(row) == 0 {
+				return 0
+			}
+			seen[t.Twins.Of(row)] = true
+			return 1
+		})
 	}
-	if err := t.Matrix.Reset(ctx, r.Options); err != nil {
-		return r, err
+	all, most := rows.Rows, t.Policy.RowsFor(t.Policy.EvaluationRows, t.Targets.Outputs)
+	f.Rows.Rows = make([]int, min(most, len(all)))
+	for i := range f.Rows.Rows {
+		f.Rows.Rows[i] = all[i*len(all)/len(f.Rows.Rows)]
 	}
-	if r.Seconds, err = t.exactSeconds(ctx); err != nil || r.Seconds > t.Budget {
-		return r, err
+	return f
+}
+
+// judged returns the targets of the rows that are predicted.
+func (t *tuner) judged() *target.Set {
+	if data := t.folds[0].Data; data != nil {
+		return data.Targets
+	}
+	return t.Judged
+}
+
+// An entry is a recipe in a competition, with how it has done on the folds so far.
+type entry struct {
+	recipe
+	byFold []candidate
+	// errors holds, for each of the ridge rules, the squared error at each predicted row.
+	errors  [][]float64
+	seconds float64 // the cost of an exact fit; 0 where that does not count
+}
+
+// A ridgeRule makes a ridge from a candidate's own: that times factor, but no less than least.
+type ridgeRule struct{ factor, least float64 }
+
+var ownRidge = ridgeRule{factor: 1}
+
+// ridgeRules returns the ridges to try, in order of preference. Among many rows a tiny ridge costs many passes, so one
+// that is not tiny comes first.
+func (t *tuner) ridgeRules() (rules []ridgeRule) {
+	if t.Ridge == 0 && t.Targets.Counted > t.Policy.CoarsenAboveRows {
+		rules = append(rules, ridgeRule{1, t.Policy.QuickRidge})
+	}
+	for _, factor := range t.ridgeFactors() {
+		rules = append(rules, ridgeRule{factor: factor})
+	}
+	return rules
+}
+
+// ridgeFactors returns what a candidate's own ridge is multiplied by in its trials, in order of preference.
+func (t *tuner) ridgeFactors() []float64 {
+	switch {
+	case t.Ridge != 0:
+		return []float64{1}
+	case t.Subjects != nil || t.Targets.Total > 1.5*t.folds[0].known.Total:
+		// The likelihood saw one row of each group at a time, and the fit will give the group more weight than that.
+		return []float64{3, 1, 10}
+	case t.Twins != nil: // new rows may repeat training rows too, and a small ridge gives those their own targets back
+		return []float64{0.1, 1.0 / 3, 1, 3}
+	case t.objective(dataset.ScaleStandard) == byLeaveOneOut: // a few neighbours would ask for more ridge than all the rows will need
+		return []float64{1, 1.0 / 3}
+	}
+	return []float64{1, 3, 1.0 / 3}
+}
+
+// chooseScaling lets the ways to scale the features compete, until one is left or half of the time is gone.
+func (t *tuner) chooseScaling(ctx context.Context) (*entry, error) {
+	if err := t.drawFirstBlocks(ctx, t.folds[0]); err != nil {
+		return nil, err
 	}
 	search, err := t.neighbours(ctx)
-	if search == nil {
-		return r, err
-	}
-	ridges := []float64{t.Ridge}
-	if t.Ridge == 0 {
-		ridges = []float64{target.Round(max(c.ridge/3, t.Policy.LeastRidge), 2), r.Ridge, target.Round(3*c.ridge, 2)}
-	}
-	sameForAll := rand.New(rand.NewPCG(t.Seed, 3))
-	rows := t.Targets.Sample(sameForAll, t.Policy.RowsFor(t.Policy.EvaluationRows, t.Targets.Outputs))
-	losses, err := validate.FromNeighbours(t.Space, search, t.Targets, rows, t.Policy.EvaluationNeighbours).
-		Losses(ctx, t.Targets, ridges, true)
 	if err != nil {
-		return r, err
+		return nil, err
 	}
-	best, err := validate.Best(losses)
-	r.Ridge, r.RelativeError = ridges[best], math.Pow(losses[best].RMSE(), 2)/cmp.Or(stat.Mean(t.Targets.Variances, nil), 1)
-	return r, err
-}
-
-// narrow shrinks an expensive kernel's bandwidth, so that it skips more tiles. It does so until the fit is within the
-// budget, and then for as long as that saves time and costs no more error than chance could explain.
-func (t *tuner) narrow(ctx context.Context, r Result) (Result, error) {
-	p, leastError := t.Policy, math.Inf(1)
-	for step := 0; step < p.NarrowSteps && r.Seconds > p.NarrowAboveSeconds && !t.timeIsUp(); step++ {
-		c := r.candidate
-		c.scales = floats.ScaleTo(make([]float64, len(c.scales)), p.NarrowFactor, c.scales)
-		next, err := t.evaluate(ctx, c)
-		if err != nil {
-			return r, err
-		}
-		if r.Seconds <= t.Budget {
-			leastError = min(leastError, r.RelativeError)
-			losesTooMuch := next.RelativeError > p.NarrowLoss*leastError
-			savesTooLittle := next.Seconds > p.NarrowSaving*r.Seconds && next.RelativeError > r.RelativeError
-			if losesTooMuch || savesTooLittle {
+	var entries []*entry
+	for _, r := range t.scalingRecipes(search != nil && !t.ForLandmarks && len(t.folds[0].Rows.Rows) > 0) {
+		entries = append(entries, &entry{recipe: r})
+	}
+	halfTime := time.Now().Add(time.Until(t.Deadline) / 2)
+	for i := 0; i < len(t.folds) && len(entries) > 1 && (i == 0 || time.Now().Before(halfTime)); i++ {
+		for j, e := range entries {
+			if i == 0 && j > 1 && time.Now().After(halfTime) {
+				entries = entries[:j]
 				break
 			}
+			c, err := t.fit(ctx, t.folds[i], e.recipe)
+			if err != nil {
+				return nil, err
+			}
+			// Predicting from many rows takes a tree of them all, which a candidate must earn by its likelihood.
+			if j > 0 && t.rowsAreMany() && e.objective == entries[0].objective && c.cost > entries[0].byFold[0].cost {
+				continue
+			}
+			if err := t.evaluate(ctx, t.folds[i], e, c, false); err != nil {
+				return nil, err
+			}
 		}
-		r = next
+		entries = slices.DeleteFunc(entries, func(e *entry) bool { return e.byFold == nil })
+		entries = t.dropLosers(entries)
 	}
-	return r, nil
+	return t.winner(entries), nil
 }
 
-// exactSeconds returns the cost of an exact fit of the matrix as it is now, with a store or without.
-func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
-	kept, err := t.keptShare(ctx)
-	if err != nil {
-		return 0, err
+// chooseKernel lets the kernels compete under the chosen scaling, on every fold that there is time for.
+func (t *tuner) chooseKernel(ctx context.Context, scaling *entry) (*entry, error) {
+	entries := []*entry{{recipe: scaling.recipe}}
+	for _, kernel := range t.Policy.Kernels[1:] {
+		// The blocks of a shared scale keep only their Euclidean distances.
+		needsColumns := kernels.Of(kernel).Family == kernels.OfManhattan && scaling.scales == oneScale
+		if t.Given.Kernel.Name == "" && !t.ForLandmarks && !needsColumns {
+			entries = append(entries, &entry{recipe: recipe{scaling.scaling, scaling.scales, scaling.objective, kernel}})
+		}
 	}
-	size := t.Matrix.Info().Size
-	rates, m := costmodel.Reference(size, kept, EntryFlops(t.Matrix.Points())), float64(size)
-	passFlops := 2 * m * m * kept * float64(linalg.Padded(2*t.Targets.Outputs))
-	iteration := func(stored bool) float64 {
-		return float64(t.Policy.TypicalPasses) * rates.Pass(0, passFlops, 32, stored)
+	for i := 0; i < len(t.folds) && (i == 0 || !t.timeIsUp()); i++ {
+		start, err := t.startOfFold(ctx, i, scaling)
+		if err != nil {
+			return nil, err
+		}
+		for j, e := range entries {
+			if i == 0 && j > 0 && t.timeIsUp() {
+				entries = entries[:j]
+				break
+			}
+			if j > 0 && entries[0].seconds > t.Budget && !kernels.Of(e.kernel).FastDecay {
+				e.seconds = math.Inf(1) // it would cost as much as the first
+				continue
+			}
+			c := start.withKernel(e.kernel)
+			if e.kernel != start.kernel {
+				c = t.improve(ctx, c, otherKernelCalls)
+			}
+			if err := t.evaluate(ctx, t.folds[i], e, c, true); err != nil {
+				return nil, err
+			}
+		}
+		if i == 0 {
+			if err := t.narrowAll(ctx, entries); err != nil {
+				return nil, err
+			}
+		}
+		entries = t.affordable(entries)
+		if entries = t.dropLosers(entries); t.winner(entries).seconds > t.Policy.NarrowAboveSeconds {
+			break // more folds would take too long
+		}
 	}
-	return min(iteration(false), rates.Build()+iteration(true)) + rates.Other(m*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0), nil
+	return t.winner(entries), nil
 }
 
-// keptShare estimates the share of the tiles that an ordered matrix would keep, from the kernel among random rows.
-func (t *tuner) keptShare(ctx context.Context) (float64, error) {
-	const (
-		sampled       = 512
-		zerosInTiles  = 4    // a kept tile has about this many entries for each one that is not negligible
-		alwaysColumns = 2000 // the tiles around the diagonal are kept however narrow the kernel is
-	)
-	info := t.Matrix.Info()
-	rows := draw.Uniform(rand.New(rand.NewPCG(3, 3)), info.Size, min(info.Size, sampled))
-	k, err := t.Matrix.Points().Matrix(ctx, rows)
-	if err != nil {
-		return 0, err
+// startOfFold returns the refined candidate of the chosen scaling for a fold, and leaves its blocks in t.sample.
+func (t *tuner) startOfFold(ctx context.Context, i int, scaling *entry) (c candidate, err error) {
+	f := t.folds[i]
+	if i < len(scaling.byFold) {
+		c = scaling.byFold[i]
+	} else if c, err = t.fit(ctx, f, scaling.recipe); err != nil {
+		return c, err
 	}
-	above := floats.Count(func(v float64) bool { return math.Abs(v) > info.Tolerance/2 }, k.RawMatrix().Data)
-	offDiagonal := float64(max(0, above-len(rows))) / float64(len(rows)*len(rows))
-	return min(1, zerosInTiles*offDiagonal+alwaysColumns/float64(info.Size)), nil
+	return t.refine(ctx, f, c, t.blockCount(f, t.Policy.Blocks, 1), refineCalls)
 }
 
-// EntryFlops is about the time of one entry of the points' kernel matrix, in operations of a matrix product.
-func EntryFlops(p *kernelgen.Points) float64 {
-	const rows, bytesPerFeature = 1024, 16 // sparse rows cost by the memory that they take, and not by their width
-	entry := kernels.Of(p.Kernel().Name)
-	distance := 2 * min(float64(p.Features()), float64(p.WorkingBytes(rows, false))/rows/bytesPerFeature)
-	if entry.Family == kernels.OfManhattan {
-		distance *= 3 // it is no matrix product
+// evaluate adds to an entry its candidate for a fold, and that candidate's errors at the fold's rows. Where those cannot be
+// predicted, or the candidate is too costly to matter, its likelihood stands in for them.
+func (t *tuner) evaluate(ctx context.Context, f *fold, e *entry, c candidate, costCounts bool) (err error) {
+	var ridges []float64
+	for _, rule := range t.ridgeRules() {
+		ridges = append(ridges, t.setting(c, rule).Ridge)
 	}
-	return entry.FormulaFlops + distance
+	if e.byFold = append(e.byFold, c); e.errors == nil {
+		e.errors = make([][]float64, len(ridges))
+	}
+	var search *kernelgen.Neighbours
+	if !t.ForLandmarks {
+		if search, err = t.prepare(ctx, e, c, costCounts && len(e.byFold) == 1); err != nil {
+			return err
+		}
+	}
+	if search == nil || len(f.Rows.Rows) == 0 {
+		guess := min(math.Exp(c.cost), 1) * stat.Mean(t.Targets.Variances, nil)
+		for r := range e.errors {
+			e.errors[r] = append(e.errors[r], slices.Repeat([]float64{guess}, len(f.Rows.Rows))...)
+		}
+		return nil
+	}
+	predict := validate.FromNeighbours(t.Space, search, t.Targets, f.Rows, t.Policy.EvaluationNeighbours)
+	return predict(ctx, validate.Trial{Ridges: ridges, Bias: true, Visit: func(r, row int, outputs []float64) {
+		var l validate.Loss
+		l.Add(t.judged(), row, outputs)
+		e.errors[r] = append(e.errors[r], l.Squares/l.Weight)
+	}})
+}
+
+// prepare resets the matrix to a candidate, and returns its search for neighbours, unless it is over the budget.
+func (t *tuner) prepare(ctx context.Context, e *entry, c candidate, findCost bool) (_ *kernelgen.Neighbours, err error) {
+	if err := t.Matrix.Reset(ctx, t.setting(c, ownRidge).Options); err != nil {
+		return nil, err
+	}
+	if findCost {
+		if e.seconds, err = t.exactSeconds(ctx); err != nil {
+			return nil, err
+		}
+	}
+	if e.seconds > t.Budget {
+		return nil, nil
+	}
+	return t.neighbours(ctx)
+}
+
+// narrowAll shrinks the bandwidth of each expensive kernel that can then skip more tiles. It does so until the fit is within
+// the budget, and then for as long as that saves time and costs no more error than chance could explain.
+func (t *tuner) narrowAll(ctx context.Context, entries []*entry) error {
+	p := t.Policy
+	for _, e := range entries {
+		leastError := math.Inf(1)
+		for step := 0; step < p.NarrowSteps && kernels.Of(e.kernel).FastDecay && e.seconds > p.NarrowAboveSeconds && !t.timeIsUp(); step++ {
+			c, next := e.byFold[0], &entry{recipe: e.recipe}
+			c.scales = floats.ScaleTo(make([]float64, len(c.scales)), p.NarrowFactor, c.scales)
+			if err := t.evaluate(ctx, t.folds[0], next, c, true); err != nil {
+				return err
+			}
+			if e.seconds <= t.Budget {
+				leastError = min(leastError, t.relativeError(e))
+				losesTooMuch := t.relativeError(next) > p.NarrowLoss*leastError
+				savesTooLittle := next.seconds > p.NarrowSaving*e.seconds && t.relativeError(next) > t.relativeError(e)
+				if losesTooMuch || savesTooLittle {
+					break
+				}
+			}
+			*e = *next
+		}
+	}
+	return nil
 }

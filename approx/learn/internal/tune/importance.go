@@ -19,24 +19,27 @@ type Importance struct {
 
 // importance ranks the columns, by fits to a few blocks. Ranking them by their scales would mislead, because a column
 // with a smooth, strong effect gets a small one.
-func (t *tuner) importance(r Result) (ranked []Importance) {
+func (t *tuner) importance(c candidate, ridge float64) (ranked []Importance) {
 	const blocks = 3
-	if t.columns == nil {
+	if t.sample.blocks[0].x.Rows == 0 {
 		return nil
 	}
-	scales := r.candidate.scales
-	if len(scales) == 1 {
-		scales = slices.Repeat(scales, len(t.columns))
+	names, scales := t.columns, slices.Repeat(c.scales[:1], len(t.columns))
+	if c.columns != nil {
+		names, scales = nil, c.scales
+		for _, column := range c.columns {
+			names = append(names, t.columns[column])
+		}
 	}
-	moves := make([]float64, len(t.columns))
+	moves := make([]float64, len(names))
 	for i, b := range t.sample.blocks[:min(blocks, len(t.sample.blocks))] {
 		if i == 0 || !t.timeIsUp() {
-			b.addMoves(moves, unitKernel(r.candidate.kernel), scales, r.Ridge)
+			b.addMoves(moves, unitKernel(c.kernel), scales, ridge)
 		}
 	}
 	for column, move := range moves {
 		if move > 0 {
-			ranked = append(ranked, Importance{t.columns[column], move / floats.Sum(moves)})
+			ranked = append(ranked, Importance{names[column], move / floats.Sum(moves)})
 		}
 	}
 	slices.SortStableFunc(ranked, func(a, b Importance) int { return cmp.Compare(b.Share, a.Share) })

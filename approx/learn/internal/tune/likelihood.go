@@ -22,19 +22,31 @@ type term struct {
 	gradient []float64
 }
 
-// likelihood sums, over some blocks, the two terms of a Gaussian likelihood with the covariance A = K + ridge·I.
-// It is for one goroutine.
-type likelihood struct {
-	quadratic term // tr(YᵀA⁻¹Y)
-	logDet    term // log det A
+// An objective is what the scales and the ridge minimise on the blocks.
+type objective int
 
-	kernel  kernels.Kernel
-	buffers struct{ distances, values, slopes, features, solved, product, row []float64 }
+const (
+	// byLikelihood is the negative log marginal likelihood of a Gaussian process. It makes the most of few rows.
+	byLikelihood objective = iota
+	// byLeaveOneOut is the squared error of predicting each row from the rest of its block. It does not assume that the
+	// noise is the same everywhere. For classes it is not, and the likelihood would rather be sure of the easy rows.
+	byLeaveOneOut
+)
+
+// likelihood sums, over some blocks, the two terms of an objective for the covariance A = K + ridge·I. It is for one
+// goroutine.
+type likelihood struct {
+	squares term // tr(YᵀA⁻¹Y), or the sum of the squared leave-one-out errors
+	logDet  term // log det A, or 0
+
+	kernel    kernels.Kernel
+	objective objective
+	buffers   struct{ distances, values, slopes, features, solved, errors, product, row []float64 }
 }
 
-func (l *likelihood) reset(kernel string, parameters int) {
-	l.quadratic, l.logDet = term{gradient: make([]float64, parameters)}, term{gradient: make([]float64, parameters)}
-	l.kernel = unitKernel(kernel)
+func (l *likelihood) reset(kernel string, o objective, parameters int) {
+	l.squares, l.logDet = term{gradient: make([]float64, parameters)}, term{gradient: make([]float64, parameters)}
+	l.kernel, l.objective = unitKernel(kernel), o
 }
 
 // add evaluates a block, and reports whether its A is positive definite. A single scale is that of every column.
@@ -55,16 +67,12 @@ func (l *likelihood) add(b block, scales []float64, ridge float64) bool {
 		return false
 	}
 	linalg.Gemm(1, solved, 1, inverse, linalg.N, b.y, linalg.N, 0)
-	l.logDet.value += logDet
-	l.quadratic.value += linalg.Inner(solved, b.y)
-
-	// The derivative of each term is ⟨H, dA⟩. H is −A⁻¹Y·YᵀA⁻¹ for the first, and A⁻¹ for the second.
-	linalg.Gemm(1, values, -1, solved, linalg.N, solved, linalg.T, 0)
-	for sum, h := range map[*term]linalg.Mat{&l.quadratic: values, &l.logDet: inverse} {
+	// The derivative of each term is ⟨H, dA⟩, for a symmetric matrix H. addGradient overwrites that.
+	addGradient := func(sum *term, h linalg.Mat) {
 		sum.gradient[len(scales)] += ridge * h.Trace()
 		if len(scales) == 1 {
 			sum.gradient[0] += power(family) / slopeStep * linalg.Inner(h, slopes)
-			continue
+			return
 		}
 		linalg.Times(h.Data, slopes.Data)
 		if family == kernels.OfManhattan {
@@ -73,7 +81,38 @@ func (l *likelihood) add(b block, scales []float64, ridge float64) bool {
 			l.addEuclideanGradient(sum.gradient, b.columns, h, features)
 		}
 	}
+	if l.objective == byLeaveOneOut {
+		l.squares.value += l.leaveOneOut(values, inverse, solved)
+		addGradient(&l.squares, values)
+		return true
+	}
+	l.squares.value, l.logDet.value = l.squares.value+linalg.Inner(solved, b.y), l.logDet.value+logDet
+	linalg.Gemm(1, values, -1, solved, linalg.N, solved, linalg.T, 0)
+	addGradient(&l.squares, values)
+	addGradient(&l.logDet, inverse)
 	return true
+}
+
+// leaveOneOut returns the sum of the squared leave-one-out errors, and writes its H. It overwrites the inverse.
+//
+// With B = A⁻¹Y and d for the diagonal of A⁻¹, the errors are R = B/d. Then H = 2·A⁻¹·diag(ΣR²/d)·A⁻¹ − V·Bᵀ − B·Vᵀ,
+// where V = A⁻¹·(R/d).
+func (l *likelihood) leaveOneOut(h, inverse, solved linalg.Mat) (squares float64) {
+	scaled, roots := linalg.Scratch(&l.buffers.errors, solved.Rows, solved.Cols), make([]float64, solved.Rows)
+	for i := range solved.Rows {
+		d := inverse.At(i, i)
+		own := linalg.Dot(solved.Row(i), solved.Row(i)) / (d * d)
+		floats.ScaleTo(scaled.Row(i), 1/(d*d), solved.Row(i))
+		squares, roots[i] = squares+own, math.Sqrt(2*own/d)
+	}
+	v := linalg.Scratch(&l.buffers.product, solved.Rows, solved.Cols)
+	linalg.Gemm(1, v, 1, inverse, linalg.N, scaled, linalg.N, 0)
+	inverse.ScaleColumns(roots)
+	linalg.GemmLower(1, h, 1, inverse, linalg.N, inverse, linalg.T, 0)
+	linalg.GemmLower(1, h, -1, v, linalg.N, solved, linalg.T, 1)
+	linalg.GemmLower(1, h, -1, solved, linalg.N, v, linalg.T, 1)
+	h.MirrorLower()
+	return squares
 }
 
 // slopeStep is the relative change of a distance from which a kernel's slope is taken. With a finite difference, a
@@ -180,19 +219,20 @@ func (s sample) maximiseLikelihood(ctx context.Context, threads int, p *policy.P
 	}
 	workers := make([]likelihood, threads)
 	c.cost = math.Inf(1)
-	lbfgs.Minimise(start, maxCalls, func(x, gradient []float64) float64 {
+	// The cost is twice the negative log likelihood over the rows. A slope below a half in the latter is not worth following.
+	lbfgs.Minimise(start, maxCalls, 1/rows, func(x, gradient []float64) float64 {
 		values, slopes := make([]float64, n+1), make([]float64, n+1)
 		for i := range x {
 			values[i], slopes[i] = ranges[i].decode(x[i])
 		}
-		quadratic, logDet, err := s.evaluate(ctx, workers, c.kernel, values[:n], values[n])
+		squares, logDet, err := s.evaluate(ctx, workers, c, values[:n], values[n])
 		clear(gradient)
-		if err != nil || !(quadratic.value > 0) {
+		if err != nil || !(squares.value > 0) {
 			return math.MaxFloat32
 		}
-		cost, mean := math.Log(quadratic.value/rows)+logDet.value/rows, floats.Sum(x[:n])/float64(n)
+		cost, mean := math.Log(squares.value/rows)+logDet.value/rows, floats.Sum(x[:n])/float64(n)
 		for i := range gradient {
-			gradient[i] = (quadratic.gradient[i]/quadratic.value + logDet.gradient[i]/rows) * slopes[i]
+			gradient[i] = (squares.gradient[i]/squares.value + logDet.gradient[i]/rows) * slopes[i]
 		}
 		for i, logScale := range x[:n] {
 			cost += (logScale - mean) * (logScale - mean) / (scaleVariance * rows)
@@ -208,10 +248,10 @@ func (s sample) maximiseLikelihood(ctx context.Context, threads int, p *policy.P
 
 // evaluate sums the likelihood's terms over the blocks. Each worker takes the same blocks every time, so that rounding
 // does not depend on their timing.
-func (s sample) evaluate(ctx context.Context, workers []likelihood, kernel string, scales []float64, ridge float64,
-) (quadratic, logDet term, err error) {
+func (s sample) evaluate(ctx context.Context, workers []likelihood, c candidate, scales []float64, ridge float64,
+) (squares, logDet term, err error) {
 	err = parallel.Each(ctx, len(workers), len(workers), func(_, w int) error {
-		workers[w].reset(kernel, len(scales)+1)
+		workers[w].reset(c.kernel, c.objective, len(scales)+1)
 		for i := w; i < len(s.blocks) && ctx.Err() == nil; i += len(workers) {
 			if !workers[w].add(s.blocks[i], scales, ridge) {
 				return approx.ErrIndefinite
@@ -220,13 +260,13 @@ func (s sample) evaluate(ctx context.Context, workers []likelihood, kernel strin
 		return ctx.Err()
 	})
 	if err != nil {
-		return quadratic, logDet, err
+		return squares, logDet, err
 	}
-	quadratic, logDet = workers[0].quadratic, workers[0].logDet
+	squares, logDet = workers[0].squares, workers[0].logDet
 	for _, w := range workers[1:] {
-		quadratic.value, logDet.value = quadratic.value+w.quadratic.value, logDet.value+w.logDet.value
-		floats.Add(quadratic.gradient, w.quadratic.gradient)
+		squares.value, logDet.value = squares.value+w.squares.value, logDet.value+w.logDet.value
+		floats.Add(squares.gradient, w.squares.gradient)
 		floats.Add(logDet.gradient, w.logDet.gradient)
 	}
-	return quadratic, logDet, nil
+	return squares, logDet, nil
 }

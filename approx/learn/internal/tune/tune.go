@@ -1,19 +1,22 @@
-// Package tune chooses a kernel, the scales of the features and a ridge from the training rows.
+// Package tune chooses a scaling of the features, a kernel and a ridge from the training rows.
 //
-// Scales come from the marginal likelihood of a few blocks of rows. The resulting candidates then compete in predicting
-// rows from their neighbours, and in what an exact fit would cost. Nothing here makes a pass, or grows faster than m·log m.
+// For each fold of held-out rows, the scales come from the marginal likelihood of a few blocks of the other rows. The
+// candidates then compete in predicting the held-out rows from their neighbours: first the ways to scale the features,
+// and then the kernels, for which the cost of an exact fit counts too. Nothing here makes a pass, or grows faster than
+// m·log m.
 package tune
 
 import (
 	"cmp"
 	"context"
 	"math"
-	"math/rand/v2"
-	"slices"
 	"time"
 
+	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/policy"
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -23,14 +26,27 @@ import (
 // Request says what to tune.
 type Request struct {
 	// Matrix is reset to each candidate in turn, and is left in no particular state.
-	Matrix  *kernelgen.Computed
-	Space   *pass.Workspace
-	Targets *target.Set
-	Policy  *policy.Policy
-	// Given and Ridge are what the user has settled. Their zero fields are chosen.
-	Given kernelgen.Options
-	Ridge float64
-	Seed  uint64
+	Matrix *kernelgen.Computed
+	Space  *pass.Workspace
+	Policy *policy.Policy
+	// Table is a sample of the rows, or nil if they are too wide for one.
+	Table *columns.Table
+	// Targets has the weights of a fit, and Judged those by which a row counts in an error.
+	Targets, Judged *target.Set
+	// Folds are the rows to predict. There is at least one, but it may be empty.
+	Folds []validate.Rows
+	// Groups are the rows whose errors depend on each other. Twins and Subjects are two of the reasons for that.
+	Groups, Twins, Subjects split.Groups
+
+	// Extrapolates says that new rows will lie in gaps between the training rows, or beyond them.
+	Extrapolates bool
+
+	// Given and Ridge are what the user has settled. Their zero fields are chosen, unless OnlyCurves is set: then only
+	// the curves of a learned scale are.
+	Given      kernelgen.Options
+	Ridge      float64
+	OnlyCurves bool
+	Seed       uint64
 	// Deadline ends the search. Budget is the cost above which an exact fit is out of reach.
 	Deadline time.Time
 	Budget   float64
@@ -38,29 +54,34 @@ type Request struct {
 	ForLandmarks bool
 }
 
-// Result is an evaluated candidate.
-type Result struct {
+// A Setting is a matrix and its ridge, which is 0 if it is still to be chosen.
+type Setting struct {
 	Options kernelgen.Options
-	// Ridge is 0 if it is still to be chosen.
-	Ridge float64
-	// RelativeError is the mean squared error as a share of the targets' variance. It is 0 if it is not known.
+	Ridge   float64
+}
+
+// Result is what Run has chosen.
+type Result struct {
+	// Setting is for the final fit. If there is only one in ByFold, this is it. Otherwise it was found from all the rows.
+	Setting
+	// ByFold holds what was found without each fold, for as many folds as there was time for.
+	ByFold []Setting
+	// RelativeError is about the mean squared error at a row among known ones, as a share of the targets' variance.
+	// It is 0 if it is not known.
 	RelativeError float64
 	// Seconds is the cost of an exact fit.
 	Seconds float64
 	// Important ranks the columns. It is nil if they are too many to have names.
 	Important []Importance
-
-	candidate candidate
 }
 
 // tuner is one call of Run.
 type tuner struct {
 	Request
-	rng     *rand.Rand
-	columns []string          // the names of the columns that get a scale each; nil if all share one
-	base    kernelgen.Options // the scaling that a candidate's scales multiply
-	coarsen bool              // whether the tolerance may rise
-	sample  sample            // the blocks, under base
+	columns []string // the names of the columns that may get a scale each; nil if all must share one
+	coarsen bool     // whether the tolerance may rise
+	folds   []*fold
+	sample  sample // the blocks that were read last
 }
 
 // Run returns the best candidate whose cost is within the budget, or else the cheapest.
@@ -72,36 +93,30 @@ func Run(ctx context.Context, r Request) (Result, error) {
 		return Result{}, err
 	}
 	defer release()
-	t := &tuner{Request: r, rng: rand.New(rand.NewPCG(r.Seed, 2)), base: r.Given}
-	t.base.Order, t.base.Tolerance = kernelgen.OrderNone, info.Tolerance
-	t.coarsen = r.Given.Tolerance == 0 && info.Tolerance > 0 && info.Size > r.Policy.CoarsenAboveRows
-	if !hasBandwidthToFind(r.Given.Kernel) {
+	t := &tuner{Request: r, coarsen: r.Given.Tolerance == 0 && info.Tolerance > 0 && info.Size > r.Policy.CoarsenAboveRows}
+	t.Given.Order, t.Given.Tolerance = kernelgen.OrderNone, info.Tolerance
+	for _, rows := range r.Folds {
+		t.folds = append(t.folds, t.newFold(rows))
+	}
+	if r.OnlyCurves || !HasBandwidthToFind(r.Given.Kernel) {
 		return t.asGiven(ctx)
 	}
 	if r.Given.FeatureScales == nil {
-		t.columns = r.Matrix.Points().ColumnNames(r.Policy.MostScales)
+		t.columns = r.Matrix.Points().ColumnNames(r.Policy.TableFeatures)
 	}
-	candidates, err := t.search(ctx)
+	scaling, err := t.chooseScaling(ctx)
 	if err != nil {
 		return Result{}, err
 	}
-	results, err := t.evaluateAll(ctx, candidates)
+	best, err := t.chooseKernel(ctx, scaling)
 	if err != nil {
 		return Result{}, err
 	}
-	best := t.pick(results)
-	if t.suggestsManhattan(best.candidate, candidates[0]) {
-		manhattan, err := t.evaluate(ctx, t.inManhattan(ctx, best.candidate))
-		if err != nil {
-			return Result{}, err
-		}
-		best = t.pick([]Result{best, manhattan})
-	}
-	best.Important = t.importance(best)
-	return best, ctx.Err()
+	return t.conclude(ctx, best)
 }
 
-func hasBandwidthToFind(k kernelgen.Kernel) bool {
+// HasBandwidthToFind reports whether Run would search for the kernel's bandwidth.
+func HasBandwidthToFind(k kernelgen.Kernel) bool {
 	return kernels.Of(k.Name).Tunable && k.Alpha == 0 && k.Gamma == 0
 }
 
@@ -114,10 +129,19 @@ func DefaultScale(k kernelgen.Kernel) dataset.Scale {
 	return dataset.ScaleStandard
 }
 
-// asGiven returns the user's own kernel, with its cost.
+func (t *tuner) timeIsUp() bool { return time.Now().After(t.Deadline) }
+
+// asGiven returns the user's own kernel, with its cost. Only a learned scale differs from fold to fold.
 func (t *tuner) asGiven(ctx context.Context) (r Result, err error) {
-	r = Result{Options: t.base, Ridge: t.Ridge}
-	r.Options.Scale = cmp.Or(t.Given.Scale, DefaultScale(t.Given.Kernel))
+	setting := func(known *target.Set) Setting {
+		return Setting{t.scaled(ctx, cmp.Or(t.Given.Scale, DefaultScale(t.Given.Kernel)), known), t.Ridge}
+	}
+	for _, f := range t.folds {
+		r.ByFold = append(r.ByFold, setting(f.known))
+	}
+	if r.Setting = r.ByFold[0]; len(t.folds) > 1 {
+		r.Setting = setting(t.newFold(validate.Rows{}).known)
+	}
 	if err := t.Matrix.Reset(ctx, r.Options); err != nil {
 		return r, err
 	}
@@ -125,28 +149,22 @@ func (t *tuner) asGiven(ctx context.Context) (r Result, err error) {
 	return r, err
 }
 
-func (t *tuner) timeIsUp() bool { return time.Now().After(t.Deadline) }
-
-// suggestsManhattan reports whether to try the Laplacian kernel, which is Matérn-1/2 with the L1 distance. That is
-// worth the time if Matérn-1/2 has won, and its likelihood is near that of the first candidate.
-func (t *tuner) suggestsManhattan(winner, first candidate) bool {
-	isOpen := t.Given.Kernel.Name == "" && !t.ForLandmarks && !t.timeIsUp()
-	return isOpen && winner.kernel == kernelgen.Matern12 && len(winner.scales) > 1 && winner.cost < first.cost+t.Policy.ManhattanMargin
-}
-
-// pick returns the best of the results whose cost is within the budget, or else the cheapest.
-func (t *tuner) pick(results []Result) Result {
-	affordable := slices.DeleteFunc(slices.Clone(results), func(r Result) bool { return r.Seconds > t.Budget })
-	if len(affordable) == 0 {
-		return slices.MinFunc(results, func(a, b Result) int { return cmp.Compare(a.Seconds, b.Seconds) })
+// conclude returns the winner's settings. If it was tried on several folds, it is found once more from all the rows.
+func (t *tuner) conclude(ctx context.Context, best *entry) (r Result, err error) {
+	rule := t.ridgeRules()[t.bestRidge(best)]
+	for _, c := range best.byFold {
+		r.ByFold = append(r.ByFold, t.setting(c, rule))
 	}
-	return slices.MinFunc(affordable, func(a, b Result) int { return cmp.Compare(t.score(a), t.score(b)) })
-}
-
-// score is the logarithm of the squared error, plus the price of the time. Lower is better.
-func (t *tuner) score(r Result) float64 {
-	const leastError = 1e-12 // so that exact predictions compare by their cost
-	p := t.Policy
-	return math.Log(r.RelativeError+leastError) +
-		p.DoublingPrice*math.Log2(max(r.Seconds, p.NegligibleSeconds)) + p.SlowDoublingPrice*math.Log2(max(r.Seconds, p.SlowSeconds))
+	final := best.byFold[0]
+	if len(best.byFold) > 1 {
+		t.Deadline = t.Deadline.Add(time.Hour) // this is a small part of the search, and must not be cut short
+		if final, err = t.fitOnAllRows(ctx, best.recipe); err != nil {
+			return r, err
+		}
+		final = final.averagedWith(best.byFold)
+	}
+	r.Setting, r.Seconds = t.setting(final, rule), best.seconds
+	r.RelativeError = min(t.relativeError(best), math.Exp(final.cost))
+	r.Important = t.importance(final, r.Ridge)
+	return r, ctx.Err()
 }

@@ -12,7 +12,9 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/policy"
+	"github.com/nysstream/nysstream/approx/learn/internal/split"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -23,11 +25,25 @@ import (
 func TestABlocksLikelihoodAndItsGradient(t *testing.T) {
 	x, y := oracle.Gaussian(oracle.Rand(1), 110, 3), oracle.Gaussian(oracle.Rand(2), 110, 2)
 	b := block{x: linalg.FromGonum(x), columns: []int{0, 1, 1}, y: linalg.FromGonum(y), distances: linalg.New(110, 110)}
-	// dense takes the logarithms of the scales, and then of the ridge.
-	dense := func(k func(x, y []float64) float64, p []float64) (fit, logDet float64) {
+	// covariance takes the logarithms of the scales, and then of the ridge.
+	covariance := func(k func(x, y []float64) float64, p []float64) *mat.Dense {
 		last := math.Exp(p[len(p)-2])
 		z := oracle.Mul(x, mat.NewDiagDense(3, []float64{math.Exp(p[0]), last, last}))
-		a := oracle.Shift(oracle.Kernel(z, z, k), math.Exp(p[len(p)-1]))
+		return oracle.Shift(oracle.Kernel(z, z, k), math.Exp(p[len(p)-1]))
+	}
+	leaveOneOut := func(k func(x, y []float64) float64, p []float64) (squares float64) {
+		var inverse mat.Dense
+		if err := inverse.Inverse(covariance(k, p)); err != nil {
+			t.Fatal(err)
+		}
+		solved := oracle.Mul(&inverse, y)
+		for i := range 110 {
+			squares += math.Pow(floats.Norm(solved.RawRowView(i), 2)/inverse.At(i, i), 2)
+		}
+		return squares
+	}
+	dense := func(k func(x, y []float64) float64, p []float64) (fit, logDet float64) {
+		a := covariance(k, p)
 		logDet, _ = mat.LogDet(a)
 		var solved mat.Dense
 		if err := solved.Solve(a, y); err != nil {
@@ -49,18 +65,27 @@ func TestABlocksLikelihoodAndItsGradient(t *testing.T) {
 		p, values := c.p, slices.Clone(c.p)
 		linalg.Exp(values, 1)
 		var e likelihood
-		e.reset(c.name, len(p))
+		e.reset(c.name, byLikelihood, len(p))
 		measure(e.kernel.Family, b.distances, b.x)
 		e.add(b, values[:len(p)-1], values[len(p)-1])
 		fit, logDet := dense(c.k, p)
-		oracle.Near(t, "the fit", e.quadratic.value, fit, 1e-9)
+		oracle.Near(t, "the fit", e.squares.value, fit, 1e-9)
 		oracle.Near(t, "the determinant", e.logDet.value, logDet, 1e-9)
 		for i := range p {
 			moved := slices.Clone(p)
 			moved[i] += 1e-6
 			movedFit, movedLogDet := dense(c.k, moved)
-			oracle.Near(t, "the fit's slope", e.quadratic.gradient[i], (movedFit-fit)/1e-6, 1e-3)
+			oracle.Near(t, "the fit's slope", e.squares.gradient[i], (movedFit-fit)/1e-6, 1e-3)
 			oracle.Near(t, "the determinant's slope", e.logDet.gradient[i], (movedLogDet-logDet)/1e-6, 1e-3)
+		}
+		e.reset(c.name, byLeaveOneOut, len(p))
+		e.add(b, values[:len(p)-1], values[len(p)-1])
+		squares := leaveOneOut(c.k, p)
+		oracle.Near(t, "the leave-one-out error", e.squares.value, squares, 1e-9)
+		for i := range p {
+			moved := slices.Clone(p)
+			moved[i] += 1e-6
+			oracle.Near(t, "its slope", e.squares.gradient[i], (leaveOneOut(c.k, moved)-squares)/1e-6, 1e-3)
 		}
 	}
 }
@@ -76,8 +101,10 @@ func wave(t *testing.T, rows, columns int) Request {
 	k := oracle.Must(kernelgen.Read(t.Context(), w, kernelgen.MatrixRows(x, nil), kernelgen.Options{Tolerance: 1e-7}))
 	rule := policy.Default()
 	rule.Blocks, rule.BlockRows, rule.EvaluationRows, rule.EvaluationNeighbours = 4, 100, 200, 30
+	targets := target.New(0, 1, y, nil)
+	fold := split.Scheme{}.Folds(targets, rng, float64(min(rows/4, 200)), 1)[0]
 	return Request{
-		Matrix: k, Space: w, Targets: target.New(0, 1, y, nil), Policy: rule, Seed: 1,
+		Matrix: k, Space: w, Targets: targets, Judged: targets, Folds: []validate.Rows{{Fold: fold}}, Policy: rule, Seed: 1,
 		Deadline: time.Now().Add(time.Hour), Budget: math.Inf(1),
 	}
 }

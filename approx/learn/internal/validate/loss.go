@@ -40,34 +40,3 @@ func (l *Loss) Add(t *target.Set, row int, outputs []float64) {
 
 // RMSE returns the root of the mean squared error.
 func (l Loss) RMSE() float64 { return math.Sqrt(l.Squares / l.Weight) }
-
-// Predictions are those of some rows, each by a fit that did not see it.
-type Predictions struct {
-	Targets *target.Set
-	// Loss is over all the rows that were added. Rows lists those that were also kept.
-	Loss Loss
-	Rows []int
-	// LeftOutTogether says that one fit left all of the rows out. Otherwise each fit left out only the row that it predicts.
-	LeftOutTogether bool
-
-	outputs   []float64 // row after row
-	keepEvery int
-}
-
-// NewPredictions expects about the given number of rows, and keeps an evenly spaced selection of up to about kept.
-func NewPredictions(t *target.Set, expected, kept int) *Predictions {
-	return &Predictions{Targets: t, keepEvery: max(1, (expected+kept-1)/kept)}
-}
-
-// Add takes the outputs that were predicted for a row.
-func (p *Predictions) Add(row int, outputs []float64) {
-	if p.Loss.Rows%p.keepEvery == 0 {
-		p.Rows, p.outputs = append(p.Rows, row), append(p.outputs, outputs...)
-	}
-	p.Loss.Add(p.Targets, row, outputs)
-}
-
-// Outputs returns what was predicted for Rows[i].
-func (p *Predictions) Outputs(i int) []float64 {
-	return p.outputs[i*p.Targets.Outputs:][:p.Targets.Outputs]
-}

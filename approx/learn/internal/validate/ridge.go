@@ -3,7 +3,6 @@ package validate
 import (
 	"context"
 	"math"
-	"slices"
 
 	"github.com/nysstream/nysstream/approx/internal/local"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
@@ -17,7 +16,9 @@ import (
 type Trial struct {
 	Ridges []float64
 	Bias   bool
-	// Visit is given the predictions, with the place of their ridge in Ridges. For each ridge the rows come in rising order.
+	// Begin is told, before the predictions of each fit, which rows that fit did not see besides the one that it predicts.
+	Begin func(unseen []int)
+	// Visit is given the predictions, with the place of their ridge in Ridges.
 	Visit func(ridge, row int, outputs []float64)
 }
 
@@ -27,7 +28,10 @@ type Method func(context.Context, Trial) error
 // Losses returns the loss of each ridge.
 func (predict Method) Losses(ctx context.Context, t *target.Set, ridges []float64, bias bool) ([]Loss, error) {
 	losses := make([]Loss, len(ridges))
-	return losses, predict(ctx, Trial{ridges, bias, func(ridge, row int, outputs []float64) { losses[ridge].Add(t, row, outputs) }})
+	return losses, predict(ctx, Trial{
+		Ridges: ridges, Bias: bias, Begin: func([]int) {},
+		Visit: func(ridge, row int, outputs []float64) { losses[ridge].Add(t, row, outputs) },
+	})
 }
 
 // Grid returns the ridges to try: 1 and 3 times each power of ten, from lo to hi.
@@ -61,23 +65,22 @@ func Best(losses []Loss) (int, error) {
 	return best, nil
 }
 
-// FromNeighbours returns the method that predicts each of the rows, which must be in rising order, from its nearest
-// neighbours alone. For a narrow kernel that is nearly the same as leaving the row out of an exact fit.
-func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.Set, rows []int, neighbours int) Method {
+// FromNeighbours returns the method that predicts each of the rows from its nearest neighbours alone. For a narrow kernel
+// that is nearly the same as an exact fit. t holds the targets of the training rows.
+func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.Set, rows Rows, neighbours int) Method {
 	return func(ctx context.Context, trial Trial) error {
-		release, err := w.Reserve(ctx, "choosing the ridge", 8*int64(len(rows)*len(trial.Ridges)*t.Outputs))
+		release, err := w.Reserve(ctx, "choosing the ridge", 8*int64(len(rows.Rows)*len(trial.Ridges)*t.Outputs))
 		if err != nil {
 			return err
 		}
 		defer release()
 		centre := make([]float64, t.Outputs)
 		if trial.Bias {
-			centre = t.Means
+			centre = t.Without(rows.Unseen).Means
 		}
-		predicted := linalg.New(len(rows), len(trial.Ridges)*t.Outputs)
+		predicted := linalg.New(len(rows.Rows), len(trial.Ridges)*t.Outputs)
 		solvers := make([]local.Solver, w.Threads())
-		err = search.Around(ctx, rows, neighbours, func(n kernelgen.Neighbourhood) error {
-			i, _ := slices.BinarySearch(rows, n.Row)
+		err = rows.Neighbourhoods(ctx, search, t, neighbours, func(i int, n kernelgen.Neighbourhood) {
 			solver := &solvers[n.Worker]
 			kernel := solver.Weigh(n, t.Weights.Of, 1)
 			for r, ridge := range trial.Ridges {
@@ -85,12 +88,11 @@ func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.S
 				linalg.Times(coefficients, solver.Roots[:len(coefficients)])
 				t.Combine(predicted.Row(i)[r*t.Outputs:][:t.Outputs], centre, n.Near, coefficients)
 			}
-			return nil
 		})
 		if err != nil {
 			return err
 		}
-		for i, row := range rows {
+		for i, row := range rows.Rows {
 			for r := range trial.Ridges {
 				trial.Visit(r, row, predicted.Row(i)[r*t.Outputs:][:t.Outputs])
 			}
