@@ -176,13 +176,14 @@ func (p *Plan) warnOfUselessFit(out *Predictor, comparison string) {
 	if p.engine != nil {
 		fromFile = !kernel.Precomputed && (p.job.Relocate != nil || !isStored(p.engine))
 	}
+	searchedBandwidth := p.job.Auto && fromFile && tune.HasBandwidthToFind(p.job.Kernel)
 	var cures []any
 	for _, c := range []struct {
 		helps  bool
 		option problem.Option
 	}{
 		{!kernel.Precomputed && kernel.Family != kernels.OfVectors && out.Points().Scale() == dataset.ScaleNone && !p.job.Auto, problem.Scale.To("standard")},
-		{kernel.Takes(kernels.Bandwidth) && !(p.job.Auto && fromFile && tune.HasBandwidthToFind(p.job.Kernel)), problem.Gamma},
+		{kernel.Takes(kernels.Bandwidth) && !searchedBandwidth, problem.Gamma},
 		{p.job.Ridge != 0, problem.Ridge},
 		{p.Solver != OnMatrix && p.choice.landmarks == 0, problem.Columns},
 		{fromFile && !p.job.Auto, problem.Auto},

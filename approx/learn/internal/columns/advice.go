@@ -194,7 +194,8 @@ func (t *Table) Codes(targets *target.Set) (warnings []*problem.Problem) {
 			continue
 		}
 		for i := range means[1:] {
-			steps = append(steps, math.Pow(means[i+1]-means[i], 2)/2)
+			step := means[i+1] - means[i]
+			steps = append(steps, step*step/2)
 		}
 		if rough := stat.Mean(steps, nil); rough > roughShare*stat.Variance(means, nil) && rough > leastRatio*noise/float64(len(means)) {
 			warnings = append(warnings, problem.New("looks_categorical", "the numbers in %.48q look like codes, since the label "+
