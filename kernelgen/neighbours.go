@@ -42,7 +42,8 @@ type Neighbours struct {
 	tree     *locality.Tree
 	points   *Points
 	geometry *geometry
-	hidden   []int32 // by place: 1 for a point that is nobody's neighbour; nil if there are none
+	// hidden has, by place, 1 for a point that is nobody's neighbour. It is a pointer so that Neighbours stays comparable.
+	hidden *[]int32
 }
 
 // MaxNeighbours is the most that a neighbourhood holds.
@@ -76,11 +77,11 @@ func (n *Neighbours) Order() []int32 { return n.tree.Rows }
 
 // Among returns a search in which Around and AroundNew find only the rows that are allowed.
 func (n *Neighbours) Among(allowed func(row int) bool) *Neighbours {
-	among := *n
-	among.hidden = make([]int32, len(n.tree.Rows))
+	among, hidden := *n, make([]int32, len(n.tree.Rows))
+	among.hidden = &hidden
 	for place, row := range n.tree.Rows {
 		if !allowed(int(row)) {
-			among.hidden[place] = 1
+			hidden[place] = 1
 		}
 	}
 	return &among
@@ -112,7 +113,10 @@ func (n *Neighbours) workers(k int, visit func(Neighbourhood) error) ([]*neighbo
 	all := make([]*neighbourWorker, n.points.space.Threads())
 	for i := range all {
 		all[i] = &neighbourWorker{Neighbours: n, search: n.tree.NewSearcher()}
-		all[i].Worker, all[i].Kernel, all[i].search.Hidden = i, new(mat.Dense), n.hidden
+		all[i].Worker, all[i].Kernel = i, new(mat.Dense)
+		if n.hidden != nil {
+			all[i].search.Hidden = *n.hidden
+		}
 		if !n.tree.Evaluates(n.geometry.kernel, DefaultTolerance) {
 			all[i].evaluator = newEvaluator(n.geometry, DefaultTolerance)
 		}
