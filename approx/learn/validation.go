@@ -172,7 +172,7 @@ func (p *Plan) folds(t *target.Set, most, count int) []split.Fold {
 	if v.scheme.Last {
 		count = min(count, rule.SeriesFolds)
 	}
-	size := min(float64(t.Counted)/float64(rule.Folds), float64(rule.RowsFor(most, t.Outputs)))
+	size := min(float64(t.Counted)/float64(rule.FoldsFor(t.Counted)), float64(rule.RowsFor(most, t.Outputs)))
 	return v.scheme.Folds(t, rand.New(rand.NewPCG(p.job.Seed, 6)), size, count)
 }
 
@@ -185,7 +185,7 @@ func (p *Plan) foldCount() int {
 	if p.validation.scheme.Groups != nil {
 		groups = p.validation.scheme.Groups.Count()
 	}
-	return min(rule.Folds, tiling.Count(rule.Folds*rule.FoldedGroups, groups))
+	return min(rule.FoldsFor(p.targets.Counted), tiling.Count(rule.Folds*rule.FoldedGroups, groups))
 }
 
 // heldOutRows returns the rows for a solver to leave out together: at most about most, if they are random ones.

@@ -87,6 +87,8 @@ type Policy struct {
 	// A fold is one in Folds of the rows. Up to SeveralFoldsRows rows, a search is repeated on as many folds as it takes
 	// to predict FoldedGroups independent groups of rows. With more rows, one fold is held out from everything.
 	Folds, SeveralFoldsRows, FoldedGroups int
+	// Up to SingleRowFoldsRows rows, each is a fold of its own, so that the luck of the draw does not count.
+	SingleRowFoldsRows int
 	// A series has at most SeriesFolds folds, since each earlier one is predicted from fewer rows.
 	SeriesFolds int
 	// An exact fit holds out at most HeldOutRows rows, or CalibrationRows if it calibrates its variances. A streamed fit
@@ -132,7 +134,7 @@ func Default() *Policy {
 
 		LooseResidual: 1e-3,
 
-		Folds: 8, SeveralFoldsRows: 16_000, FoldedGroups: 2000, SeriesFolds: 3,
+		Folds: 8, SeveralFoldsRows: 16_000, FoldedGroups: 2000, SingleRowFoldsRows: 20, SeriesFolds: 3,
 		HeldOutRows: 1000, CalibrationRows: 3000, MostHeldOutRows: 20_000, MostBlockRows: 500, NearTwinRows: 100_000,
 		TableRows: 16_000, TableFeatures: 4096, ProfileFeatures: 512,
 		CompleteModelRows: 1500, LeaveOneOutRows: 100_000, RidgeRows: 2000, LocalNeighbours: 100,
@@ -142,3 +144,11 @@ func Default() *Policy {
 
 // RowsFor returns the wanted number of validation rows, or fewer if each has many outputs.
 func (p *Policy) RowsFor(wanted, outputs int) int { return min(wanted, p.MostOutputs/outputs+1) }
+
+// FoldsFor returns the number of folds into which some rows are cut.
+func (p *Policy) FoldsFor(rows int) int {
+	if rows <= p.SingleRowFoldsRows {
+		return max(rows, p.Folds)
+	}
+	return p.Folds
+}
