@@ -58,7 +58,7 @@ func (c calibration) predict(outputs, probabilities []float64) {
 
 // calibrate maximises the likelihood of the held-out rows' classes, with a weak prior for when those rows are few.
 func calibrate(held *validate.Predictions) calibration {
-	const maxCalls, flat = 60, 1e-10 // so flat that the order of the rows does not show
+	const maxCalls, flat = 60, 1e-10          // so flat that the order of the rows does not show
 	const slopePrior, offsetPrior = 0.05, 2.0 // an offset or a tilt is seen in the rows of only one class
 	t, rows := held.Targets, float64(len(held.Rows))
 	prior, probabilities := make(calibration, 2+2*t.Classes), make([]float64, t.Classes)
