@@ -155,10 +155,11 @@ func (j *job) scanColumns(ctx context.Context, name string, index []int, v *pass
 		defer tall.Pin(v)()
 		c := linalg.FromGonum(panel)
 		rows, err := tall.Read(v, lo, lo+c.Rows, &buffer)
-		if err == nil {
-			visit(lo, c, rows)
+		if err != nil {
+			return err
 		}
-		return err
+		visit(lo, c, rows)
+		return nil
 	})
 	return j.run(ctx, (*pass.Engine).Evaluate, scan)
 }

@@ -15,7 +15,7 @@ import (
 const (
 	// Real products wait for their operands, and run at this share of the rate of one that stays in the cache.
 	efficiency = 0.75
-	// The time of an entry, as so many float64 operations: to encode it, to decode it, and the least to use it.
+	// The time of an entry, in float64 operations: to encode it, to decode it, and the least to use it.
 	encodeFlops, decodeFlops, leastFlops = 90, 55, 60
 	// probeBytes is how much is moved to time a disk.
 	probeBytes = 256 << 20
@@ -75,7 +75,7 @@ func NeighbourFlops(neighbours int) float64 {
 	return k * (k*k + 20_000)
 }
 
-// MeasureDisk times the disk that holds dir, if the job moves so many bytes that its speed matters. storeFile is a
+// MeasureDisk times the disk that holds dir, if the job moves enough bytes for its speed to matter. storeFile is a
 // file of the store, or "" if that is yet to be built. Where timing fails, as in a folder that can only be read, the
 // assumed speeds stand.
 func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64, storeFile string) {
@@ -94,7 +94,7 @@ func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64, storeF
 	}
 }
 
-// Flops returns the float64 operations a second of a matrix product on so many threads.
+// Flops returns the float64 operations a second of a matrix product on the given number of threads.
 func Flops(threads int) float64 {
 	const n = 384
 	a, c := linalg.New(n, n), linalg.New(n, n)

@@ -128,7 +128,7 @@ func (l *labelled) next() (*Batch, error) {
 	return b, nil
 }
 
-// attach returns the rows with their labels, and the labels' names if a row has several. The data has so many columns.
+// attach returns the rows with their labels, and the labels' names if a row has several. columns is the data's width.
 func (s *labelSource) attach(data *input, rows batcher, columns int) (_ batcher, names []string, err error) {
 	head, err := s.stream.head(headBytes)
 	if err != nil {

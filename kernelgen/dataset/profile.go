@@ -193,7 +193,7 @@ func (p *profile) addDate(text []byte) {
 
 func (p *profile) consecutive(rows int) bool { return p.hi-p.lo+1 == float64(rows) }
 
-// identifies says how the column seems to tell so many rows apart and no more, or returns "".
+// identifies returns why the column looks like an identifier, or "" if it does not. rows is the number of rows seen.
 func (p *profile) identifies(t *table, rows int) string {
 	switch {
 	case p.forced:

@@ -79,7 +79,7 @@ func (in *input) openOnlyMember(f *zip.File) (batcher, Schema, error) {
 	return openRows(in, s)
 }
 
-// A rationedFile fails once it has given so many bytes.
+// A rationedFile fails once its allowance of bytes has been read.
 type rationedFile struct {
 	io.ReaderAt
 	left int64

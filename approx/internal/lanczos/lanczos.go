@@ -48,10 +48,11 @@ type Process struct {
 // not be independent, but must not all be 0. An eigenvalue is found at most as many times as z has columns.
 func Start(ctx context.Context, a Operator, z *pass.Tall) (*Process, error) {
 	qr, err := tall.Factor(ctx, z, 0, loss)
-	if err == nil {
-		err = tall.Transform(ctx, z, qr.Pending)
-	}
 	if err != nil {
+		z.Close()
+		return nil, err
+	}
+	if err := tall.Transform(ctx, z, qr.Pending); err != nil {
 		z.Close()
 		return nil, err
 	}

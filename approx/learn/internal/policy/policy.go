@@ -110,7 +110,7 @@ type Policy struct {
 	RidgeRows, LocalNeighbours int
 	// KeptRows is the most validation rows that calibrate the probabilities and the variances.
 	KeptRows int
-	// MostOutputs bounds the rows times the outputs in any set of validation rows, so many classes take little memory.
+	// MostOutputs bounds the rows times the outputs in any set of validation rows. It saves memory when there are many classes.
 	MostOutputs int
 }
 
