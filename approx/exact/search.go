@@ -45,7 +45,7 @@ func newSearch(e *pass.Engine, o SpectrumOptions) *search {
 		s.inFloat32 = false
 	}
 	// Vectors beyond the wanted ones widen the gap on which convergence depends.
-	s.block = linalg.Padded(max(o.Top+max(8, o.Top/4), o.Probes))
+	s.block = linalg.Padded(max(o.Top+max(6, o.Top/4), o.Probes))
 	if s.size <= 2*s.block { // one step then gives the whole spectrum
 		s.block, s.inFloat32 = s.size, false
 	}

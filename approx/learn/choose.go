@@ -88,7 +88,8 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 	r = tune.Request{
 		Matrix: k, Space: p.space, Policy: j.policy, Table: p.table, Targets: p.targets, Judged: v.judged,
 		Groups: v.scheme.Groups, Twins: v.twins, Subjects: v.subjects, Extrapolates: j.extrapolates(),
-		Given: j.Options, Ridge: p.ridge(), OnlyCurves: !j.Auto, Seed: j.Seed, Folds: []validate.Rows{{}},
+		TwinsRecur: v.twinsRecur && v.subjects == nil && v.data == nil && !j.extrapolates(),
+		Given:      j.Options, Ridge: p.ridge(), OnlyCurves: !j.Auto, Seed: j.Seed, Folds: []validate.Rows{{}},
 	}
 	hasNothingToLearn := !j.learnsCurves() && !tune.HasBandwidthToFind(j.Kernel)
 	switch count := p.foldCount(); {

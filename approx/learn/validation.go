@@ -14,6 +14,7 @@ import (
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
@@ -53,6 +54,8 @@ type Validation struct {
 type validation struct {
 	scheme          split.Scheme
 	twins, subjects split.Groups
+	// twinsRecur says that the twins look natural, so that some new rows will be twins of training rows too.
+	twinsRecur bool
 	// judged has the weights by which the training rows count in an error.
 	judged *target.Set
 	data   *validate.Data // the rows of ValidationData
@@ -94,7 +97,7 @@ func (p *Plan) planValidation(ctx context.Context) (err error) {
 // weighTwins decides what the twins mean. If they have inflated a class, the file was oversampled and new rows will not be:
 // a row and its twins then count once in an error, and by default also in an automatic fit.
 func (p *Plan) weighTwins() {
-	const inflation = 1.3 // of a class's share
+	const inflation = 1.5 // of a class's share; the copies that real tables have by nature stay below it
 	v := &p.validation
 	if v.twins == nil {
 		return
@@ -113,7 +116,7 @@ func (p *Plan) weighTwins() {
 	}
 	if oversampled || p.TwinsOnce {
 		v.judged = once
-	} else {
+	} else if v.twinsRecur = v.twins.ManyAlone(); v.twinsRecur {
 		v.twins = v.twins.WithoutCommonRows()
 	}
 	if p.TwinsOnce {
@@ -264,9 +267,10 @@ func (p *Plan) validateFold(ctx context.Context, held *validate.Predictions, fol
 // quietCopy returns the plan for a trial fit of other targets or another matrix. It stays on this machine, saves nothing,
 // and says nothing.
 func (p *Plan) quietCopy(source pass.Source, t *target.Set) *Plan {
+	space := tall.Unreported(p.space)
 	part := &Plan{
 		Solver: p.Solver, Ridge: p.Ridge, Residual: p.Residual, Preconditioner: p.Preconditioner, Neighbours: p.Neighbours,
-		job: p.job, space: p.space, engine: pass.NewEngine(source, p.space), labels: p.labels, targets: t, choice: p.choice,
+		job: p.job, space: space, engine: pass.NewEngine(source, space), labels: p.labels, targets: t, choice: p.choice,
 		hasNeighbours: p.hasNeighbours, narrow: p.narrow, isTrial: true,
 	}
 	j := &part.job

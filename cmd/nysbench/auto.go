@@ -39,13 +39,14 @@ func autoCommand(a *app) *cobra.Command {
 	s := &speedBench{bench: bench{app: a}}
 	cmd := &cobra.Command{
 		Use:   "auto",
-		Short: "Set fit --auto beside XGBoost",
+		Short: "Set fit --auto beside XGBoost or CatBoost",
 		Long: `Run fit --auto --memory 2GiB and predict on each set, and then XGBoost, and print times and test errors.
 Our time is that of both processes. XGBoost is not charged for starting Python or for reading the files.
 
-  tables   pol, kin40k, housing, protein, letter and adult
-  covtype  464,810 rows
-  mnist    beside the hand-set exact fit of nysbench krr, without XGBoost
+  tables    pol, kin40k, housing, protein, letter and adult
+  covtype   464,810 rows
+  mnist     beside the hand-set exact fit of nysbench krr, without XGBoost
+  catboost  17 small tables, beside CatBoost's defaults; it runs only if --only names it
 
 For --update, the markers are auto-hardware and auto-SECTION.`,
 		Example: `  nysbench auto --data data --update docs/accuracy.md`,
@@ -56,15 +57,18 @@ For --update, the markers are auto-hardware and auto-SECTION.`,
 			}
 			s.python.env = peerEnvironment(os.Environ(), "")
 			mnist := benchSection{name: "mnist", disk: 8e9, files: []string{mnistFile, mnistTestFile}, run: s.autoOnMNIST}
-			return s.runSections(cmd, []benchSection{s.boosted("tables", autoTables...), s.boosted("covtype", covtype),
-				mnist}, nil)
+			sections := []benchSection{s.boosted("tables", autoTables...), s.boosted("covtype", covtype), mnist}
+			if len(s.only) > 0 { // it needs other files and another Python
+				sections = append(sections, s.catBoostSection())
+			}
+			return s.runSections(cmd, sections, nil)
 		},
 	}
 	s.addFlags(cmd, "full")
 	f := cmd.Flags()
 	f.StringVar(&s.data, "data", "", "`folder` of the data sets")
 	f.StringSliceVar(&s.only, "only", nil, "run only these `sections`, between commas")
-	f.StringVar(&s.python.path, "python", "/usr/bin/python3", "the `interpreter` that has XGBoost and pandas")
+	f.StringVar(&s.python.path, "python", "/usr/bin/python3", "the `interpreter` that has pandas, scikit-learn, and XGBoost or CatBoost")
 	return cmd
 }
 

@@ -135,6 +135,7 @@ type sectionResult struct {
 	Name        string        `json:"name"`
 	Comparisons []*comparison `json:"comparisons,omitempty"`
 	Jobs        []jobRow      `json:"jobs,omitempty"`
+	Losses      []lossRow     `json:"losses,omitempty"`
 	// Checked are jobs that the notes describe, beside a table of comparisons.
 	Checked []jobRow `json:"checked_jobs,omitempty"`
 	Notes   []string `json:"notes,omitempty"`
@@ -144,6 +145,10 @@ func (r *sectionResult) table() *table {
 	t := &table{name: r.Name, notes: r.Notes}
 	if len(r.Jobs) > 0 {
 		fillJobs(t, r.Jobs)
+		return t
+	}
+	if len(r.Losses) > 0 {
+		fillLosses(t, r.Losses)
 		return t
 	}
 	t.header = []string{

@@ -206,7 +206,8 @@ func (t *Table) Codes(targets *target.Set) (warnings []*problem.Problem) {
 }
 
 var (
-	subjectName    = regexp.MustCompile(`(?i)(subject|patient|participant|person|customer|client|user|household|speaker|student|animal|player|device|session)s?[ _.-]?(id|no|nr|number|code)?$`)
+	// A plural alone, such as "households", is a count and no subject.
+	subjectName    = regexp.MustCompile(`(?i)(subject|patient|participant|person|customer|client|user|household|speaker|student|animal|player|device|session)(s?[ _.-]?(id|no|nr|number|code))?$`)
 	coordinateName = regexp.MustCompile(`(?i)^(.*[ _.-]|decimal)?(lon|long|lng|longitude|lat|latitude|easting|northing)$`)
 )
 

@@ -37,10 +37,15 @@ type Policy struct {
 	// A simpler candidate wins unless its error is higher by SimplerMargin standard errors of their difference. One that
 	// is behind by DropMargin standard errors is not tried on further folds.
 	SimplerMargin, DropMargin float64
+	// RecallShare is the chance that twins in a table are natural, so that new rows repeat its rows as often as they do.
+	RecallShare float64
+	// Up to LuckyWinnerRows rows, a fold's own errors have no say in the choice of the candidate that predicts it.
+	LuckyWinnerRows int
 	// NegligibleSeconds is the cost below which a fit is not penalised for its time. Above it, each doubling must lower
 	// the squared error by the share DoublingPrice, and above SlowSeconds by SlowDoublingPrice more.
 	NegligibleSeconds, DoublingPrice, SlowSeconds, SlowDoublingPrice float64
-	// TypicalPasses is the number of iterations that a candidate's exact fit is assumed to take.
+	// TypicalPasses is the number of iterations that a candidate's exact fit is assumed to take. An RBF kernel
+	// with a ridge below QuickRidge is assumed to take more.
 	TypicalPasses int
 	// A kernel that costs more than NarrowAboveSeconds has its scales multiplied by NarrowFactor, up to NarrowSteps times.
 	// That stops when the squared error is NarrowLoss times the best, which is about what chance could explain, or when a
@@ -123,6 +128,7 @@ func Default() *Policy {
 		LeaveOneOutSearchRows: 2000, LeaveOneOutSearchClassRows: 300,
 
 		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,
+		RecallShare: 0.5, LuckyWinnerRows: 1000,
 		NegligibleSeconds: 10, DoublingPrice: 0.03, SlowSeconds: 100, SlowDoublingPrice: 0.07, TypicalPasses: 30,
 		NarrowAboveSeconds: 50, NarrowFactor: 1.3, NarrowLoss: 1.1, NarrowSaving: 0.75, NarrowSteps: 6,
 		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5, QuickRidge: 0.01,

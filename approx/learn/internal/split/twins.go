@@ -229,20 +229,24 @@ func (f *twinFinder) worthFinding(targets *target.Set) bool {
 	return float64(withTwins) >= leastTwinShare*float64(len(probes)) && toTwin < tellingRatio*toNext
 }
 
-// WithoutCommonRows ungroups the rows of large groups, if many groups are single rows. A large group is then a common
-// row, which new rows will repeat as well, and a fit should be judged with it known.
-func (g Groups) WithoutCommonRows() Groups {
-	const commonSize, leastAloneShare = 20, 0.3
-	sizes, lone := g.Sizes(), 0
-	for _, size := range sizes {
+// ManyAlone reports whether many groups are single rows. Twins are then a trait of the population, and not of a file
+// that was copied as a whole.
+func (g Groups) ManyAlone() bool {
+	const leastShare = 0.3
+	lone := 0
+	for _, size := range g.Sizes() {
 		if size == 1 {
 			lone++
 		}
 	}
-	if float64(lone) < leastAloneShare*float64(g.Count()) {
-		return g
-	}
-	rest := slices.Clone(g)
+	return float64(lone) >= leastShare*float64(g.Count())
+}
+
+// WithoutCommonRows ungroups the rows of large groups. Such a row is so common that new rows will surely repeat it, so
+// a fit should be judged with it known.
+func (g Groups) WithoutCommonRows() Groups {
+	const commonSize = 20
+	sizes, rest := g.Sizes(), slices.Clone(g)
 	for row, first := range g {
 		if sizes[first] >= commonSize {
 			rest[row] = int32(row)

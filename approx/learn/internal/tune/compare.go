@@ -28,7 +28,11 @@ func (t *tuner) weightsAndGroups(n int) (weights []float64, groups []int) {
 			if f.Data == nil {
 				group = t.Groups.Of(row)
 			}
-			weights, groups = append(weights, t.judged().Weights.Of(row)), append(groups, group)
+			weight := t.judged().Weights.Of(row)
+			if f == t.ignored {
+				weight = 0
+			}
+			weights, groups = append(weights, weight), append(groups, group)
 		}
 	}
 	return weights[:n], groups[:n]

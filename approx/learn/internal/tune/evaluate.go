@@ -94,8 +94,9 @@ func (t *tuner) ridgeFactors() []float64 {
 	return []float64{1, 3, 1.0 / 3}
 }
 
-// chooseScaling lets the ways to scale the features compete, until one is left or half of the time is gone.
-func (t *tuner) chooseScaling(ctx context.Context) (*entry, error) {
+// compareScalings lets the ways to scale the features compete, until one is left or half of the time is gone. It returns
+// those that are left.
+func (t *tuner) compareScalings(ctx context.Context) ([]*entry, error) {
 	if err := t.drawFirstBlocks(ctx, t.folds[0]); err != nil {
 		return nil, err
 	}
@@ -129,11 +130,12 @@ func (t *tuner) chooseScaling(ctx context.Context) (*entry, error) {
 		entries = slices.DeleteFunc(entries, func(e *entry) bool { return e.byFold == nil })
 		entries = t.dropLosers(entries)
 	}
-	return t.winner(entries), nil
+	return entries, nil
 }
 
-// chooseKernel lets the kernels compete under the chosen scaling, on every fold that there is time for.
-func (t *tuner) chooseKernel(ctx context.Context, scaling *entry) (*entry, error) {
+// compareKernels lets the kernels compete under the chosen scaling, on every fold that there is time for. It returns those
+// that are left.
+func (t *tuner) compareKernels(ctx context.Context, scaling *entry) ([]*entry, error) {
 	entries := []*entry{{recipe: scaling.recipe}}
 	for _, kernel := range t.Policy.Kernels[1:] {
 		// The blocks of a shared scale keep only their Euclidean distances.
@@ -174,7 +176,7 @@ func (t *tuner) chooseKernel(ctx context.Context, scaling *entry) (*entry, error
 			break // more folds would take too long
 		}
 	}
-	return t.winner(entries), nil
+	return entries, nil
 }
 
 // startOfFold returns the refined candidate of the chosen scaling for a fold, and leaves its blocks in t.sample.
@@ -211,12 +213,57 @@ func (t *tuner) evaluate(ctx context.Context, f *fold, e *entry, c candidate, co
 		}
 		return nil
 	}
-	predict := validate.FromNeighbours(t.Space, search, t.Targets, f.Rows, t.Policy.EvaluationNeighbours)
-	return predict(ctx, validate.Trial{Ridges: ridges, Bias: true, Visit: func(r, row int, outputs []float64) {
+	errors, err := t.squaredErrors(ctx, search, f.Rows, ridges)
+	if err != nil {
+		return err
+	}
+	if err := t.creditRecall(ctx, search, f, ridges, errors); err != nil {
+		return err
+	}
+	for r := range errors {
+		e.errors[r] = append(e.errors[r], errors[r]...)
+	}
+	return nil
+}
+
+// squaredErrors predicts the rows from their neighbours, and returns each one's error under each ridge.
+func (t *tuner) squaredErrors(ctx context.Context, search *kernelgen.Neighbours, rows validate.Rows, ridges []float64) ([][]float64, error) {
+	errors := make([][]float64, len(ridges))
+	predict := validate.FromNeighbours(t.Space, search, t.Targets, rows, t.Policy.EvaluationNeighbours)
+	return errors, predict(ctx, validate.Trial{Ridges: ridges, Bias: true, Visit: func(r, row int, outputs []float64) {
 		var l validate.Loss
 		l.Add(t.judged(), row, outputs)
-		e.errors[r] = append(e.errors[r], l.Squares/l.Weight)
+		errors[r] = append(errors[r], l.Squares/l.Weight)
 	}})
+}
+
+// creditRecall predicts the fold's rows that have twins once more, with those twins known, and mixes that error into
+// theirs. So where new rows may repeat training rows, a kernel gets credit for recalling them.
+func (t *tuner) creditRecall(ctx context.Context, search *kernelgen.Neighbours, f *fold, ridges []float64, errors [][]float64) error {
+	if !t.TwinsRecur {
+		return nil
+	}
+	var twinned validate.Rows
+	var places []int
+	sizes := t.Twins.Sizes()
+	for place, row := range f.Rows.Rows {
+		if sizes[t.Twins.Of(row)] > 1 {
+			twinned.Rows, places = append(twinned.Rows, row), append(places, place)
+		}
+	}
+	if len(places) == 0 {
+		return nil
+	}
+	recalled, err := t.squaredErrors(ctx, search, twinned, ridges)
+	if err != nil {
+		return err
+	}
+	for r := range errors {
+		for i, place := range places {
+			errors[r][place] += t.Policy.RecallShare * (recalled[r][i] - errors[r][place])
+		}
+	}
+	return nil
 }
 
 // prepare resets the matrix to a candidate, and returns its search for neighbours, unless it is over the budget.
@@ -225,7 +272,7 @@ func (t *tuner) prepare(ctx context.Context, e *entry, c candidate, findCost boo
 		return nil, err
 	}
 	if findCost {
-		if e.seconds, err = t.exactSeconds(ctx); err != nil {
+		if e.seconds, err = t.exactSeconds(ctx, t.setting(c, t.ridgeRules()[0]).Ridge); err != nil {
 			return nil, err
 		}
 	}

@@ -40,6 +40,8 @@ type Request struct {
 
 	// Extrapolates says that new rows will lie in gaps between the training rows, or beyond them.
 	Extrapolates bool
+	// TwinsRecur says that some new rows may well be twins of training rows.
+	TwinsRecur bool
 
 	// Given and Ridge are what the user has settled. Their zero fields are chosen, unless OnlyCurves is set: then only
 	// the curves of a learned scale are.
@@ -82,6 +84,7 @@ type tuner struct {
 	coarsen bool     // whether the tolerance may rise
 	folds   []*fold
 	sample  sample // the blocks that were read last
+	ignored *fold  // whose errors count in no comparison, or nil
 }
 
 // Run returns the best candidate whose cost is within the budget, or else the cheapest.
@@ -104,15 +107,14 @@ func Run(ctx context.Context, r Request) (Result, error) {
 	if r.Given.FeatureScales == nil {
 		t.columns = r.Matrix.Points().ColumnNames(r.Policy.TableFeatures)
 	}
-	scaling, err := t.chooseScaling(ctx)
-	if err != nil {
+	var finalists finalists
+	if finalists.scalings, err = t.compareScalings(ctx); err != nil {
 		return Result{}, err
 	}
-	best, err := t.chooseKernel(ctx, scaling)
-	if err != nil {
+	if finalists.kernels, err = t.compareKernels(ctx, t.winner(finalists.scalings)); err != nil {
 		return Result{}, err
 	}
-	return t.conclude(ctx, best)
+	return t.conclude(ctx, finalists)
 }
 
 // HasBandwidthToFind reports whether Run would search for the kernel's bandwidth.
@@ -145,15 +147,16 @@ func (t *tuner) asGiven(ctx context.Context) (r Result, err error) {
 	if err := t.Matrix.Reset(ctx, r.Options); err != nil {
 		return r, err
 	}
-	r.Seconds, err = t.exactSeconds(ctx)
+	r.Seconds, err = t.exactSeconds(ctx, 0)
 	return r, err
 }
 
 // conclude returns the winner's settings. If it was tried on several folds, it is found once more from all the rows.
-func (t *tuner) conclude(ctx context.Context, best *entry) (r Result, err error) {
+func (t *tuner) conclude(ctx context.Context, finalists finalists) (r Result, err error) {
+	best := t.winner(finalists.kernels)
 	rule := t.ridgeRules()[t.bestRidge(best)]
-	for _, c := range best.byFold {
-		r.ByFold = append(r.ByFold, t.setting(c, rule))
+	for i := range best.byFold {
+		r.ByFold = append(r.ByFold, t.settingWithout(i, finalists))
 	}
 	final := best.byFold[0]
 	if len(best.byFold) > 1 {
@@ -167,4 +170,23 @@ func (t *tuner) conclude(ctx context.Context, best *entry) (r Result, err error)
 	r.RelativeError = min(t.relativeError(best), math.Exp(final.cost))
 	r.Important = t.importance(final, r.Ridge)
 	return r, ctx.Err()
+}
+
+// finalists are the entries that were still in each competition at its end. The kernels all have the winning scaling.
+type finalists struct{ scalings, kernels []*entry }
+
+// settingWithout returns the setting with which to predict the i-th fold. On a small table the winner owes much to its
+// luck on the folds, so there the setting is the one that would have won without that fold.
+func (t *tuner) settingWithout(i int, f finalists) Setting {
+	judge := *t
+	if t.Targets.Counted <= t.Policy.LuckyWinnerRows && len(f.kernels[0].byFold) > 1 {
+		judge.ignored = t.folds[i]
+	}
+	e := judge.winner(f.kernels)
+	if foldsTried := len(f.scalings[0].byFold); foldsTried > max(i, 1) {
+		if other := judge.winner(f.scalings); other != t.winner(f.scalings) {
+			e = other
+		}
+	}
+	return t.setting(e.byFold[i], t.ridgeRules()[judge.bestRidge(e)])
 }
