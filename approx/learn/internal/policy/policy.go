@@ -22,6 +22,9 @@ type Policy struct {
 	MostScales int
 	// LeastRidge and MostRidge bound the search. Below the first, conjugate gradients take long and gain little.
 	LeastRidge, MostRidge float64
+	// Under a rough kernel, a row's neighbours hide the farther rows from it, so they precondition well at any ridge. Under
+	// the RBF kernel they do not. So above SeveralFoldsRows rows, where passes are costly, its least ridge is LeastRBFRidge.
+	LeastRBFRidge float64
 	// From LeaveOneOutSearchRows rows on, the search minimises the leave-one-out error in place of the likelihood. The
 	// likelihood suits classes badly, so for those it does so from LeaveOneOutSearchClassRows on.
 	LeaveOneOutSearchRows, LeaveOneOutSearchClassRows float64
@@ -44,8 +47,7 @@ type Policy struct {
 	// NegligibleSeconds is the cost below which a fit is not penalised for its time. Above it, each doubling must lower
 	// the squared error by the share DoublingPrice, and above SlowSeconds by SlowDoublingPrice more.
 	NegligibleSeconds, DoublingPrice, SlowSeconds, SlowDoublingPrice float64
-	// TypicalPasses is the number of iterations that a candidate's exact fit is assumed to take. An RBF kernel
-	// with a ridge below QuickRidge is assumed to take more.
+	// TypicalPasses is the number of iterations that a candidate's exact fit is assumed to take.
 	TypicalPasses int
 	// A kernel that costs more than NarrowAboveSeconds has its scales multiplied by NarrowFactor, up to NarrowSteps times.
 	// That stops when the squared error is NarrowLoss times the best, which is about what chance could explain, or when a
@@ -124,7 +126,7 @@ func Default() *Policy {
 	return &Policy{
 		Kernels:     []string{kernelgen.Matern32, kernelgen.RBF, kernelgen.Matern12, kernelgen.Laplacian},
 		SearchShare: 0.25, Blocks: 12, BlockRows: 400, FinalBlocks: 24, MostScales: 256,
-		LeastRidge: 1e-4, MostRidge: 20, SelectBelowRows: 50, LeastSubjects: 50,
+		LeastRidge: 1e-4, MostRidge: 20, LeastRBFRidge: 3e-3, SelectBelowRows: 50, LeastSubjects: 50,
 		LeaveOneOutSearchRows: 2000, LeaveOneOutSearchClassRows: 300,
 
 		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,

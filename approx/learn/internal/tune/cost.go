@@ -15,18 +15,8 @@ import (
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
-// expectedPasses returns the iterations that an exact fit of the matrix is assumed to take. Under a rough kernel, a row's
-// neighbours hide the farther rows from it, so they precondition well at any ridge. Under the RBF kernel they do not.
-func (t *tuner) expectedPasses(ridge float64) float64 {
-	passes := float64(t.Policy.TypicalPasses)
-	if ridge == 0 || !kernels.Of(t.Matrix.Points().Kernel().Name).FastDecay {
-		return passes
-	}
-	return passes * math.Sqrt(max(1, t.Policy.QuickRidge/ridge))
-}
-
-// exactSeconds returns the cost of an exact fit of the matrix as it is now, with a store or without. ridge may be 0.
-func (t *tuner) exactSeconds(ctx context.Context, ridge float64) (float64, error) {
+// exactSeconds returns the cost of an exact fit of the matrix as it is now, with a store or without.
+func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
 	kept, err := t.keptShare(ctx)
 	if err != nil {
 		return 0, err
@@ -35,7 +25,7 @@ func (t *tuner) exactSeconds(ctx context.Context, ridge float64) (float64, error
 	rates, m := costmodel.Reference(size, kept, EntryFlops(t.Matrix.Points())), float64(size)
 	passFlops := 2 * m * m * kept * float64(linalg.Padded(2*t.Targets.Outputs))
 	iteration := func(stored bool) float64 {
-		return t.expectedPasses(ridge) * rates.Pass(0, passFlops, 32, stored)
+		return float64(t.Policy.TypicalPasses) * rates.Pass(0, passFlops, 32, stored)
 	}
 	return min(iteration(false), rates.Build()+iteration(true)) + rates.Other(m*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0), nil
 }

@@ -272,7 +272,7 @@ func (t *tuner) prepare(ctx context.Context, e *entry, c candidate, findCost boo
 		return nil, err
 	}
 	if findCost {
-		if e.seconds, err = t.exactSeconds(ctx, t.setting(c, t.ridgeRules()[0]).Ridge); err != nil {
+		if e.seconds, err = t.exactSeconds(ctx); err != nil {
 			return nil, err
 		}
 	}

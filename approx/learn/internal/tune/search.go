@@ -56,6 +56,9 @@ const startingRidge = 0.05
 // setting returns a candidate's matrix, and its ridge under the rule, with numbers rounded as a person would type them.
 func (t *tuner) setting(c candidate, rule ridgeRule) Setting {
 	o, ridge := c.base, max(rule.factor*c.ridge, rule.least, t.Policy.LeastRidge)
+	if t.rowsAreMany() && kernels.Of(c.kernel).Gaussian {
+		ridge = max(ridge, t.Policy.LeastRBFRidge)
+	}
 	if t.coarsen {
 		o.Tolerance = max(o.Tolerance, target.Round(min(cmp.Or(t.Ridge, ridge)*t.Policy.ToleranceShare, t.Policy.MostTolerance), 1))
 	}

@@ -147,7 +147,7 @@ func (t *tuner) asGiven(ctx context.Context) (r Result, err error) {
 	if err := t.Matrix.Reset(ctx, r.Options); err != nil {
 		return r, err
 	}
-	r.Seconds, err = t.exactSeconds(ctx, 0)
+	r.Seconds, err = t.exactSeconds(ctx)
 	return r, err
 }
 
