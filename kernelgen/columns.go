@@ -14,13 +14,14 @@ import (
 // FeatureKind says what a feature stands for.
 type FeatureKind int
 
-// The kinds of feature. Only numbers and times are scaled.
+// The kinds of feature. Only numbers and times are scaled, and the sphere as a whole.
 const (
 	NumberFeature   FeatureKind = iota
 	TimeFeature                 // in days
 	CategoryFeature             // 1 in the rows of one category
 	GapFeature                  // see Options.GapIndicators
 	CalendarFeature             // see Options.Calendar
+	SphereFeature               // one of the three coordinates of Options.LonLat, in kilometres
 )
 
 func (k FeatureKind) isMeasured() bool { return k == NumberFeature || k == TimeFeature }
@@ -64,38 +65,68 @@ type sourceColumn struct {
 	position   int        // among all the file's columns, from 1; 0 without columns
 }
 
-// sourceColumns returns the column of each feature, by id. A column that is 0 throughout has no id.
-func (p *Points) sourceColumns() []sourceColumn {
+func (c sourceColumn) isDerived() bool { return c.derivation != "" }
+
+// An inputColumn is a column of a table or an array, and the run of indices that its features take.
+type inputColumn struct {
+	sourceColumn
+	index, width uint64
+}
+
+// tableColumns returns the input's columns of features as they are read, before a sphere joins two. LIBSVM has none.
+func (p *Points) tableColumns() (columns []inputColumn) {
 	schema := p.Schema()
 	others := map[int]bool{schema.LabelColumn: true, schema.WeightColumn: true, schema.GroupColumn: true}
 	for _, position := range slices.Concat(schema.LabelColumns, schema.IgnoredColumns) {
 		others[position] = true
-	}
-	columns, sources := make([]sourceColumn, len(p.index)), map[uint64]sourceColumn{}
-	for _, d := range p.metadata.Derived {
-		sources[d.Source] = sourceColumn{}
 	}
 	for number, position, index := 0, 1, 1; index <= schema.Features; number, position = number+1, position+1 {
 		for others[position] {
 			position++
 		}
 		c, width := sourceColumn{number: number, name: fmt.Sprint("column ", position), position: position}, 1
-		if number < len(schema.FeatureNames) && schema.FeatureNames[number] != "" {
-			c.name = schema.FeatureNames[number]
+		if number < len(schema.FeatureNames) {
+			c.name = cmp.Or(schema.FeatureNames[number], c.name)
 		}
 		if number < len(schema.Codings) {
 			c.kind, width = kindOf(schema.Codings[number]), schema.Codings[number].Features()
 		}
-		if _, isSource := sources[uint64(index)]; isSource {
-			sources[uint64(index)] = c
+		columns = append(columns, inputColumn{c, uint64(index), uint64(width)})
+		index += width
+	}
+	return columns
+}
+
+// columnAt returns the column whose first feature has the index.
+func (p *Points) columnAt(index uint64) sourceColumn {
+	for _, c := range p.tableColumns() {
+		if c.index == index {
+			return c.sourceColumn
 		}
-		for end := index + width; index < end; index++ {
-			if id := p.find(uint64(index)); id >= 0 {
-				columns[id] = c
+	}
+	return sourceColumn{}
+}
+
+// sourceColumns returns the column of each feature, by id. A column that is 0 throughout has no id.
+func (p *Points) sourceColumns() []sourceColumn {
+	columns, sources := make([]sourceColumn, len(p.index)), map[uint64]sourceColumn{}
+	for _, d := range p.metadata.Derived {
+		sources[d.Source] = sourceColumn{}
+	}
+	for _, c := range p.tableColumns() {
+		if _, isSource := sources[c.index]; isSource {
+			sources[c.index] = c.sourceColumn
+		}
+		for index := c.index; index < c.index+c.width; index++ {
+			if id := p.find(index); id >= 0 {
+				columns[id] = c.sourceColumn
 			}
 		}
 	}
 	p.addDerivedColumns(columns, sources)
+	if s := p.metadata.Sphere; s != nil {
+		p.joinSphere(columns, p.columnAt(s.Longitude), p.columnAt(s.Latitude))
+	}
 	first := uint64(1)
 	if p.find(0) >= 0 {
 		first = 0
@@ -139,7 +170,7 @@ func (p *Points) addDerivedColumns(columns []sourceColumn, sources map[uint64]so
 
 // fullName tells a derived column from its source.
 func (c sourceColumn) fullName() string {
-	if c.derivation == "" {
+	if !c.isDerived() {
 		return c.name
 	}
 	return fmt.Sprintf("%s (%s)", c.name, c.derivation)
@@ -147,8 +178,8 @@ func (c sourceColumn) fullName() string {
 
 // describeColumn returns what messages call a column.
 func (p *Points) describeColumn(c sourceColumn) string {
-	if names := p.Schema().FeatureNames; c.position > 0 && c.number < len(names) {
-		return fmt.Sprintf("column %d (%.48q)", c.position, names[c.number])
+	if c.position > 0 && p.Schema().FeatureNames != nil {
+		return fmt.Sprintf("column %d (%.48q)", c.position, c.name)
 	}
 	return c.name
 }

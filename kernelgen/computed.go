@@ -41,6 +41,13 @@ type Options struct {
 	// FeatureScales, if not nil, multiply the features once they are scaled: a number for each column of the input,
 	// and then for each added one.
 	FeatureScales []float64
+	// Metric, if not nil, is a lower triangular matrix that multiplies the columns after that, so that the kernel can lie at
+	// an angle. It is packed row by row. Only columns of numbers and times may have entries off the diagonal.
+	Metric []float64
+	// LonLat, if not nil, names a column of longitudes and one of latitudes, in degrees, by name or by number from 1. They
+	// become three coordinates in kilometres, between which the distance is the chord through the Earth. These count as
+	// one column, at the place of the earlier of the two. It takes effect when the rows are read, and applies to new rows too.
+	LonLat []string
 	// Curves are those of dataset.ScaleLearned, and must not be nil with it. A fit finds them from the labels.
 	Curves []Curve
 	// Provisional says that the caller will choose another scaling and bandwidth, so that Read does not warn of these.
@@ -69,10 +76,10 @@ func (o Options) Validate() error {
 	case o.Kernel.function().Precomputed && o.Order == OrderLocality:
 		return problem.New("precomputed_order", "a precomputed kernel has no points to order: leave %s out", problem.Order)
 	case o.Kernel.function().Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
-		o.FeatureScales != nil):
+		o.FeatureScales != nil || o.Metric != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
-	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate())
+	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate(), validateMetric(o.Metric), validateLonLat(o))
 }
 
 // Source is a kernel matrix that knows its points. *Computed and *Stored are.
@@ -271,6 +278,8 @@ type Meta struct {
 	Features      uint64        `json:"features"`
 	InputHash     string        `json:"input_hash"`
 	FeatureScales []float64     `json:"feature_scales,omitempty"`
+	Metric        []float64     `json:"metric,omitempty"`
+	LonLat        []string      `json:"lonlat,omitempty"`
 	// CurvesHash is empty unless the scale is learned.
 	CurvesHash string `json:"curves_hash,omitempty"`
 	// OrderHash is empty for rows in the file's order.
@@ -280,6 +289,7 @@ type Meta struct {
 func (p *Points) meta() []byte {
 	m := Meta{Kernel: p.metadata.Kernel, Scale: p.metadata.Scale, Features: p.metadata.Dimension}
 	m.InputHash, m.FeatureScales = p.metadata.Hash, p.metadata.FeatureScales
+	m.Metric, m.LonLat = p.metadata.Metric, p.LonLat()
 	if m.Scale == dataset.ScaleLearned {
 		m.CurvesHash = fmt.Sprintf("%016x", xxh3.HashString(fmt.Sprint(p.metadata.Ranks)))
 	}

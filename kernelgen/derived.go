@@ -68,10 +68,13 @@ func (d derivation) of(v float64) (features [2]float64) {
 	return features
 }
 
-// derivedFeatures counts the features of the derived columns.
+// derivedFeatures counts the features of the derived columns, and the third coordinate of a sphere.
 func (m *metadata) derivedFeatures() (n int) {
 	for _, d := range m.Derived {
 		n += d.Kind.width()
+	}
+	if m.Sphere != nil {
+		n++
 	}
 	return n
 }
@@ -79,7 +82,7 @@ func (m *metadata) derivedFeatures() (n int) {
 // derive returns b with the derived features. The gaps of b must not be filled yet.
 func (m *metadata) derive(b *dataset.Batch) *dataset.Batch {
 	if m.Derived == nil {
-		return b
+		return m.onSphere(b)
 	}
 	last, added := uint64(m.Schema.Features), uint64(m.derivedFeatures())
 	out := *b
@@ -91,11 +94,7 @@ func (m *metadata) derive(b *dataset.Batch) *dataset.Batch {
 		out.Index, out.Value = append(out.Index, indices[:own]...), append(out.Value, values[:own]...)
 		next := last + 1
 		for _, d := range m.Derived {
-			source := 0.0
-			if e, found := slices.BinarySearch(indices, d.Source); found {
-				source = values[e]
-			}
-			features := d.Kind.of(source)
+			features := d.Kind.of(valueAt(indices, values, d.Source))
 			for _, v := range features[:d.Kind.width()] {
 				if v != 0 {
 					out.Index, out.Value = append(out.Index, next), append(out.Value, v)
@@ -108,7 +107,7 @@ func (m *metadata) derive(b *dataset.Batch) *dataset.Batch {
 		}
 		out.Start = append(out.Start, len(out.Index))
 	}
-	return &out
+	return m.onSphere(&out)
 }
 
 // A calendarSurvey gathers what tells which cycles a column of times goes through.

@@ -20,7 +20,7 @@ const (
 // checkDominance warns when one feature all but decides the kernel. It returns the position of its column, or 0.
 func (l *loader) checkDominance() (named int) {
 	family := l.geometry.kernel.Family
-	if family == kernels.OfVectors {
+	if family == kernels.OfVectors || l.metadata.Mixing != nil { // a mixed feature is no single column
 		return 0
 	}
 	top, largest, total, varying := 0, 0.0, 0.0, 0

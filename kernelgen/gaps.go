@@ -43,10 +43,21 @@ func (f filling) fill(b, buffer *dataset.Batch) *dataset.Batch {
 	return buffer
 }
 
-// prepareNew treats new rows as the points were: it adds the derived features, fills the gaps, and ranks the
-// values if the scaling asks for that.
-func (p *Points) prepareNew(b, buffer *dataset.Batch) *dataset.Batch {
-	return p.ranked(p.metadata.fill(p.metadata.derive(b), buffer))
+// completeNew gives new rows of the named file the form that Points.Rows has: it adds the derived features and fills the gaps.
+func (p *Points) completeNew(file string, b, buffer *dataset.Batch) (*dataset.Batch, error) {
+	if err := p.checkPlaces(file, b); err != nil {
+		return nil, err
+	}
+	return p.metadata.fill(p.metadata.derive(b), buffer), nil
+}
+
+// prepareNew treats new rows as the points were, so that only the factors and the origins are still to be applied.
+func (p *Points) prepareNew(file string, b, buffer *dataset.Batch) (*dataset.Batch, error) {
+	b, err := p.completeNew(file, b, buffer)
+	if err != nil {
+		return nil, err
+	}
+	return p.mixed(p.ranked(b)), nil
 }
 
 func (p *Points) ranked(b *dataset.Batch) *dataset.Batch {
@@ -70,10 +81,17 @@ func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batc
 	}
 	var buffer dataset.Batch
 	return eachBatch(ctx, in, p.Schema().Missing, func(b *dataset.Batch) error {
-		if _, isPrepared := in.(*ownRows); isPrepared {
-			return f(p.ranked(b))
+		switch own, isOwn := in.(*ownRows); {
+		case isOwn && own.metadata.transforms() && !own.metadata.Unranked: // a copy that keeps its entries transformed
+			return f(b)
+		case isOwn:
+			return f(p.mixed(p.ranked(b)))
 		}
-		return f(p.prepareNew(b, &buffer))
+		b, err := p.prepareNew(in.Name(), b, &buffer)
+		if err != nil {
+			return err
+		}
+		return f(b)
 	})
 }
 
@@ -105,13 +123,18 @@ func (l *loader) complete(ctx context.Context) error {
 			return err
 		}
 	}
-	if err := l.chooseDerived(ctx); err != nil || l.filled == nil && l.metadata.Derived == nil {
+	if err := l.chooseDerived(ctx); err != nil || l.filled == nil && l.metadata.derivedFeatures() == 0 {
 		return err
 	}
 	old, oldIndex := l.table, l.index
 	defer old.Close()
 	l.features, l.table = new(features), sparse.NewTable(l.space)
 	l.entries, l.values = xxh3.New(), xxh3.New()
+	if l.metadata.Sphere != nil { // a coordinate that is 0 throughout must still have the sphere's factor in new rows
+		for _, index := range l.metadata.sphereIndices() {
+			l.features.add(index)
+		}
+	}
 	var b, buffer dataset.Batch
 	return old.Each(ctx, nil, func(_ int, r *sparse.Rows) error {
 		b.Start, b.Index, b.Value = r.Start, b.Index[:0], r.Value

@@ -27,16 +27,17 @@ type loader struct {
 	buffer                  sparse.Rows
 	summaries               []sparse.Summary // by id, once finished
 	missing                 dataset.Missing
-	gaps                    int   // listed in filled
-	gapIndicators, calendar bool  // as in Options
-	identifiers             []int // as in the Schema
+	gaps                    int      // listed in filled
+	gapIndicators, calendar bool     // as in Options
+	lonLat                  []string // likewise
+	identifiers             []int    // as in the Schema
 }
 
 func newLoader(s *pass.Workspace, in Rows, o Options) *loader {
 	a := metadata{File: in.Name(), Kernel: o.Kernel, Scale: cmp.Or(o.Scale, dataset.ScaleNone), FeatureScales: o.FeatureScales}
 	l := &loader{Points: newPoints(s, a, new(features)), entries: xxh3.New(), values: xxh3.New()}
 	l.gapIndicators, l.calendar = o.GapIndicators, o.Calendar
-	l.curves = o.Curves
+	l.curves, l.lonLat, l.metadata.Metric = o.Curves, o.LonLat, o.Metric
 	schema := in.Schema()
 	fills := cmp.Or(schema.Missing, o.Missing) == dataset.MissingMedian
 	if fills && schema.Features > 0 && !o.Kernel.function().Precomputed {
@@ -98,7 +99,18 @@ func (l *loader) addLabels(b *dataset.Batch) {
 
 // load passes all the batches of in to add, fills the gaps, and fits the scaling and the kernel's defaults.
 func (l *loader) load(ctx context.Context, in Rows, add func(context.Context, *dataset.Batch) error) error {
-	if err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error { return add(ctx, b) }); err != nil {
+	if l.lonLat != nil {
+		if err := l.findSphere(in.Schema()); err != nil {
+			return err
+		}
+	}
+	err := eachBatch(ctx, in, l.missing, func(b *dataset.Batch) error {
+		if err := l.checkPlaces(l.Name(), b); err != nil {
+			return err
+		}
+		return add(ctx, b)
+	})
+	if err != nil {
 		return err
 	}
 	schema := in.Schema()

@@ -196,7 +196,9 @@ func (n *Neighbours) AroundNew(ctx context.Context, b *dataset.Batch, k int, vis
 	if err != nil || b == nil {
 		return cmp.Or(err, errors.New("neighbourhoods need rows"))
 	}
-	b = n.points.prepareNew(b, new(dataset.Batch))
+	if b, err = n.points.prepareNew("the new rows", b, new(dataset.Batch)); err != nil {
+		return err
+	}
 	fresh := sparse.Rows{Start: b.Start, Value: b.Value}
 	for _, index := range b.Index {
 		fresh.ID = append(fresh.ID, n.points.find(index))

@@ -49,14 +49,17 @@ type metadata struct {
 	Kernel        Kernel         `json:"kernel"`
 	Scale         dataset.Scale  `json:"scale"`
 	FeatureScales []float64      `json:"feature_scales,omitempty"` // already in the factors
+	Metric        []float64      `json:"metric,omitempty"`         // already in the factors and the Mixing
 	Dimension     uint64         `json:"dimension"`
 	Hash          string         `json:"hash"`
 	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
 	Tolerance     float64        `json:"tolerance,omitempty"` // of the entries that ordered points treat as 0
 	filling
 	Derived []derivedColumn `json:"derived,omitempty"`
+	Sphere  *sphere         `json:"sphere,omitempty"`
+	Mixing  *sparse.Mixing  `json:"mixing,omitempty"`
 	Ranks   sparse.Ranks    `json:"ranks,omitempty"`
-	// Unranked says that the entries are kept as they came, and ranked as they are read.
+	// Unranked says that the entries are kept as they came, and ranked and mixed as they are read.
 	Unranked bool `json:"unranked,omitempty"`
 }
 
@@ -251,7 +254,12 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 		}
 		q.table.Starts, q.order, q.metadata.Tolerance = slices.Grow(q.table.Starts, p.Len()), p.order, p.metadata.Tolerance
 	}
-	err := p.table.Each(ctx, index, func(_ int, r *sparse.Rows) error { return q.table.Append(ctx, r) })
+	source := &p.table
+	if p.table.Mixer != nil { // mixed entries could not be turned back into the rows' coordinates
+		source = p.table.AsStored()
+		q.transformOnReading()
+	}
+	err := source.Each(ctx, index, func(_ int, r *sparse.Rows) error { return q.table.Append(ctx, r) })
 	if err != nil {
 		return nil, closing(err, q)
 	}

@@ -29,6 +29,7 @@ func (p *Points) formatVersion() int {
 	schema := p.Schema()
 	isTyped := func(c dataset.Coding) bool { return c.Declared || c.Unit != "" }
 	if p.metadata.Scale == dataset.ScaleLearned || p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
+		p.metadata.Sphere != nil || p.metadata.Metric != nil ||
 		slices.ContainsFunc(schema.Codings, isTyped) || slices.ContainsFunc(schema.LabelCodings, isTyped) {
 		return 3
 	}
@@ -160,9 +161,12 @@ func (p *Points) decode(ctx context.Context) error {
 	for _, i := range index {
 		p.add(i)
 	}
+	if !p.hasSoundSphere() || len(index) > 0 && !p.hasSoundMixing() {
+		return errNotPoints
+	}
 	p.table.UseFile(p.file, size, len(index))
 	if p.metadata.Unranked {
-		p.table.Ranks = p.metadata.Ranks
+		p.transformOnReading()
 	}
 	return nil
 }

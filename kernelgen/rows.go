@@ -227,9 +227,7 @@ func (o *ownRows) Next() (*dataset.Batch, error) {
 	if len(next) == 0 {
 		return nil, io.EOF
 	}
-	unranked := o.table
-	unranked.Ranks = nil
-	if err := unranked.Gather(&o.rows, next); err != nil {
+	if err := o.table.AsStored().Gather(&o.rows, next); err != nil {
 		return nil, err
 	}
 	b := &o.batch

@@ -40,33 +40,27 @@ func (l *loader) fitScaling(ctx context.Context) error {
 	if err := l.findRanks(ctx, l.curves); err != nil {
 		return err
 	}
-	summaries, err := l.table.Summarise(ctx, len(l.index))
+	summaries, err := l.summarise(ctx)
 	if err != nil {
 		return err
 	}
-	l.factor, l.origin = make([]float64, len(l.index)), make([]float64, len(l.index))
-	spread := 0.0
 	var columns []sourceColumn
-	scales := l.metadata.FeatureScales
-	if l.Schema().Codings != nil || l.metadata.Derived != nil || scales != nil {
+	if m := &l.metadata; m.Schema.Codings != nil || m.derivedFeatures() > 0 || m.FeatureScales != nil || m.Metric != nil {
 		columns = l.sourceColumns()
 	}
-	if scales != nil && len(scales) != l.columnCount() {
-		return problem.New("bad_feature_scales", "%s has %d numbers, and %s has %d columns of features: give one for each",
-			problem.FeatureScales, len(scales), l.Name(), l.columnCount())
+	if err := l.fitFactors(summaries, columns); err != nil {
+		return err
 	}
+	if l.metadata.Metric != nil {
+		if err := l.applyMetric(columns); err != nil {
+			return err
+		}
+		if summaries, err = l.summarise(ctx); err != nil {
+			return err
+		}
+	}
+	spread := 0.0
 	for id, s := range summaries {
-		if !(s.Variance <= largestVariance) {
-			return fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
-				l.metadata.File, l.index[id], max(-s.Min, s.Max))
-		}
-		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
-		if columns != nil && !columns[id].kind.isMeasured() { // a rare category would get a huge value, and a cycle be bent
-			l.factor[id], l.origin[id] = 1, 0
-		}
-		if scales != nil {
-			l.factor[id] *= scales[columns[id].number]
-		}
 		spread += s.Variance * l.factor[id] * l.factor[id]
 	}
 	if !slices.ContainsFunc(summaries, func(s sparse.Summary) bool { return !s.Constant() }) {
@@ -77,9 +71,49 @@ func (l *loader) fitScaling(ctx context.Context) error {
 	return nil
 }
 
+// summarise describes the features as they are read, and refuses those that are too large.
+func (l *loader) summarise(ctx context.Context) ([]sparse.Summary, error) {
+	summaries, err := l.table.Summarise(ctx, len(l.index))
+	if err != nil {
+		return nil, err
+	}
+	for id, s := range summaries {
+		if !(s.Variance <= largestVariance) {
+			return nil, fmt.Errorf("%s: feature %d reaches %g, too large to square and sum: divide it by a constant",
+				l.metadata.File, l.index[id], max(-s.Min, s.Max))
+		}
+	}
+	return summaries, nil
+}
+
+// fitFactors sets each feature's factor and origin from the Scale and the FeatureScales. columns may be nil if all the
+// features are plain numbers, and there are no FeatureScales.
+func (l *loader) fitFactors(summaries []sparse.Summary, columns []sourceColumn) error {
+	l.factor, l.origin = make([]float64, len(l.index)), make([]float64, len(l.index))
+	for id, s := range summaries {
+		l.factor[id], l.origin[id] = l.metadata.Scale.Fit(s.Summary)
+		if columns != nil && !columns[id].kind.isMeasured() { // a rare category would get a huge value, and a cycle be bent
+			l.factor[id], l.origin[id] = 1, 0
+		}
+	}
+	l.scaleSphere(summaries)
+	scales := l.metadata.FeatureScales
+	if scales == nil {
+		return nil
+	}
+	if len(scales) != l.columnCount() {
+		return problem.New("bad_feature_scales", "%s has %d numbers, and %s has %d columns of features: give one for each",
+			problem.FeatureScales, len(scales), l.Name(), l.columnCount())
+	}
+	for id, c := range columns {
+		l.factor[id] *= scales[c.number]
+	}
+	return nil
+}
+
 // findRanks makes the points read their values as ranks if the scaling asks for that, and as they are otherwise.
 func (p *Points) findRanks(ctx context.Context, curves []Curve) (err error) {
-	p.table.Ranks = nil
+	p.table.Ranks, p.table.Mixer, p.metadata.Mixing = nil, nil, nil
 	switch {
 	case p.metadata.Scale == dataset.ScaleRank:
 		p.table.Ranks, err = p.table.FindRanks(ctx, len(p.index))
@@ -94,7 +128,13 @@ func (p *Points) findRanks(ctx context.Context, curves []Curve) (err error) {
 			}
 		}
 	}
-	p.metadata.Ranks, p.metadata.Unranked = p.table.Ranks, p.table.Ranks != nil
+	if p.table.Ranks != nil {
+		for _, id := range p.sphereIDs() { // a curve would bend the sphere
+			p.table.Ranks[id] = sparse.Knots{}
+		}
+	}
+	p.metadata.Ranks = p.table.Ranks
+	p.transformOnReading()
 	return err
 }
 
@@ -114,7 +154,7 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 	}
 	p.releases, p.features = p.releases[:c.reserved], new(*p.features) // copies of the points keep their scaling
 	p.metadata.Kernel, p.metadata.Scale = o.Kernel, cmp.Or(o.Scale, dataset.ScaleNone)
-	p.metadata.FeatureScales, p.order = o.FeatureScales, nil
+	p.metadata.FeatureScales, p.metadata.Metric, p.order = o.FeatureScales, o.Metric, nil
 	if err := (&loader{Points: p, curves: o.Curves}).fitScaling(ctx); err != nil {
 		return err
 	}
@@ -172,12 +212,16 @@ func (p *Points) ColumnNames(most int) []string {
 	return names
 }
 
-// columnCount is the number of columns of features. A category is one.
+// columnCount is the number of columns of features. A category is one, and so is a sphere.
 func (p *Points) columnCount() int {
 	return p.inputColumns() + len(p.metadata.Derived)
 }
 
 // inputColumns is columnCount without the derived columns.
 func (p *Points) inputColumns() int {
-	return cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32))-p.metadata.derivedFeatures())
+	n := cmp.Or(len(p.Schema().Codings), int(min(p.Features(), math.MaxInt32))-p.metadata.derivedFeatures())
+	if p.metadata.Sphere != nil {
+		n--
+	}
+	return n
 }

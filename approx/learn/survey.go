@@ -45,6 +45,7 @@ func (p *Plan) survey(ctx context.Context) (err error) {
 		return nil // the rest is advice on how to read a table
 	}
 	p.warnAll(p.table.Codes(p.targets)...)
+	p.warnAll(p.table.GlobeAdvice()...)
 	if p.job.Auto && p.job.Validation == "" && p.job.ValidationData == "" && p.labels.groups == nil {
 		p.warnAll(p.table.SplitAdvice()...)
 	}

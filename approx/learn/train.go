@@ -79,7 +79,7 @@ func Train(ctx context.Context, x mat.Matrix, t *Targets, o TrainOptions) (p *Pr
 
 // Job returns the job that Train runs. Its time limit counts from now.
 func (o TrainOptions) Job() Job {
-	if o.FeatureScales == nil && tune.HasBandwidthToFind(o.Kernel) { // more columns would change what the caller has set
+	if o.FeatureScales == nil && o.Metric == nil && tune.HasBandwidthToFind(o.Kernel) { // more columns would change what the caller has set
 		o.GapIndicators, o.Calendar = true, true
 	}
 	return Job{

@@ -133,6 +133,7 @@ func chosenValues(cmd *cobra.Command, s *modelSource, plan *learn.Plan) map[stri
 		chosen["tolerance"] = fmt.Sprint(tolerance)
 	}
 	chosen["feature-scales"] = commas.Replace(fmt.Sprint(p.FeatureScales()))
+	chosen["metric-matrix"] = commas.Replace(fmt.Sprint(p.Metric()))
 	if s.matrix.isData && p.Schema().Format != "libsvm" {
 		chosen["missing"] = string(p.Schema().Missing)
 		chosen["ignore-columns"] = commas.Replace(fmt.Sprint(p.Schema().IgnoredColumns))

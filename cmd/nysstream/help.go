@@ -16,7 +16,8 @@ var flagGroups = []struct {
 	names []string
 }{
 	{"Flags", []string{"by", "for", "out", "top", "vectors", "clusters", "components", "size", "data", "auto", "time-limit", "ridge", "exact"}},
-	{"Kernel flags", kernelFlagNames},
+	{"Kernel flags", slices.Concat(functionFlagNames, layoutFlagNames)},
+	{"Flags for the features", featureFlagNames},
 	{"Input flags", inputFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},

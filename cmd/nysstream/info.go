@@ -118,6 +118,7 @@ func (a *app) storeInfo(path string) error {
 		r.BlockColumns))
 	t.add("kernel", r.Kernel.String())
 	t.add("features", fmt.Sprintf("%d, scale %s", r.Features, r.Scale))
+	addDistance(&t, r.LonLat, r.Metric)
 	t.add("order", fmt.Sprintf("%s; %s", r.Order, keptText(r.Kept)))
 	t.add("tolerance", fmt.Sprintf("%g", r.Tolerance))
 	t.add("trace", fmt.Sprintf("%.8g", r.Trace))

@@ -22,11 +22,13 @@ type predictorReport struct {
 	Kernel kernelgen.Kernel `json:"kernel"`
 	Scale  dataset.Scale    `json:"scale"`
 	Order  kernelgen.Order  `json:"order"`
+	Metric []float64        `json:"metric,omitempty"`
+	LonLat []string         `json:"lonlat,omitempty"`
 }
 
 func describePredictor(p *learn.Predictor, path string) predictorReport {
 	return predictorReport{"predictor", path, p.Summary, p.Convergence != nil, p.Points().Kernel(), p.Points().Scale(),
-		p.Points().Order()}
+		p.Points().Order(), p.Points().Metric(), p.Points().LonLat()}
 }
 
 // oneLine quotes a label that would break a line, or command a terminal.
@@ -35,6 +37,20 @@ func oneLine(label string) string {
 		return strconv.Quote(label)
 	}
 	return label
+}
+
+// addDistance says how distances are measured, if that is not along the columns.
+func addDistance(t *table, lonLat []string, metric []float64) {
+	if lonLat != nil {
+		t.add("globe", fmt.Sprintf("longitude %s and latitude %s, in km", oneLine(lonLat[0]), oneLine(lonLat[1])))
+	}
+	var rows []string
+	for n := 1; n <= len(metric); n++ {
+		rows, metric = append(rows, fmt.Sprintf("%.4g", metric[:n])), metric[n:]
+	}
+	if rows != nil {
+		t.add("metric", strings.Join(rows, " "))
+	}
 }
 
 func taskText(task learn.Task, classes []string) string {
@@ -58,6 +74,7 @@ func (r predictorReport) table() *table {
 	t.add("task", taskText(r.Task, r.Classes))
 	t.add("rows", count(r.Size))
 	t.add("kernel", fmt.Sprintf("%s; scale %s", r.Kernel, r.Scale))
+	addDistance(t, r.LonLat, r.Metric)
 	ridge := fmt.Sprintf("%g", r.Ridge)
 	for _, trial := range r.Trials {
 		if trial.Ridge == r.Ridge {

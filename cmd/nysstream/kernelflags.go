@@ -75,10 +75,12 @@ type kernelFlags struct {
 	adjust func(dataset.Options, kernelgen.Options) (dataset.Options, kernelgen.Options)
 }
 
-var kernelFlagNames = []string{
-	"kernel", "scale", "feature-scales", "alpha", "gamma", "degree", "coef0", "cutoff", "nu", "order", "tolerance", "block-columns",
-	"gap-indicators", "calendar",
-}
+var (
+	functionFlagNames = []string{"kernel", "alpha", "gamma", "degree", "coef0", "cutoff", "nu"}
+	featureFlagNames  = []string{"scale", "feature-scales", "metric-matrix", "lonlat", "gap-indicators", "calendar"}
+	layoutFlagNames   = []string{"order", "tolerance", "block-columns"}
+	kernelFlagNames   = slices.Concat(functionFlagNames, featureFlagNames, layoutFlagNames)
+)
 
 func (k *kernelFlags) add(cmd *cobra.Command) {
 	f := cmd.Flags()
@@ -95,6 +97,9 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 		"scale each feature first: none, unit (0 to 1), symmetric (−1 to 1), standard, rank for skewed ones, or learned by fit")
 	f.Float64SliceVar(&k.FeatureScales, "feature-scales", nil,
 		"then multiply each column of features by one of these `numbers`")
+	f.Float64SliceVar(&k.Metric, "metric-matrix", nil,
+		"then multiply the columns by the lower triangular matrix whose rows are these `numbers`")
+	f.StringSliceVar(&k.LonLat, "lonlat", nil, "the `columns` of longitude and latitude, to measure distance on the globe in km")
 	f.BoolVar(&k.GapIndicators, "gap-indicators", false, "add a 0/1 feature for each numeric column that has gaps")
 	f.BoolVar(&k.Calendar, "calendar", false, "add the hour, weekday and season of each column of times, where they vary")
 	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
@@ -132,7 +137,7 @@ func (k *kernelFlags) options(cmd *cobra.Command) (kernelgen.Options, error) {
 
 // checkAgainst refuses flags that contradict a store, whose matrix is fixed.
 func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.Source) error {
-	if name := firstGiven(cmd, append(inputFlagNames, "gap-indicators", "calendar")...); name != "" {
+	if name := firstGiven(cmd, append(inputFlagNames, "gap-indicators", "calendar", "lonlat")...); name != "" {
 		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel",
 			name, path))
 	}
@@ -144,6 +149,7 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
 		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "nu": k.Kernel.Nu == has.Nu,
 		"feature-scales": slices.Equal(k.FeatureScales, s.Points().FeatureScales()),
+		"metric-matrix":  slices.Equal(k.Metric, s.Points().Metric()),
 		"order":          k.Order == s.Points().Order() || k.Order == kernelgen.OrderAuto,
 		"block-columns": info.Ordering != nil && (k.BlockColumns-1)/tiling.Side == (info.BlockColumns-1)/tiling.Side ||
 			min(k.BlockColumns, info.Size) == info.BlockColumns, "tolerance": k.Tolerance == info.Tolerance,

@@ -62,6 +62,8 @@ var (
 var (
 	Scale         = Option{Field: "kernelgen.Options.Scale", Flag: "scale"}
 	FeatureScales = Option{Field: "kernelgen.Options.FeatureScales", Flag: "feature-scales"}
+	MetricMatrix  = Option{Field: "kernelgen.Options.Metric", Flag: "metric-matrix"}
+	LonLat        = Option{Field: "kernelgen.Options.LonLat", Flag: "lonlat"}
 	GapIndicators = Option{Field: "kernelgen.Options.GapIndicators", Flag: "gap-indicators"}
 	Calendar      = Option{Field: "kernelgen.Options.Calendar", Flag: "calendar"}
 	Order         = Option{Field: "kernelgen.Options.Order", Flag: "order"}

@@ -20,6 +20,8 @@ type Rows struct {
 	Start []int // the number of entries before each row, and in all
 	ID    []int32
 	Value []float64
+
+	buffers mixBuffers
 }
 
 // Len returns the number of rows.
@@ -48,6 +50,7 @@ const idBytes, valueBytes = 4, 8
 type Table struct {
 	Starts []int64 // the number of entries before each row, and in all
 	Ranks  Ranks   // applied to the values as they are read
+	Mixer  *Mixer  // likewise, after the ranks; nil for none
 
 	space       *pass.Workspace
 	ids, values spool.Spool
@@ -87,7 +90,7 @@ func (t *Table) Append(ctx context.Context, r *Rows) error {
 
 // readMore appends the rows [lo, hi) to r.
 func (t *Table) readMore(r *Rows, lo, hi int) error {
-	first, had := t.Starts[lo], len(r.ID)
+	first, had, hadRows := t.Starts[lo], len(r.ID), r.Len()
 	for _, s := range t.Starts[lo+1 : hi+1] {
 		r.Start = append(r.Start, had+int(s-first))
 	}
@@ -105,7 +108,17 @@ func (t *Table) readMore(r *Rows, lo, hi int) error {
 	if t.file != nil && slices.ContainsFunc(r.ID[had:], func(id int32) bool { return uint(id) >= uint(t.features) }) {
 		return fmt.Errorf("%s is damaged: it names a feature that it does not list", t.file.Name())
 	}
+	if t.Mixer != nil {
+		t.Mixer.mix(r, hadRows)
+	}
 	return nil
+}
+
+// AsStored returns a view of t that neither ranks nor mixes the values. It must only be read.
+func (t *Table) AsStored() *Table {
+	stored := *t
+	stored.Ranks, stored.Mixer = nil, nil
+	return &stored
 }
 
 // Read overwrites r with the rows in span. If order is not nil, it lists the rows in the order that span counts them.

@@ -208,11 +208,16 @@ func (t *Table) Codes(targets *target.Set) (warnings []*problem.Problem) {
 var (
 	// A plural alone, such as "households", is a count and no subject.
 	subjectName    = regexp.MustCompile(`(?i)(subject|patient|participant|person|customer|client|user|household|speaker|student|animal|player|device|session)(s?[ _.-]?(id|no|nr|number|code))?$`)
+	latitudeName   = regexp.MustCompile(`(?i)(lat|latitude)$`)
 	coordinateName = regexp.MustCompile(`(?i)^(.*[ _.-]|decimal)?(lon|long|lng|longitude|lat|latitude|easting|northing)$`)
 )
 
-// Coordinates returns the features whose names say that they are places on a map, if there are at least two.
+// Coordinates returns the features of a sphere, or else those whose names say that they are places on a map, if there are
+// at least two.
 func Coordinates(features []kernelgen.Feature) (found []kernelgen.Feature) {
+	if slices.ContainsFunc(features, isOnSphere) {
+		return slices.DeleteFunc(slices.Clone(features), func(f kernelgen.Feature) bool { return !isOnSphere(f) })
+	}
 	for _, f := range features {
 		if f.Kind == kernelgen.NumberFeature && coordinateName.MatchString(f.Name) {
 			found = append(found, f)
@@ -222,6 +227,30 @@ func Coordinates(features []kernelgen.Feature) (found []kernelgen.Feature) {
 		return nil
 	}
 	return found
+}
+
+// GlobeAdvice returns a warning if two columns are named as a longitude and a latitude, and cover so much of the globe
+// that a plane in degrees distorts it.
+func (t *Table) GlobeAdvice() []*problem.Problem {
+	const mostFlatLongitudes, mostFlatLatitudes = 180, 30 // in degrees
+	found := Coordinates(t.Features)
+	if len(found) != 2 {
+		return nil
+	}
+	if latitudeName.MatchString(found[0].Name) {
+		slices.Reverse(found)
+	}
+	places := Places(t.Features)
+	longitudes, latitudes := t.Values.Row(places[found[0].Index]), t.Values.Row(places[found[1].Index])
+	west, east, south, north := slices.Min(longitudes), slices.Max(longitudes), slices.Min(latitudes), slices.Max(latitudes)
+	areDegrees := latitudeName.MatchString(found[1].Name) && !latitudeName.MatchString(found[0].Name) &&
+		south >= -90 && north <= 90 && west >= -360 && east <= 720
+	if !areDegrees || east-west <= mostFlatLongitudes && north-south <= mostFlatLatitudes {
+		return nil
+	}
+	both := option(problem.LonLat, found[0]).Value + "," + option(problem.LonLat, found[1]).Value
+	return []*problem.Problem{problem.New("looks_global", "%.48q and %.48q cover much of the globe, and are taken as a flat map: "+
+		"to measure distance on the sphere, add %s", found[0].Name, found[1].Name, problem.LonLat.To(both))}
 }
 
 // SplitAdvice returns a warning if a column suggests that new rows will differ from randomly held-out ones: because they
@@ -252,6 +281,10 @@ func (t *Table) splitAdvice() *problem.Problem {
 			return problem.New("looks_ordered", "the rows are in the order of %.48q: if new rows go on from there, %s, so add %s, "+
 				"or %s if it only counts the rows", f.Name, tooLow, problem.Validation.To("last"), option(problem.IgnoreColumns, f))
 		}
+	}
+	if slices.ContainsFunc(t.Features, isOnSphere) {
+		return problem.New("looks_spatial", "the rows are places on the globe: if new rows lie in gaps of the map, %s, so add %s",
+			tooLow, problem.Validation.To("blocks"))
 	}
 	if c := Coordinates(t.Features); c != nil {
 		return problem.New("looks_spatial", "%.48q and %.48q look like coordinates: if new rows lie in gaps of the map, %s, so add %s",

@@ -6,8 +6,11 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"math/rand/v2"
 	"slices"
+
+	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -75,6 +78,23 @@ func Each(ctx context.Context, p *kernelgen.Points, rows []int, visit func(i int
 func IsMeasured(f kernelgen.Feature) bool {
 	return f.Kind == kernelgen.NumberFeature || f.Kind == kernelgen.TimeFeature
 }
+
+// Spread returns what the f-th feature is divided by to standardise it, or 0 if it is left as it is. The coordinates of
+// a sphere share one spread, that of a direction along its surface.
+func (t *Table) Spread(f int) float64 {
+	if IsMeasured(t.Features[f]) {
+		return stat.PopStdDev(t.Values.Row(f), nil)
+	}
+	variance := 0.0
+	for other := 0; isOnSphere(t.Features[f]) && other < len(t.Features); other++ {
+		if isOnSphere(t.Features[other]) {
+			variance += stat.PopVariance(t.Values.Row(other), nil)
+		}
+	}
+	return math.Sqrt(variance / 2)
+}
+
+func isOnSphere(f kernelgen.Feature) bool { return f.Kind == kernelgen.SphereFeature }
 
 // distinct returns the different values in rising order.
 func distinct(values []float64) []float64 {

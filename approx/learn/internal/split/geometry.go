@@ -30,7 +30,7 @@ func Place(ctx context.Context, p *kernelgen.Points, sample *columns.Table, feat
 				directions.Set(f, d, rng.NormFloat64())
 			}
 		}
-		if spread := stat.PopStdDev(sample.Values.Row(inSample[feature.Index]), nil); columns.IsMeasured(feature) && spread > 0 {
+		if spread := sample.Spread(inSample[feature.Index]); spread > 0 {
 			linalg.Affine(directions.Row(f), 1/spread, 0)
 		}
 	}

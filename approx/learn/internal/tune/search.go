@@ -149,7 +149,7 @@ func (t *tuner) tellingRows() float64 {
 // drawFirstBlocks gives a fold the blocks on which every scaling is first tried, unless it has them.
 func (t *tuner) drawFirstBlocks(ctx context.Context, f *fold) (err error) {
 	if f.blocks == nil {
-		standard := kernelgen.Options{Scale: dataset.ScaleStandard, FeatureScales: t.Given.FeatureScales}
+		standard := kernelgen.Options{Scale: dataset.ScaleStandard, FeatureScales: t.Given.FeatureScales, Metric: t.Given.Metric}
 		f.blocks, err = t.drawBlocks(ctx, f.known, standard, t.blockCount(f, t.Policy.Blocks/2, 1))
 	}
 	return err

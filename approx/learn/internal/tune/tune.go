@@ -104,7 +104,7 @@ func Run(ctx context.Context, r Request) (Result, error) {
 	if r.OnlyCurves || !HasBandwidthToFind(r.Given.Kernel) {
 		return t.asGiven(ctx)
 	}
-	if r.Given.FeatureScales == nil {
+	if r.Given.FeatureScales == nil && r.Given.Metric == nil {
 		t.columns = r.Matrix.Points().ColumnNames(r.Policy.TableFeatures)
 	}
 	var finalists finalists
