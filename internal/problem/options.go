@@ -110,6 +110,8 @@ var (
 	ValidationData = Option{Field: "learn.TrainOptions.ValidationData", Flag: "validation-data"}
 	TwinsOnce      = Option{Field: "learn.Job.TwinsOnce", Flag: "twins-once"}
 	TimeLimit      = Option{Field: "learn.TrainOptions.TimeLimit", Flag: "time-limit"}
+	REML           = Option{Field: "learn.TrainOptions.REML", Flag: "reml"}
+	MetricShape    = Option{Field: "learn.TrainOptions.MetricShape", Flag: "metric"}
 )
 
 // The options of a solve and of a spectrum.

@@ -66,3 +66,7 @@ func (p *Process) Radau(ctx context.Context, r *Ritz, lowest float64) (Rule, err
 	}
 	return newRule(nodes, linalg.Product(threads, vectors.RowRange(0, n), linalg.T, p.startComponents(r), linalg.N)), nil
 }
+
+// Known returns how many of the leading pairs have converged to eigenpairs that do not depend on the start vectors, of
+// which there were width. noise is the spectral norm of the errors in the products.
+func (r *Ritz) Known(width int, noise float64) int { return countKnown(r, width, noise) }
