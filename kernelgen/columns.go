@@ -39,6 +39,8 @@ type Feature struct {
 	// Filled are the rows that had a gap, and got the median. Only the first million gaps of a file are listed, and one
 	// for each feature. They are not saved with the points.
 	Filled []int
+	// Axis is "x", "y" or "z" for a SphereFeature.
+	Axis string
 }
 
 // Describe returns the features that are not 0 in every row, by rising index.
@@ -49,7 +51,12 @@ func (p *Points) Describe() []Feature {
 	var features []Feature
 	for id, c := range p.sourceColumns() {
 		index := p.index[id]
-		features = append(features, Feature{index, c.kind, c.number, c.name, c.position, widen(p.filled[index])})
+		features = append(features, Feature{index, c.kind, c.number, c.name, c.position, widen(p.filled[index]), ""})
+	}
+	for axis, id := range p.sphereIDs() {
+		if id >= 0 {
+			features[id].Axis = "xyz"[axis:][:1]
+		}
 	}
 	slices.SortFunc(features, func(a, b Feature) int { return cmp.Compare(a.Index, b.Index) })
 	return features
@@ -79,6 +86,9 @@ func (p *Points) tableColumns() (columns []inputColumn) {
 	others := map[int]bool{schema.LabelColumn: true, schema.WeightColumn: true, schema.GroupColumn: true}
 	for _, position := range slices.Concat(schema.LabelColumns, schema.IgnoredColumns) {
 		others[position] = true
+	}
+	for _, c := range schema.Covariates {
+		others[c.Column] = true
 	}
 	for number, position, index := 0, 1, 1; index <= schema.Features; number, position = number+1, position+1 {
 		for others[position] {

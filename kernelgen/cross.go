@@ -40,7 +40,7 @@ func (p *Points) Against(z *Points) pass.OpenFunc {
 // Mapped is a run of new rows after Points.Map. It is valid until the callback returns.
 type Mapped struct {
 	Values *mat.Dense // k(x, points)·weights, a row for each x
-	Self   []float64  // k(x, x); nil for a precomputed kernel, whose new rows do not say
+	Self   []float64  // k(x, x); nil for a precomputed kernel, unless the rows have their Batch.Diagonal
 	Labels []string
 	Lines  []int
 }
@@ -139,6 +139,7 @@ type mapWorker struct {
 	panels  []panel
 	labels  []string
 	lines   []int
+	given   []float64 // k(x, x), as far as the rows have said
 	entries int
 
 	packed            linalg.Packed[float64]
@@ -173,6 +174,9 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		}
 		r.EndRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
+		if len(b.Diagonal) > 0 && !math.IsNaN(b.Diagonal[i]) {
+			w.given = append(w.given, b.Diagonal[i])
+		}
 		w.entries += b.Start[i+1] - b.Start[i]
 		if n+1 < m.chunk && w.entries < chunkEntries+m.chunk*int(w.geometry.entries) {
 			continue
@@ -208,7 +212,7 @@ func (m *mapper) flush(ctx context.Context) error {
 		if err := m.emitChunk(w); err != nil {
 			return err
 		}
-		w.labels, w.lines, w.entries = w.labels[:0], w.lines[:0], 0
+		w.labels, w.lines, w.given, w.entries = w.labels[:0], w.lines[:0], w.given[:0], 0
 	}
 	m.filling = 0
 	return nil
@@ -224,6 +228,9 @@ func (m *mapper) emitChunk(w *mapWorker) error {
 	}
 	mapped := Mapped{Values: linalg.ToGonum(values), Self: w.self, Labels: w.labels, Lines: w.lines}
 	if w.kernel.Precomputed {
+		mapped.Self = w.given
+	}
+	if len(mapped.Self) < len(w.lines) {
 		mapped.Self = nil
 	}
 	return m.emit(mapped)

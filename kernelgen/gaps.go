@@ -81,7 +81,7 @@ func (p *Points) eachNewBatch(ctx context.Context, in Rows, f func(*dataset.Batc
 	}
 	var buffer dataset.Batch
 	return eachBatch(ctx, in, p.Schema().Missing, func(b *dataset.Batch) error {
-		switch own, isOwn := in.(*ownRows); {
+		switch own, isOwn := unwatched(in).(*ownRows); {
 		case isOwn && own.metadata.transforms() && !own.metadata.Unranked: // a copy that keeps its entries transformed
 			return f(b)
 		case isOwn:

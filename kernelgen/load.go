@@ -58,6 +58,7 @@ func (l *loader) add(ctx context.Context, b *dataset.Batch) error {
 	if len(l.groups) > 0 && len(l.groups) != l.Len()+b.Rows() {
 		return fmt.Errorf("%s: some batches have Groups and others have none", l.Name())
 	}
+	l.covariates = append(l.covariates, b.Covariates...)
 	l.noteGaps(b)
 	return l.addEntries(ctx, b)
 }
@@ -78,7 +79,7 @@ func (l *loader) addEntries(ctx context.Context, b *dataset.Batch) error {
 	// These tables grow by appending, so for a moment they are there twice.
 	const step = 1 << 20 // reserved ahead, so that most batches need no reservation
 	need := 2*int64(8*len(l.table.Starts)+8*len(l.weights)+4*len(l.groups)+4*l.gaps+len(l.labels)+16*len(l.metadata.LineJumps)) +
-		featureBytes*int64(len(l.index))
+		2*8*int64(len(l.covariates)) + featureBytes*int64(len(l.index))
 	if more := need - l.reserved; more > 0 {
 		l.reserved += more + step
 		what := fmt.Sprintf("%s, after %d rows and %d features,", l.metadata.File, l.Len(), len(l.index))
@@ -116,6 +117,9 @@ func (l *loader) load(ctx context.Context, in Rows, add func(context.Context, *d
 	schema := in.Schema()
 	l.identifiers, schema.Identifiers, schema.Missing = schema.Identifiers, nil, l.missing
 	l.metadata.Schema = schema
+	if err := checkCovariates(l.covariates, l.Len(), schema.Covariates); err != nil {
+		return fmt.Errorf("%s: %w", l.Name(), err)
+	}
 	if err := l.complete(ctx); err != nil {
 		return err
 	}
@@ -125,6 +129,10 @@ func (l *loader) load(ctx context.Context, in Rows, add func(context.Context, *d
 	// A store with other categories or medians would misread new rows.
 	for _, c := range schema.Codings {
 		_, _ = fmt.Fprintf(l.entries, "%q%t%s", c.Categories, c.Date, c.Unit)
+	}
+	_, _ = l.entries.Write(tall.Bytes(l.covariates))
+	for _, c := range schema.Covariates {
+		_, _ = fmt.Fprint(l.entries, c)
 	}
 	if l.filled != nil {
 		_, _ = fmt.Fprint(l.entries, l.metadata.Medians, l.metadata.Unused)

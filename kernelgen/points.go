@@ -26,16 +26,17 @@ type Points struct {
 	*features
 	space *pass.Workspace
 
-	table    sparse.Table
-	labels   []byte             // each label has its length in front
-	weights  []float64          // of the rows, or nil
-	groups   []int32            // likewise
-	filled   map[uint64][]int32 // by index: the rows that had a gap; known only after loading
-	order    []int32            // the row at each place of the kernel matrix; nil for the file's order
-	file     *os.File
-	unusable error // why the entries cannot be read, if they cannot
-	releases []func()
-	spread   float64 // the mean squared distance to the mean, once scaled; known only after loading
+	table      sparse.Table
+	labels     []byte             // each label has its length in front
+	weights    []float64          // of the rows, or nil
+	groups     []int32            // likewise
+	covariates []float64          // row after row, or nil
+	filled     map[uint64][]int32 // by index: the rows that had a gap; known only after loading
+	order      []int32            // the row at each place of the kernel matrix; nil for the file's order
+	file       *os.File
+	unusable   error // why the entries cannot be read, if they cannot
+	releases   []func()
+	spread     float64 // the mean squared distance to the mean, once scaled; known only after loading
 
 	mu       sync.Mutex
 	geometry *geometry      // made on first use
@@ -241,7 +242,7 @@ func (p *Points) emptyCopy() *Points {
 	return newPoints(p.space, a, p.features)
 }
 
-// Select returns a copy of the listed rows, or of all for nil, without labels or weights.
+// Select returns a copy of the listed rows, or of all for nil, without labels, weights or covariates.
 // The caller closes it.
 func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 	if err := p.check(); err != nil {
@@ -266,11 +267,11 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 	return q, nil
 }
 
-// LabelsOnly returns points with p's labels, weights and lines but no entries, which stay valid when p is closed.
+// LabelsOnly returns points with p's labels, weights, covariates and lines but no entries, which stay valid when p is closed.
 func (p *Points) LabelsOnly() *Points {
 	p = p.orZero()
 	q := newPoints(p.space, p.metadata, new(features))
 	q.table.Starts, q.labels, q.unusable = make([]int64, len(p.table.Starts)), p.labels, errLabelsOnly
-	q.weights, q.groups, q.metadata.Tolerance = p.weights, p.groups, 0
+	q.weights, q.groups, q.covariates, q.metadata.Tolerance = p.weights, p.groups, p.covariates, 0
 	return q
 }

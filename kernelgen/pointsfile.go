@@ -29,7 +29,7 @@ func (p *Points) formatVersion() int {
 	schema := p.Schema()
 	isTyped := func(c dataset.Coding) bool { return c.Declared || c.Unit != "" }
 	if p.metadata.Scale == dataset.ScaleLearned || p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
-		p.metadata.Sphere != nil || p.metadata.Metric != nil ||
+		p.metadata.Sphere != nil || p.metadata.Metric != nil || schema.Covariates != nil ||
 		slices.ContainsFunc(schema.Codings, isTyped) || slices.ContainsFunc(schema.LabelCodings, isTyped) {
 		return 3
 	}
@@ -50,6 +50,7 @@ type pointsHeader struct {
 	Weights       int64 `json:"weights,omitempty"`
 	Ordered       bool  `json:"ordered,omitempty"`
 	Grouped       bool  `json:"grouped,omitempty"`
+	Covariates    int64 `json:"covariates,omitempty"`
 	metadata
 }
 
@@ -63,7 +64,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 	}
 	h := pointsHeader{
 		p.formatVersion(), int64(p.Len()), int64(len(p.index)), p.table.Entries(), int64(len(p.labels)),
-		int64(len(p.weights)), p.order != nil, p.groups != nil, p.metadata,
+		int64(len(p.weights)), p.order != nil, p.groups != nil, int64(len(p.covariates)), p.metadata,
 	}
 	h.File = filepath.Base(h.File) // the same bytes from any folder, and no private path in a file that is shared
 	if err := json.NewEncoder(w).Encode(h); err != nil {
@@ -80,7 +81,7 @@ func (p *Points) Encode(ctx context.Context, w io.Writer) error {
 func (p *Points) tables() [][]byte {
 	return [][]byte{
 		tall.Bytes(p.index), tall.Bytes(p.factor), tall.Bytes(p.origin), tall.Bytes(p.table.Starts), p.labels,
-		tall.Bytes(p.weights), tall.Bytes(p.order), tall.Bytes(p.groups),
+		tall.Bytes(p.weights), tall.Bytes(p.order), tall.Bytes(p.groups), tall.Bytes(p.covariates),
 	}
 }
 
@@ -118,8 +119,8 @@ func (p *Points) decode(ctx context.Context) error {
 		return fmt.Errorf("it has points format version %d, and this nysstream reads up to %d: upgrade nysstream",
 			h.FormatVersion, pointsVersion)
 	}
-	counts := []int64{h.Rows - 1, h.Features, h.Entries, h.LabelBytes}
-	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes + 8*h.Weights
+	counts := []int64{h.Rows - 1, h.Features, h.Entries, h.LabelBytes, h.Covariates}
+	tables := 24*h.Features + 8*(h.Rows+1) + h.LabelBytes + 8*h.Weights + 8*h.Covariates
 	if h.Ordered {
 		tables += 4 * h.Rows
 	}
@@ -144,6 +145,9 @@ func (p *Points) decode(ctx context.Context) error {
 	if h.Weights > 0 {
 		p.weights = make([]float64, h.Weights)
 	}
+	if h.Covariates > 0 {
+		p.covariates = make([]float64, h.Covariates)
+	}
 	for _, table := range p.tables() {
 		if _, err := io.ReadFull(r, table); err != nil {
 			return err
@@ -154,6 +158,9 @@ func (p *Points) decode(ctx context.Context) error {
 		!finite(p.factor) || !finite(p.origin) || slices.ContainsFunc(p.weights, badWeight) ||
 		h.Ordered && tall.Invert(p.order) == nil || h.Grouped && slices.Min(p.groups) < 0 ||
 		slices.ContainsFunc(h.Derived, func(d derivedColumn) bool { return d.Kind.width() == 0 }) {
+		return errNotPoints
+	}
+	if p.covariates != nil && checkCovariates(p.covariates, p.Len(), h.Schema.Covariates) != nil {
 		return errNotPoints
 	}
 	index := p.index

@@ -61,7 +61,7 @@ func (r *precomputedReader) read(ctx context.Context, in Rows, o Options) error 
 }
 
 func (r *precomputedReader) add(ctx context.Context, b *dataset.Batch) error {
-	units := dataset.Batch{Start: []int{0}, Labels: b.Labels, Lines: b.Lines, Weights: b.Weights, Groups: b.Groups}
+	units := dataset.Batch{Start: []int{0}, Labels: b.Labels, Lines: b.Lines, Weights: b.Weights, Groups: b.Groups, Covariates: b.Covariates}
 	for i := range b.Rows() {
 		if err := r.addRow(ctx, b.Index[b.Start[i]:b.Start[i+1]], b.Value[b.Start[i]:b.Start[i+1]]); err != nil {
 			return fmt.Errorf("%s:%d: %w", r.points.Name(), b.Lines[i], err)

@@ -184,6 +184,9 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	if len(b.Groups) > 0 && (len(b.Groups) != n || slices.Min(b.Groups) < 0 || slices.Max(b.Groups) > math.MaxInt32) {
 		return nil, errors.New("its Groups must be none, or a number from 0 to 2³¹−1 for each row")
 	}
+	if len(b.Covariates)%max(n, 1) != 0 || len(b.Diagonal) > 0 && len(b.Diagonal) != n {
+		return nil, errors.New("its Covariates and its Diagonal must be none, or the same number for each row")
+	}
 	if b.Start[0] != 0 || !slices.IsSorted(b.Start) || b.Start[n] != len(b.Index) || len(b.Index) != len(b.Value) {
 		return nil, errors.New("its Start must rise from 0 to the length of both Index and Value")
 	}
@@ -200,8 +203,8 @@ func checkBatch(given *dataset.Batch, before int) (*dataset.Batch, error) {
 	return &b, nil
 }
 
-// Rows streams the listed rows, or all for nil, without their labels. They have their gaps filled and their derived
-// features, but are not scaled. Map takes them as they are.
+// Rows streams the listed rows, or all for nil, without their labels. They have their covariates, their gaps filled and
+// their derived features, but are not scaled. Map takes them as they are.
 func (p *Points) Rows(index []int) Rows { return &ownRows{Points: p, index: index} }
 
 type ownRows struct {
@@ -235,8 +238,10 @@ func (o *ownRows) Next() (*dataset.Batch, error) {
 	for _, id := range o.rows.ID {
 		b.Index = append(b.Index, o.features.index[id])
 	}
+	b.Covariates = b.Covariates[:0]
 	for _, row := range next {
-		b.Lines = append(b.Lines, o.line(row))
+		width := len(o.covariates) / o.Len()
+		b.Lines, b.Covariates = append(b.Lines, o.line(row)), append(b.Covariates, o.covariates[row*width:][:width]...)
 	}
 	return b, nil
 }

@@ -94,7 +94,10 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 			"that noise: raise %s, or build the store with a lower %s", p.Ridge, s.userRidge(s.noise), problem.Ridge, problem.Tolerance)
 	}
 	system := cg.System{
-		Engine: s.engine, Ridge: ridge, Weights: s.targets.Weights, Bias: p.Bias, Columns: s.targets.Outputs, Fill: s.targets.Fill,
+		Engine: s.engine, Ridge: ridge, Weights: s.targets.Weights, Columns: s.targets.Outputs, Fill: s.targets.Fill,
+	}
+	if p.Bias {
+		system.Trend, system.Uncertainty = &s.targets.Trend, !s.isTrial
 	}
 	modelIsK := s.model != nil && s.model.Columns == p.Size && s.job.Approximation.Rank == 0 && s.model.Method != approx.SSQR
 	switch {
@@ -109,7 +112,8 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if err != nil {
 		return nil, err
 	}
-	p.outputs.Weights, p.offsets, p.Preconditioner, p.Neighbours = solved.B, solved.Offsets, s.Preconditioner, s.Neighbours
+	p.outputs.Weights, p.Preconditioner, p.Neighbours = solved.B, s.Preconditioner, s.Neighbours
+	p.trend = fittedTrend{s.terms, solved.Coefficients, solved.Covariance, solved.TrendWeights, solved.Squares}
 	p.Convergence = &Convergence{solved.Residual <= s.Residual, solved.Iterations, solved.Residual, s.Residual}
 	s.warnUnlessConverged(solved)
 	if p.outputs.Points, err = s.points().Select(ctx, nil); err != nil {

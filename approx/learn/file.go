@@ -8,7 +8,9 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/noise"
+	"github.com/nysstream/nysstream/approx/learn/internal/terms"
 	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -17,7 +19,8 @@ import (
 type manifest struct {
 	folder.Header
 	Summary
-	Offsets            []float64        `json:"offsets"`
+	Offsets            []float64        `json:"offsets"`              // the intercepts
+	Terms              terms.List       `json:"trend_terms,omitzero"` // from version 3
 	Shift              float64          `json:"landmark_shift,omitempty"`
 	VarianceShift      float64          `json:"variance_shift,omitempty"`
 	VarianceRank       int              `json:"variance_rank,omitempty"` // absent in version 1
@@ -34,6 +37,9 @@ const (
 	varianceWeightsFile = "variance-weights.npy"
 	rowWeightsFile      = "row-weights.npy"
 	varianceGainsFile   = "variance-gains.npy"
+	trendSlopesFile     = "trend-slopes.npy"
+	trendCovarianceFile = "trend-covariance.npy"
+	trendWeightsFile    = "trend-weights.npy"
 )
 
 // Save writes the predictor to the folder dir, whole or not at all. It replaces an older one there, and nothing else.
@@ -41,15 +47,19 @@ func (p *Predictor) Save(ctx context.Context, dir string) error {
 	if p == nil || p.outputs.Points == nil {
 		return errNoPredictor
 	}
-	h := &manifest{Summary: p.Summary, Offsets: p.offsets, Shift: p.outputs.Shift, Calibration: p.calibration}
+	h := &manifest{Summary: p.Summary, Terms: p.trend.terms, Shift: p.outputs.Shift, Calibration: p.calibration}
 	h.NoiseModel, h.Profile, h.Reach = p.noise, p.profile, p.reach
+	if h.Offsets = make([]float64, p.outputs.Weights.Cols()); p.trend.coefficients.Rows > 0 {
+		h.Offsets = p.trend.coefficients.Row(0)
+	}
 	kind := folder.Predictor
-	if p.noise == nil && len(p.calibration) <= 2+len(p.Classes) {
+	if p.noise == nil && p.trend.terms.Terms == nil && len(p.calibration) <= 2+len(p.Classes) {
 		kind.Version = 2 // so that the previous release can read it
 	}
 	return kind.Save(ctx, dir, h, func(w *folder.Writer) {
 		w.File(kernelgen.PointsFile, p.outputs.Points.Encode)
 		folder.Matrix(w, weightsFile, p.outputs.Weights)
+		p.trend.save(w)
 		if p.local != nil {
 			h.VarianceNeighbours = p.local.neighbours
 			if p.local.weights != nil {
@@ -90,8 +100,9 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 		return x
 	}
 	points := folder.Decode(l, w, kernelgen.PointsFile, kernelgen.DecodePoints)
-	p := &Predictor{Summary: h.Summary, offsets: h.Offsets}
+	p := &Predictor{Summary: h.Summary}
 	p.outputs = extension(points, weightsFile, len(h.Offsets), h.Shift)
+	p.trend = loadTrend(l, w, &h, points)
 	p.calibration, p.noise, p.profile, p.reach = h.Calibration, h.NoiseModel, h.Profile, h.Reach
 	if h.VarianceNeighbours > 0 {
 		p.local = &localVariance{neighbours: h.VarianceNeighbours}
@@ -113,6 +124,41 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 		p.warnOfOldFaults(dir)
 	}
 	return p.orClose(l.Err)
+}
+
+// save writes all of the trend that the manifest does not hold.
+func (t *fittedTrend) save(w *folder.Writer) {
+	if t.terms.Terms != nil {
+		w.Vector(trendSlopesFile, t.coefficients.RowRange(1, t.coefficients.Rows).Clone().Data)
+	}
+	if t.weights != nil {
+		w.Vector(trendCovarianceFile, t.covariance.Data)
+		folder.Matrix(w, trendWeightsFile, t.weights)
+	}
+}
+
+func loadTrend(l *folder.Loader, w *pass.Workspace, h *manifest, points *kernelgen.Points) (t fittedTrend) {
+	l.Require("predictor.json", h.Terms.Valid(len(points.Schema().Covariates)) && (h.Bias || !l.Has(trendWeightsFile)))
+	if l.Err != nil || !h.Bias {
+		return t
+	}
+	columns, outputs, coefficients := 1+len(h.Terms.Terms), len(h.Offsets), h.Offsets
+	var covariance []float64
+	if columns > 1 {
+		coefficients = slices.Concat(h.Offsets, l.Vector(trendSlopesFile, (columns-1)*outputs))
+	}
+	if l.Has(trendWeightsFile) {
+		covariance = l.Vector(trendCovarianceFile, columns*columns)
+		t.weights = folder.Array(l, w, trendWeightsFile, points.Len(), columns)
+	}
+	if l.Err != nil {
+		return t
+	}
+	t.terms, t.coefficients = h.Terms, linalg.Shape(coefficients, columns, outputs)
+	if covariance != nil {
+		t.covariance = linalg.Shape(covariance, columns, columns)
+	}
+	return t
 }
 
 // warnOfOldFaults says where a predictor of an earlier release gives values that a new fit would not.

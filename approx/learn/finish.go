@@ -25,8 +25,8 @@ type solver interface {
 	ridges() ([]float64, error)
 	// try answers a trial of some ridges, at far less cost than solving with each.
 	try(ctx context.Context, trial validate.Trial) error
-	// solve gives p its points, its weights and its means to a variance. If the plan leaves the validation
-	// to it, it returns predictions for rows that it held out.
+	// solve gives p its points, its weights, its trend and its means to a variance. If the plan leaves the
+	// validation to it, it returns predictions for rows that it held out.
 	solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error)
 	close()
 }
@@ -41,8 +41,8 @@ type Trial struct {
 func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	out := &Predictor{Summary: Summary{
 		Task: p.labels.Task, Classes: p.labels.Classes, Targets: p.labels.Names, Size: p.targets.Rows(),
-		Unlabelled: p.labels.unlabelled, Ridge: p.Ridge, Bias: p.job.Bias, Important: p.choice.important,
-	}, profile: p.profile}
+		Unlabelled: p.labels.unlabelled, Ridge: p.Ridge, Bias: p.job.Bias, Trend: p.Trend, Important: p.choice.important,
+	}, profile: p.profile, trend: fittedTrend{terms: p.terms}}
 	if p.model != nil {
 		out.Method, out.Columns, out.Rank = p.model.Method, p.model.Columns, len(p.model.Values)
 	}
@@ -59,6 +59,7 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	if err != nil || p.isTrial {
 		return out.orClose(err)
 	}
+	out.describeTrend(out.trend.signalVariances(p.targets.Counted))
 	return out.orClose(p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge))
 }
 

@@ -93,6 +93,17 @@ func ridgeOracle(t *testing.T, k, cross, y *mat.Dense, o Options) *mat.Dense {
 	return oracle.Mul(wide, solve(t, a, y.Grow(1, 0)))
 }
 
+// varianceOracle returns the variances for the rows of cross, under a kernel that is 1 on its diagonal.
+func varianceOracle(t *testing.T, k, cross *mat.Dense, o Options) *mat.Dense {
+	fresh, m := cross.Dims()
+	if o.Bias {
+		return krige(t, k, cross, ones(m), ones(fresh), make([]float64, m), mat.Col(nil, 0, ones(m)), o.Ridge).variances
+	}
+	explained, variances := oracle.Mul(cross, solve(t, oracle.Shift(k, o.Ridge), cross.T())), mat.NewDense(fresh, 1, nil)
+	variances.Apply(func(i, _ int, _ float64) float64 { return 1 - explained.At(i, i) }, variances)
+	return variances
+}
+
 // predictAll returns the outputs and the variances.
 func predictAll(t *testing.T, p *Predictor, x *mat.Dense) (values, variances *mat.Dense) {
 	var all, spread []float64

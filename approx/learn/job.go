@@ -75,7 +75,7 @@ func (j Job) Plan(ctx context.Context, e *pass.Engine, t *Targets) (*Plan, error
 		return nil, err
 	}
 	defer p.dropTable()
-	for _, step := range []func(context.Context) error{p.survey, p.planValidation, p.choose, p.planSolver, p.planTime} {
+	for _, step := range []func(context.Context) error{p.planTrend, p.survey, p.planValidation, p.choose, p.planSolver, p.planTime} {
 		if err := step(ctx); err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
@@ -131,6 +131,8 @@ func (j Job) Validate() error {
 		return refuse("the ridge is %g: %s must be positive and finite, or left out to have it chosen", j.Ridge, problem.Ridge)
 	case !(j.Residual >= 0 && j.Residual < 1):
 		return refuse("%s is relative to the labels: give one between 0 and 1", problem.Residual)
+	case !slices.Contains([]Trend{"", ConstantTrend, LinearTrend}, j.Trend):
+		return refuse("there is no %s %q: choose constant or linear", problem.Trend, j.Trend)
 	case j.MaxPasses < 0:
 		return refuse("%s must be positive", problem.MaxPasses)
 	case !slices.Contains(preconditioners, j.Preconditioner):

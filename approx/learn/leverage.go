@@ -12,13 +12,13 @@ import (
 // residual of a row that is left out is its residual in the whole fit, divided by 1 minus its leverage.
 func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, wanted func(row int) bool) error {
 	space, size := r.features.Workspace(), r.targets.Rows()
-	rank, ridges, outputs := len(r.values), len(trial.Ridges), r.targets.Outputs
-	release, err := space.Reserve(ctx, "leaving rows out", 8*int64(rank*ridges*(outputs+2)+chunkRows*(3*rank+2*outputs+2*ridges)))
+	rank, ridges, outputs := len(r.values), len(trial.Ridges), r.targets.Outputs+r.targets.Trend.Len()
+	release, err := space.Reserve(ctx, "leaving rows out", 8*int64((rank+r.basis.Rows)*ridges*(outputs+1)+chunkRows*(3*rank+3*outputs+ridges)))
 	if err != nil {
 		return err
 	}
 	defer release()
-	l := leverages{regression: r, trial: trial, gains: linalg.New(rank, ridges), gainedOnes: linalg.New(rank, ridges)}
+	l := leverages{regression: r, trial: trial, gains: linalg.New(rank, ridges)}
 	for i, ridge := range trial.Ridges {
 		s, err := r.solve(ridge, trial.Bias)
 		if err != nil {
@@ -27,7 +27,6 @@ func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, want
 		l.solutions = append(l.solutions, s)
 		for j, gain := range s.gains {
 			l.gains.Set(j, i, gain)
-			l.gainedOnes.Set(j, i, gain*r.ones[j])
 		}
 	}
 	chunk, rows := linalg.New(chunkRows, r.features.Cols()), make([]int, 0, chunkRows)
@@ -52,10 +51,10 @@ func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, want
 // leverages finds the leave-one-out predictions of several solutions.
 type leverages struct {
 	*regression
-	trial             validate.Trial
-	solutions         []solution
-	gains, gainedOnes linalg.Mat // a column for each solution: its gains, and those times ΦᵀΩ1
-	buffers           struct{ rotated, squares, own, constant, fitted []float64 }
+	trial     validate.Trial
+	solutions []solution
+	gains     linalg.Mat // a column for each solution
+	buffers   struct{ rotated, squares, own, fitted, rest, scaled []float64 }
 }
 
 // predict takes the model's vectors at the listed rows.
@@ -71,22 +70,47 @@ func (l *leverages) predict(v linalg.Mat, rows []int) {
 	squares := linalg.Scratch(&l.buffers.squares, v.Rows, v.Cols)
 	squares.CopyFrom(v)
 	linalg.Times(squares.Data, squares.Data)
-	withoutBias := times(&l.buffers.own, squares, l.gains)        // the leverages if there is no intercept
-	fittedConstant := times(&l.buffers.constant, v, l.gainedOnes) // what the features make of the target 1
+	withoutTrend := times(&l.buffers.own, squares, l.gains) // the leverages of the features alone
+	f := l.targets.Trend.Gather(rows)
+	alone := l.aloneInTrend(f, rows)
 	for ridge, s := range l.solutions {
 		fitted := times(&l.buffers.fitted, v, s.coefficients)
-		linalg.AddToRows(fitted, 1, s.offsets)
+		var rest, scaled linalg.Mat // what the features leave of the trend's columns, up to its sign
+		if l.trial.Bias {
+			linalg.Gemm(1, fitted, 1, f, linalg.N, s.slopes, linalg.N, 1)
+			rest = times(&l.buffers.rest, v, s.fittedTrend)
+			linalg.Add(rest, -1, f)
+			scaled = times(&l.buffers.scaled, rest, s.leverages)
+		}
 		for i, row := range rows {
-			leverage := withoutBias.At(i, ridge)
-			if rest := 1 - fittedConstant.At(i, ridge); l.trial.Bias {
-				leverage += rest * rest / s.biasPrecision
+			if alone[i] {
+				continue
+			}
+			leverage := withoutTrend.At(i, ridge)
+			if l.trial.Bias {
+				leverage += linalg.Dot(rest.Row(i), scaled.Row(i))
 			}
 			outputs := fitted.Row(i)
-			for j, f := range outputs {
+			for j, own := range outputs {
 				y := l.targets.At(row, j)
-				outputs[j] = y - (y-f)/(1-l.targets.Weights.Of(row)*leverage)
+				outputs[j] = y - (y-own)/(1-l.targets.Weights.Of(row)*leverage)
 			}
 			l.trial.Visit(ridge, row, outputs)
 		}
 	}
+}
+
+// aloneInTrend marks the rows that settle a coefficient by themselves, as the only row of a category does. A fit without
+// such a row cannot predict it. f has the trend's columns at the rows.
+func (l *leverages) aloneInTrend(f linalg.Mat, rows []int) []bool {
+	const rounding = 1e-7
+	alone := make([]bool, len(rows))
+	if f.Cols == 1 {
+		return alone
+	}
+	orthonormal := linalg.Product(1, f, linalg.N, l.basis, linalg.N)
+	for i, row := range rows {
+		alone[i] = l.targets.Weights.Of(row)*linalg.Dot(orthonormal.Row(i), orthonormal.Row(i)) > 1-rounding
+	}
+	return alone
 }

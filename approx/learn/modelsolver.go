@@ -143,7 +143,13 @@ func (s *modelSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if err != nil {
 		return nil, err
 	}
-	p.offsets = solved.offsets
+	p.trend.coefficients, p.trend.covariance, p.trend.squares = solved.slopes, solved.leverages, solved.squares
+	if p.Bias {
+		floats.Scale(ridge, p.trend.covariance.Data)
+		if p.trend.weights, err = tall.Times(ctx, s.kernel.Extension.Weights, s.unrotated(solved.fittedTrend)); err != nil {
+			return nil, err
+		}
+	}
 	if p.outputs.Points, err = s.kernel.Extension.Points.Select(ctx, nil); err != nil {
 		return nil, err
 	}
@@ -161,7 +167,7 @@ func (s *modelSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 // The result is nil where there is no variance, and must be closed even after an error.
 func (s *modelSolver) variance(ctx context.Context, landmarks *kernelgen.Points, ridge float64) (v *modelVariance, err error) {
 	m, r := s.nystrom, s.regression
-	if m == nil || kernels.Of(m.Extension.Points.Kernel().Name).Precomputed || floats.Min(m.Values)+ridge <= 0 {
+	if m == nil || floats.Min(m.Values)+ridge <= 0 {
 		return nil, nil
 	}
 	if m.Vectors != r.features {

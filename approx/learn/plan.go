@@ -11,6 +11,7 @@ import (
 	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/policy"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/terms"
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -32,6 +33,8 @@ type Plan struct {
 	Solver Solver `json:"solver"`
 	// Ridge is 0 if the fit is to search for it.
 	Ridge float64 `json:"ridge,omitempty"`
+	// Trend is empty if the fit has none.
+	Trend Trend `json:"trend,omitempty"`
 	// Approximation describes the model or the landmarks to make. It is nil if none are needed.
 	Approximation *approx.Options `json:"-"`
 	// These are for an exact fit. Neighbours is the number in each row of its preconditioner.
@@ -52,6 +55,7 @@ type Plan struct {
 	engine     *pass.Engine // nil for a fit on a finished model
 	labels     *Targets
 	targets    *target.Set
+	terms      terms.List // of the trend
 	choice     choice
 	validation validation
 	// table is a sample of the rows, kept only while planning. profile is what the predictor keeps of it.

@@ -31,7 +31,14 @@ type Summary struct {
 	Ridge      float64 `json:"ridge"`
 	// Trials are those from which the ridge was chosen; nil if it was given.
 	Trials []Trial `json:"ridge_trials,omitempty"`
-	Bias   bool    `json:"bias"`
+	// Bias says whether there is an intercept, which every trend has. Trend is empty in a predictor of an earlier release.
+	Bias  bool  `json:"bias"`
+	Trend Trend `json:"trend,omitempty"`
+	// Coefficients are those of the trend, in the units of the user's columns, and CoefficientNames has their order. They
+	// are named "intercept", "age", or "sex=male" for a category's difference from the first. With several targets, each
+	// name starts with the target's and ": ". A fit to more than two classes has none.
+	Coefficients     map[string]Estimate `json:"coefficients,omitempty"`
+	CoefficientNames []string            `json:"coefficient_names,omitempty"`
 	// ValidationError is the RMSE, or the share of classes wrong, on training rows that were left out.
 	// BaselineError is that of predicting the mean or the commonest class. They are nil if they are not known.
 	ValidationError *float64 `json:"validation_error,omitempty"`
@@ -57,7 +64,7 @@ type Summary struct {
 	Important []Importance `json:"important_features,omitempty"`
 }
 
-// Predictor gives a row x the outputs k(x, points)·weights + offsets. Its fields are for reading.
+// Predictor gives a row x the outputs k(x, points)·weights, plus its trend. Its fields are for reading.
 type Predictor struct {
 	Summary
 	// These repeat the Convergence of an exact fit. Any other fit has a closed form, and so has converged.
@@ -66,7 +73,7 @@ type Predictor struct {
 	Residual, Goal float64 `json:"-"`
 
 	outputs     approx.Extension
-	offsets     []float64
+	trend       fittedTrend
 	variance    *modelVariance        // at most one of these two is set, and
 	local       *localVariance        // neither if there is no variance to give
 	calibration calibration           // nil for a regression, and in predictors of format version 1
@@ -107,6 +114,7 @@ func (p *Predictor) Close() error {
 	if p == nil {
 		return nil
 	}
+	p.trend.weights.Close()
 	if p.variance == nil {
 		return p.outputs.Close()
 	}
@@ -166,6 +174,13 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	if err := p.check(in, emit); err != nil {
 		return Score{}, err
 	}
+	return p.predict(ctx, in, p.mapOutputs, emit)
+}
+
+// An outputMap streams rows as mapOutputs does.
+type outputMap func(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error
+
+func (p *Predictor) predict(ctx context.Context, in kernelgen.Rows, mapRows outputMap, emit func(Predictions) error) (Score, error) {
 	scorers := make([]*scorer, max(1, len(p.Targets)))
 	for j := range scorers {
 		scorers[j] = newScorer(p.Classes, in.Name())
@@ -174,7 +189,7 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	var buffer []float64
 	novelty := p.newNovelty()
 	watched := kernelgen.Watch(in, func(b *dataset.Batch) error { return novelty.see(ctx, b) })
-	err := p.mapOutputs(ctx, watched, func(m kernelgen.Mapped) error {
+	err := mapRows(ctx, watched, func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		classes = classes[:0]
 		for i, own := range m.Labels {
@@ -202,14 +217,6 @@ func (p *Predictor) Predict(ctx context.Context, in kernelgen.Rows, emit func(Pr
 	}
 	novelty.report(in.Name())
 	return finishAll(scorers, p.outputs.Weights.Workspace()), nil
-}
-
-// mapOutputs streams the rows, and hands emit their outputs as Values.
-func (p *Predictor) mapOutputs(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
-	return p.outputs.Points.Map(ctx, in, p.outputs.Weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
-		linalg.AddToRows(linalg.FromGonum(m.Values), 1, p.offsets)
-		return emit(m)
-	})
 }
 
 // maxRunValues bounds the values in one run of predictions. Their probabilities, and whatever the caller makes of a run,
@@ -254,7 +261,7 @@ func (p *Predictor) PredictMatrix(ctx context.Context, x mat.Matrix) (Prediction
 	if err != nil {
 		return Predictions{}, err
 	}
-	all.Values = linalg.ToGonum(linalg.Shape(values, score.Rows, len(p.offsets)))
+	all.Values = linalg.ToGonum(linalg.Shape(values, score.Rows, p.outputs.Weights.Cols()))
 	if probabilities != nil {
 		all.Probabilities = mat.NewDense(score.Rows, len(p.Classes), probabilities)
 	}

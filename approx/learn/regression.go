@@ -7,6 +7,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/internal/trend"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/linalg/factor"
@@ -23,8 +24,10 @@ type regression struct {
 	rotation linalg.Mat // empty for the identity, which it is without weights
 	values   []float64
 
-	cross linalg.Mat // ΦᵀΩY
-	ones  []float64  // ΦᵀΩ1
+	cross, crossTrend linalg.Mat // ΦᵀΩY and ΦᵀΩF
+	// These are for a fit with its trend: FᵀΩ(Y − means), the T that makes F·T orthonormal, ΦᵀΩF·T, and the Gram matrix of
+	// what the features leave of F·T.
+	trendSums, basis, inside, outside linalg.Mat
 }
 
 // newRegression reads the vectors of m once. It ignores the model's shift.
@@ -41,16 +44,14 @@ func newRegression(ctx context.Context, m *approx.Model, t *target.Set) (*regres
 		defer release()
 		gram = linalg.New(rank, rank)
 	}
-	sums := linalg.New(rank, t.Outputs+1) // VᵀΩ[Y 1]
+	sums := linalg.New(rank, t.Outputs+t.Trend.Len()) // VᵀΩ[Y F]
 	var yBuffer, vBuffer []float64
 	err := tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
 		for lo := 0; lo < panels[0].Rows; lo += chunkRows {
 			v := panels[0].RowRange(lo, min(lo+chunkRows, panels[0].Rows))
-			y := linalg.Scratch(&yBuffer, v.Rows, t.Outputs+1)
+			y := linalg.Scratch(&yBuffer, v.Rows, sums.Cols)
 			t.Fill(first+lo, y.ColRange(0, t.Outputs))
-			for i := range y.Rows {
-				y.Set(i, t.Outputs, 1)
-			}
+			t.Trend.Fill(first+lo, y.ColRange(t.Outputs, y.Cols))
 			if t.Weights != nil {
 				weighted := linalg.Scratch(&vBuffer, v.Rows, rank)
 				weighted.CopyFrom(v)
@@ -71,8 +72,20 @@ func newRegression(ctx context.Context, m *approx.Model, t *target.Set) (*regres
 		}
 		sums = linalg.Product(1, r.rotation, linalg.T, sums, linalg.N)
 	}
-	r.cross, r.ones = sums.ColRange(0, t.Outputs), sums.ColRange(t.Outputs, t.Outputs+1).Clone().Data
+	r.cross, r.crossTrend = sums.ColRange(0, t.Outputs), sums.ColRange(t.Outputs, sums.Cols)
+	r.prepareTrend()
 	return r, nil
+}
+
+func (r *regression) prepareTrend() {
+	var gram linalg.Mat
+	gram, r.trendSums = r.targets.TrendSums()
+	r.basis, _ = trend.Basis(gram)
+	r.inside, r.outside = linalg.Product(1, r.crossTrend, linalg.N, r.basis, linalg.N), linalg.Identity(r.basis.Cols)
+	linalg.Gemm(1, r.outside, -1, r.inside, linalg.T, r.inside, linalg.N, 1)
+	for j := range r.outside.Rows {
+		r.outside.Set(j, j, max(0, r.outside.At(j, j)))
+	}
 }
 
 // rotate finds the diagonal basis. With the Gram matrix RᵀR and R·Λ·Rᵀ = U·Λ′·Uᵀ, the rotation is Λ·Rᵀ·U/Λ′.
@@ -111,13 +124,14 @@ func (r *regression) unrotated(c linalg.Mat) linalg.Mat {
 	return linalg.Product(r.features.Workspace().Threads(), r.rotation, linalg.N, c, linalg.N)
 }
 
-// solution predicts Φ·coefficients + offsets.
+// solution predicts Φ·coefficients + F·slopes.
 type solution struct {
 	coefficients linalg.Mat
-	offsets      []float64
 	gains        []float64 // λ/(λ + ridge): how much of each direction is kept
-	// biasPrecision is what the shrunken features leave of 1ᵀΩ1. The intercept's variance is its inverse.
-	biasPrecision float64
+	// The rest is empty without a trend. Φ·fittedTrend is what the features make of F as a target, and ridge·leverages is
+	// the covariance of the slopes. squares is as in a fittedTrend.
+	slopes, fittedTrend, leverages linalg.Mat
+	squares                        []float64
 }
 
 func errRidgeLost(ridge float64) error {
@@ -126,29 +140,53 @@ func errRidgeLost(ridge float64) error {
 }
 
 func (r *regression) solve(ridge float64, bias bool) (solution, error) {
-	s := solution{coefficients: r.cross.Clone(), offsets: make([]float64, r.targets.Outputs)}
-	s.biasPrecision = max(0, r.targets.Total-linalg.Dot(r.ones, r.ones))
+	s := solution{coefficients: r.cross.Clone()}
 	rounding := 1e-16 * floats.Norm(r.values, math.Inf(1))
 	tooSmall := !isFinite(1/ridge) || ridge <= rounding && len(r.values) < r.targets.Rows()
-	for i, v := range r.values {
+	for _, v := range r.values {
 		if tooSmall || !(math.Abs(v+ridge) > rounding) {
 			return s, errRidgeLost(ridge * r.targets.WeightUnit)
 		}
 		s.gains = append(s.gains, v/(v+ridge))
-		s.biasPrecision += ridge / (v + ridge) * r.ones[i] * r.ones[i]
 	}
-	if bias {
-		// The intercept is the mean plus a correction. About the mean the sums are small, and so is their rounding.
-		correction := make([]float64, r.targets.Outputs)
-		for i, one := range r.ones {
-			linalg.Axpy(-one, r.targets.Means, s.coefficients.Row(i))
-			linalg.Axpy(-s.gains[i]*one/s.biasPrecision, s.coefficients.Row(i), correction)
-		}
-		for i, one := range r.ones {
-			linalg.Axpy(-one, correction, s.coefficients.Row(i))
-		}
-		floats.AddTo(s.offsets, r.targets.Means, correction)
+	if bias && !r.solveTrend(&s, ridge) {
+		return s, errRidgeLost(ridge * r.targets.WeightUnit)
 	}
 	linalg.ScaleRows(s.coefficients, s.gains)
 	return s, nil
+}
+
+// solveTrend finds the slopes by generalised least squares, and takes the trend off the coefficients. It reports whether
+// rounding has allowed that.
+func (r *regression) solveTrend(s *solution, ridge float64) bool {
+	t, lost, precision := r.targets, r.inside.Clone(), r.outside.Clone()
+	for i, v := range r.values {
+		floats.Scale(ridge/(v+ridge), lost.Row(i))
+	}
+	linalg.Gemm(1, precision, 1, lost, linalg.T, r.inside, linalg.N, 1)
+	inverse, ok := trend.Inverse(precision)
+	if !ok {
+		return false
+	}
+	s.leverages, s.fittedTrend = trend.Sandwich(r.basis, inverse), r.crossTrend.Clone()
+	linalg.ScaleRows(s.fittedTrend, s.gains)
+	// The intercept is the mean plus a correction. About the mean the sums are small, and so is their rounding.
+	s.squares = floats.ScaleTo(make([]float64, t.Outputs), t.Total, t.Variances)
+	for i, gain := range s.gains {
+		linalg.Axpy(-r.crossTrend.At(i, 0), t.Means, s.coefficients.Row(i))
+		for j, c := range s.coefficients.Row(i) {
+			s.squares[j] -= gain * c * c
+		}
+	}
+	left := r.trendSums.Clone()
+	linalg.Gemm(1, left, -1, s.fittedTrend, linalg.T, s.coefficients, linalg.N, 1)
+	s.slopes = linalg.Product(1, s.leverages, linalg.N, left, linalg.N)
+	linalg.Gemm(1, s.coefficients, -1, r.crossTrend, linalg.N, s.slopes, linalg.N, 1)
+	for i := range left.Rows {
+		linalg.Times(left.Row(i), s.slopes.Row(i))
+		floats.Sub(s.squares, left.Row(i))
+	}
+	floats.Scale(1/ridge, s.squares)
+	floats.Add(s.slopes.Row(0), t.Means)
+	return true
 }

@@ -36,10 +36,7 @@ func TestAStreamedFitIsRidgeRegressionOnTheNystromKernel(t *testing.T) {
 				LandmarkOptions{Options: o, Model: approx.Options{Landmarks: oracle.Range(25)}})))
 			values, variances := predictAll(t, fitted, p.fresh)
 			oracle.Agree(t, "the predictions", values, ridgeOracle(t, k, cross, two, o), 1e-7)
-			explained := oracle.Mul(cross, solve(t, oracle.Shift(k, o.Ridge), cross.T()))
-			for i := range 20 {
-				oracle.Near(t, "the variance", variances.At(i, 0), 1-explained.At(i, i), 1e-5)
-			}
+			oracle.Agree(t, "the variances", variances, varianceOracle(t, k, cross, o), 1e-5)
 			if len(e.Ledger()) != 1 {
 				t.Errorf("it took %d passes", len(e.Ledger()))
 			}

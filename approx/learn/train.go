@@ -27,6 +27,8 @@ const (
 type TrainOptions struct {
 	kernelgen.Options
 	Ridge float64
+	// Trend, if it is not empty, implies a bias.
+	Trend Trend
 	// Exact insists on an exact fit, even if time will end its iteration early. If there is no time for even a few
 	// passes, the fit is refused.
 	Exact bool
@@ -119,6 +121,8 @@ type LandmarkOptions struct {
 	Model approx.Options
 	// Calibrate gives a regression's variances in the target's units: see Summary.Signal.
 	Calibrate bool
+	// Trend, if it is not empty, implies Bias.
+	Trend Trend
 }
 
 // FitLandmarks is Fit for a standard model that is never made. One pass sums the products of the rows' features, so it
@@ -126,14 +130,14 @@ type LandmarkOptions struct {
 // the fit before they join it. The caller closes the predictor.
 func FitLandmarks(ctx context.Context, e *pass.Engine, t *Targets, o LandmarkOptions) (*Predictor, error) {
 	job := o.job()
-	job.Approximation, job.Calibrate, job.streamed = o.Model, o.Calibrate, true
+	job.Approximation, job.Calibrate, job.Trend, job.streamed = o.Model, o.Calibrate, o.Trend, true
 	return job.run(ctx, e, t)
 }
 
 // ExactOptions define a fit against K itself. Zero fields take their defaults.
 type ExactOptions struct {
 	Options
-	// Residual is the goal for ‖y − (K + ridge·I)·b‖/‖y‖, in every right-hand side. With Bias, y is centred.
+	// Residual is the goal for ‖y − (K + ridge·I)·b‖/‖y‖, in every right-hand side. A trend is taken off y first.
 	Residual float64
 	// MaxPasses bounds the iterations. The evaluation passes that check the residual come on top.
 	MaxPasses int
@@ -148,10 +152,13 @@ type ExactOptions struct {
 	// MakeModel, if set, is called in place of approx.Run when the fit needs a model and was given none. It is told
 	// the options that suit. The model stays the caller's.
 	MakeModel func(context.Context, approx.Options) (*approx.Model, error)
+	// Trend, if it is not empty, implies Bias.
+	Trend Trend
 }
 
 func (o ExactOptions) job(m *approx.Model) Job {
 	job := o.Options.job()
+	job.Trend = o.Trend
 	job.Exact, job.Model, job.Calibrate, job.deadline, job.makeModel = true, m, o.Calibrate, o.Deadline, o.MakeModel
 	job.Residual, job.MaxPasses, job.Preconditioner, job.Progress = o.Residual, o.MaxPasses, o.Preconditioner, o.Progress
 	return job

@@ -271,7 +271,7 @@ func (p *Plan) quietCopy(source pass.Source, t *target.Set) *Plan {
 	part := &Plan{
 		Solver: p.Solver, Ridge: p.Ridge, Residual: p.Residual, Preconditioner: p.Preconditioner, Neighbours: p.Neighbours,
 		job: p.job, space: space, engine: pass.NewEngine(source, space), labels: p.labels, targets: t, choice: p.choice,
-		hasNeighbours: p.hasNeighbours, narrow: p.narrow, isTrial: true,
+		hasNeighbours: p.hasNeighbours, narrow: p.narrow, isTrial: true, terms: p.terms,
 	}
 	j := &part.job
 	j.Relocate, j.Checkpoint, j.ExactCheckpoint, j.Progress, j.makeModel, j.Model = nil, "", "", nil, nil, nil

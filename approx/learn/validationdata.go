@@ -7,7 +7,9 @@ import (
 	"io"
 	"strings"
 
+	"github.com/nysstream/nysstream/approx/internal/trend"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
+	"github.com/nysstream/nysstream/approx/learn/internal/terms"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -30,7 +32,7 @@ func (p *Plan) readValidationData(ctx context.Context) (_ *validate.Data, err er
 			return nil, err
 		}
 		const bytesPerEntry = 2 * 16 // twice, as they grow by appending
-		release, err := p.space.Reserve(ctx, "the validation rows", bytesPerEntry*int64(len(b.Value)+b.Rows()*p.targets.Outputs))
+		release, err := p.space.Reserve(ctx, "the validation rows", bytesPerEntry*int64(len(b.Value)+b.Rows()*(p.targets.Outputs+len(p.terms.Terms))))
 		if err != nil {
 			return nil, err
 		}
@@ -52,7 +54,17 @@ func (p *Plan) readValidationData(ctx context.Context) (_ *validate.Data, err er
 	}
 	data.Targets = target.New(p.targets.Classes, p.targets.Outputs, values, nil)
 	data.Targets.Means = p.targets.Means // which the baseline predicts
-	return data, nil
+	data.Targets.Trend, err = p.trendOf(p.terms, &data.Batch)
+	return data, err
+}
+
+// trendOf returns a trend's columns at the rows of ValidationData.
+func (p *Plan) trendOf(list terms.List, b *dataset.Batch) (columns trend.Columns, err error) {
+	if list.Terms == nil || p.engine == nil { // without the rows, no ridge is tried on neighbours
+		return columns, nil
+	}
+	values, err := readVariables(list, p.points(), &oneBatch{name: p.job.ValidationData}, b)
+	return trend.Columns{Others: list.Expand(values)}, err
 }
 
 // parse returns the class or the numbers of a new row's label, or nil if it has none.

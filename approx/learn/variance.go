@@ -32,6 +32,9 @@ type modelVariance struct {
 // appendTo appends the variance of each of the rows.
 func (v *modelVariance) appendTo(ctx context.Context, all []float64, rows kernelgen.Rows) ([]float64, error) {
 	err := v.Points.Map(ctx, rows, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
+		if m.Self == nil {
+			return noDiagonalError{rows.Name()}
+		}
 		values := linalg.FromGonum(m.Values)
 		for i, self := range m.Self {
 			linalg.Times(values.Row(i), values.Row(i))
@@ -68,12 +71,23 @@ func (p *Predictor) appendLocalVariances(ctx context.Context, all []float64, b *
 }
 
 // ErrNoVariance is the error for a variance that a predictor cannot give.
-var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite " +
-	"kernel, so neither a precomputed nor an indefinite one: predict without it")
+var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x, x) and a positive semidefinite kernel: " +
+	"predict without it")
+
+// noDiagonalError is an ErrNoVariance for new rows of a precomputed kernel.
+type noDiagonalError struct{ file string }
+
+func (noDiagonalError) Is(target error) bool { return target == ErrNoVariance }
+
+func (e noDiagonalError) Error() string {
+	return e.file + ": these rows have no variance, for they do not give their precomputed kernel with themselves: " +
+		"use a matrix with IDs that also has a column for each new row, or predict without the variance"
+}
 
 // PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel, and whose noise
-// has the ridge for its variance. That noise is not included. K's own variance would take a solve for each row, so even
-// after FitExact it is that of the model, or that given the row's neighbours. It is never negative.
+// has the ridge for its variance. That noise is not included, and the uncertainty of the trend is. K's own variance would
+// take a solve for each row, so even after FitExact it is that of the model, or that given the row's neighbours. It is never
+// negative. The rows of a precomputed kernel need their [dataset.Batch.Diagonal].
 func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error,
 ) (Score, error) {
 	if err := p.check(in, emit); err != nil {
@@ -91,7 +105,15 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 		waiting = append(waiting, spreads...)
 		return err
 	})
-	return p.Predict(ctx, watched, func(out Predictions) error {
+	withTrend := func(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
+		return p.mapWithTrend(ctx, in, func(m kernelgen.Mapped, u linalg.Mat) error {
+			for i, variance := range p.trend.variances(u) {
+				waiting[i].kernel += variance
+			}
+			return emit(m)
+		})
+	}
+	return p.predict(ctx, watched, withTrend, func(out Predictions) error {
 		out.Variances = make([]float64, len(out.Lines))
 		for i := range out.Variances {
 			out.Variances[i] = p.varianceOf(waiting[i], out.Values.At(i, 0))
@@ -133,8 +155,11 @@ func (p *Predictor) spreads(ctx context.Context, rows *oneBatch) (spreads []spre
 func (p *Predictor) varianceOf(s spread, prediction float64) float64 {
 	variance := cmp.Or(p.Signal, 1) * s.kernel
 	for i, term := range p.noise {
-		if term.Input == byPrediction {
+		switch term.Input {
+		case byPrediction:
 			s.inputs[i] = prediction
+		case byVariance:
+			s.inputs[i] = s.kernel
 		}
 	}
 	if p.noise != nil {

@@ -100,7 +100,7 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 
 // newJob returns the part of the job that needs no data. A flag that was not given stays zero, for the job to fill in.
 func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error) {
-	o := learn.TrainOptions{Ridge: f.Ridge, Exact: f.exact, Seed: f.method.Seed}
+	o := learn.TrainOptions{Ridge: f.Ridge, Trend: f.Trend, Exact: f.exact, Seed: f.method.Seed}
 	if o.Options, err = f.source.options(cmd); err != nil {
 		return job, err
 	}

@@ -48,6 +48,8 @@ func (f *fitFlags) add(cmd *cobra.Command) {
 	flags.StringVar(&f.task, "task", "", "classify or regress (default by the labels)")
 	flags.Float64Var(&f.Ridge, "ridge", 0, "added to K's diagonal, as scikit-learn's alpha (default: the best on rows left out)")
 	flags.BoolVar(&f.Bias, "bias", false, "fit an intercept too, which gives the least-squares SVM")
+	flags.StringVar((*string)(&f.Trend), "trend", "", "a part that the ridge does not shrink: constant, as --bias, or linear in the features")
+	offer(cmd, "trend", learn.ConstantTrend, learn.LinearTrend)
 	flags.BoolVar(&f.exact, "exact", false, "solve against K itself, a pass an iteration")
 	flags.Float64Var(&f.Residual, "residual", learn.DefaultResidual, "with --exact, the relative residual to reach")
 	flags.IntVar(&f.MaxPasses, "max-passes", learn.DefaultMaxPasses, "with --exact, the most iterations")
@@ -71,6 +73,8 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return misuse("%s %q is neither classify nor regress", problem.Task, f.task)
 	case f.classWeight != "" && f.classWeight != "balanced":
 		return misuse("%s is %q: it can only be balanced", flagNamed("class-weight"), f.classWeight)
+	case cmd.Flags().Changed("bias") && !f.Bias && firstGiven(cmd, "trend", "covariates", "covariates-file") != "":
+		return misuse("every trend has an intercept, so leave out %s", problem.Bias.To("false"))
 	case f.timeLimit <= 0:
 		return misuse("%s must be positive", problem.TimeLimit)
 	case f.auto && isModel:

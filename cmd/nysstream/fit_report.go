@@ -106,6 +106,9 @@ func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.
 		}
 	}
 	words = append(words, "--ridge", fmt.Sprint(p.Ridge))
+	if p.Trend == learn.LinearTrend {
+		words = append(words, "--trend", string(p.Trend))
+	}
 	calibrated := cmd.Flag("calibrate").Value.String() == "true" || !cmd.Flags().Changed("calibrate")
 	for i, on := range []bool{p.Bias, plan.Solver == learn.OnMatrix, calibrated, plan.TwinsOnce} {
 		if on {

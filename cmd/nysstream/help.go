@@ -21,6 +21,7 @@ var flagGroups = []struct {
 	{"Input flags", inputFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
+	{"Flags for a trend", []string{"bias", "trend", "covariates", "covariates-file"}},
 	{"Flags for weighing rows", []string{"class-weight", "weights", "twins-once"}},
 	{"Flags for validation", []string{"validate", "validation-data", "calibrate"}},
 	{"Flags for iterating on K itself", []string{"residual", "max-passes", "probes", "accuracy", "preconditioner", "model"}},

@@ -24,11 +24,17 @@ type predictorReport struct {
 	Order  kernelgen.Order  `json:"order"`
 	Metric []float64        `json:"metric,omitempty"`
 	LonLat []string         `json:"lonlat,omitempty"`
+	// Covariates names those of the trend.
+	Covariates []string `json:"covariates,omitempty"`
 }
 
 func describePredictor(p *learn.Predictor, path string) predictorReport {
+	var covariates []string
+	for _, c := range p.Points().Schema().Covariates {
+		covariates = append(covariates, c.Name)
+	}
 	return predictorReport{"predictor", path, p.Summary, p.Convergence != nil, p.Points().Kernel(), p.Points().Scale(),
-		p.Points().Order(), p.Points().Metric(), p.Points().LonLat()}
+		p.Points().Order(), p.Points().Metric(), p.Points().LonLat(), covariates}
 }
 
 // oneLine quotes a label that would break a line, or command a terminal.
@@ -83,6 +89,7 @@ func (r predictorReport) table() *table {
 	}
 	t.add("ridge", ridge)
 	t.add("bias", map[bool]string{true: "yes", false: "no"}[r.Bias])
+	r.addTrend(t)
 	r.addValidation(t)
 	if r.Signal > 0 {
 		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))
@@ -111,6 +118,29 @@ func (r predictorReport) table() *table {
 	t.add("exact", fmt.Sprintf("%s: residual %.3g after %d iterations (goal %g)",
 		map[bool]string{true: "converged", false: "not converged"}[r.Converged], r.Residual, r.Iterations, r.Goal))
 	return t
+}
+
+// addTrend lists the first coefficients. The JSON has them all.
+func (r predictorReport) addTrend(t *table) {
+	const most = 30
+	var parts []string
+	if r.Trend == learn.LinearTrend {
+		parts = append(parts, "linear in the features")
+	}
+	if r.Covariates != nil {
+		parts = append(parts, several(len(r.Covariates), "covariate"))
+	}
+	if parts != nil {
+		t.add("trend", strings.Join(parts, ", and "))
+	}
+	title := "coefficients"
+	for _, name := range r.CoefficientNames[:min(most, len(r.CoefficientNames))] {
+		t.add(title, fmt.Sprintf("%s %.6g ± %.3g", oneLine(name), r.Coefficients[name].Value, r.Coefficients[name].StandardError))
+		title = ""
+	}
+	if more := len(r.CoefficientNames) - most; more > 0 {
+		t.add("", fmt.Sprintf("and %d more, which --json lists", more))
+	}
 }
 
 func (r predictorReport) addValidation(t *table) {

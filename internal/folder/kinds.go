@@ -13,7 +13,7 @@ var Model = Kind{
 var Predictor = Kind{
 	Name: "predictor", Version: 3, Maker: "fit",
 	Files: []string{"points.bin", "weights.npy", "variance-points.bin", "variance-weights.npy", "variance-gains.npy",
-		"row-weights.npy"},
+		"row-weights.npy", "trend-slopes.npy", "trend-covariance.npy", "trend-weights.npy"},
 	lostManifest: func(lacks func(string) bool) bool {
 		return !lacks("points.bin") && !lacks("weights.npy") && lacks("vectors.npy") && lacks("values.npy")
 	},

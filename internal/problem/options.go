@@ -40,22 +40,24 @@ func (o Option) AsFlag() string {
 
 // The options for reading a data file.
 var (
-	Format        = Option{Field: "dataset.Options.Format", Flag: "format"}
-	Sheet         = Option{Field: "dataset.Options.Sheet", Flag: "sheet"}
-	LabelColumn   = Option{Field: "dataset.Options.LabelColumn", Flag: "label-column"}
-	LabelsFile    = Option{Field: "dataset.Options.LabelsFile", Flag: "labels"}
-	WeightColumn  = Option{Field: "dataset.Options.WeightColumn", Flag: "weight-column"}
-	GroupColumn   = Option{Field: "dataset.Options.GroupColumn", Flag: "group-column"}
-	IgnoreColumns = Option{Field: "dataset.Options.IgnoreColumns", Flag: "ignore-columns"}
-	Categorical   = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
-	Missing       = Option{Field: "dataset.Options.Missing", Flag: "missing"}
-	Header        = Option{Field: "dataset.Options.Header", Flag: "header"}
-	Delimiter     = Option{Field: "dataset.Options.Delimiter", Flag: "delimiter"}
-	Decimal       = Option{Field: "dataset.Options.Decimal", Flag: "decimal"}
-	DateOrder     = Option{Field: "dataset.Options.DateOrder", Flag: "date-order"}
-	Encoding      = Option{Field: "dataset.Options.Encoding", Flag: "encoding"}
-	ReadMemory    = Option{Field: "dataset.Options.Memory", Flag: "memory"}
-	ReadScratch   = Option{Field: "dataset.Options.Scratch", Flag: "scratch"}
+	Format         = Option{Field: "dataset.Options.Format", Flag: "format"}
+	Sheet          = Option{Field: "dataset.Options.Sheet", Flag: "sheet"}
+	LabelColumn    = Option{Field: "dataset.Options.LabelColumn", Flag: "label-column"}
+	LabelsFile     = Option{Field: "dataset.Options.LabelsFile", Flag: "labels"}
+	WeightColumn   = Option{Field: "dataset.Options.WeightColumn", Flag: "weight-column"}
+	GroupColumn    = Option{Field: "dataset.Options.GroupColumn", Flag: "group-column"}
+	Covariates     = Option{Field: "dataset.Options.Covariates", Flag: "covariates"}
+	CovariatesFile = Option{Field: "dataset.Options.CovariatesFile", Flag: "covariates-file"}
+	IgnoreColumns  = Option{Field: "dataset.Options.IgnoreColumns", Flag: "ignore-columns"}
+	Categorical    = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
+	Missing        = Option{Field: "dataset.Options.Missing", Flag: "missing"}
+	Header         = Option{Field: "dataset.Options.Header", Flag: "header"}
+	Delimiter      = Option{Field: "dataset.Options.Delimiter", Flag: "delimiter"}
+	Decimal        = Option{Field: "dataset.Options.Decimal", Flag: "decimal"}
+	DateOrder      = Option{Field: "dataset.Options.DateOrder", Flag: "date-order"}
+	Encoding       = Option{Field: "dataset.Options.Encoding", Flag: "encoding"}
+	ReadMemory     = Option{Field: "dataset.Options.Memory", Flag: "memory"}
+	ReadScratch    = Option{Field: "dataset.Options.Scratch", Flag: "scratch"}
 )
 
 // The options of the kernel matrix.
@@ -96,6 +98,7 @@ var (
 var (
 	Ridge          = Option{Field: "learn.Options.Ridge", Flag: "ridge"}
 	Bias           = Option{Field: "learn.Options.Bias", Flag: "bias"}
+	Trend          = Option{Field: "learn.TrainOptions.Trend", Flag: "trend"}
 	Residual       = Option{Field: "learn.ExactOptions.Residual", Flag: "residual"}
 	MaxPasses      = Option{Field: "learn.ExactOptions.MaxPasses", Flag: "max-passes"}
 	Preconditioner = Option{Field: "learn.ExactOptions.Preconditioner", Flag: "preconditioner"}

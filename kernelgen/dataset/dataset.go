@@ -44,6 +44,11 @@ type Batch struct {
 	Lines   []int     // each row's line in a text file, or its number in an array, from 1
 	Weights []float64 // one a row, or empty if the rows have none
 	Groups  []int     // one a row, from 0 in order of first sight, or empty without Options.GroupColumn
+	// Covariates has, row after row, a value for each of Schema.Covariates: a number, or the place of a category from 1.
+	// A gap is NaN, and a category that training did not see is 0.
+	Covariates []float64
+	// Diagonal has k(x, x) for each new row of a precomputed kernel, or NaN. It is empty unless the file has such entries.
+	Diagonal []float64
 
 	ids        []string // one a row, if labels may be matched by them
 	groupNames []string // one a row, until they are numbered
@@ -60,7 +65,7 @@ func (b *Batch) Rows() int {
 func (b *Batch) reset() {
 	*b = Batch{
 		append(b.Start[:0], 0), b.Index[:0], b.Value[:0], b.Labels[:0], b.Lines[:0], b.Weights[:0], b.Groups[:0],
-		b.ids[:0], b.groupNames[:0],
+		b.Covariates[:0], b.Diagonal[:0], b.ids[:0], b.groupNames[:0],
 	}
 }
 

@@ -24,6 +24,8 @@ type Schema struct {
 	WeightColumn int `json:"weight_column,omitempty"`
 	// GroupColumn is the number of the column that names each row's group, or 0.
 	GroupColumn int `json:"group_column,omitempty"`
+	// Covariates enter the trend of a fit, and not the kernel. They count among Columns, and not among Features.
+	Covariates []Covariate `json:"covariates,omitempty"`
 	// Thousands is the mark that groups thousands, if the file has numbers such as 1,234 that leave it in doubt.
 	Thousands string `json:"thousands,omitempty"`
 	// LabelCodings has an entry for each label of a row, or is nil if all are plain. It is complete after the last row.
@@ -57,6 +59,16 @@ type Coding struct {
 	// Unit is what stands beside the digits of an amount, such as "$", "%" or "kg". It is "duration" for cells such as
 	// 51:59, which count seconds.
 	Unit string `json:"unit,omitempty"`
+}
+
+// A Covariate is a column for the trend of a fit.
+type Covariate struct {
+	Name string `json:"name"`
+	// Column is its number in the data file from 1, or 0 if it comes from Options.CovariatesFile.
+	Column int `json:"column,omitempty"`
+	Coding
+	// Gaps is set if it may have gaps.
+	Gaps bool `json:"gaps,omitempty"`
 }
 
 // Features returns how many features the column has. They follow those of the column before.

@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/internal/trend"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -27,7 +28,7 @@ func newFixture(t *testing.T, size int) *fixture {
 	y.SetCol(0, mat.Col(nil, 0, oracle.Kernel(x, x, oracle.RBF(3))))
 	source := oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1}}))
 	f := &fixture{k: oracle.Kernel(x, x, oracle.RBF(1)), y: y, search: oracle.Must(source.Points().Neighbours(t.Context()))}
-	f.System = System{Engine: pass.NewEngine(source, nil), Ridge: 0.05, Columns: 2, Fill: func(first int, panel linalg.Mat) {
+	f.System = System{Engine: pass.NewEngine(source, nil), Ridge: 0.05, Uncertainty: true, Columns: 2, Fill: func(first int, panel linalg.Mat) {
 		panel.CopyFrom(linalg.FromGonum(y).RowRange(first, first+panel.Rows))
 	}}
 	for row := range size {
@@ -52,36 +53,47 @@ func (f *fixture) preconditioners(t *testing.T, columns, neighbours int) map[str
 // predictions returns those for all rows, by the textbook's bordered system on the listed ones.
 func (f *fixture) predictions(t *testing.T, rows []int) *mat.Dense {
 	n, size := len(rows), f.size()
-	a, _ := oracle.Pick(f.k, rows, rows).Grow(1, 1).(*mat.Dense)
-	cross := mat.DenseCopyOf(oracle.Pick(f.k, nil, rows).Grow(0, 1))
+	columns := linalg.New(size, 0)
+	if f.Trend != nil {
+		columns = f.Trend.Gather(oracle.Range(size))
+	}
+	a := mat.DenseCopyOf(oracle.Pick(f.k, rows, rows).Grow(columns.Cols, columns.Cols))
+	cross := mat.DenseCopyOf(oracle.Pick(f.k, nil, rows).Grow(0, columns.Cols))
+	for j := range columns.Cols {
+		cross.SetCol(n+j, columns.Transposed().Row(j))
+	}
 	for i, row := range rows {
 		a.Set(i, i, a.At(i, i)+f.Ridge/f.Weights.Of(row))
-		if f.Bias {
-			a.Set(i, n, 1)
-			a.Set(n, i, 1)
-		} else {
-			a.Set(n, n, 1)
+		for j := range columns.Cols {
+			a.Set(i, n+j, columns.At(row, j))
+			a.Set(n+j, i, columns.At(row, j))
 		}
 	}
-	cross.SetCol(n, slices.Repeat([]float64{1}, size))
 	var b mat.Dense
-	if err := b.Solve(a, oracle.Pick(f.y, rows, nil).Grow(1, 0)); err != nil {
+	if err := b.Solve(a, oracle.Pick(f.y, rows, nil).Grow(columns.Cols, 0)); err != nil {
 		t.Fatal(err)
 	}
 	return oracle.Mul(cross, &b)
+}
+
+// fitted returns what a solution predicts for all rows.
+func (f *fixture) fitted(t *testing.T, s Solution) *mat.Dense {
+	fitted := oracle.Mul(f.k, oracle.Must(s.B.Dense(t.Context())))
+	if f.Trend != nil {
+		fitted.Add(fitted, oracle.Mul(linalg.ToGonum(f.Trend.Gather(oracle.Range(f.size()))), linalg.ToGonum(s.Coefficients)))
+	}
+	return fitted
 }
 
 func TestBothSystemsAreSolvedInTheSamePasses(t *testing.T) {
 	f := newFixture(t, 150)
 	rest := slices.DeleteFunc(oracle.Range(150), func(row int) bool { return slices.Contains(f.HeldOut, row) })
 	for _, f.Weights = range [][]float64{f.Weights, nil} {
-		for _, f.Bias = range []bool{false, true} {
+		for _, f.Trend = range []*trend.Columns{nil, {}, {Others: linalg.FromGonum(oracle.Gaussian(oracle.Rand(3), 150, 2))}} {
 			for name, pre := range f.preconditioners(t, 20, 10) {
-				what, before := fmt.Sprint(name, f.Bias, f.Weights == nil), len(f.Engine.Ledger())
+				what, before := fmt.Sprint(name, f.Trend != nil, f.Weights == nil), len(f.Engine.Ledger())
 				got := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-10, MaxPasses: 200, Float64: true}))
-				fitted := oracle.Mul(f.k, oracle.Must(got.B.Dense(t.Context())))
-				linalg.AddToRows(linalg.FromGonum(fitted), 1, got.Offsets)
-				oracle.Agree(t, what, fitted, f.predictions(t, oracle.Range(150)), 1e-8)
+				oracle.Agree(t, what, f.fitted(t, got), f.predictions(t, oracle.Range(150)), 1e-8)
 				oracle.Agree(t, what+" held out", linalg.ToGonum(got.HeldOut), oracle.Pick(f.predictions(t, rest), f.HeldOut, nil), 0.05)
 				if passes := len(f.Engine.Ledger()) - before; passes != got.Iterations+1 || got.Residual > 1e-10 {
 					t.Errorf("%s: %d passes for %+v", what, passes, got)
@@ -94,7 +106,7 @@ func TestBothSystemsAreSolvedInTheSamePasses(t *testing.T) {
 // With every column, or every earlier row as a neighbour, a preconditioner is the inverse of both systems.
 func TestACompletePreconditionerTakesOneIteration(t *testing.T) {
 	f := newFixture(t, 40)
-	f.Bias = true
+	f.Trend = new(trend.Columns)
 	for name, pre := range f.preconditioners(t, 40, 39) {
 		if got := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-4, MaxPasses: 9})); got.Iterations != 1 {
 			t.Errorf("%s takes %d iterations", name, got.Iterations)
@@ -117,7 +129,7 @@ func TestATightGoalIsReachedInFloat32WithAFewCorrections(t *testing.T) {
 	defer func(usual float64) { leastRowEntries = usual }(leastRowEntries)
 	leastRowEntries = 0
 	f := newFixture(t, 1500)
-	f.Bias = true
+	f.Trend = new(trend.Columns)
 	pre := f.preconditioners(t, 100, 2)["model"]
 	exact := oracle.Must(Solve(t.Context(), f.System, pre, Options{Goal: 1e-11, MaxPasses: 200, Float64: true}))
 	before := len(f.Engine.Ledger())
@@ -127,7 +139,5 @@ func TestATightGoalIsReachedInFloat32WithAFewCorrections(t *testing.T) {
 		t.Errorf("%d iterations and %d passes in float64 reach %g, where float64 alone takes %d iterations",
 			mixed.Iterations, len(inFloat64), mixed.Residual, exact.Iterations)
 	}
-	fitted := oracle.Mul(f.k, oracle.Must(mixed.B.Dense(t.Context())))
-	linalg.AddToRows(linalg.FromGonum(fitted), 1, mixed.Offsets)
-	oracle.Agree(t, "predictions", fitted, f.predictions(t, oracle.Range(1500)), 1e-9)
+	oracle.Agree(t, "predictions", f.fitted(t, mixed), f.predictions(t, oracle.Range(1500)), 1e-9)
 }

@@ -16,28 +16,33 @@ import (
 
 // iteration is the state of block conjugate gradients on A·X = D·Y, where A = D·K·D + ridge·I. Every column searches
 // along the directions of all columns, which takes fewer passes than solving each alone.
-//
-// With a bias, X must be orthogonal to d = D·1. The iteration stays in that subspace, and the part of the residual that
-// lies along d is what the intercepts explain.
+// trend.go says how it treats a trend, and what d and G are.
 type iteration struct {
 	system         System
 	preconditioner Preconditioner
 	isPartial      bool // whether the system is the one without the held-out rows
-	// spare is the number of random right-hand sides that follow those of Y. Their solutions are of no use, but the
+	// spare is the number of random right-hand sides that follow those of Y and G. Their solutions are of no use, but the
 	// columns of Y search along their directions too.
 	spare int
 
-	x, r       *pass.Tall // the solution and its residual
-	p, q       *pass.Tall // the search directions, and A·p without its part along d; advance makes pᵀq = I
-	d, solvedD *pass.Tall // with a bias: D·1, and the preconditioner's solution for it
-	means      []float64  // of the columns of Y with a bias, and otherwise 0
-	norms      []float64  // of the columns of the first residual
-	history    history
-	residual   float64 // the largest norm of a column of r, relative to its first
+	x, r     *pass.Tall // the solution and its residual
+	p, q     *pass.Tall // the search directions, and A·p without its part along d; advance makes pᵀq = I
+	norms    []float64  // of the columns of the first residual
+	history  history
+	residual float64   // the largest norm of a column of r, relative to its first
+	squares  []float64 // as in Solution, once the residual has been measured
+
+	// These two project along d, and along the preconditioner's solution for it.
+	orthogonal, oblique projection
+	basis, fromBasis    linalg.Mat // T, and the matrix that turns d into D·F
+	coefficients        linalg.Mat // of d, for each column of x
+	guess               *pass.Tall // the start of G, until a pass has multiplied it
 }
 
+func (it *iteration) width() int { return it.system.Columns + it.system.unitColumns() + it.spare }
+
 func (it *iteration) close() {
-	for _, m := range []*pass.Tall{it.x, it.r, it.p, it.q, it.d, it.solvedD} {
+	for _, m := range []*pass.Tall{it.x, it.r, it.p, it.q, it.oblique.d, it.oblique.along, it.guess} {
 		m.Close()
 	}
 	it.history.close()
@@ -60,50 +65,48 @@ func (it *iteration) generate(ctx context.Context, cols int, fill func(first int
 	})
 }
 
-// fill writes the rows of Y from first on, and then the spare right-hand sides.
+// fill writes the rows of Y from first on, then zeros for G, and then the spare right-hand sides.
 func (it *iteration) fill(first int, panel linalg.Mat) {
+	panel.Zero()
 	it.system.Fill(first, panel.ColRange(0, it.system.Columns))
 	for i := range panel.Rows {
 		bits := rand.NewPCG(uint64(first+i), 1).Uint64()
 		for j := range it.spare {
-			panel.Set(i, it.system.Columns+j, float64(bits>>j&1)*2-1)
+			panel.Set(i, panel.Cols-it.spare+j, float64(bits>>j&1)*2-1)
 		}
 	}
 }
 
 // start sets X to 0.
 func (it *iteration) start(ctx context.Context) (err error) {
-	if it.system.Bias {
-		ones := func(_ int, panel linalg.Mat) {
-			for i := range panel.Rows {
-				panel.Set(i, 0, 1)
-			}
-		}
-		if it.d, err = it.generate(ctx, 1, ones); err != nil {
-			return err
-		}
-		if it.solvedD, err = it.precondition(ctx, it.d); err != nil {
+	if it.system.Trend != nil {
+		if err := it.startTrend(ctx); err != nil {
 			return err
 		}
 	}
-	if it.r, err = it.generate(ctx, it.system.Columns+it.spare, it.fill); err != nil {
+	if it.r, err = it.generate(ctx, it.width(), it.fill); err != nil {
 		return err
 	}
 	if it.x, err = tall.New(ctx, it.r.Workspace(), it.r.Rows(), it.r.Cols()); err != nil {
 		return err
 	}
+	if it.system.unitColumns() > 0 {
+		if err := it.guessUnits(ctx); err != nil {
+			return err
+		}
+	}
 	uncentred, err := tall.ColumnNorms(ctx, it.r)
 	if err != nil {
 		return err
 	}
-	if it.means, err = it.constrain(ctx, it.r, it.d); err != nil {
+	if it.coefficients, err = it.orthogonal.apply(ctx, it.r); err != nil {
 		return err
 	}
 	if it.norms, err = tall.ColumnNorms(ctx, it.r); err != nil {
 		return err
 	}
 	for j, norm := range it.norms {
-		if norm < dependent*uncentred[j] { // the column is constant, and centring has left only rounding
+		if norm < dependent*uncentred[j] { // the trend explains the column, and has left only rounding
 			it.norms[j] = 0
 		}
 	}
@@ -132,7 +135,7 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 		return err
 	}
 	// Projecting along the preconditioner's solution for d, and not along d, keeps the preconditioner symmetric.
-	if _, err := it.constrain(ctx, z, it.solvedD); err != nil {
+	if _, err := it.oblique.apply(ctx, z); err != nil {
 		return err
 	}
 	for _, earlier := range append(slices.Clip(it.history.kept), previous) {
@@ -140,7 +143,7 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 			return err
 		}
 	}
-	if _, err := it.constrain(ctx, z, it.d); err != nil { // removes what rounding has left along d
+	if _, err := it.orthogonal.apply(ctx, z); err != nil { // removes what rounding has left along d
 		return err
 	}
 	return orthonormalise(ctx, z)
@@ -150,8 +153,8 @@ func (it *iteration) chooseDirections(ctx context.Context) error {
 type move struct {
 	// X grew by p·steps, for the directions p that went into the pass.
 	steps linalg.Mat
-	// The intercepts fell by shifts·steps.
-	shifts []float64
+	// The coefficients of d fell by shifts·steps.
+	shifts linalg.Mat
 }
 
 // advance moves X to the best point along p. The columns of product from firstColumn on hold K·D·p.
@@ -159,7 +162,7 @@ func (it *iteration) advance(ctx context.Context, product *pass.Tall, firstColum
 	if it.q, err = it.timesA(ctx, it.p, product, firstColumn); err != nil {
 		return m, err
 	}
-	if m.shifts, err = it.constrain(ctx, it.q, it.d); err != nil {
+	if m.shifts, err = it.orthogonal.apply(ctx, it.q); err != nil {
 		return m, err
 	}
 	scaling, err := it.normalise(ctx)
@@ -171,6 +174,9 @@ func (it *iteration) advance(ctx context.Context, product *pass.Tall, firstColum
 		return m, err
 	}
 	m.steps = linalg.Product(1, scaling, linalg.N, lengths, linalg.N)
+	if it.system.Trend != nil {
+		linalg.Gemm(1, it.coefficients, -1, m.shifts, linalg.N, m.steps, linalg.N, 1)
+	}
 	return m, it.updateResidual(ctx)
 }
 
@@ -202,44 +208,42 @@ func (it *iteration) normalise(ctx context.Context) (linalg.Mat, error) {
 	return scaling, tall.Transform(ctx, it.q, scaling)
 }
 
-// resetResidual computes r afresh from the product K·D·X, and returns the intercepts.
-func (it *iteration) resetResidual(ctx context.Context, product *pass.Tall) (offsets []float64, err error) {
+// resetResidual computes r, the trend's coefficients and the squares afresh from the product K·D·X.
+func (it *iteration) resetResidual(ctx context.Context, product *pass.Tall) error {
 	it.r.Close()
+	it.dropGuess()
 	fitted, err := it.timesA(ctx, it.x, product, 0)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer fitted.Close()
-	if it.r, err = it.generate(ctx, it.system.Columns+it.spare, it.fill); err != nil {
-		return nil, err
+	if it.r, err = it.generate(ctx, it.width(), it.fill); err != nil {
+		return err
 	}
 	if err := tall.Add(ctx, it.r, -1, fitted); err != nil {
-		return nil, err
+		return err
 	}
-	if offsets, err = it.constrain(ctx, it.r, it.d); err != nil {
-		return nil, err
+	if it.coefficients, err = it.orthogonal.apply(ctx, it.r); err != nil {
+		return err
 	}
-	return offsets, it.updateResidual(ctx)
+	if err := it.sumSquares(ctx, fitted); err != nil {
+		return err
+	}
+	return it.updateResidual(ctx)
 }
 
-// constrain makes each column of a orthogonal to d by subtracting a multiple of along, and returns those multiples.
-// Without a bias it changes nothing.
-func (it *iteration) constrain(ctx context.Context, a, along *pass.Tall) ([]float64, error) {
-	if !it.system.Bias {
-		return make([]float64, a.Cols()), nil
-	}
-	multiples, err := tall.Cross(ctx, it.d, a)
-	if err != nil {
-		return nil, err
-	}
-	unit, err := tall.Cross(ctx, it.d, along)
-	if err != nil {
-		return nil, err
-	}
-	for j := range multiples.Data {
-		multiples.Data[j] /= unit.At(0, 0)
-	}
-	return multiples.Data, tall.AddProduct(ctx, a, 1, -1, along, multiples)
+// sumSquares takes A·X. The error of xᵀAx + 2·xᵀr is of the second order in the residual.
+func (it *iteration) sumSquares(ctx context.Context, fitted *pass.Tall) error {
+	it.squares = make([]float64, it.system.Columns)
+	return tall.Sweep(ctx, func(_ int, panels []linalg.Mat) error {
+		for i := range panels[0].Rows {
+			x, ax, r := panels[0].Row(i), panels[1].Row(i), panels[2].Row(i)
+			for j := range it.squares {
+				it.squares[j] += x[j] * (ax[j] + 2*r[j])
+			}
+		}
+		return nil
+	}, tall.In(it.x), tall.In(fitted), tall.In(it.r))
 }
 
 func (it *iteration) updateResidual(ctx context.Context) error {

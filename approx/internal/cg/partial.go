@@ -16,10 +16,11 @@ import (
 type partial struct {
 	iteration
 	truth, predictions linalg.Mat // a row for each held-out row
+	trend              linalg.Mat // F·T at those rows
 }
 
 func newPartial(s System, pre Preconditioner) *partial {
-	s.Weights = s.Weights.Without(s.size(), s.HeldOut)
+	s.Weights, s.Uncertainty = s.Weights.Without(s.size(), s.HeldOut), false
 	p := &partial{
 		iteration: iteration{system: s, preconditioner: pre, isPartial: true},
 		truth:     linalg.New(len(s.HeldOut), s.Columns), predictions: linalg.New(len(s.HeldOut), s.Columns),
@@ -31,10 +32,11 @@ func newPartial(s System, pre Preconditioner) *partial {
 }
 
 func (p *partial) start(ctx context.Context) error {
-	if err := p.iteration.start(ctx); err != nil {
+	if err := p.iteration.start(ctx); err != nil || p.system.Trend == nil {
 		return err
 	}
-	linalg.AddToRows(p.predictions, 1, p.means)
+	p.trend = linalg.Product(1, p.system.Trend.Gather(p.system.HeldOut), linalg.N, p.basis, linalg.N)
+	linalg.Gemm(1, p.predictions, 1, p.trend, linalg.N, p.coefficients, linalg.N, 0)
 	return nil
 }
 
@@ -48,7 +50,9 @@ func (p *partial) advance(ctx context.Context, product *pass.Tall, firstColumn i
 	if err != nil {
 		return err
 	}
-	linalg.AddToRows(rows, -1, m.shifts)
+	if p.system.Trend != nil {
+		linalg.Gemm(1, rows, -1, p.trend, linalg.N, m.shifts, linalg.N, 1)
+	}
 	linalg.Gemm(1, p.predictions, 1, rows, linalg.N, m.steps, linalg.N, 1)
 	return nil
 }

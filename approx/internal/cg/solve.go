@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/internal/trend"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
@@ -21,8 +22,10 @@ type System struct {
 	Engine  *pass.Engine
 	Ridge   float64
 	Weights local.Weights
-	// Bias adds an intercept to each column. The columns of B then sum to 0.
-	Bias bool
+	// Trend, unless it is nil, adds F·β to the left side, with coefficients of its own for each column. Then FᵀB = 0.
+	Trend *trend.Columns
+	// Uncertainty asks for the Covariance and the TrendWeights of a trend. They come from the same passes.
+	Uncertainty bool
 	// HeldOut lists, in rising order, the rows that the second system leaves out. It may be empty.
 	HeldOut []int
 	// Columns is the width of Y, and Fill writes the rows of Y from first on.
@@ -43,7 +46,7 @@ type Preconditioner interface {
 
 // Options say when to stop.
 type Options struct {
-	// Goal is the residual to reach in every column, relative to that column of D·Y. With a bias, Y is centred first.
+	// Goal is the residual to reach in every column, relative to that column of D·Y. A trend is taken off Y first.
 	Goal float64
 	// MaxPasses bounds the iterations, and must be positive. The passes that measure the residual come on top.
 	MaxPasses int
@@ -57,9 +60,15 @@ type Options struct {
 
 // Solution is the outcome of Solve.
 type Solution struct {
-	// B is the caller's to close. Offsets are the intercepts, which are 0 without a bias.
-	B       *pass.Tall
-	Offsets []float64
+	// B is the caller's to close.
+	B *pass.Tall
+	// Coefficients is β, which has no rows without a trend.
+	Coefficients linalg.Mat
+	// With A = K + Ridge·Ω⁻¹, Covariance is (FᵀA⁻¹F)⁻¹ and TrendWeights is A⁻¹F, which the caller closes.
+	Covariance   linalg.Mat
+	TrendWeights *pass.Tall
+	// Squares has (y − F·β)ᵀA⁻¹(y − F·β) for each column y.
+	Squares []float64
 	// HeldOut has what the second system predicts for each held-out row. If the passes or the time ran out, that system
 	// is about as far from its solution as the first.
 	HeldOut linalg.Mat
@@ -86,6 +95,7 @@ func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Soluti
 	if len(s.HeldOut) > 0 {
 		width *= 2
 	}
+	width += s.unitColumns()
 	spare := linalg.Padded(width) - width // a pass pads its operand to this width anyway, so these columns cost it nothing
 	run := &solver{System: s, Options: o, full: &iteration{system: s, preconditioner: pre, spare: spare}}
 	run.Float64 = o.Float64 || !InFloat32(s.Engine.Source().Info(), s.Ridge, o.Goal)
@@ -116,14 +126,25 @@ func Solve(ctx context.Context, s System, pre Preconditioner, o Options) (Soluti
 		run.Float64 = true
 		run.full.forgetDirections()
 	}
-	var err error
-	run.solution.Offsets = run.solution.Offsets[:s.Columns]
-	run.solution.B, err = tall.Generate(ctx, s.Engine.Workspace(), s.size(), s.Columns, func(first int, panels []linalg.Mat) error {
+	return run.finish(ctx)
+}
+
+func (s *solver) finish(ctx context.Context) (out Solution, err error) {
+	out = s.solution
+	out.Squares = s.full.squares
+	out.B, err = tall.Generate(ctx, s.Engine.Workspace(), s.size(), s.Columns, func(first int, panels []linalg.Mat) error {
 		panels[0].CopyFrom(panels[1].ColRange(0, s.Columns))
 		s.Weights.ScaleByRoots(first, panels[0])
 		return nil
-	}, run.full.x)
-	return run.solution, err
+	}, s.full.x)
+	if err != nil || s.Trend == nil {
+		return out, err
+	}
+	if err := s.full.finishTrend(ctx, &out); err != nil {
+		out.B.Close()
+		return Solution{}, err
+	}
+	return out, nil
 }
 
 // solver is one call of Solve.
@@ -144,9 +165,8 @@ func (s *solver) iterate(ctx context.Context) error {
 			s.partial.close()
 			s.partial = nil
 		}
-		bothConverged := s.partial == nil && s.full.residual <= s.Goal
-		if bothConverged || s.full.residual <= roundingFloor {
-			return nil
+		if done, err := s.converged(ctx); done || err != nil {
+			return err
 		}
 		if s.full.residual <= correctAt {
 			if err := s.correct(ctx); err != nil {
@@ -167,6 +187,17 @@ func (s *solver) iterate(ctx context.Context) error {
 	return nil
 }
 
+// converged reports whether the recurrences have met the goal, or can get no nearer to it.
+func (s *solver) converged(ctx context.Context) (bool, error) {
+	switch {
+	case s.full.residual <= roundingFloor:
+		return true, nil
+	case s.partial != nil || s.full.residual > s.Goal:
+		return false, nil
+	}
+	return s.full.unitsConverged(ctx, s.Goal)
+}
+
 // step is one iteration of both systems. Their search directions stand side by side in one pass.
 func (s *solver) step(ctx context.Context) error {
 	active := []*iteration{s.full}
@@ -179,6 +210,9 @@ func (s *solver) step(ctx context.Context) error {
 			return err
 		}
 		blocks = append(blocks, it.p)
+	}
+	if s.full.guess != nil {
+		active, blocks = append(active, s.full), append(blocks, s.full.guess)
 	}
 	operand, err := weighted(ctx, active, blocks)
 	if err != nil {
@@ -201,6 +235,11 @@ func (s *solver) step(ctx context.Context) error {
 			return err
 		}
 	}
+	if guess := s.full.guess; guess != nil {
+		if err := s.full.startUnits(ctx, product.Result(), product.Result().Cols()-guess.Cols()); err != nil {
+			return err
+		}
+	}
 	_, err = s.full.advance(ctx, product.Result(), 0)
 	return err
 }
@@ -219,7 +258,7 @@ func (s *solver) measure(ctx context.Context, makePass func(*pass.Engine, contex
 		return err
 	}
 	defer product.Result().Close()
-	s.solution.Offsets, err = s.full.resetResidual(ctx, product.Result())
+	err = s.full.resetResidual(ctx, product.Result())
 	s.solution.Residual = s.full.residual
 	return err
 }

@@ -10,6 +10,7 @@ import (
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/approx/internal/local"
+	"github.com/nysstream/nysstream/approx/internal/trend"
 	"github.com/nysstream/nysstream/internal/draw"
 	"github.com/nysstream/nysstream/internal/linalg"
 )
@@ -26,6 +27,8 @@ type Set struct {
 	// WeightUnit is their mean as they came. The user's ridge is WeightUnit times the fit's own.
 	Weights    local.Weights
 	WeightUnit float64
+	// Trend is F, for a fit that has a trend.
+	Trend trend.Columns
 
 	// Counted is the number of rows whose weight is not 0, and Total is the sum of the weights.
 	Counted int
@@ -147,6 +150,7 @@ func (s *Set) Sample(rng *rand.Rand, n int) []int {
 // Pick returns the set of the listed rows.
 func (s *Set) Pick(rows []int) *Set {
 	part, width := &Set{Classes: s.Classes, Outputs: s.Outputs, WeightUnit: s.WeightUnit}, len(s.Values)/s.Rows()
+	part.Trend = s.Trend.Pick(rows)
 	for _, row := range rows {
 		part.Values = append(part.Values, s.Values[row*width:][:width]...)
 		if s.Weights != nil {
@@ -156,12 +160,11 @@ func (s *Set) Pick(rows []int) *Set {
 	return part.summarise()
 }
 
-// Combine sets out to centre plus the combination of the listed rows of Y − centre.
-func (s *Set) Combine(out, centre []float64, rows []int, coefficients []float64) {
-	sum := floats.Sum(coefficients)
-	floats.ScaleTo(out, 1-sum, centre)
+// Combine sets out to the combination of the listed rows of Y.
+func (s *Set) Combine(out []float64, rows []int, coefficients []float64) {
+	clear(out)
 	if s.Classes > 2 { // a row of Y is −1 but for one entry, so this takes one step a row however many classes there are
-		floats.AddConst(-sum, out)
+		floats.AddConst(-floats.Sum(coefficients), out)
 		for i, row := range rows {
 			out[s.Class(row)] += 2 * coefficients[i]
 		}
@@ -176,7 +179,8 @@ func (s *Set) Combine(out, centre []float64, rows []int, coefficients []float64)
 
 // Reweighted returns the set with each row's weight multiplied by its factor.
 func (s *Set) Reweighted(factor func(row int) float64) *Set {
-	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit, Weights: make([]float64, s.Rows())}
+	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit, Trend: s.Trend}
+	other.Weights = make([]float64, s.Rows())
 	for row := range other.Weights {
 		other.Weights[row] = s.Weights.Of(row) * factor(row)
 	}
@@ -188,7 +192,7 @@ func (s *Set) Without(rows []int) *Set {
 	if len(rows) == 0 {
 		return s
 	}
-	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit}
+	other := &Set{Classes: s.Classes, Outputs: s.Outputs, Values: s.Values, WeightUnit: s.WeightUnit, Trend: s.Trend}
 	other.Weights = s.Weights.Without(s.Rows(), rows)
 	return other.summarise()
 }

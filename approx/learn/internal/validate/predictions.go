@@ -34,6 +34,8 @@ func AppendRow(to, from *dataset.Batch, row int) {
 	lo, hi := from.Start[row], from.Start[row+1]
 	to.Index, to.Value = append(to.Index, from.Index[lo:hi]...), append(to.Value, from.Value[lo:hi]...)
 	to.Start = append(to.Start, len(to.Index))
+	width := len(from.Covariates) / from.Rows()
+	to.Covariates = append(to.Covariates, from.Covariates[row*width:][:width]...)
 }
 
 // Rows are some rows that one fit predicts. Each is unknown to that fit, even if Unseen does not list it.

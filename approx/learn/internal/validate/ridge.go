@@ -15,7 +15,8 @@ import (
 // A Trial asks what fits with each of some ridges predict for rows that they have not seen.
 type Trial struct {
 	Ridges []float64
-	Bias   bool
+	// Bias says whether the fits have the trend of their targets, which is at least an intercept.
+	Bias bool
 	// Begin is told, before the predictions of each fit, which rows that fit did not see besides the one that it predicts.
 	Begin func(unseen []int)
 	// Visit is given the predictions, with the place of their ridge in Ridges.
@@ -66,7 +67,7 @@ func Best(losses []Loss) (int, error) {
 }
 
 // FromNeighbours returns the method that predicts each of the rows from its nearest neighbours alone. For a narrow kernel
-// that is nearly the same as an exact fit. t holds the targets of the training rows.
+// that is nearly the same as an exact fit. A trend comes from least squares on all the known rows. t holds the targets of the training rows.
 func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.Set, rows Rows, neighbours int) Method {
 	return func(ctx context.Context, trial Trial) error {
 		release, err := w.Reserve(ctx, "choosing the ridge", 8*int64(len(rows.Rows)*len(trial.Ridges)*t.Outputs))
@@ -74,19 +75,32 @@ func FromNeighbours(w *pass.Workspace, search *kernelgen.Neighbours, t *target.S
 			return err
 		}
 		defer release()
-		centre := make([]float64, t.Outputs)
+		var slopes linalg.Mat
 		if trial.Bias {
-			centre = t.Without(rows.Unseen).Means
+			slopes = t.Without(rows.Unseen).LeastSquares()
+		}
+		own := t.Trend
+		if rows.Data != nil {
+			own = rows.Data.Targets.Trend
 		}
 		predicted := linalg.New(len(rows.Rows), len(trial.Ridges)*t.Outputs)
 		solvers := make([]local.Solver, w.Threads())
 		err = rows.Neighbourhoods(ctx, search, t, neighbours, func(i int, n kernelgen.Neighbourhood) {
 			solver := &solvers[n.Worker]
 			kernel := solver.Weigh(n, t.Weights.Of, 1)
+			near, rest := t.Trend.Gather(n.Near), make([]float64, own.Len())
 			for r, ridge := range trial.Ridges {
 				coefficients, _ := solver.Regress(kernel, ridge)
 				linalg.Times(coefficients, solver.Roots[:len(coefficients)])
-				t.Combine(predicted.Row(i)[r*t.Outputs:][:t.Outputs], centre, n.Near, coefficients)
+				out := predicted.Row(i)[r*t.Outputs:][:t.Outputs]
+				t.Combine(out, n.Near, coefficients)
+				own.Row(rows.Rows[i], rest) // the trend predicts what the neighbours leave of its own columns
+				for j, c := range coefficients {
+					linalg.Axpy(-c, near.Row(j), rest)
+				}
+				for j := range slopes.Rows {
+					linalg.Axpy(rest[j], slopes.Row(j), out)
+				}
 			}
 		})
 		if err != nil {
