@@ -40,6 +40,12 @@ type Policy struct {
 	// A simpler candidate wins unless its error is higher by SimplerMargin standard errors of their difference. One that
 	// is behind by DropMargin standard errors is not tried on further folds.
 	SimplerMargin, DropMargin float64
+	// Above LuckyWinnerRows rows, scalings and kernels can be told apart better, and their margin is only NarrowMargin.
+	// That needs a sound standard error, so the squared error must be spread over at least LeastErringRows rows.
+	NarrowMargin, LeastErringRows float64
+	// An RBF kernel with a ridge below QuickRidge must lower the squared error by the share OvershootPrice. Its exact fit
+	// can overshoot at rare rows, which predictions from neighbours do not show.
+	OvershootPrice float64
 	// RecallShare is the chance that twins in a table are natural, so that new rows repeat its rows as often as they do.
 	RecallShare float64
 	// Up to LuckyWinnerRows rows, a fold's own errors have no say in the choice of the candidate that predicts it.
@@ -130,7 +136,7 @@ func Default() *Policy {
 		LeaveOneOutSearchRows: 2000, LeaveOneOutSearchClassRows: 300,
 
 		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,
-		RecallShare: 0.5, LuckyWinnerRows: 1000,
+		NarrowMargin: 0.25, LeastErringRows: 30, OvershootPrice: 0.05, RecallShare: 0.5, LuckyWinnerRows: 1000,
 		NegligibleSeconds: 10, DoublingPrice: 0.03, SlowSeconds: 100, SlowDoublingPrice: 0.07, TypicalPasses: 30,
 		NarrowAboveSeconds: 50, NarrowFactor: 1.3, NarrowLoss: 1.1, NarrowSaving: 0.75, NarrowSteps: 6,
 		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5, QuickRidge: 0.01,

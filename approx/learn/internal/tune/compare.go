@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
+	"github.com/nysstream/nysstream/internal/kernels"
 )
 
 // A contender is a list of squared errors, and what is added to the logarithm of their mean for the time that it takes.
@@ -60,9 +61,9 @@ func (t *tuner) behind(all []contender) []float64 {
 	return lags
 }
 
-// preferred returns the first of the contenders that is not clearly behind the best.
-func (t *tuner) preferred(all []contender) int {
-	return max(0, slices.IndexFunc(t.behind(all), func(lag float64) bool { return lag <= t.Policy.SimplerMargin }))
+// preferred returns the first of the contenders that is at most margin standard errors behind the best.
+func (t *tuner) preferred(all []contender, margin float64) int {
+	return max(0, slices.IndexFunc(t.behind(all), func(lag float64) bool { return lag <= margin }))
 }
 
 // bestRidge returns the place of an entry's best ridge rule.
@@ -74,14 +75,18 @@ func (t *tuner) bestRidge(e *entry) int {
 			all[i].price = -t.Policy.DoublingPrice
 		}
 	}
-	return t.preferred(all)
+	return t.preferred(all, t.Policy.SimplerMargin)
 }
 
 func (t *tuner) contenders(entries []*entry) (all []contender) {
 	p := t.Policy
 	for _, e := range entries {
 		price := p.DoublingPrice*math.Log2(max(e.seconds/p.NegligibleSeconds, 1)) + p.SlowDoublingPrice*math.Log2(max(e.seconds/p.SlowSeconds, 1))
-		all = append(all, contender{e.errors[t.bestRidge(e)], price})
+		rule := t.bestRidge(e)
+		if kernels.Of(e.kernel).Gaussian && t.ridgeUnder(t.ridgeRules()[rule], e.byFold[0]) < p.QuickRidge {
+			price += p.OvershootPrice
+		}
+		all = append(all, contender{e.errors[rule], price})
 	}
 	return all
 }
@@ -125,5 +130,15 @@ func (t *tuner) winner(entries []*entry) *entry {
 	if len(entries) == 1 {
 		return entries[0]
 	}
-	return entries[t.preferred(t.contenders(entries))]
+	all, margin := t.contenders(entries), t.Policy.SimplerMargin
+	isMidSized := t.Targets.Counted > t.Policy.LuckyWinnerRows && !t.rowsAreMany() // with many rows, the order is that of cost
+	if isMidSized && erringRows(all[0].errors) >= t.Policy.LeastErringRows {
+		margin = t.Policy.NarrowMargin
+	}
+	return entries[t.preferred(all, margin)]
+}
+
+// erringRows returns the number of rows that the squared errors are spread over, as Kish's effective sample size.
+func erringRows(errors []float64) float64 {
+	return math.Pow(floats.Sum(errors)/floats.Norm(errors, 2), 2)
 }

@@ -53,14 +53,20 @@ const (
 // startingRidge is where the search for the ridge begins: noise of a twentieth of the signal's variance.
 const startingRidge = 0.05
 
+// ridgeUnder returns the ridge that a rule gives a candidate, unless the user has given one.
+func (t *tuner) ridgeUnder(rule ridgeRule, c candidate) float64 {
+	least := t.Policy.LeastRidge
+	if t.rowsAreMany() && kernels.Of(c.kernel).Gaussian {
+		least = t.Policy.LeastRBFRidge
+	}
+	return cmp.Or(t.Ridge, max(rule.factor*c.ridge, rule.least, least))
+}
+
 // setting returns a candidate's matrix, and its ridge under the rule, with numbers rounded as a person would type them.
 func (t *tuner) setting(c candidate, rule ridgeRule) Setting {
-	o, ridge := c.base, max(rule.factor*c.ridge, rule.least, t.Policy.LeastRidge)
-	if t.rowsAreMany() && kernels.Of(c.kernel).Gaussian {
-		ridge = max(ridge, t.Policy.LeastRBFRidge)
-	}
+	o, ridge := c.base, t.ridgeUnder(rule, c)
 	if t.coarsen {
-		o.Tolerance = max(o.Tolerance, target.Round(min(cmp.Or(t.Ridge, ridge)*t.Policy.ToleranceShare, t.Policy.MostTolerance), 1))
+		o.Tolerance = max(o.Tolerance, target.Round(min(ridge*t.Policy.ToleranceShare, t.Policy.MostTolerance), 1))
 	}
 	shared := c.scales[0]
 	if c.columns != nil {
