@@ -18,6 +18,7 @@ import (
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
@@ -33,7 +34,7 @@ type modelVariance struct {
 func (v *modelVariance) appendTo(ctx context.Context, all []float64, rows kernelgen.Rows) ([]float64, error) {
 	err := v.Points.Map(ctx, rows, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
 		if m.Self == nil {
-			return noDiagonalError{rows.Name()}
+			return errNoDiagonal(rows.Name())
 		}
 		values := linalg.FromGonum(m.Values)
 		for i, self := range m.Self {
@@ -75,13 +76,14 @@ var ErrNoVariance = errors.New("this predictor has no variance, which needs k(x,
 	"predict without it")
 
 // noDiagonalError is an ErrNoVariance for new rows of a precomputed kernel.
-type noDiagonalError struct{ file string }
+type noDiagonalError struct{ error }
 
 func (noDiagonalError) Is(target error) bool { return target == ErrNoVariance }
+func (e noDiagonalError) Unwrap() error      { return e.error }
 
-func (e noDiagonalError) Error() string {
-	return e.file + ": these rows have no variance, for they do not give their precomputed kernel with themselves: " +
-		"use a matrix with IDs that also has a column for each new row, or predict without the variance"
+func errNoDiagonal(file string) error {
+	return noDiagonalError{problem.New("no_diagonal", "%s: these rows have no variance, for they lack their kernel with themselves: "+
+		"give it with %s, or use a matrix with IDs that has a column for each new row too", file, problem.DiagonalFile)}
 }
 
 // PredictVariance is Predict with the variance of the Gaussian process whose covariance is the kernel, and whose noise

@@ -20,7 +20,11 @@ import (
 // inputFlags say how to read a data file.
 type inputFlags struct{ dataset.Options }
 
-var inputFlagNames = []string{
+var inputFlagNames = slices.Concat(readingFlagNames, covariateFlagNames)
+
+var covariateFlagNames = []string{"covariates", "covariates-file"}
+
+var readingFlagNames = []string{
 	"label-column", "ignore-columns", "categorical", "missing", "weight-column", "group-column", "labels",
 	"format", "sheet", "header", "delimiter", "decimal", "date-order", "encoding",
 }
@@ -37,6 +41,8 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 		"the `columns` of labels, by name or number from 1, or last or none")
 	f.StringVar(&in.WeightColumn, "weight-column", "", "the `column` of row weights, which is no feature")
 	f.StringVar(&in.GroupColumn, "group-column", "", "the `column` that names each row's group, which is no feature")
+	f.StringSliceVar(&in.Covariates, "covariates", nil, "`columns` that enter the trend of a fit, and not the kernel")
+	f.StringVar(&in.CovariatesFile, "covariates-file", "", "a `file` of covariates, with a line for each row or ID, as PLINK's")
 	f.StringSliceVar(&in.Categorical, "categorical", nil, "`columns` whose numbers are categories; words always are")
 	f.StringVar((*string)(&in.Missing), "missing", "",
 		"what becomes of gaps, error or median (default error; for new rows, as in training)")

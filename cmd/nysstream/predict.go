@@ -10,6 +10,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/folder"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
@@ -37,6 +38,7 @@ With --json, standard output is one object with those scores and the list of pre
 	}
 	f.input.add(cmd)
 	cmd.Flags().BoolVar(&f.variance, "variance", false, "add the Gaussian process's predictive variance, after a tab")
+	cmd.Flags().StringVar(&f.input.DiagonalFile, "diagonal", "", "for the variances of a precomputed kernel, a `file` of each row's k(x, x)")
 	cmd.Flags().BoolVar(&f.scores, "scores", false, "add each class's score, after tabs")
 	cmd.Flags().BoolVar(&f.probabilities, "probabilities", false, "add each class's calibrated probability, after tabs")
 	return cmd
@@ -64,6 +66,9 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 		return err
 	}
 	defer closeInto(&err, p)
+	if format.DiagonalFile != "" && (!f.variance || p.Points().Kernel().Name != kernelgen.Precomputed) {
+		return misuse("%s is only for %s with a precomputed kernel: leave it out", problem.DiagonalFile, flagNamed("variance"))
+	}
 	if !p.Converged {
 		a.warn("unconverged_predictor", "the fit of %s had not converged: its residual is %.3g", dir, p.Residual)
 	}

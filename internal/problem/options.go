@@ -48,6 +48,7 @@ var (
 	GroupColumn    = Option{Field: "dataset.Options.GroupColumn", Flag: "group-column"}
 	Covariates     = Option{Field: "dataset.Options.Covariates", Flag: "covariates"}
 	CovariatesFile = Option{Field: "dataset.Options.CovariatesFile", Flag: "covariates-file"}
+	DiagonalFile   = Option{Field: "dataset.Options.DiagonalFile", Flag: "diagonal"}
 	IgnoreColumns  = Option{Field: "dataset.Options.IgnoreColumns", Flag: "ignore-columns"}
 	Categorical    = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
 	Missing        = Option{Field: "dataset.Options.Missing", Flag: "missing"}

@@ -33,6 +33,7 @@ type columns struct {
 	codings  []Coding // by role; nil if all features are numbers
 
 	categorical, identifiers []int
+	covariates               []int // in rising order; they count as features until they are split off
 }
 
 func isLabelName(name string) bool {
@@ -81,7 +82,7 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		return nil, problem.New("no_features", "no column is left as a feature; see %s, %s and %s",
 			problem.LabelColumn, problem.IgnoreColumns, problem.Delimiter)
 	}
-	return c, nil
+	return c, c.checkCovariates()
 }
 
 var errNoColumn = errors.New("no such column")
@@ -102,7 +103,9 @@ func (c *columns) applyOptions(set settings) error {
 	}
 	err := errors.Join(
 		each(problem.IgnoreColumns, set.IgnoreColumns, func(j int) { c.roles[j] = ignored }),
-		each(problem.Categorical, set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }))
+		each(problem.Categorical, set.Categorical, func(j int) { c.categorical = append(c.categorical, j) }),
+		each(problem.Covariates, set.Covariates, func(j int) { c.covariates = append(c.covariates, j) }))
+	c.covariates = slices.Compact(slices.Sorted(slices.Values(c.covariates)))
 	if !slices.Contains(set.labelSpecs, "none") {
 		err = errors.Join(err, each(problem.LabelColumn, set.labelSpecs, c.addLabel))
 	}
@@ -217,7 +220,7 @@ func (c *columns) having(r role) (found []int) {
 
 // findLabel takes the column whose name says that it holds the labels.
 func (c *columns) findLabel() error {
-	taken := func(j int) bool { return c.roles[j] != undecided }
+	taken := func(j int) bool { return c.roles[j] != undecided || slices.Contains(c.covariates, j) }
 	is := func(word string) func(string) bool {
 		return func(name string) bool { return strings.EqualFold(name, word) }
 	}
@@ -310,7 +313,7 @@ func (c *columns) matchPlaces(trained *Schema) error {
 
 func (c *columns) schema(format string) Schema {
 	s := Schema{Format: format, Columns: len(c.roles), Features: c.features, WeightColumn: c.weight + 1, GroupColumn: c.group + 1}
-	s.Codings, s.Missing, s.Identifiers = c.codings, c.missing, c.identifiers
+	s.Codings, s.Missing, s.Identifiers, s.Covariates = c.codings, c.missing, c.identifiers, c.describeCovariates()
 	for _, coding := range c.codings {
 		s.Features += coding.Features() - 1
 	}
@@ -369,14 +372,17 @@ func abridge(items []string) string {
 
 // summary says what was taken.
 func (c *columns) summary() string {
-	s := counted(c.features, "feature")
+	s := counted(c.features-len(c.covariates), "feature")
 	if c.codings != nil {
-		s = counted(c.features, "feature column")
+		s = counted(c.features-len(c.covariates), "feature column")
 	}
 	if c.labels != nil {
 		s += "; labels from " + c.list(c.labels)
 	} else {
 		s += "; no label column"
+	}
+	if c.covariates != nil {
+		s += "; covariates from " + c.list(c.covariates)
 	}
 	if c.weight >= 0 {
 		s += "; weights from " + c.title(c.weight)

@@ -47,7 +47,8 @@ type Batch struct {
 	// Covariates has, row after row, a value for each of Schema.Covariates: a number, or the place of a category from 1.
 	// A gap is NaN, and a category that training did not see is 0.
 	Covariates []float64
-	// Diagonal has k(x, x) for each new row of a precomputed kernel, or NaN. It is empty unless the file has such entries.
+	// Diagonal has k(x, x) for each new row of a precomputed kernel, or NaN. It is empty unless the file has such entries,
+	// or Options.DiagonalFile gives them.
 	Diagonal []float64
 
 	ids        []string // one a row, if labels may be matched by them
@@ -144,7 +145,10 @@ func newReader(ctx context.Context, name string, opt Options, open func(*input) 
 }
 
 func (r *Reader) start(src io.Reader) (err error) {
-	in := r.in
+	in, trained := r.in, r.in.Schema
+	if err := in.prepareCovariates(); err != nil {
+		return err
+	}
 	if in.LabelsFile != "" {
 		if in.labels, err = openLabelSource(in); err != nil {
 			return err
@@ -168,7 +172,12 @@ func (r *Reader) start(src io.Reader) (err error) {
 		labelled = in.labels.input
 	}
 	r.rows = codeLabels(labelled, r.rows, &r.schema)
-	return nil
+	if in.DiagonalFile != "" {
+		if r.rows, err = withDiagonal(in, r.rows); err != nil {
+			return err
+		}
+	}
+	return r.addCovariates(trained)
 }
 
 // openSource starts to read the file or the folder that src is.

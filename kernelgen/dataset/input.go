@@ -31,10 +31,11 @@ type input struct {
 	notation  notation // of a table's or a label file's numbers; zero for other formats
 	named     bool     // the format says that the first row is the header
 
-	labels *labelSource // for Options.LabelsFile
-	ids    []string     // of all rows or of the first ones, if they have any
-	keyed  bool         // the labels' header names the column of the IDs
-	plink  bool         // the IDs are PLINK's, and so are the labels' conventions
+	labels     *labelSource   // for Options.LabelsFile
+	covariates *covariateFile // for Options.CovariatesFile
+	ids        []string       // of all rows or of the first ones, if they have any
+	keyed      bool           // the labels' header names the column of the IDs
+	plink      bool           // the IDs are PLINK's, and so are the labels' conventions
 }
 
 func newInput(ctx context.Context, name string, set settings) *input {

@@ -14,7 +14,8 @@ import (
 const idBytes = 128
 
 var (
-	errManyIDs = errMemory("the IDs are too many")
+	errManyIDs           = errMemory("the IDs are too many")
+	errSharedIndividuals = errors.New("individuals of different families share an ID; start each line with both IDs")
 	// keyName heads a column of IDs, where identifierName does not.
 	keyName = regexp.MustCompile(`(?i)^#?(?:fid|iid|id|name|sample|)$`)
 )
@@ -39,16 +40,27 @@ func namesItsRows(records []record) bool {
 	return true
 }
 
-// idColumn returns the column that names the rows, or −1: the one that heads the file of labels too, or the first
-// of a kernel.
+// idColumn returns the column that names the rows, or −1: the one that heads the file of labels or covariates too, or
+// the first of a kernel.
 func (l *layout) idColumn() int {
 	words := func(j int) bool { return j < len(l.numeric) && !l.numeric[j] }
-	if key := l.in.labels.firstName(); key != "" {
+	find := func(key string) int {
 		j := slices.IndexFunc(l.names, func(name string) bool { return strings.EqualFold(name, key) })
-		if j >= 0 && (words(j) || identifierName.MatchString(key) || keyName.MatchString(key)) {
-			l.in.keyed = true
+		if key != "" && j >= 0 && (words(j) || identifierName.MatchString(key) || keyName.MatchString(key)) {
 			return j
 		}
+		return -1
+	}
+	key, isFirst := l.in.covariates.idName()
+	byLabels, byCovariates := find(l.in.labels.firstName()), find(key)
+	if byCovariates >= 0 {
+		l.in.covariates.keyed = isFirst
+	}
+	if l.in.keyed = byLabels >= 0; l.in.keyed {
+		return byLabels
+	}
+	if byCovariates >= 0 {
+		return byCovariates
 	}
 	if l.in.Precomputed && (l.rowNames || words(0) || l.names != nil && l.names[0] == "") {
 		if l.names == nil || !isLabelName(l.names[0]) && !strings.EqualFold(l.names[0], "y") {
@@ -78,7 +90,9 @@ func (t *table) findIDs(l *layout) {
 		}
 	}
 	if t.in.Precomputed && l.names != nil && (t.id < 0 || l.rowNames) {
-		t.in.ids = t.schema(formatTable).FeatureNames
+		t.in.ids = slices.DeleteFunc(t.schema(formatTable).FeatureNames, func(name string) bool {
+			return slices.ContainsFunc(t.covariates, func(j int) bool { return t.names[j] == name })
+		})
 	}
 }
 
@@ -198,7 +212,7 @@ func readKeyed(in *input, file *labelSource, split *splitter) (k *keyedLabels, n
 		return nil, nil, nil
 	}
 	if in.plink && keys.end-keys.first == 1 && repeatsIndividuals(in.ids) {
-		return nil, nil, errors.New("individuals of different families share an ID; start each line with both IDs")
+		return nil, nil, errSharedIndividuals
 	}
 	k = &keyedLabels{in: in, file: file, keying: keys, labels: map[string]string{}, used: map[string]bool{}}
 	first := records[0]
@@ -272,6 +286,17 @@ func (k *keyedLabels) read(lines lineReader, d delimiter, columns []int, width i
 	return errManyIDs
 }
 
+// idOf returns the ID of row i of b, before which the file has count rows, or "" if it has none.
+func (in *input) idOf(b *Batch, i, count int) string {
+	switch {
+	case len(b.ids) > 0:
+		return b.ids[i]
+	case count < len(in.ids): // a kernel whose header alone has them
+		return in.ids[count]
+	}
+	return ""
+}
+
 func quoteID(id string) string { return quote(strings.ReplaceAll(id, idSeparator, " ")) }
 
 func (k *keyedLabels) next() (*Batch, error) {
@@ -291,12 +316,7 @@ func (k *keyedLabels) next() (*Batch, error) {
 		return nil, err
 	}
 	for i := range b.Labels {
-		switch {
-		case len(b.ids) > 0:
-			k.example = b.ids[i]
-		case k.count < len(k.in.ids): // a kernel whose header alone has them
-			k.example = k.in.ids[k.count]
-		}
+		k.example = k.in.idOf(b, i, k.count)
 		key := k.match(k.example)
 		label, ok := k.labels[key]
 		if ok {

@@ -38,6 +38,14 @@ type Options struct {
 	WeightColumn string
 	// GroupColumn names each row's group, such as its patient. It is no feature, and new rows need not have it.
 	GroupColumn string
+	// Covariates are columns, given as IgnoreColumns are, that enter the trend of a fit and not the kernel. New rows need them too.
+	Covariates []string
+	// CovariatesFile is a table of covariates. If the rows have IDs, its lines may start with them as those of LabelsFile
+	// do, and otherwise they come in the order of the rows. Covariates then picks among its columns, and Categorical may
+	// name them. Without a header they are COVAR1, COVAR2 and on.
+	CovariatesFile string
+	// DiagonalFile has a number for each new row of a precomputed kernel: the kernel of that row with itself.
+	DiagonalFile string
 	// Categorical are columns, given as IgnoreColumns are, whose numbers name categories. Words always do.
 	Categorical []string
 	// Missing says what becomes of gaps.
@@ -166,7 +174,7 @@ func errUnknown(option problem.Option, value, choices string) error {
 // mentions reports whether an option names a column so.
 func (s settings) mentions(name string) bool {
 	specs := slices.Concat(s.labelSpecs, strings.Split(strings.Join(s.labelSpecs, ","), ","), s.IgnoreColumns,
-		s.Categorical, []string{s.WeightColumn, s.GroupColumn})
+		s.Categorical, s.Covariates, []string{s.WeightColumn, s.GroupColumn})
 	return name != "" && slices.ContainsFunc(specs, func(spec string) bool { return strings.EqualFold(spec, name) })
 }
 

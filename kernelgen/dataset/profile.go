@@ -196,7 +196,7 @@ func (p *profile) consecutive(rows int) bool { return p.hi-p.lo+1 == float64(row
 // identifies returns why the column looks like an identifier, or "" if it does not. rows is the number of rows seen.
 func (p *profile) identifies(t *table, rows int) string {
 	switch {
-	case p.forced:
+	case p.forced, slices.Contains(t.covariates, p.column):
 	case p.kind == ofNumbers && p.serial && p.named:
 		return "seems to hold IDs"
 	case p.kind == ofNumbers && p.serial && p.consecutive(rows) && rows >= 20 &&

@@ -122,7 +122,7 @@ func (t *table) settle(profiles []*profile, rows int) error {
 		t.noteOf(amounts[unit], "amount_columns", describeUnit(unit))
 	}
 	t.noteOf(empty, "empty_columns", "only gaps, and so left out")
-	return nil
+	return t.checkCovariates()
 }
 
 func (t *table) noteOf(which []int, code, what string) {

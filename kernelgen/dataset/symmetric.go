@@ -52,10 +52,10 @@ func (k *symmetric) open(in *input, format string) (batcher, Schema, error) {
 	if int64(k.size)*columnBytes > in.Memory {
 		return nil, Schema{}, errWideRow(k.size)
 	}
-	if in.labelSpecs != nil && in.labelSpecs[0] != "none" || in.IgnoreColumns != nil || in.needsCodings() ||
+	if in.labelSpecs != nil && in.labelSpecs[0] != "none" || in.IgnoreColumns != nil || in.Covariates != nil || in.needsCodings() ||
 		in.WeightColumn != "" || in.GroupColumn != "" && in.Schema == nil {
 		return nil, Schema{}, problem.New("kernel_matrix", "the file holds a kernel matrix and no other columns; leave out "+
-			"the options that name columns, and give the labels with %s", problem.LabelsFile)
+			"the options that name columns, and give the labels with %s and covariates with %s", problem.LabelsFile, problem.CovariatesFile)
 	}
 	in.labelSpecs, in.ids = []string{"none"}, k.ids
 	var err error
@@ -88,6 +88,9 @@ func (k *symmetric) next() (*Batch, error) {
 		}
 		if k.ids != nil {
 			b.ids = append(b.ids, k.ids[k.count])
+		}
+		if k.in.Schema != nil {
+			b.Diagonal = append(b.Diagonal, row[k.count])
 		}
 		if err := k.addDense(row); err != nil {
 			return nil, err

@@ -23,9 +23,10 @@ type table struct {
 	notation   notation
 	textFirst  bool // the first column holds text, so "#1" there is a cell
 	needLabels bool
-	id         int   // the column that names the rows, or −1
-	firstRow   int   // its line
-	firstHint  error // what else the first row might be, should it fail
+	id         int            // the column that names the rows, or −1
+	diagonal   map[string]int // the columns by name, if these are new rows of a kernel with IDs
+	firstRow   int            // its line
+	firstHint  error          // what else the first row might be, should it fail
 }
 
 func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReader) (batcher, Schema, error) {
@@ -45,6 +46,7 @@ func openTable(in *input, split *splitter, sample []byte, plain *io.SectionReade
 		return nil, Schema{}, err
 	}
 	t.findIDs(l)
+	t.findDiagonal()
 	if t.notation, err = findNotation(l, t.roles); err != nil {
 		return nil, Schema{}, err
 	}
@@ -176,8 +178,11 @@ func (t *table) parseRecord(c *chunk, text []byte, line int) (int, error) {
 	}
 	t.appendFeatures(c)
 	c.endRow(joinLabels(c.labels), line)
-	if t.id >= 0 && (t.in.labels != nil || t.in.OnID != nil) {
+	if t.id >= 0 && (t.in.labels != nil || t.in.covariates != nil || t.in.OnID != nil) {
 		c.ids = append(c.ids, toUTF8(c.id, &c.guessed))
+	}
+	if t.diagonal != nil {
+		c.Diagonal = append(c.Diagonal, t.ownEntry(c, text))
 	}
 	if t.weight >= 0 {
 		c.Weights = append(c.Weights, c.weight)
