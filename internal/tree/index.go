@@ -1,8 +1,6 @@
 package tree
 
 import (
-	"slices"
-
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -24,10 +22,8 @@ func NewIndex(leaves []Leaf) *Index {
 func (x *Index) enclose(lo, hi int) Box {
 	if mid := (lo + hi) / 2; hi-lo > 1 {
 		a, b := x.enclose(lo, mid), x.enclose(mid, hi)
-		x.boxes[mid] = Box{slices.Clone(a.Lo), slices.Clone(a.Hi)}
-		for f := range a.Lo {
-			x.boxes[mid].Lo[f], x.boxes[mid].Hi[f] = min(a.Lo[f], b.Lo[f]), max(a.Hi[f], b.Hi[f])
-		}
+		x.boxes[mid] = a.Clone()
+		x.boxes[mid].Extend(b)
 	}
 	return x.box(lo, hi)
 }

@@ -1,6 +1,8 @@
 package tree
 
 import (
+	"slices"
+
 	"gonum.org/v1/gonum/floats"
 
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -24,6 +26,25 @@ func (a Box) Gap(b Box) (sum float64) {
 		}
 	}
 	return sum
+}
+
+// Span returns the largest squared distance between a point of one box and a point of the other.
+func (a Box) Span(b Box) (sum float64) {
+	for f, lo := range a.Lo {
+		d := max(a.Hi[f]-b.Lo[f], b.Hi[f]-lo)
+		sum += d * d
+	}
+	return sum
+}
+
+// Clone returns a copy of the box.
+func (a Box) Clone() Box { return Box{slices.Clone(a.Lo), slices.Clone(a.Hi)} }
+
+// Extend widens the box, in place, to enclose b.
+func (a Box) Extend(b Box) {
+	for f := range a.Lo {
+		a.Lo[f], a.Hi[f] = min(a.Lo[f], b.Lo[f]), max(a.Hi[f], b.Hi[f])
+	}
 }
 
 // Leaf is up to a tile's side of points. Near points agree in many coordinates, such as those of categories, so it
