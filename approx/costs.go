@@ -15,6 +15,7 @@ import (
 // Costs turn forecasts into seconds on this machine, for one matrix. Their fields are for reading.
 type Costs struct {
 	// StoreBytes is the size of the matrix's store, which may be yet to build. FreeBytes is 0 if it is not known.
+	// A matrix with a far field is not meant to be stored, and has 0 for StoreBytes and BuildSeconds.
 	StoreBytes int64 `json:"store_bytes"`
 	FreeBytes  int64 `json:"free_disk_bytes"`
 	// BuildSeconds is 0 if the store is there.
@@ -44,7 +45,9 @@ func MeasureCosts(ctx context.Context, e *pass.Engine, dir string, machineMemory
 	m, firstBlock := costmodel.Matrix{Size: source.Info().Size, Kept: source.Info().Kept()}, ""
 	switch s := source.(type) {
 	case *kernelgen.Computed:
-		m.StoreBytes, err = s.StoreBytes(ctx)
+		if s.Info().Far == nil { // a store would do without it
+			m.StoreBytes, err = s.StoreBytes(ctx)
+		}
 	case *kernelgen.Stored:
 		m.StoreBytes, err = s.Store().Bytes()
 		dir, firstBlock = s.Store().Dir(), filepath.Join(s.Store().Dir(), "block-000000.tiles")
@@ -67,7 +70,7 @@ func MeasureCosts(ctx context.Context, e *pass.Engine, dir string, machineMemory
 	c = &Costs{StoreBytes: m.StoreBytes, rates: r, memory: e.Workspace().Limit()}
 	c.Rates.Flops, c.Rates.Entries, c.Rates.Write, c.Rates.Read = r.Flops, r.Entries, r.Write, r.Read
 	c.FreeBytes, _ = disk.Free(dir) // 0 on failure
-	if firstBlock == "" {
+	if firstBlock == "" && source.Info().Far == nil {
 		c.BuildSeconds = r.Build()
 	}
 	return c, nil

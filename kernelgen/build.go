@@ -77,7 +77,7 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 func (c *Computed) buildEntry(blocks int, start time.Time) pass.Entry {
 	entry := pass.Entry{Name: "build", Blocks: blocks, Seconds: time.Since(start).Seconds()}
 	if c.ordering != nil {
-		entry.Kept = c.info.Kept()
+		entry.Kept = c.ordering.Kept()
 	}
 	return entry
 }

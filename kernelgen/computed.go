@@ -58,6 +58,8 @@ type Options struct {
 	Tolerance float64
 	// Order is OrderNone by default. An ordered matrix rounds BlockColumns up to a multiple of 256.
 	Order Order
+	// FarField is FarFieldOff by default. Where it is tried, the matrix is ordered whatever Order says.
+	FarField FarField
 }
 
 // Validate returns an error for options that make no sense whatever the data.
@@ -79,7 +81,7 @@ func (o Options) Validate() error {
 		o.FeatureScales != nil || o.Metric != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
 	}
-	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate(), validateMetric(o.Metric), validateLonLat(o))
+	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate(), o.FarField.Validate(), validateMetric(o.Metric), validateLonLat(o))
 }
 
 // Source is a kernel matrix that knows its points. *Computed and *Stored are.
@@ -136,7 +138,11 @@ func Read(ctx context.Context, w *pass.Workspace, in Rows, o Options) (*Computed
 	}
 	l := newLoader(w, in, o)
 	if o.Kernel.function().Precomputed {
-		return readPrecomputed(ctx, l, in, o)
+		c, err := readPrecomputed(ctx, l, in, o)
+		if err != nil {
+			return nil, err
+		}
+		return c, c.chooseFarField(ctx, o.FarField) // which only says why there is none
 	}
 	c, err := l.readPoints(ctx, in, o)
 	if err != nil {
@@ -155,6 +161,9 @@ func (l *loader) readPoints(ctx context.Context, in Rows, o Options) (*Computed,
 	}
 	c, err := New(ctx, l.Points, o.BlockColumns, o.Tolerance)
 	if err != nil {
+		return nil, err
+	}
+	if err := c.chooseFarField(ctx, o.FarField); err != nil {
 		return nil, err
 	}
 	l.checkIdentifiers(l.checkDominance())
@@ -235,7 +244,10 @@ func (c *Computed) listTiles(ctx context.Context) error {
 	if tree.Evaluates(kernel, tolerance) {
 		c.leaves = &leafTiles{Tree: tree, reach: c.ordering.Reach}
 	}
-	return p.reserve(ctx, "the list of tiles", c.ordering.Bytes)
+	if err := p.reserve(ctx, "the list of tiles", c.ordering.Bytes); err != nil {
+		return err
+	}
+	return c.resumeFarField(ctx)
 }
 
 // Squares of entries, summed over the matrix, must stay far from the ends of float64.

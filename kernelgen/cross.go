@@ -97,12 +97,20 @@ func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift flo
 	for range p.space.Threads() {
 		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
 	}
+	far, err := newFarRows(m)
+	if err != nil {
+		return err
+	}
+	defer far.drop()
 	var seen indexCounts
 	err = p.eachNewBatch(ctx, in, func(b *dataset.Batch) error {
 		seen.add(b)
-		return m.add(ctx, b)
+		return far.add(ctx, b)
 	})
 	if err != nil {
+		return err
+	}
+	if err := far.mapHeld(ctx); err != nil {
 		return err
 	}
 	seen.warnOfShift(p, g, in)

@@ -25,7 +25,10 @@ const (
 // arrange gives the points the order that o asks for.
 func (p *Points) arrange(ctx context.Context, o Options) error {
 	const leastOrdered = 8 * tiling.Side // a matrix of fewer rows has too few tiles to skip
-	p.order, p.metadata.Tolerance = nil, 0
+	p.order, p.metadata.Tolerance, p.metadata.FarField, p.farReport = nil, 0, false, FarFieldReport{}
+	if o.FarField.isWanted() && p.triesFarField(o.FarField, o.Tolerance) == nil {
+		o.Order = OrderLocality
+	}
 	if o.Order == OrderAuto && p.Len() > leastOrdered && p.function().Decays() {
 		sample, err := p.Matrix(ctx, sparse.Evenly(tiling.Side, p.Len()))
 		if err != nil {

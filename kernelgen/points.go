@@ -41,6 +41,9 @@ type Points struct {
 	mu       sync.Mutex
 	geometry *geometry      // made on first use
 	tree     *locality.Tree // likewise
+
+	farMapping FarField // see UseFarField
+	farReport  FarFieldReport
 }
 
 // metadata describes points, and heads their file.
@@ -55,6 +58,7 @@ type metadata struct {
 	Hash          string         `json:"hash"`
 	LineJumps     [][2]int       `json:"lines,omitempty"`     // (row, line) where a row is not on the line after the last
 	Tolerance     float64        `json:"tolerance,omitempty"` // of the entries that ordered points treat as 0
+	FarField      bool           `json:"far_field,omitempty"` // whether their matrix has one
 	filling
 	Derived []derivedColumn `json:"derived,omitempty"`
 	Sphere  *sphere         `json:"sphere,omitempty"`
@@ -239,6 +243,7 @@ func newPoints(s *pass.Workspace, a metadata, f *features) *Points {
 func (p *Points) emptyCopy() *Points {
 	a := p.metadata
 	a.Hash, a.LineJumps, a.Tolerance, a.Unranked = "", nil, 0, false
+	a.FarField = false
 	return newPoints(p.space, a, p.features)
 }
 
@@ -254,6 +259,7 @@ func (p *Points) Select(ctx context.Context, index []int) (*Points, error) {
 			return nil, err
 		}
 		q.table.Starts, q.order, q.metadata.Tolerance = slices.Grow(q.table.Starts, p.Len()), p.order, p.metadata.Tolerance
+		q.metadata.FarField = p.metadata.FarField
 	}
 	source := &p.table
 	if p.table.Mixer != nil { // mixed entries could not be turned back into the rows' coordinates

@@ -166,7 +166,7 @@ func (c *Computed) Reset(ctx context.Context, o Options) error {
 		return err
 	}
 	*c = *fresh
-	return nil
+	return c.chooseFarField(ctx, o.FarField)
 }
 
 // FeatureScales returns Options.FeatureScales.

@@ -51,6 +51,9 @@ func entryRate(ctx context.Context, info pass.Info, open openFunc, single bool) 
 	middle := (grid.Blocks() - 1) / 2
 	b := grid.Block(middle)
 	tiles := b.Corners()
+	if info.Far != nil {
+		info.Ordering = info.Far.Near()
+	}
 	if info.Ordering != nil {
 		if tiles, err = info.Ordering.Tiles(middle); err != nil {
 			return 0, err

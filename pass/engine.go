@@ -34,6 +34,8 @@ type Entry struct {
 	IntegerBits int `json:"integer_bits,omitempty"`
 	// Kept is the share of the tiles that an ordered source keeps, or 0 if the source is not ordered.
 	Kept float64 `json:"tiles_kept,omitempty"`
+	// FarField marks a pass that visited only the near tiles, and took the rest from the far field.
+	FarField bool `json:"far_field,omitempty"`
 	// Evaluation marks a pass that only measured an error.
 	Evaluation bool `json:"evaluation,omitempty"`
 	// Shared marks a pass that also served other jobs. The bytes, seconds and flops are then those of the whole pass.
@@ -152,6 +154,7 @@ func (e *Engine) execute(ctx context.Context, r request) (entry Entry, err error
 		return entry, err
 	}
 	p.takeShortcuts()
+	p.takeFarField()
 	if p.grid.Size >= turningRows && len(p.custom) == 0 && p.visits() {
 		e.backward = !e.backward
 		p.backward = e.backward
@@ -177,7 +180,12 @@ func (e *Engine) runInOrder(ctx context.Context, p *Plan) (entry Entry, err erro
 	case err != nil:
 		return entry, err
 	case e.Executor != nil && p.portable():
-		return e.Executor.Execute(ctx, p)
+		entry, err = e.Executor.Execute(ctx, p)
+	default:
+		entry, err = p.Run(ctx, nil)
 	}
-	return p.Run(ctx, nil)
+	if err != nil {
+		return entry, err
+	}
+	return entry, p.addFarField(ctx)
 }

@@ -27,8 +27,11 @@ type Ordering interface {
 	Kept() float64
 }
 
-// Kept returns the share of the tiles that a pass has to visit.
+// Kept returns the share of the tiles that a pass has to visit. With a far field, it is the cost of a product in that unit.
 func (i Info) Kept() float64 {
+	if i.Far != nil {
+		return i.Far.Share()
+	}
 	if i.Ordering == nil {
 		return 1
 	}

@@ -70,7 +70,7 @@ func (p *Plan) visits() bool {
 
 // block returns block j with the tiles that the pass visits, and with those that may not be zero.
 func (p *Plan) block(j int) (visited, kept tiling.Block, err error) {
-	kept, err = p.source.Info().block(j)
+	kept, err = p.info().block(j)
 	if len(p.custom) > 0 || slices.ContainsFunc(p.tasks, func(t *task) bool { return t.kind.zeros }) {
 		return kept.Whole(), kept, err
 	}
@@ -119,8 +119,8 @@ func (p *Plan) inSingle(t *task) bool {
 
 // describe adds to an entry what the pass gathered.
 func (p *Plan) describe(e *Entry) {
-	if info := p.source.Info(); info.Ordering != nil && p.visits() {
-		e.Kept = info.Kept()
+	if info := p.info(); info.Ordering != nil && p.visits() {
+		e.Kept, e.FarField = info.Ordering.Kept(), p.usesFarField()
 	}
 	for _, t := range p.tasks {
 		e.Columns = max(e.Columns, t.Width, t.listed())

@@ -33,6 +33,8 @@ type Info struct {
 	ID string
 	// Ordering is nil unless the blocks hold K with its rows and columns in another order.
 	Ordering Ordering
+	// Far is nil unless products with an ordered source can leave its far tiles out.
+	Far FarField
 }
 
 func (i Info) grid() tiling.Grid {

@@ -52,7 +52,9 @@ type spec struct {
 	StoredSingle bool `json:"stored_float32,omitempty"`
 	// Shortcut is settled before a pass is shared out, because its blocks give other parts of C than visits do.
 	Shortcut bool `json:"shortcut,omitempty"`
-	Width    int  `json:"width,omitempty"` // columns of the operand, or of the result if there is none
+	// Far is the ID of the far field, if the blocks give only the near tiles' part of a product.
+	Far   string `json:"far,omitempty"`
+	Width int    `json:"width,omitempty"` // columns of the operand, or of the result if there is none
 }
 
 // task is a built-in accumulator: a spec and an operand go in, and one matrix comes out that is a sum over blocks.

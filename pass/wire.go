@@ -113,6 +113,9 @@ func decodeTasks(ctx context.Context, s *Workspace, h header, info Info, body io
 		if i < 0 {
 			return tasks, fmt.Errorf("unknown accumulator %q", spec.Kind)
 		}
+		if err := spec.checkFarField(info); err != nil {
+			return tasks, err
+		}
 		t := task{spec: spec, kind: kinds[i]}
 		least, most, rows := int64(0), size, cmp.Or(t.listed(), info.Size)
 		if t.kind.operand {

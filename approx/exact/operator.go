@@ -71,7 +71,7 @@ func (a *operator) normalise(ctx context.Context) error {
 
 // noise returns about the spectral norm of the errors in the operator's entries.
 func (a *operator) noise() float64 {
-	noise := entryNoise(a.engine.Source().Info())
+	noise := a.engine.Source().Info().NoiseNorm()
 	if a.form == Normalised {
 		return noise * floats.Dot(a.scales, a.scales) / float64(len(a.scales))
 	}

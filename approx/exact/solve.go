@@ -73,7 +73,7 @@ func Solve(ctx context.Context, e *pass.Engine, b *pass.Tall, o SolveOptions) (*
 	if err != nil {
 		return nil, err
 	}
-	if noise := entryNoise(e.Source().Info()); o.Ridge < noise {
+	if noise := e.Source().Info().NoiseNorm(); o.Ridge < noise {
 		warnOfNoise(e, o.Ridge, noise, problem.SolveRidge)
 	}
 	solved, err := s.solve(ctx, e, b)
@@ -160,11 +160,6 @@ func (s solver) warnUnlessConverged(e *pass.Engine, solved cg.Solution) {
 	}
 	tall.Warn(e.Workspace(), "not_converged", "not converged: the residual is %.3g after %d passes, and the goal is %g: %w",
 		solved.Residual, solved.Iterations, s.Residual, cure)
-}
-
-// entryNoise returns about the spectral norm of the errors in a source's entries.
-func entryNoise(info pass.Info) float64 {
-	return info.Noise * math.Sqrt(float64(info.Size)*info.Kept())
 }
 
 func warnOfNoise(e *pass.Engine, ridge, noise float64, option problem.Option) {

@@ -91,6 +91,7 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 		TwinsRecur: v.twinsRecur && v.subjects == nil && v.data == nil && !j.extrapolates(),
 		Given:      j.Options, Ridge: p.ridge(), OnlyCurves: !j.Auto, Seed: j.Seed, Folds: []validate.Rows{{}},
 	}
+	r.Given.FarField = j.farField()
 	hasNothingToLearn := !j.learnsCurves() && !tune.HasBandwidthToFind(j.Kernel)
 	switch count := p.foldCount(); {
 	case hasNothingToLearn:
@@ -144,6 +145,9 @@ func (p *Plan) adopt(best tune.Result) {
 	j, c := p.job, &p.choice
 	c.matrix = best.Options
 	c.matrix.Order = j.order(kernelgen.OrderNone)
+	if c.landmarks == 0 {
+		c.matrix.FarField = j.farField()
+	}
 	for _, column := range best.Important {
 		c.important = append(c.important, Importance(column))
 	}

@@ -2,7 +2,6 @@ package learn
 
 import (
 	"context"
-	"math"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/cg"
@@ -35,7 +34,7 @@ const noiseMargin = 10
 
 func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
 	info := p.engine.Source().Info()
-	s = &exactSolver{Plan: p, noise: info.Noise * math.Sqrt(float64(info.Size)*info.Kept())}
+	s = &exactSolver{Plan: p, noise: info.NoiseNorm()}
 	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate) {
 		if s.search, err = p.points().Neighbours(ctx); err != nil {
 			return nil, err
@@ -90,8 +89,8 @@ func (s *exactSolver) try(ctx context.Context, trial validate.Trial) error {
 
 func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {
 	if ridge < s.noise {
-		s.warn("ridge_below_noise", "the ridge %g is below the noise of the stored entries, about %.2g, so the weights may fit "+
-			"that noise: raise %s, or build the store with a lower %s", p.Ridge, s.userRidge(s.noise), problem.Ridge, problem.Tolerance)
+		s.warn("ridge_below_noise", "the ridge %g is below the noise of the entries, about %.2g, so the weights may fit "+
+			"that noise: raise %s, or lower %s, which for a store means building it again", p.Ridge, s.userRidge(s.noise), problem.Ridge, problem.Tolerance)
 	}
 	system := cg.System{
 		Engine: s.engine, Ridge: ridge, Weights: s.targets.Weights, Columns: s.targets.Outputs, Fill: s.targets.Fill,

@@ -77,7 +77,7 @@ func (p *Plan) planTime(ctx context.Context) error {
 	if !p.job.Auto || p.choice.landmarks > 0 || p.targets.Rows() <= p.job.policy.SmallTableRows {
 		return nil
 	}
-	if computed && p.Solver == OnMatrix && p.job.Relocate == nil && p.engine.Executor == nil {
+	if computed && p.engine.Source().Info().Far == nil && p.Solver == OnMatrix && p.job.Relocate == nil && p.engine.Executor == nil {
 		if err := p.planStore(ctx); err != nil {
 			return err
 		}

@@ -95,7 +95,10 @@ func (j Job) run(ctx context.Context, e *pass.Engine, t *Targets) (*Predictor, e
 // Input returns the options with which to read the job's rows, given the caller's own. With Auto they are only a start,
 // since Plan resets the matrix.
 func (j Job) Input(format dataset.Options, o kernelgen.Options) (dataset.Options, kernelgen.Options) {
-	o.Order = j.order(o.Order)
+	o.Order, o.FarField = j.order(o.Order), cmp.Or(j.FarField, o.FarField)
+	if j.Auto || j.learnsCurves() {
+		o.FarField = kernelgen.FarFieldOff
+	}
 	if j.Auto {
 		o.Order, o.Provisional, format.DropIdentifiers = kernelgen.OrderNone, tune.HasBandwidthToFind(j.Kernel), true
 	}

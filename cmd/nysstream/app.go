@@ -13,6 +13,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/problem"
+	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -34,8 +35,9 @@ type app struct {
 	warnings   []message
 	warningsMu sync.Mutex
 	started    time.Time
-	unlock     func() error // of the checkpoint folder
-	resumeHint string       // follows "interrupted"
+	farField   *kernelgen.FarFieldReport // nil unless one was wanted
+	unlock     func() error              // of the checkpoint folder
+	resumeHint string                    // follows "interrupted"
 }
 
 func (a *app) addFlags(root *cobra.Command) {

@@ -18,12 +18,13 @@ import (
 
 // planReport is what --dry-run prints. All its times are estimates.
 type planReport struct {
-	DryRun      bool         `json:"dry_run"`
-	Size        int          `json:"m"`
-	MemoryLimit int64        `json:"memory_limit_bytes"`
-	Kept        float64      `json:"tiles_kept,omitempty"`
-	Fit         *learn.Plan  `json:"fit,omitempty"`
-	Plans       []methodPlan `json:"plans"`
+	DryRun      bool                      `json:"dry_run"`
+	Size        int                       `json:"m"`
+	MemoryLimit int64                     `json:"memory_limit_bytes"`
+	Kept        float64                   `json:"tiles_kept,omitempty"`
+	FarField    *kernelgen.FarFieldReport `json:"far_field,omitempty"`
+	Fit         *learn.Plan               `json:"fit,omitempty"`
+	Plans       []methodPlan              `json:"plans"`
 
 	// ReadSeconds is the part of the job that the dry run has really done: reading SOURCE, and any choosing.
 	ReadSeconds float64 `json:"read_seconds"`
@@ -107,8 +108,11 @@ func (a *app) printForecasts(r planReport, s kernelgen.Source, buildsStore bool,
 		r.Plans = append(r.Plans, newMethodPlan(forecast, a.memory))
 	}
 	r.WithStore = r.ReadSeconds + r.Costs.Seconds(true, forecasts...)
-	r.Seconds = r.WithStore
-	if _, computed := s.(*kernelgen.Computed); computed && len(forecasts) > 0 {
+	r.Seconds, r.FarField = r.WithStore, a.farField
+	if _, computed := s.(*kernelgen.Computed); s.Info().Far != nil {
+		r.Seconds, r.Kept = r.ReadSeconds+r.Costs.Seconds(false, forecasts...), 0
+		r.OnTheFly, r.WithStore = r.Seconds, 0
+	} else if computed && len(forecasts) > 0 {
 		r.OnTheFly, r.Cheaper = r.ReadSeconds+r.Costs.Seconds(false, forecasts...), "on-the-fly"
 		if r.WithStore < r.OnTheFly && r.StoreBytes < r.FreeBytes {
 			r.Cheaper = "store"
@@ -170,7 +174,9 @@ func (r planReport) table() *table {
 			memorySize(p.LeastMemory), memorySize(p.FullMemory), verdict, memorySize(r.MemoryLimit)))
 		t.add("  disk", fmt.Sprintf("%s for the result, %s of scratch", diskSize(p.ModelBytes), diskSize(p.Scratch)))
 	}
-	if r.BuildSeconds == 0 {
+	if r.FarField != nil && r.FarField.Used {
+		t.add("far field", farFieldText(*r.FarField))
+	} else if r.BuildSeconds == 0 {
 		t.add("store", diskSize(r.StoreBytes))
 	} else {
 		t.add("store", fmt.Sprintf("about %s of disk (%s is free), built in 1 pass and about %s",

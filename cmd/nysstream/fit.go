@@ -56,6 +56,9 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 	if err := f.check(cmd, path); err != nil {
 		return err
 	}
+	if err := a.settleFarField(cmd, &f.source.kernelFlags); err != nil {
+		return err
+	}
 	job, err := a.newJob(cmd, f)
 	if err != nil {
 		return err
@@ -161,6 +164,12 @@ func (a *app) planFit(cmd *cobra.Command, f *fitFlags, s *modelSource, job learn
 	}
 	if f.auto {
 		a.note(fmt.Sprintf("chose the kernel %s in %s", s.training().Kernel(), seconds(plan.ChooseSeconds)))
+	}
+	if s.matrix != nil {
+		a.noteFarField(s.training(), f.source.FarField)
+	}
+	if plan.Solver == learn.OnMatrix {
+		a.mentionFarField(cmd.Context(), &f.source, s.matrix.Source)
 	}
 	if plan.Solver == learn.OnModel && plan.Approximation != nil && !f.dryRun {
 		a.advise(cmd.Context(), s.matrix.Source, f.source.store, *plan.Approximation)

@@ -59,6 +59,9 @@ func (a *app) printFit(r fitReport, passes bool) error {
 	if r.Flags != "" {
 		t.add("to repeat", r.Flags)
 	}
+	if r.FarField != nil && r.FarField.Used {
+		t.add("far field", farFieldText(*r.FarField))
+	}
 	t.add("passes", fmt.Sprintf("%d, and %d more to measure errors", r.Passes, r.EvaluationPasses))
 	t.add("time", seconds(r.Seconds))
 	if r.PeakMemory > 0 {
@@ -134,6 +137,9 @@ func chosenValues(cmd *cobra.Command, s *modelSource, plan *learn.Plan) map[stri
 	}
 	if tolerance := s.matrix.Info().Tolerance; tolerance != kernelgen.DefaultTolerance {
 		chosen["tolerance"] = fmt.Sprint(tolerance)
+	}
+	if p.FarField().Used {
+		chosen["far-field"] = string(kernelgen.FarFieldOn)
 	}
 	chosen["feature-scales"] = commas.Replace(fmt.Sprint(p.FeatureScales()))
 	chosen["metric-matrix"] = commas.Replace(fmt.Sprint(p.Metric()))

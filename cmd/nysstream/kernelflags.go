@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -84,7 +85,7 @@ type kernelFlags struct {
 var (
 	functionFlagNames = []string{"kernel", "alpha", "gamma", "degree", "coef0", "cutoff", "nu"}
 	featureFlagNames  = []string{"scale", "feature-scales", "metric-matrix", "lonlat", "gap-indicators", "calendar"}
-	layoutFlagNames   = []string{"order", "tolerance", "block-columns"}
+	layoutFlagNames   = []string{"order", "far-field", "tolerance", "block-columns"}
 	kernelFlagNames   = slices.Concat(functionFlagNames, featureFlagNames, layoutFlagNames)
 )
 
@@ -111,6 +112,8 @@ func (k *kernelFlags) add(cmd *cobra.Command) {
 	f.StringVar((*string)(&k.Order), "order", string(kernelgen.OrderNone),
 		"none; locality to skip the tiles between far rows; or auto where that pays, as fit --exact does")
 	offer(cmd, "order", kernelgen.OrderNone, kernelgen.OrderLocality, kernelgen.OrderAuto)
+	addFarFieldFlag(cmd, &k.FarField,
+		"on or auto, to multiply by a wide kernel of few features in linear time (default off; auto under fit --auto)")
 	f.IntVar(&k.BlockColumns, "block-columns", pass.DefaultBlockColumns, "columns in a block")
 	f.Float64Var(&k.Tolerance, "tolerance", kernelgen.DefaultTolerance,
 		"error allowed in each entry, as a share of the largest; 0 is lossless float64")
@@ -147,6 +150,9 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 		return usage(fmt.Sprintf("--%s says how to read a data file, and %s is a store: give it to build-kernel",
 			name, path))
 	}
+	if asksForFarField(k.FarField) {
+		return misuse("%s computes from the rows, and %s is a store: name the data file, or leave it out", problem.FarField, path)
+	}
 	has, info := s.Points().Kernel(), s.Info()
 	near := func(a, b float64) bool { return math.Abs(a-b) <= 1e-9*math.Abs(b) }
 	same := map[string]bool{
@@ -154,6 +160,7 @@ func (k *kernelFlags) checkAgainst(cmd *cobra.Command, path string, s kernelgen.
 		"alpha": near(k.Kernel.Alpha, has.Alpha), "gamma": near(k.Kernel.Gamma, has.Gamma),
 		"degree": k.Kernel.Degree == has.Degree, "coef0": k.Kernel.Coef0 == has.Coef0,
 		"cutoff": near(k.Kernel.Cutoff, has.Cutoff), "nu": k.Kernel.Nu == has.Nu,
+		"far-field":      k.FarField == kernelgen.FarFieldOff,
 		"feature-scales": slices.Equal(k.FeatureScales, s.Points().FeatureScales()),
 		"metric-matrix":  slices.Equal(k.Metric, s.Points().Metric()),
 		"order":          k.Order == s.Points().Order() || k.Order == kernelgen.OrderAuto,

@@ -191,12 +191,13 @@ type workReport struct {
 
 // costReport is the passes, the time and the memory that a command took.
 type costReport struct {
-	Passes           int          `json:"passes"`
-	EvaluationPasses int          `json:"evaluation_passes"`
-	Ledger           []pass.Entry `json:"ledger"`
-	Build            *pass.Entry  `json:"build,omitempty"`
-	Seconds          float64      `json:"seconds"`
-	PeakMemory       int64        `json:"peak_memory_bytes"`
+	Passes           int                       `json:"passes"`
+	EvaluationPasses int                       `json:"evaluation_passes"`
+	Ledger           []pass.Entry              `json:"ledger"`
+	FarField         *kernelgen.FarFieldReport `json:"far_field,omitempty"`
+	Build            *pass.Entry               `json:"build,omitempty"`
+	Seconds          float64                   `json:"seconds"`
+	PeakMemory       int64                     `json:"peak_memory_bytes"`
 }
 
 // describeWork is for a command that made or loaded its model itself, or streamed its features.
@@ -222,6 +223,7 @@ func (a *app) newWorkReport(ledger []pass.Entry, build *pass.Entry) workReport {
 func (a *app) newCostReport(ledger []pass.Entry, build *pass.Entry) costReport {
 	r := costReport{
 		Ledger: append([]pass.Entry{}, ledger...), Build: build, Seconds: time.Since(a.started).Seconds(), PeakMemory: peakMemory(),
+		FarField: a.farField,
 	}
 	for _, entry := range r.Ledger {
 		if entry.Evaluation {

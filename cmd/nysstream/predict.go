@@ -17,6 +17,7 @@ import (
 
 type predictFlags struct {
 	input                           inputFlags
+	farField                        kernelgen.FarField
 	variance, scores, probabilities bool
 }
 
@@ -37,6 +38,7 @@ With --json, standard output is one object with those scores and the list of pre
 		RunE: func(cmd *cobra.Command, args []string) error { return a.predict(cmd.Context(), &f, args[0], args[1]) },
 	}
 	f.input.add(cmd)
+	addFarFieldFlag(cmd, &f.farField, "off, on or auto: predict many rows through the far field (default auto if the fit used it)")
 	cmd.Flags().BoolVar(&f.variance, "variance", false, "add the Gaussian process's predictive variance, after a tab")
 	cmd.Flags().StringVar(&f.input.DiagonalFile, "diagonal", "", "for the variances of a precomputed kernel, a `file` of each row's k(x, x)")
 	cmd.Flags().BoolVar(&f.scores, "scores", false, "add each class's score, after tabs")
@@ -69,6 +71,9 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	if format.DiagonalFile != "" && (!f.variance || p.Points().Kernel().Name != kernelgen.Precomputed) {
 		return misuse("%s is only for %s with a precomputed kernel: leave it out", problem.DiagonalFile, flagNamed("variance"))
 	}
+	if err := p.Points().UseFarField(f.farField); err != nil {
+		return usageError{err}
+	}
 	if !p.Converged {
 		a.warn("unconverged_predictor", "the fit of %s had not converged: its residual is %.3g", dir, p.Residual)
 	}
@@ -94,6 +99,7 @@ func (a *app) predict(ctx context.Context, f *predictFlags, dir, data string) (e
 	if err != nil {
 		return err
 	}
+	a.noteFarField(p.Points(), f.farField)
 	if err := out.print(a, p, score); err != nil {
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx/learn"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -111,12 +112,13 @@ func (w *predictionWriter) print(a *app, p *learn.Predictor, score learn.Score) 
 		return w.spools[0].copyTo(a.stdout)
 	}
 	head, err := jsonMembers(a, struct {
-		Task    learn.Task `json:"task"`
-		Classes []string   `json:"classes,omitempty"`
-		Targets []string   `json:"targets,omitempty"`
-		Noise   float64    `json:"noise"`
+		Task     learn.Task                `json:"task"`
+		Classes  []string                  `json:"classes,omitempty"`
+		Targets  []string                  `json:"targets,omitempty"`
+		Noise    float64                   `json:"noise"`
+		FarField *kernelgen.FarFieldReport `json:"far_field,omitempty"`
 		learn.Score
-	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), score})
+	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), a.farField, score})
 	if err != nil {
 		return err
 	}

@@ -162,6 +162,9 @@ func (a *app) openStore(cmd *cobra.Command, f *sourceFlags, path string) (*sourc
 }
 
 func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernelgen.Computed, error) {
+	if err := a.settleFarField(cmd, f); err != nil {
+		return nil, err
+	}
 	options, err := f.options(cmd)
 	if err != nil {
 		return nil, err
@@ -188,7 +191,8 @@ func (a *app) readData(cmd *cobra.Command, f *kernelFlags, path string) (*kernel
 		read += fmt.Sprintf("; kernel %s", p.Kernel())
 	}
 	a.note(read)
-	if k.Info().Ordering != nil {
+	a.noteFarField(p, f.FarField)
+	if k.Info().Ordering != nil && k.Info().Far == nil {
 		a.note("ordered by locality: " + keptText(k.Info().Kept()))
 	}
 	return k, nil

@@ -71,7 +71,7 @@ func (c *check) sum(ctx context.Context, span tiling.Span) error {
 // errorOf returns the root mean square error of an entry.
 func (c *check) errorOf(ctx context.Context, f *Field) (float64, error) {
 	difference := c.exact.Clone()
-	err := f.Multiply(ctx, vectorWidth, c.signs, func(leaf, _ int, product linalg.Mat) error {
+	err := f.Multiply(ctx, vectorWidth, c.signs, func(leaf, _ int, product linalg.Mat, _ *[]float64) error {
 		first, _ := slices.BinarySearch(c.rows, leaf*tiling.Side)
 		for i := first; i < len(c.rows) && c.rows[i]/tiling.Side == leaf; i++ {
 			linalg.Axpy(-1, product.Row(c.rows[i]%tiling.Side), difference.Row(i))

@@ -17,8 +17,8 @@ type Cost struct {
 
 // The costs of the steps, in entries.
 const (
-	pairCost   = 300 // of setting up a block between two far nodes
-	sampleCost = 1500// for each landmark of a node, of evaluating its sample
+	pairCost   = 300  // of setting up a block between two far nodes
+	sampleCost = 1500 // for each landmark of a node, of evaluating its sample
 	// A decomposition takes candidates²·landmarks·decompositionCost, since the sample grows with the landmarks.
 	decompositionCost = 0.25
 )
@@ -46,9 +46,6 @@ func (p *Partition) cost(rank func(*node) int) Cost {
 	c.Rank = float64(ranks) / float64(max(nodes, 1))
 	return c
 }
-
-// NearCost returns the cost of the near tiles alone.
-func (p *Partition) NearCost() float64 { return float64(p.nearEntries) }
 
 // Try estimates the cost of the field from the ranks of a few leaves, without building it.
 func (p *Partition) Try(ctx context.Context, space *pass.Workspace) (Cost, error) {

@@ -37,7 +37,7 @@ type basis struct {
 
 // effort says how closely the landmarks must reproduce the kernel.
 type effort struct {
-	threshold float64 // the root mean square error of a candidate's row, over the sample
+	threshold    float64 // the root mean square error of a candidate's row, over the sample
 	oversampling float64 // the least size of the sample, for each landmark
 }
 

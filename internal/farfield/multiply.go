@@ -13,8 +13,8 @@ import (
 type Operand func(leaf int, buffer *[]float64) (linalg.Mat, error)
 
 // A Receiver takes a term of a target leaf's rows of the product, from the given column on. Goroutines call it at the
-// same time, for different leaves.
-type Receiver func(leaf, column int, term linalg.Mat) error
+// same time, for different leaves, each with a buffer of its own.
+type Receiver func(leaf, column int, term linalg.Mat, buffer *[]float64) error
 
 // mostWidth is the most columns that are multiplied at a time.
 const mostWidth = 128
@@ -173,7 +173,7 @@ func (p *product) scatterSums(w *productWorker, n *node) error {
 		copy(candidates.Row(int(candidate)), others.Row(i))
 	}
 	if n.isLeaf() {
-		return p.receive(n.leaves.Lo, p.columns.Lo, candidates.ColRange(0, p.columns.Len()))
+		return p.receive(n.leaves.Lo, p.columns.Lo, candidates.ColRange(0, p.columns.Len()), &w.others)
 	}
 	left, right := p.sums(n.left).Data, p.sums(n.right).Data
 	linalg.Axpy(1, candidates.Data[:len(left)], left)
@@ -201,6 +201,6 @@ func (f *Field) MultiplyNear(ctx context.Context, columns int, x Operand, receiv
 			}
 			w.addProduct(sum, tile, linalg.N, weights)
 		}
-		return receive(leaf, 0, sum.ColRange(0, columns))
+		return receive(leaf, 0, sum.ColRange(0, columns), &w.candidates)
 	})
 }

@@ -70,6 +70,7 @@ var (
 	GapIndicators = Option{Field: "kernelgen.Options.GapIndicators", Flag: "gap-indicators"}
 	Calendar      = Option{Field: "kernelgen.Options.Calendar", Flag: "calendar"}
 	Order         = Option{Field: "kernelgen.Options.Order", Flag: "order"}
+	FarField      = Option{Field: "kernelgen.Options.FarField", Flag: "far-field"}
 	Tolerance     = Option{Field: "kernelgen.Options.Tolerance", Flag: "tolerance"}
 	BlockColumns  = Option{Field: "kernelgen.Options.BlockColumns", Flag: "block-columns"}
 	Kernel        = Option{Field: "kernelgen.Kernel.Name", Flag: "kernel"}

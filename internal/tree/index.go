@@ -54,18 +54,31 @@ func (x *Index) Within(b Box, reach float64, first int, visit func(leaf int)) {
 // Near returns the runs of leaves from j on that may have a point within the squared distance reach of one of leaf j's.
 func (x *Index) Near(j int, reach float64) (runs []tiling.Span) {
 	a, buf := &x.Leaves[j], new([2][tiling.Side]float64)
-	x.Within(a.Box, reach, j, func(i int) {
-		b := &x.Leaves[i]
-		// Boxes have empty corners, so if the leaves hold their points, test each one's against the other's box.
-		if a.Norms != nil && i != j && squaredDistance(a.Mean, b.Mean) > reach &&
-			(floats.Min(a.Gaps(b.Box, buf)) > reach || floats.Min(b.Gaps(a.Box, buf)) > reach) {
-			return
+	// Boxes have empty corners, so if the leaves hold their points, test each one's against the other's box.
+	isOutOfReach := func(b *Leaf) bool {
+		return a.Norms != nil && a != b && squaredDistance(a.Mean, b.Mean) > reach &&
+			(floats.Min(a.Gaps(b.Box, buf)) > reach || floats.Min(b.Gaps(a.Box, buf)) > reach)
+	}
+	var descend func(lo, hi int)
+	descend = func(lo, hi int) {
+		switch box := x.box(lo, hi); {
+		case hi <= j || a.Gap(box) > reach:
+		case hi-lo > 1 && a.Span(box) >= reach: // a range that is wholly within reach is taken at once
+			descend(lo, (lo+hi)/2)
+			descend((lo+hi)/2, hi)
+		case hi-lo > 1 || !isOutOfReach(&x.Leaves[lo]):
+			runs = AppendRun(runs, tiling.Span{Lo: max(lo, j), Hi: hi})
 		}
-		if n := len(runs); n > 0 && runs[n-1].Hi == i {
-			runs[n-1].Hi++
-		} else {
-			runs = append(runs, tiling.Span{Lo: i, Hi: i + 1})
-		}
-	})
+	}
+	descend(0, len(x.Leaves))
 	return runs
+}
+
+// AppendRun adds a run of leaves to those before it, as a part of the last one if they touch.
+func AppendRun(runs []tiling.Span, run tiling.Span) []tiling.Span {
+	if n := len(runs); n > 0 && runs[n-1].Hi == run.Lo {
+		runs[n-1].Hi = run.Hi
+		return runs
+	}
+	return append(runs, run)
 }

@@ -18,7 +18,7 @@ type leading struct {
 func (l leading) Info() pass.Info {
 	info := l.Source.Info()
 	if info.Size != l.size {
-		info.Size, info.SquaredNorm, info.Ordering = l.size, 0, nil
+		info.Size, info.SquaredNorm, info.Ordering, info.Far = l.size, 0, nil, nil
 	}
 	return info
 }

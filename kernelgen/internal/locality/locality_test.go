@@ -40,7 +40,7 @@ func distance(x *mat.Dense, i, j int32) float64 {
 
 func TestSkippedTilesHoldNoNearPair(t *testing.T) {
 	const m, reach = 1300, 25
-	for _, features := range []int{3, maxCoordinates + 2} {
+	for _, features := range []int{3, MaxCoordinates + 2} {
 		x, tree := treeOf(t, m, features)
 		o := oracle.Must(NewOrdering(t.Context(), tree, tiling.Grid{Size: m, Width: m}, reach*reach, 2))
 		kept := oracle.Must(o.Tiles(0))

@@ -7,6 +7,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
+	"github.com/nysstream/nysstream/internal/tree"
 )
 
 // Ordering is the pass.Ordering of a kernel matrix whose rows are in the order of a tree.
@@ -27,13 +28,29 @@ func NewOrdering(ctx context.Context, t *Tree, grid tiling.Grid, reach float64, 
 		o.near[j] = t.Near(j, reach)
 		return nil
 	})
+	o.count()
+	return o, err
+}
+
+// Only returns the same order with other tiles: for each leaf, those of the listed leaves, which rise from itself on.
+func (o *Ordering) Only(leaves [][]int32) *Ordering {
+	only := &Ordering{Tree: o.Tree, Reach: o.Reach, grid: o.grid, near: make([][]tiling.Span, len(leaves))}
+	for j, column := range leaves {
+		for _, i := range column {
+			only.near[j] = tree.AppendRun(only.near[j], tiling.Span{Lo: int(i), Hi: int(i) + 1})
+		}
+	}
+	only.count()
+	return only
+}
+
+func (o *Ordering) count() {
 	for _, column := range o.near {
 		o.Bytes += 16 * int64(cap(column))
 		for _, run := range column {
 			o.tiles += int64(run.Len())
 		}
 	}
-	return o, err
 }
 
 // Order returns the row at each place.

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// maxCoordinates is the most features that a tree takes as they are. More are projected on principalAxes.
-	maxCoordinates = 128
+	// MaxCoordinates is the most features that a tree takes as they are. More are projected on principalAxes.
+	MaxCoordinates = 128
 	principalAxes  = 48
 	// AxisRows rows give the axes, from their axisFeatures densest features, in axisSteps iterations.
 	AxisRows, axisFeatures, axisSteps = 2048, 8192, 3
@@ -38,14 +38,14 @@ func (p *projection) exact() bool { return p.centre != nil }
 func newProjection(ctx context.Context, p Points) (*projection, error) {
 	d := len(p.Factor)
 	n := AxisRows
-	if d <= maxCoordinates {
+	if d <= MaxCoordinates {
 		n = centreRows
 	}
 	var sample sparse.Rows
 	if err := p.Table.Gather(&sample, sparse.Evenly(min(n, p.Table.Len()), p.Table.Len())); err != nil {
 		return nil, err
 	}
-	if d > maxCoordinates {
+	if d > MaxCoordinates {
 		return principalProjection(ctx, p, &sample)
 	}
 	pr := &projection{factor: p.Factor, Dims: max(d, 1), centre: make([]float64, d)}

@@ -15,19 +15,33 @@ import (
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
-// exactSeconds returns the cost of an exact fit of the matrix as it is now, with a store or without.
+// exactSeconds returns the cost of an exact fit of the matrix as it is now: with a store, without, or with the far field.
 func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
 	kept, err := t.keptShare(ctx)
 	if err != nil {
 		return 0, err
 	}
-	size := t.Matrix.Info().Size
-	rates, m := costmodel.Reference(size, kept, EntryFlops(t.Matrix.Points())), float64(size)
-	passFlops := 2 * m * m * kept * float64(linalg.Padded(2*t.Targets.Outputs))
-	iteration := func(stored bool) float64 {
-		return float64(t.Policy.TypicalPasses) * rates.Pass(0, passFlops, 32, stored)
+	rates, passes := t.rates(kept), float64(t.Policy.TypicalPasses)
+	preconditioner := rates.Other(float64(t.Matrix.Info().Size)*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0)
+	iteration := min(passes*t.passSeconds(kept, false), rates.Build()+passes*t.passSeconds(kept, true))
+	if !t.mayUseFarField || t.ForLandmarks || preconditioner+iteration <= t.Policy.NegligibleSeconds {
+		return preconditioner + iteration, nil
 	}
-	return min(iteration(false), rates.Build()+iteration(true)) + rates.Other(m*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0), nil
+	far, err := t.Matrix.TryFarField(ctx)
+	if far.Used {
+		iteration = min(iteration, t.passSeconds(far.BuildShare, false)+passes*t.passSeconds(far.Share, false))
+	}
+	return preconditioner + iteration, err
+}
+
+func (t *tuner) rates(kept float64) costmodel.Rates {
+	return costmodel.Reference(t.Matrix.Info().Size, kept, EntryFlops(t.Matrix.Points()))
+}
+
+// passSeconds returns the cost of an iteration's pass over that share of the tiles.
+func (t *tuner) passSeconds(kept float64, stored bool) float64 {
+	m := float64(t.Matrix.Info().Size)
+	return t.rates(kept).Pass(0, 2*m*m*kept*float64(linalg.Padded(2*t.Targets.Outputs)), 32, stored)
 }
 
 // keptShare estimates the share of the tiles that an ordered matrix would keep, from the kernel among random rows.

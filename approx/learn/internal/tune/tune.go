@@ -80,11 +80,12 @@ type Result struct {
 // tuner is one call of Run.
 type tuner struct {
 	Request
-	columns []string // the names of the columns that may get a scale each; nil if all must share one
-	coarsen bool     // whether the tolerance may rise
-	folds   []*fold
-	sample  sample // the blocks that were read last
-	ignored *fold  // whose errors count in no comparison, or nil
+	columns        []string // the names of the columns that may get a scale each; nil if all must share one
+	coarsen        bool     // whether the tolerance may rise
+	mayUseFarField bool
+	folds          []*fold
+	sample         sample // the blocks that were read last
+	ignored        *fold  // whose errors count in no comparison, or nil
 }
 
 // Run returns the best candidate whose cost is within the budget, or else the cheapest.
@@ -97,6 +98,8 @@ func Run(ctx context.Context, r Request) (Result, error) {
 	}
 	defer release()
 	t := &tuner{Request: r, coarsen: r.Given.Tolerance == 0 && info.Tolerance > 0 && info.Size > r.Policy.CoarsenAboveRows}
+	t.mayUseFarField = r.Given.FarField == kernelgen.FarFieldOn || r.Given.FarField == kernelgen.FarFieldAuto
+	t.Given.FarField = kernelgen.FarFieldOff // a candidate needs only its cost
 	t.Given.Order, t.Given.Tolerance = kernelgen.OrderNone, info.Tolerance
 	for _, rows := range r.Folds {
 		t.folds = append(t.folds, t.newFold(rows))
