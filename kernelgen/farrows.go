@@ -41,10 +41,13 @@ type farRows struct {
 // The rows that are held take at most 1/heldMemoryShare of the memory, and are at most mostHeldRows.
 const heldMemoryShare, mostHeldRows = 4, 1 << 21
 
+// mappingTolerance is the most that new rows get. Weights are often large and cancel, so the tolerance of a fit would show
+// in its predictions.
+const mappingTolerance = 1e-8
+
 func newFarRows(m *mapper) (*farRows, error) {
 	p := m.points
-	// Weights are often large and cancel, so a coarse tolerance that did for the fit would show in the predictions.
-	f := &farRows{mapper: m, choice: p.farMapping, tolerance: min(cmp.Or(p.metadata.Tolerance, 1), DefaultTolerance)}
+	f := &farRows{mapper: m, choice: p.farMapping, tolerance: min(cmp.Or(p.metadata.Tolerance, 1), mappingTolerance)}
 	if f.choice == "" && p.metadata.FarField {
 		f.choice = FarFieldAuto
 	}
