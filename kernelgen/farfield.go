@@ -26,7 +26,7 @@ type FarField string
 // The choices. The empty one is FarFieldOff.
 const (
 	FarFieldOff FarField = "off"
-	// FarFieldOn orders the rows and uses the far field. It warns and does without if that would not make a product quicker.
+	// FarFieldOn orders the rows and uses the far field. It warns and does without if even many products would be no quicker.
 	FarFieldOn FarField = "on"
 	// FarFieldAuto uses it if a trial shows that it would make an iteration clearly quicker.
 	FarFieldAuto FarField = "auto"
@@ -61,6 +61,8 @@ const (
 	leastAutoRows, mostAutoFeatures = 16384, 8
 	// It expects autoPasses products, and wants them and the building together to be autoGain times as quick.
 	autoPasses, autoGain = 20, 1.5
+	// FarFieldOn asks only that onPasses products repay the building.
+	onPasses = 100
 )
 
 // The reasons, beside those of package farfield, why there is no far field.
@@ -144,8 +146,9 @@ func (c *Computed) tryFarField(ctx context.Context, f FarField) (p *farfield.Par
 	if budget = c.triangle(); c.ordering != nil {
 		budget *= c.ordering.Kept()
 	}
+	passes := float64(onPasses)
 	if f == FarFieldAuto {
-		budget /= autoGain
+		budget, passes = budget/autoGain, autoPasses
 	}
 	if p, err = c.partition(ctx, budget); err != nil {
 		return nil, cost, 0, err
@@ -153,10 +156,7 @@ func (c *Computed) tryFarField(ctx context.Context, f FarField) (p *farfield.Par
 	if cost, err = p.Try(ctx, c.points.space); err != nil {
 		return nil, cost, 0, err
 	}
-	if f == FarFieldAuto {
-		budget -= cost.Build / autoPasses
-	}
-	if cost.Product > budget {
+	if budget -= cost.Build / passes; cost.Product > budget {
 		return nil, cost, 0, farfield.ErrRanks
 	}
 	return p, cost, budget, nil
