@@ -20,6 +20,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
 
 func init() { subcommands = append(subcommands, farCommand) }
@@ -67,8 +68,8 @@ For --update, the markers are far-hardware and far-SECTION.`,
 // farRun is a run of fit or multiply, with what the benchmarks read of its JSON.
 type farRun struct {
 	jobRow
-	childReport
-	fit struct {
+	ledger []pass.Entry
+	fit    struct {
 		Ridge    float64                  `json:"ridge"`
 		Goal     float64                  `json:"residual_goal"`
 		Flags    string                   `json:"flags"`
@@ -85,7 +86,7 @@ func (b *bench) runFar(ctx context.Context, work, out string, args ...string) (r
 		return r, err
 	}
 	r.jobRow = jobRow{Work: work, Rows: report.Size, trial: run.trial, Scratch: run.scratch, Passes: report.Passes}
-	r.childReport, r.Disk = report, 0
+	r.ledger, r.Disk = report.Ledger, 0
 	r.limitMemory(farMemory)
 	b.note(fmt.Sprintf("%s, %s rows: %s", work, countCell(r.Rows), r.trial))
 	return r, json.Unmarshal(run.stdout, &r.fit)
@@ -94,7 +95,7 @@ func (b *bench) runFar(ctx context.Context, work, out string, args ...string) (r
 // passSeconds returns the median time of the run's passes.
 func (r farRun) passSeconds() float64 {
 	var seconds []float64
-	for _, entry := range r.Ledger {
+	for _, entry := range r.ledger {
 		seconds = append(seconds, entry.Seconds)
 	}
 	slices.Sort(seconds)
@@ -253,11 +254,11 @@ func (b *bench) farCube(ctx context.Context) (*sectionResult, error) {
 	}
 	entryError := rootMeanSquare(product[:exactRows], exact) / floats.Norm(v.Data, 2)
 	full, err := b.fullPass(ctx, x)
-	pass := jobRow{Work: "its pass alone", Rows: x.Rows, Passes: 1, trial: trial{Seconds: run.passSeconds()}}
-	pass.Error = fmt.Sprintf("%.1e in an entry; it reports %.1e", entryError, run.fit.FarField.Error)
-	pass.limit("error ≤ the tolerance", entryError, kernelgen.DefaultTolerance)
-	pass.limit("5 times as fast as a full pass", pass.Seconds, full.Seconds/leastGain)
-	return &sectionResult{Jobs: []jobRow{run.jobRow, pass, full}, Notes: []string{
+	alone := jobRow{Work: "its pass alone", Rows: x.Rows, Passes: 1, trial: trial{Seconds: run.passSeconds()}}
+	alone.Error = fmt.Sprintf("%.1e in an entry; it reports %.1e", entryError, run.fit.FarField.Error)
+	alone.limit("error ≤ the tolerance", entryError, kernelgen.DefaultTolerance)
+	alone.limit("5 times as fast as a full pass", alone.Seconds, full.Seconds/leastGain)
+	return &sectionResult{Jobs: []jobRow{run.jobRow, alone, full}, Notes: []string{
 		"Random points of the unit cube, with the kernel exp(−r/0.05). The error is a root mean square, against exact sums.",
 	}}, err
 }
