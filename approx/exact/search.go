@@ -44,8 +44,7 @@ func newSearch(e *pass.Engine, o SpectrumOptions) *search {
 	if o.estimates() && o.Ridge < leastRidgeInFloat32*s.rounding() {
 		s.inFloat32 = false
 	}
-	// Vectors beyond the wanted ones widen the gap on which convergence depends.
-	s.block = linalg.Padded(max(o.Top+max(6, o.Top/4), o.Probes))
+	s.block = linalg.Padded(max(o.Top+extraVectors(info, o.Top), o.Probes))
 	if s.size <= 2*s.block { // one step then gives the whole spectrum
 		s.block, s.inFloat32 = s.size, false
 	}
@@ -57,6 +56,16 @@ func newSearch(e *pass.Engine, o SpectrumOptions) *search {
 		s.widest = max(fewestBlocks*s.block, s.widest-s.block)
 	}
 	return s
+}
+
+// extraVectors returns how many start vectors to add to the wanted ones. They widen the gap on which convergence depends,
+// so they save passes, but they make each pass slower unless it waits for the disk anyway.
+func extraVectors(info pass.Info, top int) int {
+	const cachedEntries = 1e10 // about the most whose store stays in the page cache
+	if math.Pow(float64(info.Size), 2)*info.Kept() > cachedEntries {
+		return max(16, top/4)
+	}
+	return max(6, top/4)
 }
 
 func (s *search) restartWidth() int { return max(restartColumns, restartBlocks*s.block) }

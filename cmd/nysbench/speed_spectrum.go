@@ -169,7 +169,7 @@ func (s *speedBench) spectrumErrors(ctx context.Context) (*sectionResult, error)
 	defer script.stop()
 	r := &sectionResult{Notes: []string{"Each matrix is stored at the default tolerance, and LAPACK has it in float64. " +
 		"The counts are the runs in which the true log determinant, effective dimension and Vendi score are within two " +
-		"standard errors. An eigenvalue's bound is its residual, plus what the tolerance allows. Time and passes are those " +
+		"standard errors. An eigenvalue's bound is its residual, plus what the tolerance allows. The passes are those " +
 		"of a run without eigenpairs."}}
 	for _, matrix := range []hardSpectrum{
 		{"flat", 0.01}, {"steep", 0.01}, {"repeated eigenvalues", 0.01}, {"duplicate rows", 0.01}, {"indefinite", 0.3},
@@ -219,7 +219,7 @@ func (s *speedBench) checkSpectrum(ctx context.Context, matrix hardSpectrum, pee
 		for i, value := range run.Values {
 			worst = max(worst, math.Abs(value-values[i])/(run.Residuals[i]*math.Abs(value)+rounding))
 		}
-		j = jobRow{Work: matrix.name, Rows: peer.Rows, trial: trial{Seconds: run.Seconds}, Passes: len(run.Ledger)}
+		j = jobRow{Work: matrix.name, Rows: peer.Rows, Passes: len(run.Ledger)}
 	}
 	j.Error = fmt.Sprintf("%v of %d covered; eigenvalues within %.1g of their bound", covered, seeds, worst)
 	j.limit("eigenvalues within their residuals", worst, 1)

@@ -21,6 +21,8 @@ const (
 	looseGoal = 1e-4
 	// mostDrift is the most drift with which a tight goal is worth its corrections.
 	mostDrift = 0.02
+	// usualDriftShare is how much of its bound the drift usually reaches, since few entries are as large as the largest.
+	usualDriftShare = 0.2
 )
 
 // leastRowEntries is the length of a row below which a pass is too quick for corrections to pay. Only tests change it.
@@ -78,9 +80,10 @@ func (s *solver) nextCorrection() float64 {
 	if !s.corrects() {
 		return 0
 	}
-	fall := max(drift(s.Engine.Source().Info(), s.Ridge), looseGoal) // the most between two corrections
+	fall := max(usualDriftShare*drift(s.Engine.Source().Info(), s.Ridge), looseGoal) // the most between two corrections
 	left := max(s.Goal, roundingFloor) / s.full.residual
-	stages := math.Ceil(math.Log(left) / math.Log(fall))
+	const slack = 0.01 // so that rounding does not add a stage
+	stages := math.Ceil(math.Log(left)/math.Log(fall) - slack)
 	if stages <= 1 {
 		return 0
 	}
