@@ -154,3 +154,14 @@ func TestBlocksAndLastRowsAreHarderThanRandomOnes(t *testing.T) {
 		t.Errorf("random rows give %g, blocks %g, and the last rows %g", random, blocks, last)
 	}
 }
+
+func TestAFitRecallsRowsThatAreLikelyToComeAgain(t *testing.T) {
+	const rows, twice = 150, 70
+	rng, o := oracle.Rand(1), TrainOptions{Options: kernelgen.Options{Scale: dataset.ScaleStandard}}
+	d := drawRows(rng, rows, 5, evenNoise)
+	train := d.repeated(rng, 2, 0)
+	p := closeLater(t, oracle.Must(Train(t.Context(), train.x.Slice(0, rows+twice, 0, 5), Numbers(train.y[:rows+twice]), o)))
+	if recalled, _ := d.judge(t, p); recalled > 0.5 || p.Validation.Value < 0.9 {
+		t.Errorf("with noise of 1, the error is %.2f on the training rows, and %.2f on rows left out", recalled, p.Validation.Value)
+	}
+}
