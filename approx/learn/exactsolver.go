@@ -123,7 +123,7 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	}
 	if s.narrow || s.job.Calibrate && s.search != nil { // calibrating needs a variance that does not know the row itself
 		p.local = newLocalVariance(s.job.policy.LocalNeighbours, s.targets)
-	} else if p.variance, err = s.onModel.variance(ctx, nil, ridge); err != nil {
+	} else if p.variance, err = s.wideVariance(ctx, p.outputs.Points, ridge); err != nil {
 		return nil, err
 	}
 	if modelIsK {

@@ -106,7 +106,8 @@ func (n *novelty) report(file string) {
 			return
 		}
 	}
-	if n.checked == 0 || !columns.Surprising(n.beyond, n.checked, tolerated) {
+	// A map is meant to reach into the gaps, and its first rows say nothing of the others.
+	if n.checked == 0 || file == gridName || !columns.Surprising(n.beyond, n.checked, tolerated) {
 		return
 	}
 	cure := problem.New("unlike_training", "fit again with such rows as %s", problem.ValidationData)

@@ -95,6 +95,11 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 	if err := p.check(in, emit); err != nil {
 		return Score{}, err
 	}
+	return p.predictSpreads(ctx, in, func(out Predictions, _ []spread) error { return emit(out) })
+}
+
+// predictSpreads is PredictVariance, and also hands emit what the variances are made of.
+func (p *Predictor) predictSpreads(ctx context.Context, in kernelgen.Rows, emit func(Predictions, []spread) error) (Score, error) {
 	if p.variance == nil && p.local == nil {
 		return Score{}, ErrNoVariance
 	}
@@ -111,6 +116,7 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 		return p.mapWithTrend(ctx, in, func(m kernelgen.Mapped, u linalg.Mat) error {
 			for i, variance := range p.trend.variances(u) {
 				waiting[i].kernel += variance
+				waiting[i].trend = slices.Clone(u.Row(i))
 			}
 			return emit(m)
 		})
@@ -120,8 +126,9 @@ func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit
 		for i := range out.Variances {
 			out.Variances[i] = p.varianceOf(waiting[i], out.Values.At(i, 0))
 		}
-		waiting = waiting[len(out.Lines):]
-		return emit(out)
+		spreads := waiting[:len(out.Lines)]
+		waiting = waiting[len(spreads):]
+		return emit(out, spreads)
 	})
 }
 
@@ -130,6 +137,7 @@ type spread struct {
 	kernel  float64   // the variance of the Gaussian process, in the kernel's units
 	imputed float64   // what is added for the row's gaps
 	inputs  []float64 // to the terms of the noise model
+	trend   []float64 // the row of U, as in mapWithTrend
 }
 
 func (p *Predictor) spreads(ctx context.Context, rows *oneBatch) (spreads []spread, err error) {

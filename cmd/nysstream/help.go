@@ -16,6 +16,7 @@ var flagGroups = []struct {
 	names []string
 }{
 	{"Flags", []string{"by", "for", "out", "top", "vectors", "clusters", "components", "size", "data", "auto", "time-limit", "ridge", "exact"}},
+	{"Flags for a map", mapFlagNames},
 	{"Kernel flags", slices.Concat(functionFlagNames, layoutFlagNames)},
 	{"Flags for the features", featureFlagNames},
 	{"Input flags", readingFlagNames},

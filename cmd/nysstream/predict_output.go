@@ -24,6 +24,7 @@ type predictionWriter struct {
 	lists   []list
 	spools  []spool // as JSON, the elements of each list; otherwise the first holds whole lines
 	started bool
+	grid    *learn.Grid // nil for a data file
 }
 
 // list is one thing that is printed for each row.
@@ -32,8 +33,8 @@ type list struct {
 	append func(text []byte, run learn.Predictions, i int) []byte
 }
 
-func newPredictionWriter(a *app, f *predictFlags) *predictionWriter {
-	w := &predictionWriter{json: a.json}
+func newPredictionWriter(a *app, f *predictFlags, grid *learn.Grid) *predictionWriter {
+	w := &predictionWriter{json: a.json, grid: grid}
 	add := func(wanted bool, key string, values func(run learn.Predictions, i int) []float64) {
 		if wanted {
 			w.lists = append(w.lists, list{key, func(text []byte, run learn.Predictions, i int) []byte {
@@ -41,7 +42,13 @@ func newPredictionWriter(a *app, f *predictFlags) *predictionWriter {
 			}})
 		}
 	}
-	w.lists = []list{{"predictions", w.appendPrediction}}
+	node := -1
+	add(grid != nil && !a.json, "", func(learn.Predictions, int) []float64 {
+		node++
+		x, y := grid.Node(node)
+		return []float64{x, y}
+	})
+	w.lists = append(w.lists, list{"predictions", w.appendPrediction})
 	add(f.scores, "scores", func(run learn.Predictions, i int) []float64 {
 		scores := run.Values.RawRowView(i)
 		if len(scores) == 1 { // two classes share one
@@ -117,8 +124,9 @@ func (w *predictionWriter) print(a *app, p *learn.Predictor, score learn.Score) 
 		Targets  []string                  `json:"targets,omitempty"`
 		Noise    float64                   `json:"noise"`
 		FarField *kernelgen.FarFieldReport `json:"far_field,omitempty"`
+		Grid     *learn.Grid               `json:"grid,omitempty"`
 		learn.Score
-	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), a.farField, score})
+	}{p.Task, p.Classes, p.Targets, cmp.Or(p.Noise, p.Ridge), a.farField, w.grid, score})
 	if err != nil {
 		return err
 	}

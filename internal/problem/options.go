@@ -119,6 +119,14 @@ var (
 	MetricShape    = Option{Field: "learn.TrainOptions.MetricShape", Flag: "metric"}
 )
 
+// The options of a prediction.
+var (
+	Draws  = Option{Field: "learn.Posterior.Draws", Flag: "draws"}
+	Grid   = Option{Field: "learn.Predictor.Grid", Flag: "grid"}
+	Bounds = Option{Field: "learn.GridOptions.Bounds", Flag: "bounds"}
+	At     = Option{Field: "learn.GridOptions.At", Flag: "at"}
+)
+
 // The options of a solve and of a spectrum.
 var (
 	SolveRidge          = Option{Field: "exact.SolveOptions.Ridge", Flag: "ridge"}

@@ -47,20 +47,7 @@ func (l legend) paint(c draw.Canvas) {
 	style.YAlign = draw.YCenter
 	left := c.Min.X + legendGap
 	if l.scale != nil {
-		bottom := c.Max.Y - scaleHeight
-		const bands = 50
-		for i := range bands {
-			// Each band runs to the top, so that no seams show between them.
-			c.SetColor(viridis(float64(i) / (bands - 1)))
-			c.Fill(vg.Rectangle{
-				Min: vg.Point{X: left, Y: bottom + scaleHeight*vg.Length(i)/bands},
-				Max: vg.Point{X: left + scaleWidth, Y: c.Max.Y},
-			}.Path())
-		}
-		for _, t := range linearTicks(l.scale.low, l.scale.high) {
-			y := bottom + scaleHeight*vg.Length(l.scale.fraction(t.Value))
-			c.FillText(style, vg.Point{X: left + scaleWidth + 4, Y: y}, t.Label)
-		}
+		l.scale.paint(c, left, c.Max.Y-scaleHeight, c.Max.Y)
 	}
 	for i, e := range l.entries {
 		y := c.Max.Y - (vg.Length(i)+0.5)*legendRow
@@ -116,6 +103,24 @@ const (
 type colourScale struct{ low, high float64 }
 
 func (s colourScale) fraction(v float64) float64 { return (v - s.low) / (s.high - s.low) }
+
+// paint draws the scale as a bar, with its ticks to the right.
+func (s colourScale) paint(c draw.Canvas, left, bottom, top vg.Length) {
+	const bands = 50
+	for i := range bands {
+		// Each band runs to the top, so that no seams show between them.
+		c.SetColor(viridis(float64(i) / (bands - 1)))
+		c.Fill(vg.Rectangle{
+			Min: vg.Point{X: left, Y: bottom + (top-bottom)*vg.Length(i)/bands},
+			Max: vg.Point{X: left + scaleWidth, Y: top},
+		}.Path())
+	}
+	style := lettering(smallSize)
+	style.YAlign = draw.YCenter
+	for _, t := range thinned(linearTicks(s.low, s.high), top-bottom, legendRow) {
+		c.FillText(style, vg.Point{X: left + scaleWidth + 4, Y: bottom + (top-bottom)*vg.Length(s.fraction(t.Value))}, t.Label)
+	}
+}
 
 // viridis interpolates van der Walt and Smith's colour map, for t from 0 to 1.
 func viridis(t float64) color.NRGBA {

@@ -1,9 +1,11 @@
 package sparse
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"slices"
+	"sort"
 
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -52,6 +54,28 @@ func (r Ranks) Of(id int32, v float64) float64 {
 		return v
 	}
 	return r[id].rank(v)
+}
+
+// Value returns the value that has a rank. It undoes Of.
+func (r Ranks) Value(id int32, rank float64) float64 {
+	if uint(id) >= uint(len(r)) || len(r[id].Values) < 2 {
+		return rank
+	}
+	k := r[id]
+	level := func(i int) float64 {
+		if len(k.Levels) != len(k.Values) {
+			return float64(i) - k.Zero
+		}
+		return k.Levels[i] - k.Zero
+	}
+	i := 1 + sort.Search(len(k.Values)-2, func(i int) bool { return level(i+1) >= rank })
+	share := (rank - level(i-1)) / cmp.Or(level(i)-level(i-1), 1)
+	if share < 0 {
+		share = -math.Expm1(-share)
+	} else if share > 1 {
+		share = math.Exp(share - 1)
+	}
+	return k.Values[i-1] + share*(k.Values[i]-k.Values[i-1])
 }
 
 // FindRanks takes the knots from the values of evenly spaced rows. t.Ranks must be nil.

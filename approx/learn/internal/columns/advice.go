@@ -128,7 +128,7 @@ func (t *Table) WildValues(ctx context.Context, p *kernelgen.Points, profile *Pr
 	places, wild := Places(t.Features), map[int]*wildColumn{}
 	for i, r := range profile.Ranges {
 		lo, hi := tameRange(t.Values.Row(places[r.Index]))
-		if (r.Quantiles[0] < lo || r.Quantiles[NumQuantiles-1] > hi) && len(wild) < mostWarnings && !r.IsTime {
+		if (r.Quantiles[0] < lo || r.Quantiles[NumQuantiles-1] > hi) && len(wild) < mostWarnings && !r.IsTime && r.Angle == "" {
 			wild[i] = &wildColumn{name: fmt.Sprintf("%.48q", r.Name), lo: lo, hi: hi}
 		}
 	}
@@ -211,6 +211,15 @@ var (
 	latitudeName   = regexp.MustCompile(`(?i)(lat|latitude)$`)
 	coordinateName = regexp.MustCompile(`(?i)^(.*[ _.-]|decimal)?(lon|long|lng|longitude|lat|latitude|easting|northing)$`)
 )
+
+// IsCoordinateName reports whether a column's name says that it is a coordinate on a map.
+func IsCoordinateName(name string) bool { return coordinateName.MatchString(name) }
+
+// IsNorthName reports whether a column's name says that it runs up a map.
+func IsNorthName(name string) bool {
+	return IsCoordinateName(name) && latitudeName.MatchString(name) || strings.EqualFold(name, "y") ||
+		strings.HasSuffix(strings.ToLower(name), "northing")
+}
 
 // Coordinates returns the features of a sphere, or else those whose names say that they are places on a map, if there are
 // at least two.

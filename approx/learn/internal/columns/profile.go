@@ -28,6 +28,8 @@ type Range struct {
 	Index  uint64 `json:"index"` // of its feature
 	Name   string `json:"name"`
 	IsTime bool   `json:"time,omitempty"`
+	// Angle is Longitude or Latitude for those of a sphere. The range is then of degrees, which only new rows still hold.
+	Angle string `json:"angle,omitempty"`
 	// Quantiles are evenly spaced, from the least value to the greatest.
 	Quantiles [NumQuantiles]float64 `json:"quantiles"`
 	Gaps      int                   `json:"gaps,omitempty"`
@@ -53,9 +55,9 @@ func NewProfile(ctx context.Context, p *kernelgen.Points, t *Table) (*Profile, e
 		profile.Ranges = append(profile.Ranges, r)
 	}
 	if len(t.Rows) == p.Len() {
-		return profile, nil
+		return profile, profile.addAngles(ctx, p)
 	}
-	return profile, Each(ctx, p, nil, func(_ int, indices []uint64, values []float64) {
+	err := Each(ctx, p, nil, func(_ int, indices []uint64, values []float64) {
 		profile.Match(indices, values, func(i int, v float64) {
 			if q := &profile.Ranges[i].Quantiles; v < q[0] {
 				q[0] = v
@@ -64,6 +66,10 @@ func NewProfile(ctx context.Context, p *kernelgen.Points, t *Table) (*Profile, e
 			}
 		})
 	})
+	if err != nil {
+		return nil, err
+	}
+	return profile, profile.addAngles(ctx, p)
 }
 
 // Match calls visit with the place of each range, and a sparse row's value in that column.
@@ -101,6 +107,9 @@ func (p *Profile) AllowAhead(t *Table, firstOfLast int) {
 	places := Places(t.Features)
 	for i := 0; i < len(p.Ranges) && earlier > 0; i++ {
 		r := &p.Ranges[i]
+		if r.Angle != "" {
+			continue
+		}
 		before := t.Values.Row(places[r.Index])[:earlier]
 		r.Ahead = max(r.Quantiles[NumQuantiles-1]-slices.Max(before), slices.Min(before)-r.Quantiles[0])
 	}
@@ -143,7 +152,11 @@ func (w *Watch) Add(b *dataset.Batch) {
 		}
 		w.Match(b.Index[b.Start[r]:b.Start[r+1]], b.Value[b.Start[r]:b.Start[r+1]], func(i int, v float64) {
 			least, greatest := w.Ranges[i].Quantiles[0], w.Ranges[i].Quantiles[NumQuantiles-1]
-			beyond, column := max(least-v, v-greatest)-w.Ranges[i].Ahead, &w.columns[i]
+			turned := v
+			if w.Ranges[i].Angle == Longitude {
+				turned = NearestTurn(v, least, greatest)
+			}
+			beyond, column := max(least-turned, turned-greatest)-w.Ranges[i].Ahead, &w.columns[i]
 			if math.IsNaN(v) {
 				column.gaps.add(line, v)
 			}

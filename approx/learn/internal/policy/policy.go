@@ -115,6 +115,7 @@ type Policy struct {
 	// advice is given for at most ProfileFeatures.
 	TableRows, TableFeatures, ProfileFeatures int
 	// Up to CompleteModelRows rows, a calibrated fit makes a model of all columns, so that every row can judge it.
+	// Any other exact fit of a wide kernel keeps the Cholesky factor of K, for its variances.
 	CompleteModelRows int
 	// LeaveOneOutRows is about the most rows that a fit on a model leaves out in turn. More would hardly move the mean.
 	LeaveOneOutRows int
