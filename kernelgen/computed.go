@@ -353,7 +353,7 @@ func (c *Computed) Open(ctx context.Context, lo, hi, workers int) (pass.Block, e
 		return nil, err
 	}
 	if c.matrix != nil {
-		return pass.FillFunc(c.matrix.fill), nil
+		return c.matrix.open(ctx, c.points.space, hi, workers)
 	}
 	if c.leaves != nil && lo%tiling.Side == 0 {
 		c.leaves.open(tiling.Span{Lo: lo, Hi: hi}, workers, c.block.geometry, c.info.Tolerance)

@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
@@ -129,4 +131,25 @@ func (p *Points) mixed(b *dataset.Batch) *dataset.Batch {
 		out.Start = append(out.Start, len(out.Index))
 	}
 	return &out
+}
+
+// ColumnMap returns what the Scale, the FeatureScales and the Metric together multiply the difference of two rows by. It
+// has a row and a column for each column of features. It is nil if the scaling is not linear, or if there are more than
+// MaxMetricColumns.
+func (p *Points) ColumnMap() *mat.Dense {
+	if p.check() != nil || p.metadata.Ranks != nil || p.columnCount() == 0 || p.columnCount() > MaxMetricColumns {
+		return nil
+	}
+	a, columns := mat.NewDense(p.columnCount(), p.columnCount(), nil), p.sourceColumns()
+	for id, c := range columns {
+		a.Set(c.number, c.number, p.factor[id])
+	}
+	if m := p.metadata.Mixing; m != nil {
+		for i, weights := range m.Weights {
+			for j, weight := range weights {
+				a.Set(columns[p.find(m.Features[i])].number, columns[p.find(m.Features[j])].number, weight)
+			}
+		}
+	}
+	return a
 }

@@ -21,6 +21,7 @@ import (
 type matrix struct {
 	values spool.Spool
 	starts []int64
+	ahead  []readAhead // by worker
 }
 
 // maxPrecomputed bounds a row's length before the number of rows is known. A matrix that wide would take 8 TB.
@@ -119,6 +120,9 @@ func (r *precomputedReader) check(ctx context.Context, schema dataset.Schema) er
 	}
 	if err := r.checkTiny(); err != nil {
 		return err
+	}
+	if schema.Format == "plink" || schema.Format == "triangle" { // whose readers mirror one half
+		return nil
 	}
 	const rounding = 1e-5 // allows for a matrix that was float32, or printed with six digits
 	slack := max(rounding, r.info.Tolerance) * r.info.Scale

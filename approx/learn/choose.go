@@ -14,7 +14,6 @@ import (
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/kernelgen"
-	"github.com/nysstream/nysstream/pass"
 )
 
 // Importance is a column's share in how far predictions move when its values are shuffled among the rows.
@@ -36,10 +35,11 @@ type choice struct {
 }
 
 // choose finds the kernel, the scaling, the ridge and the residual where an automatic job leaves them open, and resets the
-// matrix. Of another job it finds only a learned scale. A stored or precomputed matrix leaves only the residual to choose.
+// matrix. Of another job it finds only a learned scale or a metric.
+// A stored or precomputed matrix leaves only the residual to choose.
 func (p *Plan) choose(ctx context.Context) error {
 	j, started := p.job, time.Now()
-	if !j.Auto && !j.learnsCurves() || p.engine == nil {
+	if !j.Auto && !j.learnsCurves() && !j.tunesMetric() || p.engine == nil {
 		return nil
 	}
 	k, computed := p.engine.Source().(*kernelgen.Computed)
@@ -65,12 +65,10 @@ func (p *Plan) choose(ctx context.Context) error {
 	} else if len(folds) > 0 && p.validation.reserved == nil { // there was time for only one, which the result has not seen
 		p.validation.reserved = &folds[0]
 	}
-	if err := k.Reset(ctx, p.choice.matrix); err != nil {
+	if err := p.reset(ctx, p.choice.matrix); err != nil {
 		return err
 	}
-	executor := p.engine.Executor
-	p.engine, p.ChooseSeconds = pass.NewEngine(k, p.space), time.Since(started).Seconds()
-	p.engine.Executor = executor
+	p.ChooseSeconds = time.Since(started).Seconds()
 	if p.choice.landmarks > 0 {
 		p.choice.landmarks = p.affordableLandmarks()
 		p.warn("time_is_short", "time is short: an exact fit would take about %s, so this one uses %d landmarks and may "+
@@ -92,6 +90,13 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 		Given:      j.Options, Ridge: p.ridge(), OnlyCurves: !j.Auto, Seed: j.Seed, Folds: []validate.Rows{{}},
 	}
 	r.Given.FarField = j.farField()
+	if r.Shape = tuneShapes[j.MetricShape]; j.tunesMetric() {
+		r.OnlyCurves, r.AtAnyCost, r.Deadline = false, true, time.Now().Add(DefaultTimeLimit)
+		r.Given.Kernel.Name = k.Points().Kernel().Name
+	}
+	if j.tunesMetric() || j.REML && j.Auto { // a linear scale keeps the ranges in the data's units
+		r.Given.Scale = cmp.Or(j.Scale, tune.DefaultScale(j.Kernel))
+	}
 	hasNothingToLearn := !j.learnsCurves() && !tune.HasBandwidthToFind(j.Kernel)
 	switch count := p.foldCount(); {
 	case hasNothingToLearn:
@@ -99,7 +104,7 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 	case v.data != nil:
 		r.Folds[0] = validate.Rows{Fold: split.Fold{Rows: everyRow(v.data.Batch.Rows())}, Data: v.data}
 		return r, nil
-	case count > 1:
+	case count > 1 && !j.REML: // REML changes what the folds would judge
 		folds = p.folds(p.targets, j.policy.MostHeldOutRows, count)
 	default:
 		v.reserved = &split.Fold{Rows: p.heldOutRows(j.policy.CalibrationRows)}

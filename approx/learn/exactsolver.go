@@ -35,7 +35,7 @@ const noiseMargin = 10
 func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
 	info := p.engine.Source().Info()
 	s = &exactSolver{Plan: p, noise: info.NoiseNorm()}
-	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate) {
+	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate || p.job.REML) {
 		if s.search, err = p.points().Neighbours(ctx); err != nil {
 			return nil, err
 		}
@@ -121,7 +121,8 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if s.isTrial {
 		return nil, nil
 	}
-	if s.narrow || s.job.Calibrate && s.search != nil { // calibrating needs a variance that does not know the row itself
+	// Calibrating needs a variance that does not know the row itself. REML does not rescale it, so it must not be too large.
+	if s.narrow || s.search != nil && (s.job.Calibrate || s.job.REML && !modelIsK) {
 		p.local = newLocalVariance(s.job.policy.LocalNeighbours, s.targets)
 	} else if p.variance, err = s.wideVariance(ctx, p.outputs.Points, ridge); err != nil {
 		return nil, err

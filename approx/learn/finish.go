@@ -60,6 +60,7 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 		return out.orClose(err)
 	}
 	out.describeTrend(out.trend.signalVariances(p.targets.Counted))
+	p.useVariances(out)
 	return out.orClose(p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge))
 }
 

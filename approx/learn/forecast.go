@@ -11,6 +11,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/cg"
 	"github.com/nysstream/nysstream/internal/costmodel"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
@@ -18,8 +19,8 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
-// Forecast returns what Run would do, without a pass of the engine: the model or the landmarks if any are made, and
-// then the iteration of an exact fit, whose Method is "exact". The costs turn those into seconds.
+// Forecast returns what Run would do, without a pass of the engine: any passes for REML, whose Method is "reml", the model
+// or the landmarks if any are made, and then the iteration of an exact fit, whose Method is "exact". The costs turn those into seconds.
 func (p *Plan) Forecast(ctx context.Context) ([]approx.Forecast, *approx.Costs, error) {
 	if p == nil || p.targets == nil {
 		return nil, nil, errNoPlan
@@ -42,9 +43,12 @@ func (p *Plan) Forecast(ctx context.Context) ([]approx.Forecast, *approx.Costs, 
 
 // forecasts takes the number of iterations of an exact fit as given.
 func (p *Plan) forecasts(ctx context.Context, iterations int) (all []approx.Forecast, err error) {
+	if p.needsSpectrum() {
+		all = append(all, p.forecastSpectrum())
+	}
 	if p.Solver == OnLandmarks {
 		f, err := forecastLandmarks(ctx, p.engine, *p.Approximation, p.targets.Outputs)
-		return []approx.Forecast{f}, err
+		return append(all, f), err
 	}
 	if p.Approximation != nil {
 		f, err := approx.Plan(ctx, p.engine, *p.Approximation)
@@ -162,6 +166,10 @@ const (
 // rehearse finds the iterations to expect, from the same fit to a part of the rows with the model cut in proportion.
 func (p *Plan) rehearse(ctx context.Context) (err error) {
 	if p.iterations > 0 {
+		return nil
+	}
+	if kernels.Of(p.points().Kernel().Name).Precomputed { // which has no points to make a part of
+		p.iterations = min(p.job.policy.TypicalPasses, p.maxPasses())
 		return nil
 	}
 	rows, err := p.rehearsedRows(ctx)

@@ -68,14 +68,15 @@ type Job struct {
 const defaultSeed = 1
 
 // Plan does all that comes before the first pass. e is an engine over a matrix from package kernelgen, or nil for a fit
-// on Model. With Auto, that matrix is reset to the chosen kernel, and e must not be used again. The caller closes the plan.
+// on Model. With Auto, REML or a MetricShape, that matrix is reset to the chosen kernel, and e must not be used again.
+// The caller closes the plan.
 func (j Job) Plan(ctx context.Context, e *pass.Engine, t *Targets) (*Plan, error) {
 	p, err := j.newPlan(e, t)
 	if err != nil {
 		return nil, err
 	}
 	defer p.dropTable()
-	for _, step := range []func(context.Context) error{p.planTrend, p.survey, p.planValidation, p.choose, p.planSolver, p.planTime} {
+	for _, step := range []func(context.Context) error{p.planTrend, p.survey, p.planValidation, p.choose, p.planREML, p.planSolver, p.planTime} {
 		if err := step(ctx); err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
@@ -109,6 +110,9 @@ func (j Job) Input(format dataset.Options, o kernelgen.Options) (dataset.Options
 	}
 	if j.learnsCurves() {
 		o.Scale, o.Order, o.Provisional = dataset.ScaleStandard, kernelgen.OrderNone, true
+	}
+	if j.fitsRange() {
+		o.Order, o.FarField, o.Provisional = kernelgen.OrderNone, kernelgen.FarFieldOff, true
 	}
 	return format, o
 }
@@ -197,8 +201,10 @@ func (j Job) newPlan(e *pass.Engine, t *Targets) (p *Plan, err error) {
 	if err != nil {
 		return nil, err
 	}
-	p.targets, err = t.prepare(p.space, size)
-	return p, err
+	if p.targets, err = t.prepare(p.space, size); err != nil {
+		return nil, err
+	}
+	return p, cmp.Or(p.checkREML(), p.checkMetric())
 }
 
 // checkSource returns the number of rows of the matrix, or of the model if there is no matrix.

@@ -58,6 +58,7 @@ type Plan struct {
 	terms      terms.List // of the trend
 	choice     choice
 	validation validation
+	variances  *Variances // once REML has found them
 	// table is a sample of the rows, kept only while planning. profile is what the predictor keeps of it.
 	table        *columns.Table
 	releaseTable func()
@@ -174,6 +175,9 @@ func (p *Plan) Run(ctx context.Context) (*Predictor, error) {
 		return nil, errNoPlan
 	}
 	if err := p.startEngine(ctx); err != nil {
+		return nil, err
+	}
+	if err := p.estimateFromSpectrum(ctx); err != nil {
 		return nil, err
 	}
 	s, err := p.newSolver(ctx)

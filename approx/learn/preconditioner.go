@@ -30,7 +30,7 @@ func (p *Plan) planExact(ctx context.Context) error {
 	const bytesPerEntry = 100 // that it takes to make a model of every column
 	request := cg.Request{
 		Kind: cg.Kind(j.Preconditioner), Ridge: p.ridge(),
-		AllColumns: j.Calibrate && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
+		AllColumns: (j.Calibrate || j.REML) && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
 		FewPasses:  j.Calibrate && p.Residual >= rule.LooseResidual, // otherwise the model also gives the variances
 	}
 	if j.Model != nil {

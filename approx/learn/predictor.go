@@ -60,6 +60,8 @@ type Summary struct {
 	Rank    int           `json:"rank"`
 	// Convergence is nil unless the fit was exact.
 	*Convergence
+	// Variances is nil unless the fit used REML, which then gives Signal and Noise too.
+	*Variances
 	// Important ranks the columns on which an automatic fit's predictions depend, the most important first.
 	Important []Importance `json:"important_features,omitempty"`
 }

@@ -29,6 +29,12 @@ type TrainOptions struct {
 	Ridge float64
 	// Trend, if it is not empty, implies a bias.
 	Trend Trend
+	// REML estimates the signal and noise variances of a regression from all the rows, and takes the ridge from them: see
+	// [Variances]. Unless Kernel gives the bandwidth, it also fits the range of a kernel of distances, and resets the matrix.
+	REML bool
+	// MetricShape asks for the ranges to be fitted in that shape. By default an automatic fit tries them all, and REML fits
+	// one shared range, or one for the globe and one for each column beside it.
+	MetricShape MetricShape
 	// Exact insists on an exact fit, even if time will end its iteration early. If there is no time for even a few
 	// passes, the fit is refused.
 	Exact bool
@@ -57,6 +63,9 @@ func TrainFile(ctx context.Context, path string, format dataset.Options, o Train
 		return nil, err
 	}
 	defer func() { err = errors.Join(err, k.Close()) }()
+	if o.REML {
+		o.Task = cmp.Or(o.Task, Regress)
+	}
 	t, err := ReadTargets(k.Points(), o.Task)
 	if err != nil {
 		return nil, err
@@ -85,7 +94,7 @@ func (o TrainOptions) Job() Job {
 		o.GapIndicators, o.Calendar = true, true
 	}
 	return Job{
-		TrainOptions: o, Auto: true, Bias: true, Calibrate: true, Started: time.Now(),
+		TrainOptions: o, Auto: true, Bias: true, Calibrate: !o.REML, Started: time.Now(),
 		Approximation: approx.Options{Seed: cmp.Or(o.Seed, defaultSeed)},
 	}
 }

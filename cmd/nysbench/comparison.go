@@ -136,6 +136,7 @@ type sectionResult struct {
 	Comparisons []*comparison `json:"comparisons,omitempty"`
 	Jobs        []jobRow      `json:"jobs,omitempty"`
 	Losses      []lossRow     `json:"losses,omitempty"`
+	Estimates   []estimateRow `json:"estimates,omitempty"`
 	// Checked are jobs that the notes describe, beside a table of comparisons.
 	Checked []jobRow `json:"checked_jobs,omitempty"`
 	Notes   []string `json:"notes,omitempty"`
@@ -145,6 +146,10 @@ func (r *sectionResult) table() *table {
 	t := &table{name: r.Name, notes: r.Notes}
 	if len(r.Jobs) > 0 {
 		fillJobs(t, r.Jobs)
+		return t
+	}
+	if len(r.Estimates) > 0 {
+		fillEstimates(t, r.Estimates)
 		return t
 	}
 	if len(r.Losses) > 0 {

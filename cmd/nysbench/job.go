@@ -17,6 +17,7 @@ type jobRow struct {
 	Scratch  int64      `json:"scratch_bytes,omitempty"`
 	Passes   int        `json:"passes,omitempty"`
 	Error    string     `json:"error,omitempty"`
+	Result   string     `json:"result,omitempty"`
 	Limits   []jobLimit `json:"limits,omitempty"`
 
 	allowed int64    // the --memory that it ran with
@@ -52,7 +53,7 @@ func (j *jobRow) limitGrowth(what string, from, to, most float64) {
 func fillJobs(t *table, jobs []jobRow) {
 	header := []string{
 		"Work", "Rows", "Time", "Dry run's estimate", "Passes", "Memory", "Memory limit", "Disk", "Scratch", "Error",
-		"Growth",
+		"Result", "Growth",
 	}
 	var rows [][]string
 	for _, j := range jobs {
@@ -63,7 +64,7 @@ func fillJobs(t *table, jobs []jobRow) {
 		rows = append(rows, []string{
 			j.Work, countCell(j.Rows), timeCell(j.Seconds), timeCell(j.Estimate), passes, memoryCell(j.Peak),
 			memoryCell(j.allowed), diskCell(j.Disk), diskCell(j.Scratch), cmp.Or(j.Error, noFigure),
-			cmp.Or(strings.Join(j.growth, ", "), noFigure),
+			cmp.Or(j.Result, noFigure), cmp.Or(strings.Join(j.growth, ", "), noFigure),
 		})
 	}
 	t.rows = make([][]string, len(rows))

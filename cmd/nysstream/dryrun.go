@@ -197,6 +197,11 @@ func exactWorkText(f approx.Forecast) (heading, text string) {
 	switch f.Method {
 	case "multiply":
 		return "product", "K times " + several(f.Columns, "column")
+	case "reml":
+		if f.Columns == 0 {
+			return "REML", "from all the eigenvalues"
+		}
+		return "REML", "block Lanczos on " + several(f.Columns, "vector")
 	case "spectrum":
 		return "iteration", "block Lanczos on " + several(f.Columns, "vector")
 	}

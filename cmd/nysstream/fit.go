@@ -37,6 +37,7 @@ up to 2,000 columns. For a narrow kernel the rows' nearest neighbours serve bett
 An exact fit saves its passes in OUT.checkpoint until it has converged, and the same command goes on from them.`,
 		Example: `  nysstream fit prices.csv --label-column price --auto
   nysstream fit train.libsvm --columns 1000 --out train.predictor
+  nysstream fit wells.csv --label-column depth --kernel matern32 --trend linear --reml
   nysstream fit prices.ss.model --task regress --bias
   nysstream fit mnist.libsvm --alpha 25 --store mnist.kernel --ridge 0.01 --exact --residual 1e-2 --memory 2GiB`,
 		Args: arguments(0, 1),
@@ -68,7 +69,7 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 			return err
 		}
 	}
-	f.source.adjust, f.source.provisional = job.Input, f.auto || job.Scale == dataset.ScaleLearned
+	f.source.adjust, f.source.provisional = job.Input, f.auto || job.Scale == dataset.ScaleLearned || f.fitsRange(cmd)
 	s, err := a.openModelSource(cmd, &f.modelFlags, path)
 	if err != nil {
 		return err
@@ -103,7 +104,7 @@ func (a *app) fit(cmd *cobra.Command, f *fitFlags, args []string) (err error) {
 
 // newJob returns the part of the job that needs no data. A flag that was not given stays zero, for the job to fill in.
 func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error) {
-	o := learn.TrainOptions{Ridge: f.Ridge, Trend: f.Trend, Exact: f.exact, Seed: f.method.Seed}
+	o := learn.TrainOptions{Ridge: f.Ridge, Trend: f.Trend, REML: f.reml, MetricShape: f.metricShape, Exact: f.exact, Seed: f.method.Seed}
 	if o.Options, err = f.source.options(cmd); err != nil {
 		return job, err
 	}
@@ -111,7 +112,7 @@ func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error)
 	o.Order, o.Tolerance = ifGiven(cmd, "order", o.Order), ifGiven(cmd, "tolerance", o.Tolerance)
 	o.TimeLimit = ifGiven(cmd, "time-limit", f.timeLimit)
 	o.Validation, o.ValidationData = learn.Split(ifGiven(cmd, "validate", f.validate)), f.validationData
-	job = learn.Job{TrainOptions: o}
+	job = learn.Job{TrainOptions: o, Bias: f.reml}
 	if f.auto {
 		job = o.Job()
 	}
@@ -155,7 +156,7 @@ func (a *app) planFit(cmd *cobra.Command, f *fitFlags, s *modelSource, job learn
 	if s.matrix != nil {
 		engine = pass.NewEngine(s.matrix.Source, a.workspace)
 	}
-	if !f.auto && s.matrix != nil && firstGiven(cmd, slices.Concat(kernelFlagNames, methodFlagNames, []string{"exact"})...) == "" {
+	if !f.auto && s.matrix != nil && firstGiven(cmd, slices.Concat(kernelFlagNames, methodFlagNames, []string{"exact", "reml", "metric"})...) == "" {
 		a.notice(problem.New("plain_defaults", "these are plain defaults; fit %s chooses the kernel from the data, "+
 			"and usually predicts much better", problem.Auto))
 	}

@@ -25,6 +25,8 @@ type fitFlags struct {
 	auto, exact, passesReport, dryRun bool
 	twinsOnce                         bool
 	validate, validationData          string
+	reml                              bool
+	metricShape                       learn.MetricShape
 	timeLimit                         time.Duration
 }
 
@@ -60,6 +62,7 @@ func (f *fitFlags) add(cmd *cobra.Command) {
 	flags.BoolVar(&f.passesReport, "passes-report", false, "also print a table of the passes")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
+	f.addREML(cmd)
 }
 
 // check refuses flags that do not suit SOURCE or that the library cannot judge, and fills in --out.
@@ -68,6 +71,7 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return err
 	}
 	isModel := folder.Model.Holds(path)
+	f.implyForREML(cmd, isModel)
 	switch {
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return misuse("%s %q is neither classify nor regress", problem.Task, f.task)

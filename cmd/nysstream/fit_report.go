@@ -108,11 +108,15 @@ func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.
 			words = append(words, "--"+name, flag.Value.String())
 		}
 	}
-	words = append(words, "--ridge", fmt.Sprint(p.Ridge))
+	if p.Variances != nil {
+		words = append(words, "--reml")
+	} else {
+		words = append(words, "--ridge", fmt.Sprint(p.Ridge))
+	}
 	if p.Trend == learn.LinearTrend {
 		words = append(words, "--trend", string(p.Trend))
 	}
-	calibrated := cmd.Flag("calibrate").Value.String() == "true" || !cmd.Flags().Changed("calibrate")
+	calibrated := cmd.Flag("calibrate").Value.String() == "true" || !cmd.Flags().Changed("calibrate") && p.Variances == nil
 	for i, on := range []bool{p.Bias, plan.Solver == learn.OnMatrix, calibrated, plan.TwinsOnce} {
 		if on {
 			words = append(words, []string{"--bias", "--exact", "--calibrate", "--twins-once"}[i])

@@ -22,7 +22,7 @@ var flagGroups = []struct {
 	{"Input flags", readingFlagNames},
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
-	{"Flags for a trend", append([]string{"bias", "trend"}, covariateFlagNames...)},
+	{"Flags for kriging and mixed models", append([]string{"reml", "metric", "bias", "trend"}, covariateFlagNames...)},
 	{"Flags for weighing rows", []string{"class-weight", "weights", "twins-once"}},
 	{"Flags for validation", []string{"validate", "validation-data", "calibrate"}},
 	{"Flags for iterating on K itself", []string{"residual", "max-passes", "probes", "accuracy", "preconditioner", "model"}},

@@ -90,6 +90,7 @@ func (r predictorReport) table() *table {
 	t.add("ridge", ridge)
 	t.add("bias", map[bool]string{true: "yes", false: "no"}[r.Bias])
 	r.addTrend(t)
+	r.addVariances(t)
 	r.addValidation(t)
 	if r.Signal > 0 {
 		t.add("noise", fmt.Sprintf("%.5g, to add to predict --variance for an observation", r.Noise))

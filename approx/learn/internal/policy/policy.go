@@ -20,6 +20,8 @@ type Policy struct {
 	Blocks, BlockRows, FinalBlocks int
 	// MostScales is the most columns that get a scale each. More than that are usually of one kind, as pixels are.
 	MostScales int
+	// MostMetricColumns is the most columns that a full metric mixes. Its parameters grow as their square.
+	MostMetricColumns int
 	// LeastRidge and MostRidge bound the search. Below the first, conjugate gradients take long and gain little.
 	LeastRidge, MostRidge float64
 	// Under a rough kernel, a row's neighbours hide the farther rows from it, so they precondition well at any ridge. Under
@@ -46,6 +48,8 @@ type Policy struct {
 	// An RBF kernel with a ridge below QuickRidge must lower the squared error by the share OvershootPrice. Its exact fit
 	// can overshoot at rare rows, which predictions from neighbours do not show.
 	OvershootPrice float64
+	// A late challenger, such as a full metric, is given up once it has predicted ChallengeRows rows and is not ahead.
+	ChallengeRows int
 	// RecallShare is the chance that twins in a table are natural, so that new rows repeat its rows as often as they do.
 	RecallShare float64
 	// Up to LuckyWinnerRows rows, a fold's own errors have no say in the choice of the candidate that predicts it.
@@ -95,6 +99,16 @@ type Policy struct {
 	// The other thresholds of the preconditioner are in package cg.
 	LooseResidual float64
 
+	// REML.
+
+	// Up to DenseSpectrumRows rows with a label, the likelihood is exact, from all the eigenvalues. Where a range is fitted
+	// too, each iteration factors the matrix, and it is exact up to DenseRangeRows.
+	DenseSpectrumRows, DenseRangeRows int
+	// A kernel of distances gets the likelihood of neighbours, and so a range, if it has at most RangeFeatures features.
+	RangeFeatures int
+	// TypicalREMLPasses is what a forecast expects of block Lanczos.
+	TypicalREMLPasses int
+
 	// Validation.
 
 	// A fold is one in Folds of the rows. Up to SeveralFoldsRows rows, a search is repeated on as many folds as it takes
@@ -132,12 +146,13 @@ type Policy struct {
 func Default() *Policy {
 	return &Policy{
 		Kernels:     []string{kernelgen.Matern32, kernelgen.RBF, kernelgen.Matern12, kernelgen.Laplacian},
-		SearchShare: 0.25, Blocks: 12, BlockRows: 400, FinalBlocks: 24, MostScales: 256,
+		SearchShare: 0.25, Blocks: 12, BlockRows: 400, FinalBlocks: 24, MostScales: 256, MostMetricColumns: 12,
 		LeastRidge: 1e-4, MostRidge: 20, LeastRBFRidge: 3e-3, SelectBelowRows: 50, LeastSubjects: 50,
 		LeaveOneOutSearchRows: 2000, LeaveOneOutSearchClassRows: 300,
 
 		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,
 		NarrowMargin: 0.25, LeastErringRows: 30, OvershootPrice: 0.05, RecallShare: 0.5, LuckyWinnerRows: 1000,
+		ChallengeRows:     200,
 		NegligibleSeconds: 10, DoublingPrice: 0.03, SlowSeconds: 100, SlowDoublingPrice: 0.07, TypicalPasses: 30,
 		NarrowAboveSeconds: 50, NarrowFactor: 1.3, NarrowLoss: 1.1, NarrowSaving: 0.75, NarrowSteps: 6,
 		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5, QuickRidge: 0.01,
@@ -148,6 +163,8 @@ func Default() *Policy {
 		LeastStoreSaving: 1, StoreDiskShare: 0.75, SmallTableRows: 4096,
 
 		LooseResidual: 1e-3,
+
+		DenseSpectrumRows: 2000, DenseRangeRows: 1000, RangeFeatures: 256, TypicalREMLPasses: 5,
 
 		Folds: 8, SeveralFoldsRows: 16_000, FoldedGroups: 2000, SingleRowFoldsRows: 20, SeriesFolds: 3,
 		HeldOutRows: 1000, CalibrationRows: 3000, MostHeldOutRows: 20_000, MostBlockRows: 500, NearTwinRows: 100_000,

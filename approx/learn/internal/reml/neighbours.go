@@ -59,7 +59,9 @@ func ByNeighbours(ctx context.Context, space *pass.Workspace, d Data, o Neighbou
 		return nil, err
 	}
 	defer release()
+	defer space.Report(searchTask, searchUnits, searchUnits)
 	s.load(d)
+	s.correction = newCorrection(firstTermPlace + len(s.terms))
 	start, err := s.pilot(ctx)
 	if err != nil {
 		return nil, err
@@ -85,8 +87,13 @@ func ByNeighbours(ctx context.Context, space *pass.Workspace, d Data, o Neighbou
 type scoring struct {
 	NeighbourOptions
 	vecchia
-	layout layout
+	layout     layout
+	correction correction
+	done       int64 // of searchUnits
 }
+
+// The search's length is not known, so each sweep over all the rows is reported as a fifth of what is left.
+const searchTask, searchUnits = "REML", 1000
 
 func (s *scoring) chooseLayout() {
 	const (
@@ -176,9 +183,10 @@ func (s *scoring) climb(ctx context.Context, start Parameters, leastGain float64
 	if at.score == nil {
 		return at, false, errNotIdentified
 	}
-	curvature, longest := at.information, longestStep
+	longest, failures := longestStep, 0
 	for range mostIterations {
-		step, gain := s.step(at, curvature, longest)
+		s.space.Report(searchTask, s.done, searchUnits)
+		step, gain := s.step(at, s.correction.curvature(at.information), longest)
 		if !(gain > leastGain) {
 			return at, true, nil
 		}
@@ -189,40 +197,19 @@ func (s *scoring) climb(ctx context.Context, start Parameters, leastGain float64
 		if err != nil {
 			return at, false, err
 		}
-		if !(next.logLikelihood > at.logLikelihood) {
+		s.done += (searchUnits - s.done) * int64(len(s.blocks)*s.layout.members) / int64(4*len(s.rows)+len(s.blocks)*s.layout.members)
+		hasLearnt := false
+		if next.score != nil {
+			step[signalPlace] = math.Log(next.Signal / at.Signal)
+			hasLearnt = s.correction.learn(at, next, step)
+		}
+		if next.logLikelihood > at.logLikelihood {
+			at, longest, failures = next, min(4*longest, longestStep), 0
+		} else if failures++; failures > 1 || !hasLearnt {
 			longest = floats.Norm(step[ridgePlace:], math.Inf(1)) / 3
-			continue
 		}
-		curvature = next.information
-		if gain < nearTheTop {
-			curvature = corrected(curvature, step, floats.SubTo(make([]float64, len(step)), at.score, next.score))
-		}
-		at, longest = next, min(2*longest, longestStep)
 	}
 	return at, false, nil
-}
-
-// nearTheTop is the gain below which the log likelihood is close to a quadratic along a step.
-const nearTheTop = 100
-
-// corrected returns the information with the curvature that a step has met, by the formula of BFGS. Where the model does
-// not quite suit the data the two differ, and scoring alone would need many more iterations.
-func corrected(information linalg.Mat, step, fall []float64) linalg.Mat {
-	const leastRatio = 0.1
-	expected := make([]float64, len(step))
-	for i := range expected {
-		expected[i] = floats.Dot(information.Row(i), step)
-	}
-	met, promised := floats.Dot(fall, step), floats.Dot(expected, step)
-	if !(met > leastRatio*promised && promised > leastRatio*met) {
-		return information
-	}
-	information = information.Clone()
-	for i := range step {
-		floats.AddScaled(information.Row(i), fall[i]/met, fall)
-		floats.AddScaled(information.Row(i), -expected[i]/promised, expected)
-	}
-	return information
 }
 
 // step returns the step of scoring, damped until it is no longer than allowed, and the gain that it promises.

@@ -33,10 +33,11 @@ const (
 
 // IsDense reports whether BySpectrum would make only one pass, given the number of rows that have weight.
 func (o SpectrumOptions) IsDense(space *pass.Workspace, rows int) bool {
-	return rows <= 2*Width || rows <= o.DenseRows && space.Fits(denseBytes(rows))
+	return rows <= 2*Width || rows <= o.DenseRows && space.Fits(DenseBytes(rows))
 }
 
-func denseBytes(rows int) int64 { return 5 * 8 * int64(rows) * int64(rows) }
+// DenseBytes returns the memory for the exact likelihood of some rows.
+func DenseBytes(rows int) int64 { return 5 * 8 * int64(rows) * int64(rows) }
 
 // EntryNoise returns about the spectral norm of the errors in a matrix's entries. A ridge must not be less.
 func EntryNoise(info pass.Info) float64 {
@@ -63,7 +64,7 @@ func BySpectrum(ctx context.Context, e *pass.Engine, d Data, o SpectrumOptions) 
 }
 
 func (c *contrasts) fitDensely(ctx context.Context, e *pass.Engine) (*Fit, error) {
-	release, err := e.Workspace().Reserve(ctx, "the likelihood", denseBytes(len(c.rows)))
+	release, err := e.Workspace().Reserve(ctx, "the likelihood", DenseBytes(len(c.rows)))
 	if err != nil {
 		return nil, err
 	}
@@ -76,7 +77,7 @@ func (c *contrasts) fitDensely(ctx context.Context, e *pass.Engine) (*Fit, error
 	a.ScaleColumns(c.roots)
 	linalg.ScaleRows(a, c.roots)
 	projectBothSides(a, c.basis)
-	s := &spectrum{contrasts: c, mean: a.Trace() / c.count(), least: EntryNoise(e.Source().Info())}
+	s := &spectrum{contrasts: c, mean: a.Trace() / c.count(), least: e.Source().Info().NoiseNorm()}
 	// The trend's directions get the largest eigenvalues, which tells them from the zeros of K.
 	linalg.Gemm(1, a, 2*math.Sqrt(linalg.Inner(a, a)), c.basis, linalg.N, c.basis, linalg.T, 1)
 	values, vectors, err := factor.Eigen(ctx, e.Workspace().Threads(), a)
@@ -321,7 +322,7 @@ func (k *krylov) fitByBothRules(ctx context.Context) (gauss, radau *Fit, err err
 		return nil, nil, err
 	}
 	info, last := k.engine.Source().Info(), len(ritz.Values)-1
-	noise := EntryNoise(info) + lanczos.Rounding*ritz.Norm()
+	noise := info.NoiseNorm() + lanczos.Rounding*ritz.Norm()
 	known := ritz.Known(Width, noise)
 	s := k.newSpectrum(k.process.Gauss(ritz), known, noise)
 	if err := s.check(info); err != nil {

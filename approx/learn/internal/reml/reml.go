@@ -79,7 +79,7 @@ const (
 	NoLimit    Limit = iota
 	NoNoise          // the likelihood would rather have less noise than the least ridge allows
 	NoSignal         // it would rather have no signal
-	Indefinite       // it would rather have a ridge that K's negative eigenvalues outweigh
+	Indefinite       // the ridge is little more than K's negative eigenvalues demand
 )
 
 // Fit is the maximum of the likelihood.

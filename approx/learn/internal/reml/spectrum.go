@@ -77,6 +77,7 @@ func (s *spectrum) likelihood(ridge float64) (signal, logLikelihood float64) {
 func (s *spectrum) maximise() (*Fit, error) {
 	const (
 		clearance = 1.1  // of the ridge over a negative eigenvalue
+		repelled  = 1.4  // times that bound, within which such an eigenvalue pushes the estimate away
 		atLimit   = 1.05 // times a bound, within which the likelihood is flat to rounding
 	)
 	least, limit := max(leastRidge*s.mean, s.least), NoNoise
@@ -90,7 +91,7 @@ func (s *spectrum) maximise() (*Fit, error) {
 		return logLikelihood
 	}))
 	switch {
-	case f.Ridge < atLimit*least:
+	case f.Ridge < atLimit*least, limit == Indefinite && f.Ridge < repelled*least:
 		f.Limit = limit
 	case atLimit*f.Ridge > most:
 		f.Limit = NoSignal

@@ -206,8 +206,8 @@ func measure(family kernels.Family, out, x linalg.Mat) {
 	linalg.AffineAbove(out.Data, 1, 0, 0)
 }
 
-// unitKernel returns the named kernel with the bandwidth 1.
-func unitKernel(name string) kernels.Kernel {
+// UnitKernel returns the named kernel with the bandwidth 1.
+func UnitKernel(name string) kernels.Kernel {
 	k := kernels.Kernel{Entry: kernels.Of(name), Params: kernels.Params{Alpha: 1}}
 	if k.Family == kernels.OfManhattan {
 		k.Params = kernels.Params{Gamma: 1}

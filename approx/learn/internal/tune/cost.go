@@ -17,6 +17,9 @@ import (
 
 // exactSeconds returns the cost of an exact fit of the matrix as it is now: with a store, without, or with the far field.
 func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
+	if t.AtAnyCost {
+		return 0, nil
+	}
 	kept, err := t.keptShare(ctx)
 	if err != nil {
 		return 0, err

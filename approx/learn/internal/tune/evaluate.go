@@ -105,7 +105,7 @@ func (t *tuner) compareScalings(ctx context.Context) ([]*entry, error) {
 		return nil, err
 	}
 	var entries []*entry
-	for _, r := range t.scalingRecipes(search != nil && !t.ForLandmarks && len(t.folds[0].Rows.Rows) > 0) {
+	for _, r := range t.withShape(t.scalingRecipes(search != nil && !t.ForLandmarks && len(t.folds[0].Rows.Rows) > 0)) {
 		entries = append(entries, &entry{recipe: r})
 	}
 	halfTime := time.Now().Add(time.Until(t.Deadline) / 2)
@@ -140,8 +140,10 @@ func (t *tuner) compareKernels(ctx context.Context, scaling *entry) ([]*entry, e
 	for _, kernel := range t.Policy.Kernels[1:] {
 		// The blocks of a shared scale keep only their Euclidean distances.
 		needsColumns := kernels.Of(kernel).Family == kernels.OfManhattan && scaling.scales == oneScale
-		if t.Given.Kernel.Name == "" && !t.ForLandmarks && !needsColumns {
-			entries = append(entries, &entry{recipe: recipe{scaling.scaling, scaling.scales, scaling.objective, kernel}})
+		takesNoShears := kernels.Of(kernel).Family == kernels.OfManhattan && t.Shape == Full
+		if t.Given.Kernel.Name == "" && !t.ForLandmarks && !needsColumns && !takesNoShears {
+			other := &entry{recipe: scaling.recipe}
+			other.kernel, entries = kernel, append(entries, other)
 		}
 	}
 	for i := 0; i < len(t.folds) && (i == 0 || !t.timeIsUp()); i++ {

@@ -34,7 +34,7 @@ func (t *tuner) importance(c candidate, ridge float64) (ranked []Importance) {
 	moves := make([]float64, len(names))
 	for i, b := range t.sample.blocks[:min(blocks, len(t.sample.blocks))] {
 		if i == 0 || !t.timeIsUp() {
-			b.addMoves(moves, unitKernel(c.kernel), scales, ridge)
+			b.addMoves(moves, UnitKernel(c.kernel), scales, c.shears, ridge)
 		}
 	}
 	for column, move := range moves {
@@ -48,9 +48,10 @@ func (t *tuner) importance(c candidate, ridge float64) (ranked []Importance) {
 
 // addMoves fits the block, and adds for each column the squared change of some rows' predictions when they take that
 // column from another row.
-func (b block) addMoves(moves []float64, kernel kernels.Kernel, scales []float64, ridge float64) {
+func (b block) addMoves(moves []float64, kernel kernels.Kernel, scales []float64, shears []shear, ridge float64) {
 	const everyNthRow = 4
-	n, z := b.x.Rows, b.scaled(new([]float64), scales)
+	n, y := b.x.Rows, b.scaled(new([]float64), scales)
+	z, shuffled := b.sheared(y, shears), linalg.New(1, y.Cols)
 	distances, inverse := linalg.New(n, n), linalg.New(n, n)
 	measure(kernel.Family, distances, z)
 	values := distances.Clone()
@@ -69,9 +70,14 @@ func (b block) addMoves(moves []float64, kernel kernels.Kernel, scales []float64
 			own, other, change := r*everyNthRow, (r*everyNthRow+n/2)%n, changes.Row(r)
 			copy(change, distances.Row(own))
 			for f := range b.columns {
-				if x := features.Row(f); b.columns[f] == column {
+				if shuffled.Set(0, f, y.At(own, f)); b.columns[f] == column {
+					shuffled.Set(0, f, y.At(other, f))
+				}
+			}
+			for f, moved := range b.sheared(shuffled, shears).Row(0) {
+				if x := features.Row(f); moved != x[own] {
 					for j, at := range x {
-						change[j] += term(x[other]-at) - term(x[own]-at)
+						change[j] += term(moved-at) - term(x[own]-at)
 					}
 				}
 			}

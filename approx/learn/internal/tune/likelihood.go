@@ -16,7 +16,7 @@ import (
 	"github.com/nysstream/nysstream/internal/parallel"
 )
 
-// A term is a number and its derivatives: by the logarithm of each scale, and then by that of the ridge.
+// A term is a number and its derivatives: by the logarithm of each scale, by that of the ridge, and then by each shear.
 type term struct {
 	value    float64
 	gradient []float64
@@ -41,23 +41,25 @@ type likelihood struct {
 
 	kernel    kernels.Kernel
 	objective objective
+	shears    []shear
 	buffers   struct{ distances, values, slopes, features, solved, errors, product, row []float64 }
 }
 
 func (l *likelihood) reset(kernel string, o objective, parameters int) {
 	l.squares, l.logDet = term{gradient: make([]float64, parameters)}, term{gradient: make([]float64, parameters)}
-	l.kernel, l.objective = unitKernel(kernel), o
+	l.kernel, l.objective = UnitKernel(kernel), o
 }
 
 // add evaluates a block, and reports whether its A is positive definite. A single scale is that of every column.
 func (l *likelihood) add(b block, scales []float64, ridge float64) bool {
 	n, family := b.y.Rows, l.kernel.Family
 	distances := linalg.Scratch(&l.buffers.distances, n, n)
-	var features linalg.Mat
+	var scaled, features linalg.Mat
 	if len(scales) == 1 {
 		floats.ScaleTo(distances.Data, math.Pow(scales[0], power(family)), b.distances.Data)
 	} else {
-		features = b.scaled(&l.buffers.features, scales)
+		scaled = b.scaled(&l.buffers.features, scales)
+		features = b.sheared(scaled, l.shears)
 		measure(family, distances, features)
 	}
 	values, slopes := l.valuesAndSlopes(distances, len(scales) > 1)
@@ -75,9 +77,12 @@ func (l *likelihood) add(b block, scales []float64, ridge float64) bool {
 			return
 		}
 		linalg.Times(h.Data, slopes.Data)
-		if family == kernels.OfManhattan {
+		switch {
+		case family == kernels.OfManhattan:
 			l.addManhattanGradient(sum.gradient, b.columns, h, features)
-		} else {
+		case l.shears != nil:
+			l.addShearedGradient(sum.gradient, b, h, scaled, features)
+		default:
 			l.addEuclideanGradient(sum.gradient, b.columns, h, features)
 		}
 	}
@@ -217,15 +222,22 @@ func (s sample) maximiseLikelihood(ctx context.Context, threads int, p *policy.P
 	for i, value := range start {
 		start[i] = ranges[i].encode(value)
 	}
+	for _, s := range c.shears {
+		start = append(start, s.amount)
+	}
 	workers := make([]likelihood, threads)
 	c.cost = math.Inf(1)
 	// The cost is twice the negative log likelihood over the rows. A slope below a half in the latter is not worth following.
 	lbfgs.Minimise(start, maxCalls, 1/rows, func(x, gradient []float64) float64 {
-		values, slopes := make([]float64, n+1), make([]float64, n+1)
-		for i := range x {
-			values[i], slopes[i] = ranges[i].decode(x[i])
+		values, slopes, trial := make([]float64, n+1), slices.Repeat([]float64{1}, len(x)), c
+		for i, r := range ranges {
+			values[i], slopes[i] = r.decode(x[i])
 		}
-		squares, logDet, err := s.evaluate(ctx, workers, c, values[:n], values[n])
+		trial.scales, trial.ridge, trial.shears = values[:n], values[n], slices.Clone(c.shears)
+		for i := range trial.shears {
+			trial.shears[i].amount = x[n+1+i]
+		}
+		squares, logDet, err := s.evaluate(ctx, workers, trial)
 		clear(gradient)
 		if err != nil || !(squares.value > 0) {
 			return math.MaxFloat32
@@ -238,8 +250,12 @@ func (s sample) maximiseLikelihood(ctx context.Context, threads int, p *policy.P
 			cost += (logScale - mean) * (logScale - mean) / (scaleVariance * rows)
 			gradient[i] += 2 * (logScale - mean) / (scaleVariance * rows)
 		}
+		for i, amount := range x[n+1:] {
+			cost += amount * amount / (shearVariance * rows)
+			gradient[n+1+i] += 2 * amount / (shearVariance * rows)
+		}
 		if cost < c.cost {
-			c.scales, c.ridge, c.cost = values[:n], values[n], cost
+			c, c.cost = trial, cost
 		}
 		return cost
 	})
@@ -248,12 +264,12 @@ func (s sample) maximiseLikelihood(ctx context.Context, threads int, p *policy.P
 
 // evaluate sums the likelihood's terms over the blocks. Each worker takes the same blocks every time, so that rounding
 // does not depend on their timing.
-func (s sample) evaluate(ctx context.Context, workers []likelihood, c candidate, scales []float64, ridge float64,
-) (squares, logDet term, err error) {
+func (s sample) evaluate(ctx context.Context, workers []likelihood, c candidate) (squares, logDet term, err error) {
 	err = parallel.Each(ctx, len(workers), len(workers), func(_, w int) error {
-		workers[w].reset(c.kernel, c.objective, len(scales)+1)
+		workers[w].reset(c.kernel, c.objective, len(c.scales)+1+len(c.shears))
+		workers[w].shears = c.shears
 		for i := w; i < len(s.blocks) && ctx.Err() == nil; i += len(workers) {
-			if !workers[w].add(s.blocks[i], scales, ridge) {
+			if !workers[w].add(s.blocks[i], c.scales, c.ridge) {
 				return approx.ErrIndefinite
 			}
 		}

@@ -21,6 +21,7 @@ type recipe struct {
 	scales    scaleKind
 	objective objective
 	kernel    string
+	sheared   bool // whether the scales grow into a full metric
 }
 
 type scaleKind int
@@ -38,6 +39,7 @@ type candidate struct {
 	objective objective
 	columns   []int     // that have a scale; nil if all share one
 	scales    []float64 // one for each of those columns, or the shared one
+	shears    []shear   // of a full metric, or nil
 	ridge     float64
 	cost      float64 // the negative log marginal likelihood of a row, up to a factor and a constant
 }
@@ -75,6 +77,9 @@ func (t *tuner) setting(c candidate, rule ridgeRule) Setting {
 			o.FeatureScales[column] = target.Round(c.scales[i], 3)
 		}
 	}
+	if c.shears != nil {
+		o.Metric = c.metric(len(t.columns))
+	}
 	o.Kernel.Name = c.kernel
 	if kernels.Of(c.kernel).Family == kernels.OfManhattan {
 		o.Kernel.Gamma = target.Round(shared, 3)
@@ -98,7 +103,7 @@ func (t *tuner) scalingRecipes(canEvaluate bool) (recipes []recipe) {
 	kernel, first := cmp.Or(t.Given.Kernel.Name, t.Policy.Kernels[0]), cmp.Or(t.Given.Scale, dataset.ScaleStandard)
 	add := func(scaling dataset.Scale, scales scaleKind) {
 		if scaling == first || t.Given.Scale == "" {
-			recipes = append(recipes, recipe{scaling, scales, t.objective(scaling), kernel})
+			recipes = append(recipes, recipe{scaling: scaling, scales: scales, objective: t.objective(scaling), kernel: kernel})
 		}
 	}
 	// Selected columns and learned curves have seen the targets, so their likelihood flatters them. Only rows that were
@@ -236,7 +241,11 @@ func (t *tuner) fitOnAllRows(ctx context.Context, r recipe) (candidate, error) {
 	if err != nil {
 		return c, err
 	}
-	return t.refine(ctx, all, c.withKernel(kernel), t.blockCount(all, t.Policy.FinalBlocks, 2), refineCalls+otherKernelCalls)
+	blocks := t.blockCount(all, t.Policy.FinalBlocks, 2)
+	if c, err = t.refine(ctx, all, c.withKernel(kernel), blocks, refineCalls+otherKernelCalls); err != nil || !r.sheared {
+		return c, err
+	}
+	return t.refine(ctx, all, t.withShears(c), blocks, metricCalls)
 }
 
 // averagedWith returns c halfway to the mean of those others that have the same columns. Much of how they differ is the
@@ -246,6 +255,7 @@ func (c candidate) averagedWith(others []candidate) candidate {
 	if len(others) == 0 {
 		return c
 	}
+	c.shears = averageShears(c.shears, others)
 	// Only the ratios of the scales are averaged, since their overall size trades off against the ridge.
 	size := floats.Norm(c.scales, 2)
 	c.scales = floats.ScaleTo(make([]float64, len(c.scales)), 0.5, c.scales)

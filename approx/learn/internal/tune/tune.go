@@ -2,8 +2,8 @@
 //
 // For each fold of held-out rows, the scales come from the marginal likelihood of a few blocks of the other rows. The
 // candidates then compete in predicting the held-out rows from their neighbours: first the ways to scale the features,
-// and then the kernels, for which the cost of an exact fit counts too. Nothing here makes a pass, or grows faster than
-// m·log m.
+// then the kernels, for which the cost of an exact fit counts too, and last a full metric. Nothing here makes a pass, or
+// grows faster than m·log m.
 package tune
 
 import (
@@ -48,12 +48,15 @@ type Request struct {
 	Given      kernelgen.Options
 	Ridge      float64
 	OnlyCurves bool
+	Shape      Shape
 	Seed       uint64
 	// Deadline ends the search. Budget is the cost above which an exact fit is out of reach.
 	Deadline time.Time
 	Budget   float64
 	// ForLandmarks asks for a kernel that is wide enough for a fit on landmarks, whatever an exact fit would cost.
 	ForLandmarks bool
+	// AtAnyCost says that the caller has settled the solver and the tolerance, so that only a candidate's error counts.
+	AtAnyCost bool
 }
 
 // A Setting is a matrix and its ridge, which is 0 if it is still to be chosen.
@@ -100,6 +103,7 @@ func Run(ctx context.Context, r Request) (Result, error) {
 	t := &tuner{Request: r, coarsen: r.Given.Tolerance == 0 && info.Tolerance > 0 && info.Size > r.Policy.CoarsenAboveRows}
 	t.mayUseFarField = r.Given.FarField == kernelgen.FarFieldOn || r.Given.FarField == kernelgen.FarFieldAuto
 	t.Given.FarField = kernelgen.FarFieldOff // a candidate needs only its cost
+	t.coarsen = t.coarsen && !r.AtAnyCost
 	t.Given.Order, t.Given.Tolerance = kernelgen.OrderNone, info.Tolerance
 	for _, rows := range r.Folds {
 		t.folds = append(t.folds, t.newFold(rows))
@@ -115,6 +119,9 @@ func Run(ctx context.Context, r Request) (Result, error) {
 		return Result{}, err
 	}
 	if finalists.kernels, err = t.compareKernels(ctx, t.winner(finalists.scalings)); err != nil {
+		return Result{}, err
+	}
+	if finalists.kernels, err = t.tryFullMetric(ctx, finalists.kernels); err != nil {
 		return Result{}, err
 	}
 	return t.conclude(ctx, finalists)
@@ -186,7 +193,7 @@ func (t *tuner) settingWithout(i int, f finalists) Setting {
 		judge.ignored = t.folds[i]
 	}
 	e := judge.winner(f.kernels)
-	if foldsTried := len(f.scalings[0].byFold); foldsTried > max(i, 1) {
+	if foldsTried := len(f.scalings[0].byFold); foldsTried > max(i, 1) && t.Shape != Full {
 		if other := judge.winner(f.scalings); other != t.winner(f.scalings) {
 			e = other
 		}
