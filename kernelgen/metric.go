@@ -104,7 +104,7 @@ func (l *loader) applyMetric(columns []sourceColumn) error {
 func (p *Points) transformOnReading() {
 	p.table.Ranks, p.table.Mixer = p.metadata.Ranks, nil
 	if p.metadata.Mixing != nil {
-		p.table.Mixer = &sparse.Mixer{Mixing: p.metadata.Mixing, Index: p.index, Find: p.features.find}
+		p.table.Mixer = &sparse.Mixer{Mixing: p.metadata.Mixing, Index: p.index, Find: p.find}
 	}
 	p.metadata.Unranked = p.metadata.transforms()
 }

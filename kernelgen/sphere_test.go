@@ -107,10 +107,13 @@ func checkEveryPath(t *testing.T, name string, p *Points, table string, want fun
 }
 
 func TestDistanceOnTheGlobeIsTheChordInKilometres(t *testing.T) {
-	rows, table := buoys(0)
-	_, turned := buoys(1)
+	_, table := buoys(0)
 	o := Options{Kernel: Kernel{Name: Matern12, Alpha: 5000 * 5000}, LonLat: []string{"LON", "1"}, Metric: []float64{2, 0, 300, 0, 400, 500}}
-	p := readTable(t, table, o).Points()
+	checkBuoys(t, readTable(t, table, o).Points())
+}
+
+func checkBuoys(t *testing.T, p *Points) {
+	rows, turned := buoys(1)
 	checkEveryPath(t, "the globe", p, turned, func(i, j int) float64 {
 		day, depth := rows[i][1]-rows[j][1], rows[i][3]-rows[j][3]
 		return math.Exp(-math.Hypot(2*chord(rows[i], rows[j]), math.Hypot(300*day, 400*day+500*depth)) / 5000)
@@ -118,6 +121,19 @@ func TestDistanceOnTheGlobeIsTheChordInKilometres(t *testing.T) {
 	if names := p.ColumnNames(9); !slices.Equal(names, []string{"lon and lat", "day", "depth"}) {
 		t.Errorf("the columns are %q", names)
 	}
+}
+
+func TestGoldenPointsKeepTheirGlobeAndMetric(t *testing.T) {
+	f, err := os.Open("../testdata/golden/points-v3-globe.bin")
+	if err != nil {
+		t.Fatal(err)
+	}
+	p, err := DecodePoints(t.Context(), nil, f)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = p.Close() }()
+	checkBuoys(t, p)
 }
 
 func TestNoScalingBendsTheGlobe(t *testing.T) {

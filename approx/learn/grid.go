@@ -61,11 +61,12 @@ type Grid struct {
 
 // A gridColumn is a column that new rows must have.
 type gridColumn struct {
-	name     string
-	index    uint64 // of its first feature, or 0 for a covariate
-	isNumber bool
-	value    string
-	isFixed  bool
+	name       string
+	index      uint64 // of its first feature, or 0 for a covariate
+	isNumber   bool
+	categories []string
+	value      string
+	isFixed    bool
 }
 
 // Grid returns a grid over the predictor's longitude and latitude, or else over the two columns that o.At leaves open.
@@ -135,6 +136,7 @@ func (g *Grid) listColumns() error {
 			coding = schema.Codings[k]
 		}
 		c := gridColumn{name: fmt.Sprint("feature ", index), index: index, isNumber: coding.Categories == nil && !coding.Date}
+		c.categories = coding.Categories
 		isOwn := func(f kernelgen.Feature) bool { return f.Index == index && f.Kind != kernelgen.SphereFeature }
 		if i := slices.IndexFunc(features, isOwn); i >= 0 {
 			c.name = features[i].Name
@@ -149,7 +151,7 @@ func (g *Grid) listColumns() error {
 			return problem.New("bad_grid", "%s can give covariates a value only if they were named columns of the training table: "+
 				"write the grid to a file, with its covariates", problem.Grid)
 		}
-		g.columns = append(g.columns, gridColumn{name: c.Name})
+		g.columns = append(g.columns, gridColumn{name: c.Name, categories: c.Categories})
 	}
 	return nil
 }
@@ -165,21 +167,33 @@ func (g *Grid) fixColumns(at map[string]string) error {
 		if i < 0 {
 			return problem.New("no_such_column", "%s names %.48q, and the predictor's columns are %s", problem.At, name, listNames(g.columns))
 		}
+		if known := g.columns[i].categories; known != nil && !slices.Contains(known, at[name]) {
+			return problem.New("bad_grid", "%s: %.48q had no category %.48q in training: give one of %s", problem.At, name, at[name], abridge(known))
+		}
 		g.columns[i].value, g.columns[i].isFixed = at[name], true
 	}
 	return nil
 }
 
 func listNames(columns []gridColumn) string {
-	const most = 8
 	var names []string
-	for _, c := range columns[:min(most, len(columns))] {
-		names = append(names, fmt.Sprintf("%.48q", c.name))
+	for _, c := range columns {
+		names = append(names, c.name)
 	}
-	if len(columns) > most {
-		names = append(names, "…")
+	return abridge(names)
+}
+
+// abridge quotes the first few words.
+func abridge(words []string) string {
+	const most = 8
+	var quoted []string
+	for _, word := range words[:min(most, len(words))] {
+		quoted = append(quoted, fmt.Sprintf("%.48q", word))
 	}
-	return strings.Join(names, ", ")
+	if len(words) > most {
+		quoted = append(quoted, "…")
+	}
+	return strings.Join(quoted, ", ")
 }
 
 // findAxes takes the sphere's angles, or else the first two open columns. It puts a latitude or a northing up the page.

@@ -200,6 +200,9 @@ func TestAGridCoversTheTrainingRows(t *testing.T) {
 		if _, err := p.Grid(t.Context(), GridOptions{Width: 3, Height: 2}); err == nil || !strings.Contains(err.Error(), `needs "kind"`) {
 			t.Errorf("without a kind, got %v", err)
 		}
+		if _, err := p.Grid(t.Context(), GridOptions{Width: 3, Height: 2, At: map[string]string{"kind": "c"}}); err == nil {
+			t.Error("a kind that training lacked was taken")
+		}
 		for range 2 { // from the profile, and then from the points themselves
 			g := oracle.Must(p.Grid(t.Context(), GridOptions{Width: 3, Height: 2, At: map[string]string{"kind": "b"}}))
 			round := func(a Axis) Axis { return Axis{a.Name, math.Round(a.Low), math.Round(a.High), a.Nodes} }
