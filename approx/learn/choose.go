@@ -58,11 +58,13 @@ func (p *Plan) choose(ctx context.Context) error {
 		return err
 	}
 	p.adopt(best)
-	if len(best.ByFold) > 1 {
+	switch {
+	case len(best.ByFold) > 1 && j.REML: // which changes the settings that the folds would judge
+	case len(best.ByFold) > 1:
 		if err := p.validateFolds(ctx, k, folds, best); err != nil {
 			return err
 		}
-	} else if len(folds) > 0 && p.validation.reserved == nil { // there was time for only one, which the result has not seen
+	case len(folds) > 0 && p.validation.reserved == nil: // there was time for only one, which the result has not seen
 		p.validation.reserved = &folds[0]
 	}
 	if err := p.reset(ctx, p.choice.matrix); err != nil {
@@ -97,6 +99,9 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 	if j.tunesMetric() || j.REML && j.Auto { // a linear scale keeps the ranges in the data's units
 		r.Given.Scale = cmp.Or(j.Scale, tune.DefaultScale(j.Kernel))
 	}
+	if j.REML { // a coarser tolerance would bound a ridge that is not known yet
+		r.Given.Tolerance = k.Info().Tolerance
+	}
 	hasNothingToLearn := !j.learnsCurves() && !tune.HasBandwidthToFind(j.Kernel)
 	switch count := p.foldCount(); {
 	case hasNothingToLearn:
@@ -104,7 +109,7 @@ func (p *Plan) newRequest(k *kernelgen.Computed) (r tune.Request, folds []split.
 	case v.data != nil:
 		r.Folds[0] = validate.Rows{Fold: split.Fold{Rows: everyRow(v.data.Batch.Rows())}, Data: v.data}
 		return r, nil
-	case count > 1 && !j.REML: // REML changes what the folds would judge
+	case count > 1:
 		folds = p.folds(p.targets, j.policy.MostHeldOutRows, count)
 	default:
 		v.reserved = &split.Fold{Rows: p.heldOutRows(j.policy.CalibrationRows)}

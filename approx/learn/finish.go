@@ -178,7 +178,7 @@ func (p *Plan) warnOfUselessFit(out *Predictor, comparison string) {
 	if p.engine != nil {
 		fromFile = !kernel.Precomputed && (p.job.Relocate != nil || !isStored(p.engine))
 	}
-	searchedBandwidth := p.job.Auto && fromFile && tune.HasBandwidthToFind(p.job.Kernel)
+	searchedBandwidth := (p.job.Auto || p.job.fitsRange()) && fromFile && tune.HasBandwidthToFind(p.job.Kernel)
 	var cures []any
 	for _, c := range []struct {
 		helps  bool

@@ -3,6 +3,7 @@ package learn
 import (
 	"cmp"
 	"context"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/floats"
@@ -169,8 +170,10 @@ func (p *Plan) estimateFromNeighbours(ctx context.Context, shape reml.Shape) err
 	if shape != reml.Fixed {
 		kernel = tune.UnitKernel(given.Name)
 	}
+	// The matrix may yet be stored or get a far field, whose errors the ridge must outweigh.
+	leastRidge := max(info.NoiseNorm(), info.Tolerance*math.Sqrt(float64(info.Size)))
 	fit, err := reml.ByNeighbours(ctx, p.space, data, reml.NeighbourOptions{
-		Points: c.x, Columns: c.columns, Kernel: kernel, Shape: shape, LeastRidge: info.NoiseNorm(), Seed: j.Seed,
+		Points: c.x, Columns: c.columns, Kernel: kernel, Shape: shape, LeastRidge: leastRidge, Seed: j.Seed,
 		DenseRows: j.policy.DenseRangeRows, Deadline: j.deadline,
 	})
 	if err != nil {

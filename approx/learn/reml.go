@@ -8,6 +8,7 @@ import (
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/internal/cg"
 	"github.com/nysstream/nysstream/approx/learn/internal/reml"
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/tune"
@@ -86,22 +87,43 @@ func (p *Plan) planREML(ctx context.Context) error {
 			return err
 		}
 	}
-	if hasNeighbours && (shape != reml.Fixed || !p.spectrumOptions().IsDense(p.space, p.targets.Counted)) {
-		return p.estimateFromNeighbours(ctx, shape)
+	if !hasNeighbours {
+		return nil
 	}
-	return nil
+	if shape == reml.Fixed {
+		if suits, err := p.suitsSpectrum(ctx); suits || err != nil {
+			return err
+		}
+	}
+	return p.estimateFromNeighbours(ctx, shape)
+}
+
+// suitsSpectrum reports whether a given kernel of distances is better served by its spectrum than by neighbours. That is so
+// for few rows, and for a wide kernel of many features, where a row's neighbours do not hide the other rows from it.
+func (p *Plan) suitsSpectrum(ctx context.Context) (bool, error) {
+	if p.spectrumOptions().IsDense(p.space, p.targets.Counted) {
+		return true, nil
+	}
+	if len(p.features) <= p.job.policy.MapFeatures {
+		return false, nil
+	}
+	choice, err := cg.Choose(ctx, p.engine, cg.Request{})
+	return !choice.Narrow, err
 }
 
 // remlShape returns how much of the metric the likelihood is to fit.
 func (p *Plan) remlShape() reml.Shape {
 	j, points := p.job, p.points()
 	hasSphere := slices.ContainsFunc(p.features, func(f kernelgen.Feature) bool { return f.Kind == kernelgen.SphereFeature })
+	// The likelihood keeps the shape that an automatic fit has chosen.
+	hasChosenMetric := j.Auto && j.Metric == nil && points.Metric() != nil
+	hasChosenScales := j.Auto && j.FeatureScales == nil && points.FeatureScales() != nil
 	switch {
 	case !isComputed(p.engine) || !tune.HasBandwidthToFind(j.Kernel) || !kernels.Of(points.Kernel().Name).Tunable || j.Model != nil:
 		return reml.Fixed
-	case j.MetricShape == FullMetric, j.Metric == nil && points.Metric() != nil: // which an automatic fit has chosen
+	case j.MetricShape == FullMetric, hasChosenMetric:
 		return reml.Full
-	case j.MetricShape == DiagonalMetric:
+	case j.MetricShape == DiagonalMetric, hasChosenScales && len(points.FeatureScales()) <= j.policy.MostMetricColumns:
 		return reml.Diagonal
 	case j.MetricShape == "" && hasSphere && j.FeatureScales == nil && j.Metric == nil: // no other column is in kilometres
 		return reml.Diagonal

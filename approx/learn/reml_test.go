@@ -125,6 +125,23 @@ func TestAGivenRangeIsKept(t *testing.T) {
 	}
 }
 
+func TestTheLikelihoodSuitsTheKernel(t *testing.T) {
+	x := oracle.Gaussian(oracle.Rand(1), 300, 6)
+	y := mat.Col(nil, 0, x)
+	for i := range y {
+		y[i] = math.Sin(y[i]) + 0.3*math.Sin(float64(i*i))
+	}
+	for features, want := range map[int]Likelihood{2: NeighbourLikelihood, 6: ProbedLikelihood} {
+		job := remlJob("", kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 30}})
+		job.policy = policy.Default()
+		job.policy.DenseSpectrumRows, job.policy.DenseRangeRows = 0, 0
+		p := oracle.Must(slantedField{oracle.Pick(x, nil, oracle.Range(features)), y, slices.Repeat([]float64{1}, len(y))}.fit(t, job))
+		if p.Likelihood != want || math.Abs(p.Range.Value-math.Sqrt(30)) > 1e-12 {
+			t.Errorf("%d features give %+v", features, p.Variances)
+		}
+	}
+}
+
 func TestHeritabilityComesFromCountedPassesAndHasNoUnit(t *testing.T) {
 	const people, markers = 260, 150
 	rng := oracle.Rand(5)

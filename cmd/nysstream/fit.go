@@ -112,7 +112,7 @@ func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error)
 	o.Order, o.Tolerance = ifGiven(cmd, "order", o.Order), ifGiven(cmd, "tolerance", o.Tolerance)
 	o.TimeLimit = ifGiven(cmd, "time-limit", f.timeLimit)
 	o.Validation, o.ValidationData = learn.Split(ifGiven(cmd, "validate", f.validate)), f.validationData
-	job = learn.Job{TrainOptions: o, Bias: f.reml}
+	job = learn.Job{TrainOptions: o, Bias: f.isKriging()}
 	if f.auto {
 		job = o.Job()
 	}

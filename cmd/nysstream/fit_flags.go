@@ -71,7 +71,7 @@ func (f *fitFlags) check(cmd *cobra.Command, path string) error {
 		return err
 	}
 	isModel := folder.Model.Holds(path)
-	f.implyForREML(cmd, isModel)
+	f.implyForKriging(cmd, isModel)
 	switch {
 	case f.task != "" && f.task != string(learn.Classify) && f.task != string(learn.Regress):
 		return misuse("%s %q is neither classify nor regress", problem.Task, f.task)

@@ -20,21 +20,23 @@ func (f *fitFlags) addREML(cmd *cobra.Command) {
 	offer(cmd, "metric", learn.SharedMetric, learn.DiagonalMetric, learn.FullMetric)
 }
 
-// implyForREML sets the flags that --reml changes the default of. It is a regression with an intercept, and it is exact
-// unless a model is described.
-func (f *fitFlags) implyForREML(cmd *cobra.Command, isModel bool) {
-	if !f.reml {
-		return
+// isKriging reports whether the flags fit parameters of a Gaussian process. Those suit K itself and an intercept, so both
+// are then the default.
+func (f *fitFlags) isKriging() bool { return f.reml || f.metricShape != "" }
+
+// implyForKriging changes the defaults of other flags. The fit is exact unless a model is described.
+func (f *fitFlags) implyForKriging(cmd *cobra.Command, isModel bool) {
+	if f.reml {
+		f.task = cmp.Or(f.task, string(learn.Regress))
 	}
-	f.task = cmp.Or(f.task, string(learn.Regress))
-	if !cmd.Flags().Changed("exact") && !f.auto && !isModel {
+	if f.isKriging() && !cmd.Flags().Changed("exact") && !f.auto && !isModel {
 		f.exact = firstGiven(cmd, methodFlagNames...) == ""
 	}
 }
 
 // fitsRange reports whether the fit will replace the bandwidth with which the rows are read.
 func (f *fitFlags) fitsRange(cmd *cobra.Command) bool {
-	return (f.reml || f.metricShape != "") && kernels.Of(f.source.Kernel.Name).Tunable && firstGiven(cmd, "alpha", "gamma") == ""
+	return f.isKriging() && kernels.Of(f.source.Kernel.Name).Tunable && firstGiven(cmd, "alpha", "gamma") == ""
 }
 
 // plusMinus shows an estimate to two digits of its standard error.

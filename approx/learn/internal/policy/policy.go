@@ -105,7 +105,8 @@ type Policy struct {
 	// too, each iteration factors the matrix, and it is exact up to DenseRangeRows.
 	DenseSpectrumRows, DenseRangeRows int
 	// A kernel of distances gets the likelihood of neighbours, and so a range, if it has at most RangeFeatures features.
-	RangeFeatures int
+	// Above MapFeatures, a wide one whose range is given gets the more exact likelihood of block Lanczos.
+	RangeFeatures, MapFeatures int
 	// TypicalREMLPasses is what a forecast expects of block Lanczos.
 	TypicalREMLPasses int
 
@@ -164,7 +165,7 @@ func Default() *Policy {
 
 		LooseResidual: 1e-3,
 
-		DenseSpectrumRows: 2000, DenseRangeRows: 1000, RangeFeatures: 256, TypicalREMLPasses: 5,
+		DenseSpectrumRows: 2000, DenseRangeRows: 1000, RangeFeatures: 256, MapFeatures: 4, TypicalREMLPasses: 5,
 
 		Folds: 8, SeveralFoldsRows: 16_000, FoldedGroups: 2000, SingleRowFoldsRows: 20, SeriesFolds: 3,
 		HeldOutRows: 1000, CalibrationRows: 3000, MostHeldOutRows: 20_000, MostBlockRows: 500, NearTwinRows: 100_000,

@@ -59,7 +59,7 @@ func ByNeighbours(ctx context.Context, space *pass.Workspace, d Data, o Neighbou
 		return nil, err
 	}
 	defer release()
-	defer space.Report(searchTask, searchUnits, searchUnits)
+	defer space.Report(searchTask, 1, 1)
 	s.load(d)
 	s.correction = newCorrection(firstTermPlace + len(s.terms))
 	start, err := s.pilot(ctx)
@@ -89,11 +89,18 @@ type scoring struct {
 	vecchia
 	layout     layout
 	correction correction
-	done       int64 // of searchUnits
+	swept      float64 // the rows of all the iterations so far
 }
 
-// The search's length is not known, so each sweep over all the rows is reported as a fifth of what is left.
-const searchTask, searchUnits = "REML", 1000
+const searchTask = "REML"
+
+// reportSweep tells of one more iteration. Their number is not known, so there is always at least one to come.
+func (s *scoring) reportSweep() {
+	const typicalSweeps = 5 // over all the rows
+	rows := float64(len(s.rows))
+	s.swept += min(rows, float64(len(s.blocks)*s.layout.members))
+	s.space.Report(searchTask, int64(s.swept), int64(max(typicalSweeps*rows, s.swept+rows)))
+}
 
 func (s *scoring) chooseLayout() {
 	const (
@@ -185,7 +192,6 @@ func (s *scoring) climb(ctx context.Context, start Parameters, leastGain float64
 	}
 	longest, failures := longestStep, 0
 	for range mostIterations {
-		s.space.Report(searchTask, s.done, searchUnits)
 		step, gain := s.step(at, s.correction.curvature(at.information), longest)
 		if !(gain > leastGain) {
 			return at, true, nil
@@ -197,7 +203,7 @@ func (s *scoring) climb(ctx context.Context, start Parameters, leastGain float64
 		if err != nil {
 			return at, false, err
 		}
-		s.done += (searchUnits - s.done) * int64(len(s.blocks)*s.layout.members) / int64(4*len(s.rows)+len(s.blocks)*s.layout.members)
+		s.reportSweep()
 		hasLearnt := false
 		if next.score != nil {
 			step[signalPlace] = math.Log(next.Signal / at.Signal)

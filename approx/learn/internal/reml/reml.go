@@ -246,7 +246,7 @@ func orthonormal(ctx context.Context, space *pass.Workspace, a linalg.Mat) (lina
 	if err != nil {
 		return a, err
 	}
-	return tall.Dense(ctx, tall.Wrap(space, linalg.Product(space.Threads(), a.ColRange(0, qr.Pending.Rows), linalg.N, qr.Pending, linalg.N)))
+	return linalg.Product(space.Threads(), a.ColRange(0, qr.Pending.Rows), linalg.N, qr.Pending, linalg.N), nil
 }
 
 // project takes the trend off the columns of a.
