@@ -24,7 +24,7 @@ func krigingCommand(a *app) *cobra.Command {
 		Long: `Estimate variances by REML, and hold them against a peer, a test set or the truth.
 
   heritability  8,000 simulated people with two covariates, beside GEMMA's -vc 2; needs plink2 and gemma
-  cohort        40,000 such people within 1 GiB; needs plink2, which takes 13 GB of memory for their matrix
+  cohort        40,000 such people within 1 GiB; needs plink2, which takes 14 GB of memory for their matrix
   satellite     land temperatures under clouds; needs --data
   field         simulated fields with a known range, sill and nugget, and the coverage of their intervals
 

@@ -86,7 +86,9 @@ func (b *bench) heritability(ctx context.Context, people, markers int) (jobRow, 
 	if err := b.simulateCohort(people, markers); err != nil {
 		return jobRow{}, err
 	}
-	if _, err := b.runTool(ctx, "plink2", "--bfile", "cohort", "--make-grm-bin", "--out", "cohort"); err != nil {
+	const otherMiB = 1500 // that PLINK needs beside the matrix; by default it stops at half of the machine's memory
+	memory := fmt.Sprint(8*int64(people)*int64(people)>>20 + otherMiB)
+	if _, err := b.runTool(ctx, "plink2", "--bfile", "cohort", "--make-grm-bin", "--memory", memory, "--out", "cohort"); err != nil {
 		return jobRow{}, err
 	}
 	if err := os.Remove(b.path("cohort.grm.N.bin")); err != nil { // as large as the matrix, and not needed
