@@ -56,7 +56,8 @@ func (t *tuner) withShape(recipes []recipe) (shaped []recipe) {
 // withShears returns c with a scale for each column, and a shear of 0 between any two that hold measurements. It has no
 // shears if those are too many, or if its kernel or the matrix takes none.
 func (t *tuner) withShears(c candidate) candidate {
-	if t.columns == nil || len(t.columns) > kernelgen.MaxMetricColumns || kernels.Of(c.kernel).Family != kernels.OfDistance {
+	mostColumns := min(t.Policy.MostScales, kernelgen.MaxMetricColumns)
+	if t.columns == nil || len(t.columns) > mostColumns || kernels.Of(c.kernel).Family != kernels.OfDistance {
 		return c
 	}
 	if c.columns == nil {
