@@ -53,7 +53,7 @@ func (p *Plan) choose(ctx context.Context) error {
 		return refuse("%s takes from 1 to %d features: choose another scale", problem.Scale.To(string(j.Scale)), j.policy.TableFeatures)
 	}
 	request, folds := p.newRequest(k)
-	best, err := p.search(ctx, request)
+	best, err := p.searchWithTrend(ctx, request)
 	if err != nil {
 		return err
 	}
@@ -192,7 +192,7 @@ func (p *Plan) affordableLandmarks() int {
 	columns := min(points.Len(), rule.MostLandmarks)
 	for ; columns > rule.FewestLandmarks; columns = columns * 15 / 16 {
 		seconds := rates.Pass(columns, 0, 64, false) + rates.Other(landmarkFlops(points.Len(), columns, outputs), 0, 0)
-		bytes := landmarkBytes(columns+outputs+1) + points.WorkingBytes(columns, false)
+		bytes := landmarkBytes(columns+outputs+p.targets.Trend.Len()) + points.WorkingBytes(columns, false)
 		if seconds < rule.LandmarkShare*p.choice.speed*p.secondsLeft() && p.space.Fits(bytes) {
 			break
 		}

@@ -116,8 +116,8 @@ func Load(ctx context.Context, w *pass.Workspace, dir string) (*Predictor, error
 	if rank := cmp.Or(h.VarianceRank, h.Rank); l.Has(varianceGainsFile) {
 		nystrom := h.Method == approx.Standard || h.Method == approx.QR || h.Columns == h.Size
 		p.variance = &modelVariance{
-			extension(points, varianceWeightsFile, rank, h.VarianceShift), l.Vector(varianceGainsFile, rank),
-			h.VarianceRank == 0 && !nystrom,
+			Extension: extension(points, varianceWeightsFile, rank, h.VarianceShift), gains: l.Vector(varianceGainsFile, rank),
+			stale: h.VarianceRank == 0 && !nystrom,
 		}
 	}
 	if l.Err == nil {

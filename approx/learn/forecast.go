@@ -144,7 +144,11 @@ func (p *Plan) rank() int {
 func (p *Plan) forecastIteration(iterations int) approx.Forecast {
 	const vectors = 8 // matrices as wide as the iteration
 	info, size := p.engine.Source().Info(), p.targets.Rows()
-	m, width := float64(size), linalg.Padded(2*p.targets.Outputs) // the fit without the held-out rows has columns of its own
+	m, width := float64(size), 2*p.targets.Outputs // the fit without the held-out rows has columns of its own
+	if p.job.Bias {
+		width += p.targets.Trend.Len()
+	}
+	width = linalg.Padded(width)
 	step := approx.PassForecast{Name: "K·P", Flops: 2 * m * m * info.Kept() * float64(width)}
 	step.Single = p.Ridge == 0 && info.Single() || cg.InFloat32(info, p.ridge(), p.Residual)
 	measure := approx.PassForecast{Name: "K·B", Flops: step.Flops, Evaluation: true}

@@ -2,6 +2,7 @@ package learn
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"math"
 	"slices"
@@ -13,6 +14,8 @@ import (
 	"github.com/nysstream/nysstream/approx/learn/internal/columns"
 	"github.com/nysstream/nysstream/approx/learn/internal/noise"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
+	"github.com/nysstream/nysstream/internal/kernels"
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
@@ -48,6 +51,8 @@ func (p *Plan) heldOutVariances(ctx context.Context, out *Predictor, ridge float
 	held := out.heldOut
 	variances := make([]float64, len(held.Rows))
 	switch data := p.validation.data; {
+	case out.variance != nil && out.variance.leftOut != nil && data == nil:
+		return out.variance.leftOut(ctx, held.Rows)
 	case out.variance != nil && data != nil:
 		return out.variance.appendTo(ctx, nil, p.dataRows(out, validate.Pick(&data.Batch, held.Rows)))
 	case out.variance != nil:
@@ -65,12 +70,37 @@ func (p *Plan) heldOutVariances(ctx context.Context, out *Predictor, ridge float
 	})
 }
 
+// addTrendVariances adds the trend's share to the variances of the held-out rows. That of an intercept alone is too small
+// to be worth evaluating the kernel for, and the training rows of a precomputed kernel cannot be mapped.
+func (p *Plan) addTrendVariances(ctx context.Context, out *Predictor, variances []float64) error {
+	rows := p.points().Rows(out.heldOut.Rows)
+	switch data := p.validation.data; {
+	case out.trend.terms.Terms == nil, data == nil && kernels.Of(out.Points().Kernel().Name).Precomputed:
+		return nil
+	case data != nil:
+		rows = p.dataRows(out, validate.Pick(&data.Batch, out.heldOut.Rows))
+	}
+	return out.mapWithTrend(ctx, rows, func(_ kernelgen.Mapped, u linalg.Mat) error {
+		floats.Add(variances[:u.Rows], out.trend.variances(u))
+		variances = variances[u.Rows:]
+		return nil
+	})
+}
+
 // scaleVariance puts the predictor's variances in the target's units, so that 95% intervals hold 95% of the held-out
 // rows. Where the errors are clearly larger at some kinds of row, it gives the predictor a model of that.
 func (p *Plan) scaleVariance(ctx context.Context, out *Predictor, ridge float64) error {
 	held := out.heldOut
 	variances, err := p.heldOutVariances(ctx, out, ridge)
+	if errors.Is(err, ErrNoVariance) {
+		p.warn("no_diagonal", "the rows of %s lack their kernel with themselves, so the variances stay in the kernel's units",
+			p.job.ValidationData)
+		return nil
+	}
 	if err != nil {
+		return err
+	}
+	if err := p.addTrendVariances(ctx, out, variances); err != nil {
 		return err
 	}
 	inputs, hasGap, err := p.noiseInputs(ctx, held, variances)
@@ -78,27 +108,27 @@ func (p *Plan) scaleVariance(ctx context.Context, out *Predictor, ridge float64)
 		return err
 	}
 	// A row with a gap gets a wider interval by other means, so it should not widen all the others.
-	var errors []float64 // in standard deviations, as the kernel has them
+	var misses []float64 // in standard deviations, as the kernel has them
 	usable := map[int64][]float64{}
 	for i, row := range held.Rows {
 		if hasGap[i] {
 			continue
 		}
-		errors = append(errors, (held.Outputs(i)[0]-held.Targets.At(row, 0))/math.Sqrt(variances[i]+ridge))
+		misses = append(misses, (held.Outputs(i)[0]-held.Targets.At(row, 0))/math.Sqrt(variances[i]+ridge))
 		for input, values := range inputs {
 			usable[input] = append(usable[input], values[i])
 		}
 	}
-	model := noise.Fit(errors, usable, float64(min(len(errors), held.Independent())))
+	model := noise.Fit(misses, usable, float64(min(len(misses), held.Independent())))
 	leastFactor := math.Inf(1)
-	for i := range errors {
+	for i := range misses {
 		var own []float64
 		for _, term := range model {
 			own = append(own, usable[term.Input][i])
 		}
-		errors[i], leastFactor = errors[i]/math.Sqrt(model.Factor(own)), min(leastFactor, model.Factor(own))
+		misses[i], leastFactor = misses[i]/math.Sqrt(model.Factor(own)), min(leastFactor, model.Factor(own))
 	}
-	signal := max(math.Pow(standardDeviationFor95(errors), 2)*leastFactor, 1e-300)
+	signal := max(math.Pow(standardDeviationFor95(misses), 2)*leastFactor, 1e-300)
 	if !isFinite(signal) {
 		return nil
 	}

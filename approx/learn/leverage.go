@@ -2,6 +2,7 @@ package learn
 
 import (
 	"context"
+	"slices"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/linalg"
@@ -46,6 +47,30 @@ func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, want
 		}
 		return nil
 	}, tall.In(r.features))
+}
+
+// leftOutVariances returns the variance of each listed row given all the others, with what the features miss of K's diagonal.
+func (r *regression) leftOutVariances(rows []int, diagonal []float64, ridge float64) (variances []float64, err error) {
+	const mostLeverage = 1 - 1e-12
+	for chunk := range slices.Chunk(rows, chunkRows) {
+		v, err := tall.Gather(r.features, chunk)
+		if err != nil {
+			return nil, err
+		}
+		if r.rotation.Rows > 0 {
+			v = linalg.Product(r.features.Workspace().Threads(), v, linalg.N, r.rotation, linalg.N)
+		}
+		for i, row := range chunk {
+			prior, posterior := 0.0, 0.0
+			for j, feature := range v.Row(i) {
+				own := r.values[j] * feature * feature
+				prior, posterior = prior+own, posterior+own*ridge/(r.values[j]+ridge)
+			}
+			leverage := min(r.targets.Weights.Of(row)*posterior/ridge, mostLeverage)
+			variances = append(variances, max(0, diagonal[row]-prior)+posterior/(1-leverage))
+		}
+	}
+	return variances, nil
 }
 
 // leverages finds the leave-one-out predictions of several solutions.

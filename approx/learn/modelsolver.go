@@ -179,6 +179,15 @@ func (s *modelSolver) variance(ctx context.Context, landmarks *kernelgen.Points,
 	for _, value := range r.values {
 		v.gains = append(v.gains, value/(value+ridge)*value)
 	}
+	if kernels.Of(m.Extension.Points.Kernel().Name).Precomputed {
+		v.leftOut = func(ctx context.Context, rows []int) ([]float64, error) {
+			diagonal, err := s.plan.engine.Source().Diagonal(ctx)
+			if err != nil {
+				return nil, err
+			}
+			return r.leftOutVariances(rows, diagonal, ridge)
+		}
+	}
 	if landmarks == nil {
 		if v.Points, err = m.Extension.Points.Select(ctx, nil); err != nil {
 			return nil, err

@@ -5,6 +5,7 @@ import (
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/internal/cg"
+	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -28,9 +29,11 @@ func (p *Plan) planExact(ctx context.Context) error {
 		}
 	}
 	const bytesPerEntry = 100 // that it takes to make a model of every column
+	// A precomputed kernel has no variances but the model's.
+	wantsAll := j.Calibrate || j.REML || kernels.Of(p.points().Kernel().Name).Precomputed
 	request := cg.Request{
 		Kind: cg.Kind(j.Preconditioner), Ridge: p.ridge(),
-		AllColumns: (j.Calibrate || j.REML) && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
+		AllColumns: wantsAll && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
 		FewPasses:  j.Calibrate && p.Residual >= rule.LooseResidual, // otherwise the model also gives the variances
 	}
 	if j.Model != nil {

@@ -13,6 +13,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -203,4 +204,42 @@ func TestCollinearColumnsAreNamed(t *testing.T) {
 	if !strings.Contains(strings.Join(p.warnings, ""), `"column 3", which is collinear with "copy"`) || len(fitted.Coefficients) != 5 {
 		t.Errorf("the warnings are %q, and the coefficients %v", p.warnings, fitted.Coefficients)
 	}
+}
+
+// A field that changes within a few rows is no help in a forecast, so only a trend can follow the slope.
+func TestAnAutomaticFitKeepsALinearTrendOnlyWhereItHelps(t *testing.T) {
+	const m = 160
+	for slope, want := range map[float64]Trend{0: ConstantTrend, 0.05: LinearTrend} {
+		rng, x, y := oracle.Rand(3), mat.NewDense(m, 1, nil), make([]float64, m)
+		for i, field := 0, 0.0; i < m; i++ {
+			field = 0.8*field + 0.3*rng.NormFloat64()
+			x.Set(i, 0, float64(i))
+			y[i] = field + slope*float64(i)
+		}
+		o := TrainOptions{Validation: LastRows, Options: kernelgen.Options{Scale: dataset.ScaleStandard, Kernel: kernelgen.Kernel{Name: kernelgen.Matern12}}}
+		fitted := closeLater(t, oracle.Must(Train(t.Context(), x, Numbers(y), o)))
+		far := oracle.Must(fitted.PredictMatrix(t.Context(), column([]float64{2 * m}))).Values.At(0, 0)
+		if fitted.Trend != want || math.Abs(far-2*m*slope) > 1.5 {
+			t.Errorf("with the slope %g the trend is %s, and predicts %g", slope, fitted.Trend, far)
+		}
+	}
+}
+
+func TestAPrecomputedKernelIsCalibratedByVariancesThatDoNotKnowTheRow(t *testing.T) {
+	const m, ridge = 40, 0.3
+	p := newTrendProblem(t, m)
+	p.read(t, p.k, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Precomputed}})
+	job := Job{TrainOptions: TrainOptions{Ridge: ridge, Exact: true}, Calibrate: true}
+	fitted := closeLater(t, oracle.Must(job.run(t.Context(), p.engine, Numbers(p.y).Weighted(p.weights))))
+	a := mat.DenseCopyOf(p.k)
+	for i, w := range p.weights {
+		a.Set(i, i, a.At(i, i)+ridge/w)
+	}
+	inverse, unit := solve(t, a, oracle.Shift(mat.NewDense(m, m, nil), 1)), fitted.Signal/fitted.Noise*ridge
+	var misses []float64
+	for i, row := range fitted.heldOut.Rows {
+		variance := 1/inverse.At(row, row) - ridge/p.weights[row]
+		misses = append(misses, (fitted.heldOut.Outputs(i)[0]-p.y[row])/math.Sqrt(variance+ridge/unit))
+	}
+	oracle.Near(t, "the signal", fitted.Signal, math.Pow(standardDeviationFor95(misses), 2), 1e-5)
 }

@@ -47,6 +47,7 @@ func (p *Plan) planTrend(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	p.cleanup = append(p.cleanup, func() error { found.release(); return nil })
 	if found.leftOut != nil {
 		p.warn("collinear", "the trend leaves out %s", abridged(found.leftOut, "; "))
 	}
@@ -59,6 +60,7 @@ type foundTrend struct {
 	terms   terms.List
 	columns trend.Columns
 	leftOut []string // the features that add nothing to it, each with the reason
+	release func()   // gives back the memory of the columns
 }
 
 func (p *Plan) findTrend(ctx context.Context, kind Trend) (f foundTrend, err error) {
@@ -73,31 +75,37 @@ func (p *Plan) findTrend(ctx context.Context, kind Trend) (f foundTrend, err err
 		return f, errWideTrend(kind, fmt.Sprintf("%d columns, and the limit is %d", width, mostTerms))
 	}
 	const squares = 8 // about how many matrices of the trend's width a solver holds at once
-	size := p.targets.Rows()
-	release, err := p.space.Reserve(ctx, "the trend's columns", 8*int64(width)*int64(2*size+squares*width))
-	if err != nil {
+	if f.release, err = p.space.Reserve(ctx, "the trend's columns", 8*int64(width)*int64(2*p.targets.Rows()+squares*width)); err != nil {
 		return f, err
 	}
-	p.cleanup = append(p.cleanup, func() error { release(); return nil })
+	if err := p.fitTerms(ctx, &f, kind); err != nil {
+		f.release()
+		return f, err
+	}
+	return f, nil
+}
+
+// fitTerms gives the trend's variables their terms and their columns.
+func (p *Plan) fitTerms(ctx context.Context, f *foundTrend, kind Trend) error {
 	values, err := p.trendValues(ctx, f.terms)
 	if err != nil {
-		return f, err
+		return err
 	}
 	for _, v := range f.terms.Fit(values, p.targets.Weights) {
 		if v.Covariate > 0 {
-			return f, problem.New("collinear", "the covariate %.48q is the same in every row of the fit, so it is collinear with the "+
+			return problem.New("collinear", "the covariate %.48q is the same in every row of the fit, so it is collinear with the "+
 				"intercept: leave it out", v.Name)
 		}
 	}
 	if count := 1 + len(f.terms.Terms); count > 1 && count >= p.targets.Counted {
-		return f, errWideTrend(kind, fmt.Sprintf("%d columns, and needs more rows than that, but the fit has %d", count, p.targets.Counted))
+		return errWideTrend(kind, fmt.Sprintf("%d columns, and needs more rows than that, but the fit has %d", count, p.targets.Counted))
 	}
-	_, dependent := trend.Basis(trend.Columns{Others: f.terms.Expand(values)}.Gram(size, p.targets.Weights))
+	_, dependent := trend.Basis(trend.Columns{Others: f.terms.Expand(values)}.Gram(values.Rows, p.targets.Weights))
 	if err := f.leaveOut(dependent); err != nil {
-		return f, err
+		return err
 	}
 	f.columns.Others = f.terms.Expand(values)
-	return f, nil
+	return nil
 }
 
 func errWideTrend(kind Trend, has string) error {

@@ -28,6 +28,9 @@ type modelVariance struct {
 	approx.Extension
 	gains []float64
 	stale bool // saved by a release whose v was not that of the Nyström kernel
+	// leftOut gives training rows the variances that they would have if they were new. It is set only while a precomputed
+	// kernel is fitted, whose training rows cannot be mapped as new ones.
+	leftOut func(ctx context.Context, rows []int) ([]float64, error)
 }
 
 // appendTo appends the variance of each of the rows.
@@ -82,7 +85,7 @@ func (noDiagonalError) Is(target error) bool { return target == ErrNoVariance }
 func (e noDiagonalError) Unwrap() error      { return e.error }
 
 func errNoDiagonal(file string) error {
-	return noDiagonalError{problem.New("no_diagonal", "%s: these rows have no variance, for they lack their kernel with themselves: "+
+	return noDiagonalError{problem.New("no_diagonal", "%s: these rows have no variance, for they lack their precomputed kernel with themselves: "+
 		"give it with %s, or use a matrix with IDs that has a column for each new row too", file, problem.DiagonalFile)}
 }
 

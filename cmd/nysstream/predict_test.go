@@ -131,6 +131,11 @@ func TestGoldenPredictorsOfVersion3PredictAsTheyDid(t *testing.T) {
 	if !floats.EqualApprox(classes.Probabilities[0], []float64{0.031884125, 0.968115875}, 1e-6) {
 		t.Errorf("%+v", classes)
 	}
+	writeFile(t, "site.csv", "dose,soil,a,b\n2,sand,0.5,1\n9,clay,3,8\n")
+	trended := result[predictJSON[float64]](t, "predict predictor-v3-trend site.csv --variance")
+	if !floats.EqualApprox(slices.Concat(trended.Predictions, trended.Variances), []float64{2.274354395, 6.054987582, 0.053649075, 3.805516879}, 1e-5) {
+		t.Errorf("%+v", trended)
+	}
 	writeFile(t, "gap.csv", "a,b\n0.5,1\n3,3.5\n,2\n")
 	numbers := result[predictJSON[float64]](t, "predict predictor-v3-noise gap.csv --variance")
 	if !floats.EqualApprox(numbers.Predictions, []float64{-0.008551745, 3.382541619, 2.819837632}, 1e-5) ||

@@ -33,7 +33,7 @@ type columns struct {
 	codings  []Coding // by role; nil if all features are numbers
 
 	categorical, identifiers []int
-	covariates               []int // in rising order; they count as features until they are split off
+	covariates               []int // they count as features until they are split off
 }
 
 func isLabelName(name string) bool {
@@ -60,7 +60,9 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		return nil, errors.New("the schema is damaged: its FeatureNames and Codings differ in number")
 	}
 	if trained != nil && names != nil && len(trained.FeatureNames) > 0 {
-		return c, c.matchNames(trained)
+		err := c.matchNames(trained)
+		c.findTrainedCovariates(trained)
+		return c, err
 	}
 	if set.labelSpecs == nil {
 		if err := c.findLabel(); err != nil {
@@ -82,6 +84,7 @@ func assignColumns(set settings, width int, names []string, unnamed []int) (*col
 		return nil, problem.New("no_features", "no column is left as a feature; see %s, %s and %s",
 			problem.LabelColumn, problem.IgnoreColumns, problem.Delimiter)
 	}
+	c.findTrainedCovariates(trained)
 	return c, c.checkCovariates()
 }
 

@@ -92,6 +92,18 @@ func (c *columns) describeCovariates() (covariates []Covariate) {
 	return covariates
 }
 
+// findTrainedCovariates notes which columns of new rows have the roles of the training file's covariates.
+func (c *columns) findTrainedCovariates(trained *Schema) {
+	if trained == nil {
+		return
+	}
+	for _, place := range trained.covariatePlaces() {
+		if place >= 0 { // those of a file of their own have none
+			c.covariates = append(c.covariates, c.having(role(place))...)
+		}
+	}
+}
+
 // checkCovariates returns an error if a covariate has got another role.
 func (c *columns) checkCovariates() error {
 	for _, j := range c.covariates {

@@ -5,6 +5,13 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 )
 
+// WithTrend returns the set with other columns for its trend.
+func (s *Set) WithTrend(columns trend.Columns) *Set {
+	other := *s
+	other.Trend = columns
+	return &other
+}
+
 // TrendSums returns FᵀΩF and FᵀΩ(Y − Means). About the means the sums are small, and so is their rounding.
 func (s *Set) TrendSums() (gram, cross linalg.Mat) {
 	if s.Trend.Len() == 1 {

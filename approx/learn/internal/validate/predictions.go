@@ -36,6 +36,9 @@ func AppendRow(to, from *dataset.Batch, row int) {
 	to.Start = append(to.Start, len(to.Index))
 	width := len(from.Covariates) / from.Rows()
 	to.Covariates = append(to.Covariates, from.Covariates[row*width:][:width]...)
+	if len(from.Diagonal) > 0 {
+		to.Diagonal = append(to.Diagonal, from.Diagonal[row])
+	}
 }
 
 // Rows are some rows that one fit predicts. Each is unknown to that fit, even if Unseen does not list it.
