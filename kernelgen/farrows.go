@@ -31,6 +31,7 @@ type farRows struct {
 	*mapper
 	choice    FarField
 	tolerance float64
+	wasUsed   bool // for some earlier rows
 
 	held     []*dataset.Batch
 	rows     int
@@ -90,13 +91,21 @@ func (f *farRows) add(ctx context.Context, b *dataset.Batch) error {
 
 // addWithoutRoom maps the rows that are held, and then a batch for which there was no room beside them.
 func (f *farRows) addWithoutRoom(ctx context.Context, b *dataset.Batch, cause error) error {
-	if err := f.points.doWithout(f.choice, cause); err != nil {
+	if err := f.doWithout(cause); err != nil {
 		return err
 	}
 	if err := f.mapHeld(ctx); err != nil {
 		return err
 	}
 	return f.mapper.add(ctx, b)
+}
+
+// doWithout is that of the points, but says nothing of a few rows that are left over after the far field has served.
+func (f *farRows) doWithout(cause error) error {
+	if f.wasUsed && whyUnused(cause) != nil {
+		return nil
+	}
+	return f.points.doWithout(f.choice, cause)
 }
 
 // drop forgets the rows that are held.
@@ -115,9 +124,10 @@ func (f *farRows) mapHeld(ctx context.Context) error {
 	}
 	values, err := f.multiply(ctx)
 	if err == nil {
+		f.wasUsed = true
 		return f.emitHeld(ctx, values)
 	}
-	if err := f.points.doWithout(f.choice, err); err != nil {
+	if err := f.doWithout(err); err != nil {
 		return err
 	}
 	for _, b := range f.held {
@@ -151,7 +161,7 @@ func (f *farRows) emitHeld(ctx context.Context, values linalg.Mat) error {
 func (f *farRows) multiply(ctx context.Context) (values linalg.Mat, err error) {
 	const leastCost = 2000 // of building and applying a far field, in entries for each row and each point
 	p, full := f.points, float64(f.rows)*float64(f.points.Len())
-	if f.choice == FarFieldAuto && full < leastCost*float64(f.rows+p.Len()) {
+	if f.rows < tiling.Side || f.choice == FarFieldAuto && full < leastCost*float64(f.rows+p.Len()) {
 		return values, errFewRows
 	}
 	kernel, sources, err := p.farKernel(ctx, f.tolerance)

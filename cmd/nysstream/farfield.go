@@ -24,7 +24,7 @@ func asksForFarField(choice kernelgen.FarField) bool {
 func (a *app) settleFarField(cmd *cobra.Command, f *kernelFlags) error {
 	isSet := func(name string) bool { return cmd.Flag(name) != nil && cmd.Flag(name).Value.String() == "true" }
 	multiplies := slices.Contains([]string{"multiply", "solve", "spectrum"}, cmd.Name()) ||
-		slices.ContainsFunc([]string{"exact", "auto", "reml"}, isSet)
+		isSet("exact") || (isSet("auto") || isSet("reml")) && firstGiven(cmd, methodFlagNames...) == ""
 	switch {
 	case !asksForFarField(f.FarField):
 	case cmd.Flags().Changed("order") && f.Order == kernelgen.OrderNone:
@@ -59,14 +59,17 @@ func farFieldText(r kernelgen.FarFieldReport) string {
 		"(root mean square on sampled rows)", 100*r.Share, r.Rank, r.Error)
 }
 
-// mentionFarField names the far field if an iteration on K will be long, and a trial shows that it would help. A trial
+// typicalPasses is about the length of an iteration on K.
+const typicalPasses = 30
+
+// mentionFarField names the far field if that many passes over K will take long, and a trial shows that it would help. A trial
 // that fails gives no advice.
-func (a *app) mentionFarField(ctx context.Context, f *sourceFlags, s kernelgen.Source) {
-	const passes, entryFlops, leastGain = 30, 220, 3
+func (a *app) mentionFarField(ctx context.Context, f *sourceFlags, s kernelgen.Source, passes float64) {
+	const entryFlops, leastGain = 220, 3
 	k, computed := s.(*kernelgen.Computed)
 	m := float64(s.Info().Size)
 	flops := passes * entryFlops * s.Info().Kept() * m * m / 2
-	if a.quiet || !computed || f.FarField != "" || s.Points().FarField() != (kernelgen.FarFieldReport{}) ||
+	if a.quiet || !computed || f.FarField != "" || f.store != "" || s.Points().FarField() != (kernelgen.FarFieldReport{}) ||
 		flops/float64(a.workspace.Threads()) < adviceLimits.forecastFlops {
 		return
 	}

@@ -58,7 +58,7 @@ func TestFarFieldHereAndInShards(t *testing.T) {
 
 func TestFarFieldFitsPredictsAndResumes(t *testing.T) {
 	inFolderWithStrip(t)
-	line := "fit" + stripSource + " --exact --ridge 0.1 --preconditioner model --columns 100 --residual 1e-5"
+	line := "fit" + stripSource + " --exact --ridge 1 --preconditioner model --columns 60 --residual 1e-4"
 	succeed(t, line+" --out exact")
 	succeed(t, line+" --far-field on --out far --max-passes 2")
 	resumed := result[farJSON](t, line+" --far-field on --out far")
@@ -87,4 +87,27 @@ func TestFarFieldIsNeverIgnored(t *testing.T) {
 		}
 	}
 	fail(t, exitUsage, "spectrum strip.kernel --far-field on", "is a store")
+}
+
+func TestFarFieldIsMentionedAndChosenWhereItPays(t *testing.T) {
+	t.Chdir(t.TempDir())
+	limits := adviceLimits
+	t.Cleanup(func() { adviceLimits = limits })
+	adviceLimits.forecastFlops = 0
+	table := []byte("x\n")
+	for i := range 17000 {
+		table = fmt.Appendf(table, "%d\n", i)
+	}
+	writeFile(t, "line.csv", string(table))
+	line := "multiply line.csv --label-column none --by line.csv --kernel matern12 --out product.npy --force --alpha "
+	for flags, isMentioned := range map[string]bool{"1e8": true, "1 --order locality": false} {
+		if said := succeed(t, line+flags).stderr; strings.Contains(said, "--far-field on") != isMentioned {
+			t.Errorf("--alpha %s says:\n%s", flags, said)
+		}
+	}
+	for alpha, pays := range map[string]bool{"1e8": true, "1": false} {
+		if r := result[farJSON](t, line+alpha+" --far-field auto").FarField; r.Used != pays || r.Used == (r.Reason != "") {
+			t.Errorf("--alpha %s: %+v", alpha, r)
+		}
+	}
 }

@@ -170,7 +170,7 @@ func (a *app) planFit(cmd *cobra.Command, f *fitFlags, s *modelSource, job learn
 		a.noteFarField(s.training(), f.source.FarField)
 	}
 	if plan.Solver == learn.OnMatrix {
-		a.mentionFarField(cmd.Context(), &f.source, s.matrix.Source)
+		a.mentionFarField(cmd.Context(), &f.source, s.matrix.Source, typicalPasses)
 	}
 	if plan.Solver == learn.OnModel && plan.Approximation != nil && !f.dryRun {
 		a.advise(cmd.Context(), s.matrix.Source, f.source.store, *plan.Approximation)

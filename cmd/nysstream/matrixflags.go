@@ -58,7 +58,11 @@ type matrixJob struct {
 // runOnMatrix prints the job's plan and returns nil, or else runs the job and returns what it cost.
 func (a *app) runOnMatrix(cmd *cobra.Command, f *matrixFlags, s *source, job matrixJob) (*costReport, error) {
 	ctx := cmd.Context()
-	a.mentionFarField(ctx, &f.source, s.Source)
+	passes := float64(typicalPasses)
+	if cmd.Name() == "multiply" {
+		passes = 1
+	}
+	a.mentionFarField(ctx, &f.source, s.Source, passes)
 	if f.dryRun {
 		return nil, a.dryRunOnMatrix(ctx, s, f.source.store, job.plan)
 	}

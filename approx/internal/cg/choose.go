@@ -38,6 +38,8 @@ const (
 	// On large data they go down to largeDataNeighbours, to keep the factor within factorEntries, and with little memory
 	// down to fewestNeighbours.
 	fewestNeighbours, largeDataNeighbours, factorEntries = 8, 30, 50_000_000
+	// With a far field a pass is so quick that more neighbours than this, or a model beside them, cost more than they save.
+	farFieldNeighbours = 50
 	// typicalRidge stands in for one that is not known yet.
 	typicalRidge = 0.01
 )
@@ -120,7 +122,7 @@ func (c *Choice) pickKind(e *pass.Engine, r Request, t trial) {
 	fewest := min(fewestNeighbours, e.Source().Info().Size)
 	alone, withModel := affordableNeighbours(e, 0), affordableNeighbours(e, rank)
 	modelHelps := t.smallModel < usefulModelVariance || r.OwnRank != nil
-	modelIsCheap := rank <= 2*smallModelColumns && withModel == alone
+	modelIsCheap := rank <= 2*smallModelColumns && withModel == alone && (e.Source().Info().Far == nil || r.OwnRank != nil)
 	switch asked := cmp.Or(r.Kind, ByTrial); {
 	case asked == ByModel, asked == ByTrial && (!c.Narrow || alone < fewest):
 		c.Kind = ByModel
@@ -135,6 +137,9 @@ func (c *Choice) pickKind(e *pass.Engine, r Request, t trial) {
 func affordableNeighbours(e *pass.Engine, rank int) int {
 	size := e.Source().Info().Size
 	neighbours := min(MostNeighbours, size)
+	if e.Source().Info().Far != nil {
+		neighbours = min(neighbours, farFieldNeighbours)
+	}
 	for neighbours > 0 && !e.Workspace().Fits(VecchiaBytes(size, neighbours, rank, e.Workers())*3/2) {
 		neighbours = neighbours * 7 / 8
 	}
