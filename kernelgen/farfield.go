@@ -66,29 +66,22 @@ const (
 )
 
 // The reasons, beside those of package farfield, why there is no far field.
-var (
-	errNoDistances   = errors.New("the kernel does not fall with distance")
-	errLossless      = errors.New("the tolerance is 0")
-	errManyFeatures  = errors.New("there are too many features")
-	errFewRows       = errors.New("there are too few rows to gain by it")
-	errOtherFeatures = errors.New("some new rows have other features or far larger values than the training rows")
-	errNoRoom        = errors.New("it does not fit the memory")
+const (
+	errNoDistances   farfield.Reason = "the kernel does not fall with distance"
+	errLossless      farfield.Reason = "the tolerance is 0"
+	errManyFeatures  farfield.Reason = "there are too many features"
+	errFewRows       farfield.Reason = "there are too few rows to gain by it"
+	errOtherFeatures farfield.Reason = "some new rows have other features or far larger values than the training rows"
+	errNoRoom        farfield.Reason = "it does not fit the memory"
 )
 
-// whyUnused returns the reason that an error gives for doing without the far field, or nil if it is a real failure.
-func whyUnused(err error) error {
+// whyUnused returns the reason that an error gives for doing without the far field, or "" if it is a real failure.
+func whyUnused(err error) farfield.Reason {
 	if _, short := errors.AsType[*pass.MemoryError](err); short {
 		return errNoRoom
 	}
-	for _, reason := range []error{
-		errNoDistances, errLossless, errManyFeatures, errFewRows, errOtherFeatures, errNoRoom,
-		farfield.ErrNotFar, farfield.ErrRanks, farfield.ErrInaccurate,
-	} {
-		if errors.Is(err, reason) {
-			return reason
-		}
-	}
-	return nil
+	reason, _ := errors.AsType[farfield.Reason](err)
+	return reason
 }
 
 // checkFarField returns the reason, if there is one, why the far field is not even worth a trial.
@@ -169,8 +162,8 @@ func (c *Computed) TryFarField(ctx context.Context) (FarFieldReport, error) {
 		return FarFieldReport{}, err
 	}
 	_, cost, _, err := c.tryFarField(ctx, FarFieldAuto)
-	if reason := whyUnused(err); reason != nil {
-		return FarFieldReport{Reason: reason.Error()}, nil
+	if reason := whyUnused(err); reason != "" {
+		return FarFieldReport{Reason: string(reason)}, nil
 	}
 	return reportOf(cost, c.triangle()), err
 }
@@ -196,18 +189,18 @@ func (p *Points) reportFarField(r FarFieldReport) {
 // doWithout notes why the far field is not used, and warns if it was insisted on. It returns any real failure.
 func (p *Points) doWithout(f FarField, err error) error {
 	reason := whyUnused(err)
-	if reason == nil {
+	if reason == "" {
 		return err
 	}
-	p.reportFarField(FarFieldReport{Reason: reason.Error()})
+	p.reportFarField(FarFieldReport{Reason: string(reason)})
 	if f != FarFieldOn {
 		return nil
 	}
 	cure := problem.New("far_field_unused", "leave %s out", problem.FarField)
-	switch {
-	case errors.Is(reason, errNoRoom):
+	switch reason {
+	case errNoRoom:
 		cure = problem.New("far_field_unused", "raise %s", problem.Memory)
-	case errors.Is(reason, errLossless), errors.Is(reason, farfield.ErrInaccurate), errors.Is(reason, farfield.ErrRanks):
+	case errLossless, farfield.ErrInaccurate, farfield.ErrRanks:
 		cure = problem.New("far_field_unused", "raise %s, or leave %s out", problem.Tolerance, problem.FarField)
 	}
 	tall.Warn(p.space, "far_field_unused", "the far field is not used, for %w; entries are computed one by one: %w", reason, cure)

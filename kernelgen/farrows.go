@@ -63,7 +63,7 @@ func newFarRows(m *mapper) (*farRows, error) {
 		return f, nil
 	}
 	f.choice = FarFieldOff
-	return f, p.doWithout(choice, cmp.Or(err, errFewRows))
+	return f, p.doWithout(choice, cmp.Or[error](err, errFewRows))
 }
 
 func (f *farRows) add(ctx context.Context, b *dataset.Batch) error {
@@ -102,7 +102,7 @@ func (f *farRows) addWithoutRoom(ctx context.Context, b *dataset.Batch, cause er
 
 // doWithout is that of the points, but says nothing of a few rows that are left over after the far field has served.
 func (f *farRows) doWithout(cause error) error {
-	if f.wasUsed && whyUnused(cause) != nil {
+	if f.wasUsed && whyUnused(cause) != "" {
 		return nil
 	}
 	return f.points.doWithout(f.choice, cause)

@@ -172,13 +172,16 @@ func (p *Plan) adopt(best tune.Result) {
 	}
 }
 
-// residualFor returns a goal that is well below the error of the predictions. A costly fit gets a looser one.
+// residualFor returns a goal that is well below the error of the predictions. A fit with costly passes gets a looser one.
 func (p *Plan) residualFor(best tune.Result) float64 {
 	rule := p.job.policy
 	if best.RelativeError == 0 {
 		return rule.UnknownResidual
 	}
 	share := min(rule.ResidualShare*max(1, best.Seconds/rule.NegligibleSeconds), rule.CostlyResidualShare)
+	if best.ByFarField {
+		share = rule.ResidualShare
+	}
 	if p.job.extrapolates() {
 		share = rule.GapResidualShare
 	}

@@ -10,7 +10,6 @@
 package farfield
 
 import (
-	"errors"
 	"math"
 	"slices"
 
@@ -26,11 +25,16 @@ type Kernel struct {
 	Tolerance float64
 }
 
-// The reasons why a matrix has no far field.
-var (
-	ErrNotFar     = errors.New("too few pairs of rows are far apart")
-	ErrRanks      = errors.New("the ranks grow too large")
-	ErrInaccurate = errors.New("its error cannot be brought within the tolerance")
+// A Reason is the error that says why a matrix is better off without a far field.
+type Reason string
+
+func (r Reason) Error() string { return string(r) }
+
+// The reasons that this package finds.
+const (
+	ErrNotFar     Reason = "too few pairs of rows are far apart"
+	ErrRanks      Reason = "the ranks grow too large"
+	ErrInaccurate Reason = "its error cannot be brought within the tolerance"
 )
 
 const (

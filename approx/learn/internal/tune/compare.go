@@ -71,7 +71,7 @@ func (t *tuner) bestRidge(e *entry) int {
 	var all []contender
 	for i, rule := range t.ridgeRules() {
 		all = append(all, contender{errors: e.errors[i]})
-		if rule.least > e.byFold[0].ridge { // it saves about half of the passes
+		if rule.least > e.byFold[0].ridge && !e.byFarField { // it saves about half of the passes
 			all[i].price = -t.Policy.DoublingPrice
 		}
 	}

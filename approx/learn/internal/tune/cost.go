@@ -16,25 +16,26 @@ import (
 )
 
 // exactSeconds returns the cost of an exact fit of the matrix as it is now: with a store, without, or with the far field.
-func (t *tuner) exactSeconds(ctx context.Context) (float64, error) {
+func (t *tuner) exactSeconds(ctx context.Context) (seconds float64, byFarField bool, err error) {
 	if t.AtAnyCost {
-		return 0, nil
+		return 0, false, nil
 	}
 	kept, err := t.keptShare(ctx)
 	if err != nil {
-		return 0, err
+		return 0, false, err
 	}
 	rates, passes := t.rates(kept), float64(t.Policy.TypicalPasses)
 	preconditioner := rates.Other(float64(t.Matrix.Info().Size)*costmodel.NeighbourFlops(cg.MostNeighbours), 0, 0)
 	iteration := min(passes*t.passSeconds(kept, false), rates.Build()+passes*t.passSeconds(kept, true))
 	if !t.mayUseFarField || t.ForLandmarks || preconditioner+iteration <= t.Policy.NegligibleSeconds {
-		return preconditioner + iteration, nil
+		return preconditioner + iteration, false, nil
 	}
 	far, err := t.Matrix.TryFarField(ctx)
-	if far.Used {
-		iteration = min(iteration, t.passSeconds(far.BuildShare, false)+passes*t.passSeconds(far.Share, false))
+	if err != nil || !far.Used {
+		return preconditioner + iteration, false, err
 	}
-	return preconditioner + iteration, err
+	farIteration := t.passSeconds(far.BuildShare, false) + passes*t.passSeconds(far.Share, false)
+	return preconditioner + min(iteration, farIteration), farIteration < iteration, nil
 }
 
 func (t *tuner) rates(kept float64) costmodel.Rates {

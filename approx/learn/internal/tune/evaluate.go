@@ -59,6 +59,8 @@ type entry struct {
 	// errors holds, for each of the ridge rules, the squared error at each predicted row.
 	errors  [][]float64
 	seconds float64 // the cost of an exact fit; 0 where that does not count
+	// byFarField says that this cost is with the far field.
+	byFarField bool
 }
 
 // A ridgeRule makes a ridge from a candidate's own: that times factor, but no less than least.
@@ -274,7 +276,7 @@ func (t *tuner) prepare(ctx context.Context, e *entry, c candidate, findCost boo
 		return nil, err
 	}
 	if findCost {
-		if e.seconds, err = t.exactSeconds(ctx); err != nil {
+		if e.seconds, e.byFarField, err = t.exactSeconds(ctx); err != nil {
 			return nil, err
 		}
 	}

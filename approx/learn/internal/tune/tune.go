@@ -74,8 +74,10 @@ type Result struct {
 	// RelativeError is about the mean squared error at a row among known ones, as a share of the targets' variance.
 	// It is 0 if it is not known.
 	RelativeError float64
-	// Seconds is the cost of an exact fit.
-	Seconds float64
+	// Seconds is the cost of an exact fit. ByFarField says that it counts on the far field, with which the passes are a
+	// small part of the whole.
+	Seconds    float64
+	ByFarField bool
 	// Important ranks the columns. It is nil if they are too many to have names.
 	Important []Importance
 }
@@ -157,7 +159,7 @@ func (t *tuner) asGiven(ctx context.Context) (r Result, err error) {
 	if err := t.Matrix.Reset(ctx, r.Options); err != nil {
 		return r, err
 	}
-	r.Seconds, err = t.exactSeconds(ctx)
+	r.Seconds, r.ByFarField, err = t.exactSeconds(ctx)
 	return r, err
 }
 
@@ -176,7 +178,7 @@ func (t *tuner) conclude(ctx context.Context, finalists finalists) (r Result, er
 		}
 		final = final.averagedWith(best.byFold)
 	}
-	r.Setting, r.Seconds = t.setting(final, rule), best.seconds
+	r.Setting, r.Seconds, r.ByFarField = t.setting(final, rule), best.seconds, best.byFarField
 	r.RelativeError = min(t.relativeError(best), math.Exp(final.cost))
 	r.Important = t.importance(final, r.Ridge)
 	return r, ctx.Err()
