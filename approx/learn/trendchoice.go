@@ -1,10 +1,13 @@
 package learn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"time"
 
+	"gonum.org/v1/gonum/floats"
 	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
@@ -14,8 +17,8 @@ import (
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
-// searchWithTrend runs the search on what the plan's trend leaves of the targets. If the job leaves the trend open, and a
-// linear one predicts clearly better under the kernel that was found, it takes that trend and searches again.
+// searchWithTrend runs the search on what the plan's trend leaves of the targets. If the job leaves the trend open, it takes
+// a linear one where that predicts clearly better.
 func (p *Plan) searchWithTrend(ctx context.Context, r tune.Request) (tune.Result, error) {
 	best, err := p.search(ctx, withoutTrend(r))
 	if err != nil || !p.mayTryLinearTrend() {
@@ -28,7 +31,12 @@ func (p *Plan) searchWithTrend(ctx context.Context, r tune.Request) (tune.Result
 	if err != nil {
 		return best, err
 	}
-	other, better, err := p.tryTrend(ctx, r, best, linear)
+	other, err := p.withTrend(r, linear)
+	if err != nil {
+		linear.release()
+		return best, err
+	}
+	otherBest, better, err := p.tryTrend(ctx, tuned{r, best}, other)
 	if err != nil || !better {
 		linear.release()
 		return best, err
@@ -39,10 +47,53 @@ func (p *Plan) searchWithTrend(ctx context.Context, r tune.Request) (tune.Result
 	if p.validation.data != nil {
 		p.validation.data = other.Folds[0].Data
 	}
-	if p.secondsLeft() < (1-p.job.policy.SearchShare)*p.job.TimeLimit.Seconds() { // the search has had its share of the time
-		return best, nil
+	return otherBest, nil
+}
+
+// tuned is a request, and the settings to predict its folds with.
+type tuned struct {
+	request tune.Request
+	best    tune.Result
+}
+
+// tryTrend reports whether the trend of other predicts clearly better, and returns the settings for it.
+//
+// Among known rows a trend seldom helps, so it must first prove itself under the kernel that was found without it. But that
+// kernel has stretched to follow the trend, and hides what a narrower one would gain across a gap. So for such rows, a
+// trend that explains much gets a search of its own first.
+func (p *Plan) tryTrend(ctx context.Context, without tuned, other tune.Request) (best tune.Result, better bool, err error) {
+	rule, with := p.job.policy, tuned{other, without.best}
+	if other.Targets.Trend.Len() == without.request.Targets.Trend.Len() {
+		return best, false, nil
 	}
-	return p.search(ctx, withoutTrend(other))
+	left := func(r tune.Request) float64 { return floats.Sum(withoutTrend(r).Targets.Variances) }
+	hasTime := p.secondsLeft() > (1-rule.SearchShare)*p.job.TimeLimit.Seconds() && without.best.ByFold[0].Ridge != 0
+	searchesFirst := hasTime && (p.job.extrapolates() || p.validation.data != nil) &&
+		left(other) < (1-rule.LeastTrendShare)*left(without.request)
+	if searchesFirst {
+		if with.best, err = p.searchAgain(ctx, other, without.best); err != nil {
+			return best, false, err
+		}
+		better, err = p.predictsBetter(ctx, with, without, rule.SimplerMargin)
+		return with.best, better, err
+	}
+	if better, err = p.predictsBetter(ctx, with, without, rule.TrendMargin); err != nil || !better || !hasTime {
+		return with.best, better, err
+	}
+	best, err = p.searchAgain(ctx, other, without.best)
+	return best, true, err
+}
+
+// searchAgain runs the tuner for another trend. The first search has settled the solver, so its result stays if the new one
+// would take too long for that.
+func (p *Plan) searchAgain(ctx context.Context, r tune.Request, first tune.Result) (tune.Result, error) {
+	r.Deadline = time.Now().Add(time.Duration(p.job.policy.SearchShare * p.secondsLeft() * float64(time.Second)))
+	r.Budget = p.choice.speed * p.secondsLeft()
+	best, err := tune.Run(ctx, withoutTrend(r))
+	if err == nil && best.Seconds > max(r.Budget, first.Seconds) {
+		return first, nil
+	}
+	return best, err
 }
 
 // mayTryLinearTrend reports whether the trend is left open, and whether a linear one would have few columns for the rows.
@@ -52,22 +103,15 @@ func (p *Plan) mayTryLinearTrend() bool {
 	return isOpen && columns <= j.policy.MostTrendColumns && p.targets.Counted >= j.policy.RowsPerTrendColumn*columns
 }
 
-// tryTrend returns the request with another trend in all its targets, and whether that predicts clearly better.
-func (p *Plan) tryTrend(ctx context.Context, r tune.Request, best tune.Result, f foundTrend) (other tune.Request, better bool, err error) {
-	if f.columns.Len() == r.Targets.Trend.Len() {
-		return r, false, nil
+// withTrend returns the request with another trend in all its targets.
+func (p *Plan) withTrend(r tune.Request, f foundTrend) (tune.Request, error) {
+	r.Targets, r.Judged = r.Targets.WithTrend(f.columns), r.Judged.WithTrend(f.columns)
+	data := r.Folds[0].Data
+	if data == nil {
+		return r, nil
 	}
-	other = r
-	other.Targets, other.Judged = r.Targets.WithTrend(f.columns), r.Judged.WithTrend(f.columns)
-	if data := r.Folds[0].Data; data != nil {
-		columns, err := p.trendOf(f.terms, &data.Batch)
-		if err != nil {
-			return r, false, err
-		}
-		other = withDataTargets(other, data.Targets.WithTrend(columns))
-	}
-	better, err = p.predictsBetter(ctx, other, r, best)
-	return other, better, err
+	columns, err := p.trendOf(f.terms, &data.Batch)
+	return withDataTargets(r, data.Targets.WithTrend(columns)), err
 }
 
 // withoutTrend takes a regression's least-squares trend off the targets, so that the kernel is tuned to what is left.
@@ -90,33 +134,22 @@ func withDataTargets(r tune.Request, t *target.Set) tune.Request {
 	return r
 }
 
-// predictsBetter predicts some rows of each fold from their neighbours, under the setting that was found without that fold.
-// It reports whether the trend of other is clearly better there than that of r.
-func (p *Plan) predictsBetter(ctx context.Context, other, r tune.Request, best tune.Result) (bool, error) {
-	rule := p.job.policy
+// predictsBetter predicts some rows of each fold from their neighbours. It reports whether one does so better than other,
+// by the margin in standard errors.
+func (p *Plan) predictsBetter(ctx context.Context, one, other tuned, margin float64) (bool, error) {
+	rule, r, folds := p.job.policy, one.request, min(len(one.best.ByFold), len(other.best.ByFold))
 	var gains, before, weights []float64 // of the squared error at each row
 	var groups []int
-	for i, setting := range best.ByFold {
-		if len(r.Folds[i].Rows) == 0 || setting.Ridge == 0 {
+	for i := range folds {
+		rows := evenlySpacedRows(r.Folds[i].Rows, rule.RowsFor(rule.EvaluationRows/folds, p.targets.Outputs))
+		if len(rows) == 0 || one.best.ByFold[i].Ridge == 0 {
 			continue
 		}
-		if err := r.Matrix.Reset(ctx, setting.Options); err != nil {
-			return false, err
-		}
-		search, err := r.Matrix.Points().Neighbours(ctx)
-		if errors.Is(err, kernelgen.ErrNoNeighbours) {
+		with, oneErr := p.neighbourLosses(ctx, one, i, rows)
+		without, otherErr := p.neighbourLosses(ctx, other, i, rows)
+		if err := cmp.Or(oneErr, otherErr); errors.Is(err, kernelgen.ErrNoNeighbours) {
 			return false, nil
-		}
-		if err != nil {
-			return false, err
-		}
-		rows := evenlySpacedRows(r.Folds[i].Rows, rule.RowsFor(rule.EvaluationRows/len(best.ByFold), p.targets.Outputs))
-		with, err := p.neighbourLosses(ctx, search, other, i, rows, setting.Ridge)
-		if err != nil {
-			return false, err
-		}
-		without, err := p.neighbourLosses(ctx, search, r, i, rows, setting.Ridge)
-		if err != nil {
+		} else if err != nil {
 			return false, err
 		}
 		for j, row := range rows {
@@ -132,18 +165,25 @@ func (p *Plan) predictsBetter(ctx context.Context, other, r tune.Request, best t
 		return false, nil
 	}
 	gain, standardError := validate.GroupedMean(gains, weights, groups)
-	return gain > rule.TrendMargin*standardError && gain > rule.LeastTrendGain*stat.Mean(before, weights), nil
+	return gain > margin*standardError && gain > rule.LeastTrendGain*stat.Mean(before, weights), nil
 }
 
-// neighbourLosses returns the loss at each of the listed rows of a request's fold.
-func (p *Plan) neighbourLosses(ctx context.Context, search *kernelgen.Neighbours, r tune.Request, fold int, rows []int, ridge float64,
-) (losses []validate.Loss, err error) {
+// neighbourLosses returns the loss at each of the listed rows of a fold, under the setting that was found without that fold.
+func (p *Plan) neighbourLosses(ctx context.Context, t tuned, fold int, rows []int) (losses []validate.Loss, err error) {
+	r, setting := t.request, t.best.ByFold[fold]
+	if err := r.Matrix.Reset(ctx, setting.Options); err != nil {
+		return nil, err
+	}
+	search, err := r.Matrix.Points().Neighbours(ctx)
+	if err != nil {
+		return nil, err
+	}
 	predicted, judged := r.Folds[fold], r.Judged
 	if predicted.Rows = rows; predicted.Data != nil {
 		judged = predicted.Data.Targets
 	}
 	predict := validate.FromNeighbours(p.space, search, r.Targets, predicted, p.job.policy.EvaluationNeighbours)
-	err = predict(ctx, validate.Trial{Ridges: []float64{ridge}, Bias: true, Visit: func(_, row int, outputs []float64) {
+	err = predict(ctx, validate.Trial{Ridges: []float64{setting.Ridge}, Bias: true, Visit: func(_, row int, outputs []float64) {
 		var l validate.Loss
 		l.Add(judged, row, outputs)
 		losses = append(losses, l)

@@ -57,8 +57,9 @@ type Policy struct {
 	// A linear trend is tried if it has at most MostTrendColumns, with RowsPerTrendColumn rows for each. It is kept if it
 	// lowers the squared error by the share LeastTrendGain, and by TrendMargin standard errors. That is a high bar, since a
 	// few neighbours gain more by a trend than the whole fit will, and a trend magnifies a wild value in a new row.
-	MostTrendColumns, RowsPerTrendColumn int
-	LeastTrendGain, TrendMargin          float64
+	// For rows in gaps, a trend that explains the share LeastTrendShare of the variance has the margin SimplerMargin.
+	MostTrendColumns, RowsPerTrendColumn         int
+	LeastTrendGain, TrendMargin, LeastTrendShare float64
 	// NegligibleSeconds is the cost below which a fit is not penalised for its time. Above it, each doubling must lower
 	// the squared error by the share DoublingPrice, and above SlowSeconds by SlowDoublingPrice more.
 	NegligibleSeconds, DoublingPrice, SlowSeconds, SlowDoublingPrice float64
@@ -159,7 +160,7 @@ func Default() *Policy {
 		EvaluationRows: 1500, EvaluationNeighbours: 150, SimplerMargin: 0.75, DropMargin: 2,
 		NarrowMargin: 0.25, LeastErringRows: 30, OvershootPrice: 0.05, RecallShare: 0.5, LuckyWinnerRows: 1000,
 		ChallengeRows:    200,
-		MostTrendColumns: 32, RowsPerTrendColumn: 20, LeastTrendGain: 0.03, TrendMargin: 2,
+		MostTrendColumns: 32, RowsPerTrendColumn: 20, LeastTrendGain: 0.03, TrendMargin: 2, LeastTrendShare: 0.1,
 		NegligibleSeconds: 10, DoublingPrice: 0.03, SlowSeconds: 100, SlowDoublingPrice: 0.07, TypicalPasses: 30,
 		NarrowAboveSeconds: 50, NarrowFactor: 1.3, NarrowLoss: 1.1, NarrowSaving: 0.75, NarrowSteps: 6,
 		CoarsenAboveRows: 50_000, ToleranceShare: 1.0 / 2000, MostTolerance: 2e-5, QuickRidge: 0.01,
