@@ -258,7 +258,7 @@ func (p *Plan) forecastSpectrum() approx.Forecast {
 	info, counted := p.engine.Source().Info(), float64(p.targets.Counted)
 	f := approx.Forecast{Method: "reml", Repeats: 1}
 	if p.spectrumOptions().IsDense(p.space, p.targets.Counted) {
-		f.Passes, f.OtherFlops = []approx.PassForecast{{Name: "K for REML"}}, eigenFlops*math.Pow(counted, 3)
+		f.Passes, f.OtherFlops = []approx.PassForecast{{Name: "K for REML"}}, eigenFlops*counted*counted*counted
 		f.LeastMemory = tall.Total(p.space, reml.DenseBytes(p.targets.Counted))
 		f.FullMemory = f.LeastMemory
 		return f
