@@ -77,7 +77,7 @@ func (s *spectrum) likelihood(ridge float64) (signal, logLikelihood float64) {
 func (s *spectrum) maximise() (*Fit, error) {
 	const (
 		clearance = 1.1  // of the ridge over a negative eigenvalue
-		repelled  = 1.4  // times that bound, within which such an eigenvalue pushes the estimate away
+		repelled  = 2    // times that bound, within which such an eigenvalue pushes the estimate away
 		atLimit   = 1.05 // times a bound, within which the likelihood is flat to rounding
 	)
 	least, limit := max(leastRidge*s.mean, s.least), NoNoise
