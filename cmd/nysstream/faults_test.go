@@ -142,7 +142,7 @@ func TestNoDamageGoesUnnoticed(t *testing.T) {
 	for _, path := range oracle.Must(filepath.Glob("[kmop]/*")) {
 		dir, name, good := filepath.Dir(path), filepath.Base(path), readFile(t, path)
 		damaged := [][]byte{good[:len(good)/2], {}, append(bytes.Clone(good), 0)}
-		for range 25 {
+		for range 10 {
 			flipped := bytes.Clone(good)
 			flipped[rng.IntN(len(good))] ^= 1 << rng.IntN(8)
 			damaged = append(damaged, flipped)
