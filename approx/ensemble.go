@@ -65,7 +65,7 @@ func (j *job) ensemble(ctx context.Context) (*candidate, error) {
 	})
 }
 
-// deal gives each member so many of the columns, whose coordinates are r. They overlap only if there are too few.
+// deal gives each member the same number of the columns, whose coordinates are r. They overlap only if there are too few.
 func (j *job) deal(ctx context.Context, r, core linalg.Mat, each int) ([]member, error) {
 	members, order := make([]member, j.Parts), j.rng.Perm(r.Cols)
 	each = min(each, r.Cols)

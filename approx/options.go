@@ -34,7 +34,7 @@ type Options struct {
 	Landmarks []int
 	// Rank cuts the model to that many eigenpairs. Standard cuts W instead. For SSQR it is min(300, c) by default.
 	Rank int
-	// Refine replaces the basis Q of Modified, SSJoint or MEKA by that of K·Q so many times, a pass each.
+	// Refine is how many times the basis Q of Modified, SSJoint or MEKA is replaced by that of K·Q, a pass each.
 	Refine int
 	// Krylov makes Modified or SSJoint keep every basis of the refinement, and take the best c vectors of them all.
 	Krylov bool
@@ -53,7 +53,7 @@ type Options struct {
 	// Shift, if not nil, is δ itself.
 	Shift *float64
 
-	// Repeats draws the columns so many times and keeps the model with the least error.
+	// Repeats is how many times the columns are drawn. The model with the least error is kept.
 	Repeats int
 	// TargetError doubles c until the relative Frobenius error is at most this, or a limit is met.
 	// For SSQR it doubles Rank too. With it, SSJoint uses Krylov unless the sampler is KMeans, and Refine is 2 by default.

@@ -170,7 +170,7 @@ func standIn(info pass.Info) pass.Source {
 	})
 }
 
-// miniature returns j for the first rows of K and so many columns, in a silent workspace.
+// miniature returns j for the first rows of K and the given number of columns, in a silent workspace.
 func (j *job) miniature(rows, columns int) (*job, error) {
 	o := j.Options
 	shrink := func(n, most int) int { return min(most, (n*columns+j.Columns-1)/j.Columns) }

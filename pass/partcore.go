@@ -43,7 +43,7 @@ func (c *PartCore) Result() *mat.Dense {
 	return linalg.ToGonum(half)
 }
 
-// PartBytes is WorkingBytes for the accumulators over so many parts, of at most that width each.
+// PartBytes is WorkingBytes for the accumulators over the given number of parts, of at most that width each.
 func (e *Engine) PartBytes(parts, width int) int64 {
 	s := layout{grid: e.Source().Info().grid(), workers: e.Workers()}
 	return max(partCoreBytes(parts, width+1, s), e.WorkingBytes(width+1))

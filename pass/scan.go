@@ -15,7 +15,7 @@ import (
 // Computing them counts as a pass, which runs on this machine.
 type Scan struct{ accumulator }
 
-// NewScan returns the accumulator that shows visit a rows×cols matrix in order, up to so many rows at a time. It has no
+// NewScan returns the accumulator that shows visit a rows×cols matrix in order, up to panelRows rows at a time. It has no
 // more rows than K. visit may change the panel, and must not keep it.
 func NewScan(name string, rows, cols, panelRows int, open OpenFunc, visit func(row int, panel *mat.Dense) error) *Scan {
 	s := &Scan{newAccumulator(scanKind, spec{Label: name, Width: cols}, nil)}
@@ -39,7 +39,7 @@ var scanKind = &kind{
 	},
 }
 
-// scanTo goes on until so many more rows have been shown, or all.
+// scanTo shows the given number of further rows, or all that are left.
 func (d *directColumns) scanTo(ctx context.Context, more int) error {
 	s := d.scan
 	for d.due = min(d.due+more, s.rows); d.shown < d.due; d.shown += s.panelRows {

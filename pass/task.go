@@ -178,7 +178,7 @@ type layout struct {
 	direct  bool // whether the source gives those columns without a visit to its tiles
 }
 
-// bytes returns the memory of so many blocks' rows of a matrix of that width, and of so many strips for each worker.
+// bytes returns the memory that a matrix of that width takes in the given numbers of blocks, and of strips for each worker.
 func (s layout) bytes(width, blocks, strips int) int64 {
 	rows := int64(blocks)*int64(s.grid.Width) + int64(strips*s.workers*min(tiling.Side, s.grid.Size))
 	return 8 * rows * int64(linalg.Padded(width))

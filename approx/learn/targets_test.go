@@ -18,7 +18,7 @@ func targetsOf(t *testing.T, task Task, labels string) (*Targets, error) {
 	return ReadTargets(new(fixture).read(t, x, list, kernelgen.Options{}).source.Points(), task)
 }
 
-// counting returns the numbers below n, each so many times.
+// counting returns the numbers below n, each the given number of times.
 func counting(n, times int) string {
 	return strings.Trim(strings.Repeat(strings.Trim(fmt.Sprint(oracle.Range(n)), "[]")+" ", times), " ")
 }

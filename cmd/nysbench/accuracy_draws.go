@@ -28,7 +28,7 @@ type accuracyRecord struct {
 	Krylov    bool           `json:"krylov,omitempty"`
 	Parts     int            `json:"parts,omitempty"`
 	Bytes     int64          `json:"model_bytes,omitempty"`
-	Repeats   int            `json:"repeats,omitempty"` // each number below is the best of so many
+	Repeats   int            `json:"repeats,omitempty"` // each number below is the best of this many draws
 	Passes    int            `json:"passes,omitempty"`
 	Frobenius []float64      `json:"frobenius_errors,omitempty"`
 	Shifted   float64        `json:"shifted_error,omitempty"` // of "best", with its δ

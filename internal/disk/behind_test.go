@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-// fullAfter is a disk with room for so many writes.
+// fullAfter is a disk with room for a fixed number of writes.
 type fullAfter struct {
 	bytes.Buffer
 	writes int

@@ -33,7 +33,7 @@ func place(t *testing.T, a *mat.Dense, onDisk bool) *Matrix {
 func TestFactorRevealsRankAndKeepsTheSpan(t *testing.T) {
 	rng := oracle.Rand(1)
 	for i, c := range []struct {
-		decades, floor float64 // the 12 singular values fall evenly over so many decades
+		decades, floor float64 // the 12 singular values fall evenly over this many decades
 		copies, rank   int
 	}{
 		{0, 0, 0, 12}, {1, 0, 0, 12}, {5, 0, 0, 12}, {8, 0, 0, 12}, {11, 0, 0, 12}, {22, 0, 0, 7},

@@ -20,7 +20,7 @@ func (s isa) word(x uint32) reg.VecVirtual {
 	return v
 }
 
-// integerMicro writes a kernel that keeps s.rows rows of so many bands of C in registers.
+// integerMicro writes a kernel that keeps s.rows rows of the given number of bands of C in registers.
 func (s isa) integerMicro(bits, bands int) {
 	s.text(fmt.Sprintf("mul%dBits%d", bits, bands), "func(k int, a, b []uint32, start []int32, "+
 		"rowScales, scales, c []float64, ldc int, add bool)")
