@@ -73,7 +73,7 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 		dataset.Options{}, kernelgen.Options{}, kernelgen.Kernel{}, kernelgen.BuildOptions{}, approx.Options{},
 		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.Job{}, pass.Engine{},
 		learn.ClusterOptions{}, learn.EmbedOptions{}, exact.SolveOptions{}, exact.SpectrumOptions{},
-		pass.Resources{}, slurm.Options{},
+		pass.Resources{}, slurm.Options{}, learn.GridOptions{},
 	} {
 		structs[reflect.TypeOf(v).String()] = reflect.TypeOf(v)
 	}
@@ -91,7 +91,8 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 			t.Errorf("no command has the flag of %v", keys)
 		}
 		dot := strings.LastIndex(keys["Field"], ".")
-		if dot < 0 || keys["Field"] == "learn.EmbedExact" { // which is a function
+		functions := []string{"learn.EmbedExact", "learn.Posterior.Draws", "learn.Predictor.Grid"}
+		if dot < 0 || slices.Contains(functions, keys["Field"]) {
 			continue
 		}
 		owner, name := keys["Field"][:dot], keys["Field"][dot+1:]

@@ -29,6 +29,7 @@ func Probes(ctx context.Context, w *pass.Workspace, rows, cols int, seed uint64)
 }
 
 // Quadrature estimates tr f(A), which is the sum of f over A's eigenvalues, from a process that started with Probes.
+// A rule's nodes descend. Its weights have a row for each node and a column for each probe, and a column sums to A's size.
 type Quadrature struct {
 	gauss, radau Rule
 	// known is the number of leading nodes that have converged to eigenvalues. Each counts once, whatever its weight.
@@ -60,9 +61,10 @@ func (p *Process) Quadrature(ctx context.Context, r *Ritz, lowest, noise float64
 
 // countKnown returns how many leading Ritz pairs are eigenpairs that do not depend on the probes. A small residual is
 // not enough: of an eigenvalue that repeats more often than there are probes, only the probes' own directions are found.
-// So a pair must also stand clear of the one that comes half a block later, and the last must stand clear of the next.
+// So a pair must also stand clear of the one that comes half a block later, which shows that its cluster is much smaller
+// than a block. The last pair must stand clear of the next, so that no cluster is cut in two.
 func countKnown(r *Ritz, probes int, noise float64) (known int) {
-	const clearance = 20 // residuals
+	const clearance = 20 // in residuals; the pair's vector then holds at most 1/20 of any eigenvector that far away
 	later := max(1, probes/2)
 	for known+later < len(r.Values) && r.Values[known]-r.Values[known+later] > clearance*(r.Residuals[known]+noise) {
 		known++
@@ -91,7 +93,7 @@ func (q *Quadrature) Trace(f func(float64) float64) Trace {
 	t := Trace{Stopping: math.Abs(stat.Mean(samples, nil)-stat.Mean(radau, nil)) / 4, Rounding: q.rounding(f)}
 	floats.Add(samples, radau)
 	floats.Scale(0.5, samples)
-	q.countKnownOnce(f, samples)
+	q.fixKnownWeights(f, samples)
 	t.Value = stat.Mean(samples, nil)
 	if n := float64(len(samples)); n > 1 {
 		// The spread is itself an estimate, and is raised by its own standard error so that it is seldom too low.
@@ -100,15 +102,15 @@ func (q *Quadrature) Trace(f func(float64) float64) Trace {
 	return t
 }
 
-// countKnownOnce gives each known eigenvalue the weight 1 in every sample, in place of its random weight. The difference
+// fixKnownWeights gives each known eigenvalue the weight 1 in every sample, in place of its random weight. The difference
 // goes to the mean of f over the others, so that a probe's weights keep their sum, which has no variance.
-func (q *Quadrature) countKnownOnce(f func(float64) float64, samples []float64) {
-	others, count := 0.0, floats.Sum(q.counts[q.known:])
+func (q *Quadrature) fixKnownWeights(f func(float64) float64, samples []float64) {
+	meanOfOthers, count := 0.0, floats.Sum(q.counts[q.known:])
 	for i := q.known; i < len(q.counts); i++ {
-		others += f(q.gauss.Nodes[i]) * q.counts[i] / count
+		meanOfOthers += f(q.gauss.Nodes[i]) * q.counts[i] / count
 	}
 	for i, node := range q.gauss.Nodes[:q.known] {
-		excess := f(node) - others
+		excess := f(node) - meanOfOthers
 		for j, weight := range q.gauss.Weights.Row(i) {
 			samples[j] += (1 - weight) * excess
 		}
@@ -129,7 +131,8 @@ func (q *Quadrature) rounding(f func(float64) float64) float64 {
 
 // Distribution returns descending numbers, and for each the estimated rank of an eigenvalue of that size, counted from 1.
 func (q *Quadrature) Distribution() (values, ranks []float64) {
-	// A block of nodes that have not converged plays the part of one node of the rule for a single probe.
+	// Each step adds a block of nodes, but resolves the spectrum only as finely as one more node would. So the nodes that
+	// have not converged are merged, a block at a time.
 	for end := len(q.counts); end > 0; {
 		first := end - 1
 		if end > q.known {

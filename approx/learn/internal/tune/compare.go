@@ -12,13 +12,13 @@ import (
 	"github.com/nysstream/nysstream/internal/kernels"
 )
 
-// A contender is a list of squared errors, and what is added to the logarithm of their mean for the time that it takes.
+// A contender is a list of squared errors, and a penalty for time or risk, which is added to the logarithm of their mean.
 type contender struct {
 	errors []float64
 	price  float64
 }
 
-// leastError keeps the logarithm of an exact prediction's error finite, so that such predictions compare by their price.
+// leastError keeps the logarithm of an exact prediction's error finite.
 const leastError = 1e-300
 
 // weightsAndGroups describes the first n predicted rows, fold after fold.
@@ -56,7 +56,8 @@ func (t *tuner) behind(all []contender) []float64 {
 			continue
 		}
 		_, standardError := validate.GroupedMean(floats.SubTo(make([]float64, len(weights)), c.errors, best.errors), weights, groups)
-		lags[i] = -math.Expm1(floats.Min(scores)-scores[i]) * stat.Mean(c.errors, weights) / (standardError + leastError)
+		shareToLose := -math.Expm1(floats.Min(scores) - scores[i]) // of its mean error, before it would tie with the best
+		lags[i] = shareToLose * stat.Mean(c.errors, weights) / (standardError + leastError)
 	}
 	return lags
 }
@@ -91,7 +92,7 @@ func (t *tuner) contenders(entries []*entry) (all []contender) {
 	return all
 }
 
-// relativeError returns an entry's mean squared error as a share of the targets' variance.
+// relativeError returns an entry's mean squared error as a share of the targets' variance, or 1 if it has predicted no rows.
 func (t *tuner) relativeError(e *entry) float64 {
 	errors := e.errors[t.bestRidge(e)]
 	if len(errors) == 0 {
@@ -101,7 +102,7 @@ func (t *tuner) relativeError(e *entry) float64 {
 	return stat.Mean(errors, weights) / cmp.Or(stat.Mean(t.Targets.Variances, nil), 1)
 }
 
-// affordable returns the entries whose cost is within the budget, or else the cheapest. Those that cost more than is
+// affordable sorts the entries, and returns those within the budget, or else the cheapest. Those whose time is not
 // negligible come in rising order of cost, so that the cheaper of two equally good ones is preferred.
 func (t *tuner) affordable(entries []*entry) []*entry {
 	slices.SortStableFunc(entries, func(a, b *entry) int {
@@ -126,6 +127,7 @@ func (t *tuner) dropLosers(entries []*entry) (rest []*entry) {
 	return rest
 }
 
+// winner returns the first entry that is nearly as good as the best, so the entries must be in order of preference.
 func (t *tuner) winner(entries []*entry) *entry {
 	if len(entries) == 1 {
 		return entries[0]

@@ -35,7 +35,8 @@ type Request struct {
 	Targets, Judged *target.Set
 	// Folds are the rows to predict. There is at least one, but it may be empty.
 	Folds []validate.Rows
-	// Groups are the rows whose errors depend on each other. Twins and Subjects are two of the reasons for that.
+	// Groups are the rows whose errors depend on each other. Two of the reasons for that are Twins, which are copies
+	// or nearly so, and Subjects, which are the user's own groups.
 	Groups, Twins, Subjects split.Groups
 
 	// Extrapolates says that new rows will lie in gaps between the training rows, or beyond them.
@@ -72,7 +73,7 @@ type Result struct {
 	// ByFold holds what was found without each fold, for as many folds as there was time for.
 	ByFold []Setting
 	// RelativeError is about the mean squared error at a row among known ones, as a share of the targets' variance.
-	// It is 0 if it is not known.
+	// It is 0 if no bandwidth was searched for.
 	RelativeError float64
 	// Seconds is the cost of an exact fit. ByFarField says that it counts on the far field, with which the passes are a
 	// small part of the whole.
@@ -93,7 +94,7 @@ type tuner struct {
 	ignored        *fold  // whose errors count in no comparison, or nil
 }
 
-// Run returns the best candidate whose cost is within the budget, or else the cheapest.
+// Run returns the candidate that best trades its error against its time, within the budget, or else the cheapest.
 func Run(ctx context.Context, r Request) (Result, error) {
 	rows, info := r.Policy.BlockRows, r.Matrix.Info()
 	blocks, buffers := 2*r.Policy.Blocks*(rows+r.Targets.Outputs), r.Space.Threads()*(4*rows+r.Targets.Outputs)
@@ -188,14 +189,16 @@ func (t *tuner) conclude(ctx context.Context, finalists finalists) (r Result, er
 type finalists struct{ scalings, kernels []*entry }
 
 // settingWithout returns the setting with which to predict the i-th fold. On a small table the winner owes much to its
-// luck on the folds, so there the setting is the one that would have won without that fold.
+// luck on the folds, so there the finalists are compared again without that fold's errors. If another scaling wins
+// then, it comes with the first kernel, which is the only one that it was tried with.
 func (t *tuner) settingWithout(i int, f finalists) Setting {
 	judge := *t
 	if t.Targets.Counted <= t.Policy.LuckyWinnerRows && len(f.kernels[0].byFold) > 1 {
 		judge.ignored = t.folds[i]
 	}
 	e := judge.winner(f.kernels)
-	if foldsTried := len(f.scalings[0].byFold); foldsTried > max(i, 1) && t.Shape != Full {
+	scalingsSawFold, scalingsSawOthers := i < len(f.scalings[0].byFold), len(f.scalings[0].byFold) > 1
+	if scalingsSawFold && scalingsSawOthers && t.Shape != Full { // the other scalings have no full metric
 		if other := judge.winner(f.scalings); other != t.winner(f.scalings) {
 			e = other
 		}
