@@ -75,13 +75,12 @@ const (
 	errNoRoom        farfield.Reason = "it does not fit the memory"
 )
 
-// whyUnused returns the reason that an error gives for doing without the far field, or "" if it is a real failure.
-func whyUnused(err error) farfield.Reason {
+// whyUnused returns the reason that an error gives for doing without the far field. A real failure gives none.
+func whyUnused(err error) (reason farfield.Reason, found bool) {
 	if _, short := errors.AsType[*pass.MemoryError](err); short {
-		return errNoRoom
+		return errNoRoom, true
 	}
-	reason, _ := errors.AsType[farfield.Reason](err)
-	return reason
+	return errors.AsType[farfield.Reason](err)
 }
 
 // checkFarField returns the reason, if there is one, why the far field is not even worth a trial.
@@ -162,7 +161,7 @@ func (c *Computed) TryFarField(ctx context.Context) (FarFieldReport, error) {
 		return FarFieldReport{}, err
 	}
 	_, cost, _, err := c.tryFarField(ctx, FarFieldAuto)
-	if reason := whyUnused(err); reason != "" {
+	if reason, found := whyUnused(err); found {
 		return FarFieldReport{Reason: string(reason)}, nil
 	}
 	return reportOf(cost, c.triangle()), err
@@ -188,14 +187,18 @@ func (p *Points) reportFarField(r FarFieldReport) {
 
 // doWithout notes why the far field is not used, and warns if it was insisted on. It returns any real failure.
 func (p *Points) doWithout(f FarField, err error) error {
-	reason := whyUnused(err)
-	if reason == "" {
+	reason, found := whyUnused(err)
+	if !found {
 		return err
 	}
 	p.reportFarField(FarFieldReport{Reason: string(reason)})
-	if f != FarFieldOn {
-		return nil
+	if f == FarFieldOn {
+		p.warnOfNoFarField(reason)
 	}
+	return nil
+}
+
+func (p *Points) warnOfNoFarField(reason farfield.Reason) {
 	cure := problem.New("far_field_unused", "leave %s out", problem.FarField)
 	switch reason {
 	case errNoRoom:
@@ -204,7 +207,6 @@ func (p *Points) doWithout(f FarField, err error) error {
 		cure = problem.New("far_field_unused", "raise %s, or leave %s out", problem.Tolerance, problem.FarField)
 	}
 	tall.Warn(p.space, "far_field_unused", "the far field is not used, for %w; entries are computed one by one: %w", reason, cure)
-	return nil
 }
 
 // chooseFarField builds the far field if it is wanted and pays.
@@ -227,8 +229,11 @@ func (c *Computed) chooseFarField(ctx context.Context, f FarField) error {
 // resumeFarField lists the near tiles of points whose matrix had a far field before. A shard of a pass needs no more.
 func (c *Computed) resumeFarField(ctx context.Context) error {
 	p := c.points
-	if !p.metadata.FarField || p.order == nil || p.checkFarField(FarFieldOn, c.info.Tolerance) != nil {
+	if !p.metadata.FarField {
 		return nil
+	}
+	if err := p.checkFarField(FarFieldOn, c.info.Tolerance); err != nil {
+		return p.doWithout(FarFieldAuto, err)
 	}
 	partition, err := c.partition(ctx, c.triangle())
 	if err != nil {

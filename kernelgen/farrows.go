@@ -102,7 +102,7 @@ func (f *farRows) addWithoutRoom(ctx context.Context, b *dataset.Batch, cause er
 
 // doWithout is that of the points, but says nothing of a few rows that are left over after the far field has served.
 func (f *farRows) doWithout(cause error) error {
-	if f.wasUsed && whyUnused(cause) != "" {
+	if _, found := whyUnused(cause); found && f.wasUsed {
 		return nil
 	}
 	return f.points.doWithout(f.choice, cause)
