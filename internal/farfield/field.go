@@ -18,33 +18,33 @@ type Field struct {
 	Error float64
 
 	space  *pass.Workspace
-	shelf  *shelf
+	shelf  *shelf    // keeps the bases' coefficients, in memory or in a scratch file, and the field's reserved memory
 	bases  []basis   // by node
-	ranks  int       // their sum
+	ranks  int       // the number of landmarks in all the nodes
 	widest int       // the most candidates of any node
-	state  []float64 // the nodes' weights and sums in a product of up to vectorWidth columns
+	state  []float64 // the nodes' multipole weights and local sums, reused by products of up to vectorWidth columns
 }
 
-// A basis gives the kernel at a node's candidates from that at its landmarks. The candidates are the points of a leaf, or
-// else the landmarks of the two children.
+// A basis is a node's interpolative decomposition: it gives the kernel between any far point and the node's candidates from
+// that at its landmarks, which are the skeleton. The candidates are the points of a leaf, or else the landmarks of the two children.
 type basis struct {
-	order        []uint16   // the candidates, those that are landmarks first
-	places       []int32    // of the landmarks
+	order        []uint16   // indices into the candidates, with the landmarks first
+	places       []int32    // the landmarks' positions among the points of all the leaves; see gather
 	landmarks    linalg.Mat // their coordinates
 	coefficients shelved    // a row for each landmark, and a column for each other candidate
 	first        int        // the number of landmarks in the nodes before this one
 }
 
-// effort says how closely the landmarks must reproduce the kernel.
+// effort says how closely the landmarks must reproduce the kernel between a node's candidates and a sample of its far points.
 type effort struct {
-	threshold    float64 // the root mean square error of a candidate's row, over the sample
+	threshold    float64 // the largest root mean square error of a candidate's row, over the sample
 	oversampling float64 // the least size of the sample, for each landmark
 }
 
 const (
 	// The first attempt has this share of the tolerance as its threshold. Each later one has a larger sample.
 	firstThreshold, firstOversampling, moreOversampling = 0.3, 4, 1.6
-	// A measured error is accepted up to this share of the tolerance, which leaves room for the chance of the sample.
+	// The error is measured on a few random rows and may come out low, so it is accepted only up to this share of the tolerance.
 	acceptedError = 0.7
 	mostAttempts  = 4
 	// Beyond these sizes a node takes longer to compress than it could save.
@@ -52,7 +52,8 @@ const (
 )
 
 // Build picks the landmarks, more strictly each time until the measured error is within the tolerance. It gives up with
-// ErrRanks if a product would cost more than mostEntries, or with ErrInaccurate. The caller closes the result.
+// ErrRanks if a node is too large to compress or a product would cost more than mostEntries, in the unit of [Cost]. It gives
+// up with ErrInaccurate after mostAttempts. The caller closes the result.
 func (p *Partition) Build(ctx context.Context, space *pass.Workspace, mostEntries float64) (*Field, error) {
 	b, err := p.newBuilder(ctx, space)
 	if err != nil {
@@ -74,7 +75,9 @@ func (p *Partition) Build(ctx context.Context, space *pass.Workspace, mostEntrie
 			return f, nil
 		}
 		f.Close()
-		const boldest = 0.02 // a large error comes from too coarse a sample, which no threshold cures
+		// The next threshold aims at half the goal, but falls by no more than the factor boldest. A larger miss comes from
+		// too coarse a sample, which no threshold cures.
+		const boldest = 0.02
 		e = effort{e.threshold * max(goal/f.Error/2, boldest), e.oversampling * moreOversampling}
 	}
 	return nil, ErrInaccurate
@@ -103,6 +106,7 @@ func (f *Field) attempt(ctx context.Context, b *builder, e effort, check *check,
 		if err != nil {
 			return err
 		}
+		// The levels above still count as rank 0, so this is a lower bound, which ends a hopeless build early.
 		if f.Cost = f.cost(func(n *node) int { return len(f.bases[n.id].places) }); f.Product > mostEntries {
 			return ErrRanks
 		}
@@ -120,6 +124,7 @@ func (f *Field) attempt(ctx context.Context, b *builder, e effort, check *check,
 	return err
 }
 
+// findBasis picks a node's landmarks and stores its basis. Its children must have theirs already.
 func (f *Field) findBasis(ctx context.Context, w *buildWorker, n *node, leafRank int, e effort) error {
 	var candidates []int32
 	expected := leafRank
@@ -144,6 +149,7 @@ func (f *Field) findBasis(ctx context.Context, w *buildWorker, n *node, leafRank
 		}
 	}
 	b.landmarks = f.gather(new([]float64), b.places)
+	// The landmarks' own columns are the identity, so only the others are kept. The Gram matrix's buffer is free by now.
 	others := linalg.Scratch(&w.gram, len(pivots), len(candidates)-len(pivots))
 	for i := range others.Rows {
 		from, to := coefficients.Row(i), others.Row(i)
@@ -214,7 +220,8 @@ func (b *builder) close() {
 }
 
 // pickLandmarks returns those of a node's candidates from which the kernel at all of them follows, and how it does.
-// The sample is sized for the expected rank, and grows if the rank turns out to be higher.
+// pivots are indices into candidates, and coefficients has a row for each pivot and a column for each candidate, valid until
+// the worker's next call. The sample of far points is sized for the expected rank, and grows if the rank turns out higher.
 func (w *buildWorker) pickLandmarks(ctx context.Context, n *node, candidates []int32, expected int, e effort,
 ) (pivots []int, coefficients linalg.Mat, err error) {
 	const margin = 1.25 // so that a slightly higher rank does not need another sample
@@ -232,6 +239,8 @@ func (w *buildWorker) pickLandmarks(ctx context.Context, n *node, candidates []i
 			return nil, coefficients, err
 		}
 		pivots, coefficients = w.decompose(w.against(w.gather(&w.others, sample)), e.threshold*e.threshold*float64(len(sample)))
+		// The sample always has one point for each far node, and only the extra ones count as oversampling. If there are fewer
+		// than were wanted, the sampler has no more to give.
 		isEnough := e.oversampling*float64(len(pivots)) <= float64(extra)
 		if isEnough || extra < wanted || len(pivots) == len(candidates) {
 			return pivots, coefficients, nil
@@ -240,7 +249,8 @@ func (w *buildWorker) pickLandmarks(ctx context.Context, n *node, candidates []i
 	}
 }
 
-// leafRank returns the mean rank of a few leaves.
+// leafRank returns the mean rank of a few evenly spaced leaves, which sizes every leaf's first sample. Some leaf always has
+// far nodes, since a partition with no far pair is refused with ErrNotFar.
 func (b *builder) leafRank(ctx context.Context, e effort) (int, error) {
 	const triedLeaves, firstGuess = 8, 16
 	var leaves []*node
@@ -266,6 +276,7 @@ func (w *buildWorker) reserve(ctx context.Context, bytes int64) error {
 	if bytes -= ownBytes; bytes <= w.reserved {
 		return nil
 	}
+	// The old share goes back first, so that the two need not fit together. If Reserve fails, a second release does nothing.
 	w.release()
 	release, err := w.space.Reserve(ctx, task, bytes)
 	if err != nil {

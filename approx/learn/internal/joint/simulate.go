@@ -24,16 +24,18 @@ import (
 type Sizes struct {
 	// Together is the most rows that are drawn at once from their whole covariance.
 	Together int
-	// Each later row is conditioned on those of its Near nearest new rows that have been drawn, which is half or more.
+	// Near is how many neighbours are found for each later row, among the rows of its own and earlier rounds. It is
+	// conditioned on those that are already drawn: about half or more, since a round at most doubles the drawn rows.
 	Near int
-	// Anchors is how many of the first rows every block is conditioned on as well, in a field of features. They carry
-	// the uncertainty of the features' weights, which reaches far.
+	// Anchors is how many of the first rows every block is conditioned on as well, if Field.Known holds features. The
+	// uncertainty of the features' weights correlates distant rows, which near neighbours alone would miss.
 	Anchors int
-	// Given is the most rows, of either kind, that a block of several is conditioned on.
+	// Given is the most rows, training and drawn ones together, that a block is conditioned on. A block that needs more is
+	// halved, unless it is a single row.
 	Given int
 }
 
-// DefaultSizes take about a fifth of a millisecond for each row of a map.
+// DefaultSizes take about a fifth of a millisecond for each row of spatial data.
 var DefaultSizes = Sizes{Together: 1024, Near: 64, Anchors: 96, Given: 768}
 
 const (
@@ -42,7 +44,8 @@ const (
 	roughness = 1e-4
 	// rounding is that share for rows that are all drawn together.
 	rounding = 1e-10
-	// The covariance of the first rows may take the kernel among mostKriged training rows, which is a second's work.
+	// With kriging from neighbours, the covariance of the first rows needs the kernel among all their nearest training
+	// rows. mostKriged bounds the number of those, to about a second's work.
 	mostKriged = 25_600
 
 	simulating = "simulating"
@@ -60,7 +63,8 @@ type simulation struct {
 	anchors  []int
 }
 
-// Simulate returns draws of the field, a column for each. The caller closes them.
+// Simulate returns draws of the field, a column for each. The field is the error of the predictions at the new rows, so the
+// draws have the mean 0, and the caller adds the predictions. The caller closes the draws.
 //
 // It is sequential Gaussian simulation, from coarse to fine. A random sample of the rows is drawn first, from its whole
 // covariance. Then the number of rows that are drawn doubles again and again. In each round, compact blocks of rows are
@@ -87,6 +91,7 @@ func (f *Field) Simulate(ctx context.Context, draws int, rng *rand.Rand, sizes S
 func (s *simulation) firstRows() int {
 	n := min(s.Len(), s.Together)
 	if s.Noise != nil && s.trainingRows() > mostKriged {
+		// Known has two columns for each neighbour of a row: its number and its kriging weight.
 		n = min(n, mostKriged/(s.Known.Cols()/2))
 	}
 	return n
@@ -129,7 +134,8 @@ func (s *simulation) run(ctx context.Context) error {
 	return nil
 }
 
-// drawWithoutNeighbours conditions every block on the first rows. That is exact if the covariance has no higher rank.
+// drawWithoutNeighbours serves kernels that do not fall with distance, where near rows say no more than others. It conditions
+// every block on the first rows alone. Apart from the jitter, that is exact if the covariance's rank is at most their number.
 func (s *simulation) drawWithoutNeighbours(ctx context.Context, first []int) error {
 	for block := range slices.Chunk(s.sequence[len(first):], tiling.Side) {
 		if err := s.drawBlock(ctx, nil, first, block); err != nil {
@@ -142,7 +148,8 @@ func (s *simulation) drawWithoutNeighbours(ctx context.Context, first []int) err
 // Near rows are listed for a chunk of a round at a time: a 64th of it, or leastChunk rows.
 const leastChunk, chunksInRound = 8 * tiling.Side, 64
 
-// drawRound draws those of the rows that are not drawn yet. The new ones in each leaf of the rows' tree are a block.
+// drawRound draws those of the rows that are not drawn yet. It builds a search tree over all the given rows, and the undrawn
+// ones in each leaf start as one block.
 func (s *simulation) drawRound(ctx context.Context, rows []int) (err error) {
 	points, err := s.Points.Select(ctx, s.amongPoints(rows))
 	if err != nil {
@@ -171,11 +178,12 @@ func (s *simulation) drawRound(ctx context.Context, rows []int) (err error) {
 // A member is a row that is still to be drawn.
 type member struct {
 	row            int
-	near, training []int // the nearest new rows of its round, and the nearest training rows
-	place          []float64
+	near, training []int     // the nearest rows of its own and earlier rounds, drawn or not, and the nearest training rows
+	place          []float64 // its coordinates
 }
 
-// findNear returns, leaf by leaf, the rows of a chunk that are not drawn yet. chunk and search count places in rows.
+// findNear returns, leaf by leaf, the rows of a chunk that are not drawn yet, each with its neighbours. The numbers in chunk,
+// and those that search takes and gives, are indices into rows.
 func (s *simulation) findNear(ctx context.Context, search *kernelgen.Neighbours, rows []int, chunk []int32) (leaves [][]*member, err error) {
 	var wanted []int
 	members := map[int]*member{}
@@ -272,7 +280,9 @@ func widestAxis(members []*member) int {
 	return floats.MaxIdx(variances)
 }
 
-// drawBlock draws some rows, given some training rows and some that were drawn earlier.
+// drawBlock draws some rows, given some training rows and some that were drawn earlier. With features (Noise is nil), the
+// field's covariance already allows for all the training rows. With kriging from neighbours, the prior is conditioned on the
+// listed training rows instead, which approximates the field's covariance without the earlier rows' own training neighbours.
 func (s *simulation) drawBlock(ctx context.Context, training, earlier, rows []int) (err error) {
 	var covariance linalg.Mat
 	if s.Noise == nil {
@@ -298,8 +308,9 @@ func (s *simulation) priorCovariance(ctx context.Context, training, rows []int) 
 	return linalg.FromGonum(k), nil
 }
 
-// draw draws the rows given the earlier ones. covariance, which it overwrites, is that of a number of labels, then of the
-// earlier rows, and then of the rows. The labels are known, so their errors are 0.
+// draw draws the rows given the earlier ones. covariance, which it overwrites, is that of the labels of some training rows,
+// then of the earlier rows, and then of the rows. labels is the number of the first kind. Their values are not needed: the
+// draws are errors of prediction, so conditioning on the labels changes only the covariance.
 func (s *simulation) draw(covariance linalg.Mat, earlier, rows []int, labels int, jitter float64) error {
 	threads := s.space().Threads()
 	l, err := conditionalRoot(threads, covariance, labels, jitter)
@@ -344,7 +355,8 @@ func conditionalRoot(threads int, a linalg.Mat, first int, jitter float64) (lina
 }
 
 // Root overwrites a covariance, of which it reads the lower triangle, with its Cholesky factor. It first raises each
-// variance by the share jitter of itself. If rounding has made the matrix indefinite, it adds what it takes.
+// variance by the share jitter of itself. It also adds a share of the largest variance to the diagonal, from 1e-12 up in
+// tenfold steps until the factor exists. That share may pass the number of rows, so even a very indefinite matrix is accepted.
 func Root(threads int, a linalg.Mat, jitter float64) error {
 	const leastShare, growth = 1e-12, 10
 	original, largest := a.Clone(), 0.0

@@ -23,11 +23,13 @@ type SpectrumOptions struct {
 }
 
 const (
-	// Width is the number of vectors in each pass: y, and the probes. These add at most 1% to a standard error.
+	// Width is the number of vectors in each pass over K: y, and 63 random probes for the log determinant. The probes'
+	// sampling error adds about 1/63 to the variance of an estimate, and so under 1% to its standard error.
 	Width = 64
-	// mostSteps bounds the basis, whose small matrices cost the cube of its width. fewestSteps must fit the memory.
+	// mostSteps bounds the Lanczos steps, since the Ritz pairs cost the cube of the basis's width. The memory must have room
+	// for fewestSteps, although the iteration may converge sooner.
 	fewestSteps, mostSteps = 4, 48
-	// stoppingShare is the error of stopping, as a share of the standard error, below which more passes gain nothing.
+	// More passes gain nothing once the two quadrature rules' estimates are within stoppingShare of a standard error.
 	stoppingShare = 0.05
 )
 
@@ -39,13 +41,15 @@ func (o SpectrumOptions) IsDense(space *pass.Workspace, rows int) bool {
 // DenseBytes returns the memory for the exact likelihood of some rows.
 func DenseBytes(rows int) int64 { return 5 * 8 * int64(rows) * int64(rows) }
 
-// EntryNoise returns about the spectral norm of the errors in a matrix's entries. A ridge must not be less.
+// EntryNoise returns about the spectral norm of the errors in a matrix's entries. It leaves out the error of a far field,
+// so the fits bound the ridge by [pass.Info.NoiseNorm] instead.
 func EntryNoise(info pass.Info) float64 {
 	return info.Noise * math.Sqrt(float64(info.Size)*info.Kept())
 }
 
-// BySpectrum fits the variances for the engine's matrix. Block Lanczos on the projected matrix, from y and from random
-// probes, gives the quadratic form and the log determinant for every ridge at once, so the search costs no more passes.
+// BySpectrum fits the variances for the engine's matrix K. It works on the projected matrix A = P·W^½·K·W^½·P, where W holds
+// the rows' weights and P projects out the weighted trend. Block Lanczos on A, from y and from random probes, gives
+// yᵀ(A + ridge·I)⁻¹y and the log determinant for every ridge at once, so the search for the ridge costs no more passes.
 func BySpectrum(ctx context.Context, e *pass.Engine, d Data, o SpectrumOptions) (*Fit, error) {
 	c, err := newContrasts(ctx, e.Workspace(), d, d.Weights)
 	if err != nil {
@@ -63,6 +67,7 @@ func BySpectrum(ctx context.Context, e *pass.Engine, d Data, o SpectrumOptions) 
 	return k.fit(ctx)
 }
 
+// fitDensely maximises the exact likelihood, from the eigenpairs of the projected matrix.
 func (c *contrasts) fitDensely(ctx context.Context, e *pass.Engine) (*Fit, error) {
 	release, err := e.Workspace().Reserve(ctx, "the likelihood", DenseBytes(len(c.rows)))
 	if err != nil {
@@ -78,7 +83,8 @@ func (c *contrasts) fitDensely(ctx context.Context, e *pass.Engine) (*Fit, error
 	linalg.ScaleRows(a, c.roots)
 	projectBothSides(a, c.basis)
 	s := &spectrum{contrasts: c, mean: a.Trace() / c.count(), least: e.Source().Info().NoiseNorm()}
-	// The trend's directions get the largest eigenvalues, which tells them from the zeros of K.
+	// The trend's directions have the eigenvalue 0, as others may if K is singular. Shifting them by twice the Frobenius
+	// norm puts them first among the descending eigenvalues, where they can be dropped.
 	linalg.Gemm(1, a, 2*math.Sqrt(linalg.Inner(a, a)), c.basis, linalg.N, c.basis, linalg.T, 1)
 	values, vectors, err := factor.Eigen(ctx, e.Workspace().Threads(), a)
 	if err != nil {
@@ -94,7 +100,7 @@ func (c *contrasts) fitDensely(ctx context.Context, e *pass.Engine) (*Fit, error
 	return s.maximise()
 }
 
-// check refuses a matrix that has no variance to estimate.
+// check refuses a projected matrix that is about 0, or whose eigenvalues are all equal, so that signal looks like noise.
 func (s *spectrum) check(info pass.Info) error {
 	const rounding = 1e-10
 	if !(s.mean > rounding*info.Scale) {
@@ -113,11 +119,11 @@ type krylov struct {
 	engine  *pass.Engine
 	space   *pass.Workspace
 	size    int
-	trend   *pass.Tall // the basis; nil if there is no trend
-	scales  []float64  // the roots, for all the rows
+	trend   *pass.Tall // contrasts.basis, for all the rows; nil if there is no trend
+	scales  []float64  // the square roots of the weights, for all the rows
 	process *lanczos.Process
 	steps   int
-	trace   float64 // of the projected matrix, once there has been a pass
+	trace   float64 // of W^½·K·W^½ at first, and of the projected matrix after the first pass
 }
 
 func (k *krylov) close() {
@@ -172,7 +178,8 @@ func (k *krylov) start(ctx context.Context, seed uint64) (err error) {
 	return err
 }
 
-// startVectors returns y, at the length of a probe, and then the probes.
+// startVectors returns y and then the probes, all without the trend. y is scaled to a probe's expected length, so that its
+// units do not affect the conditioning of the block. newSpectrum undoes that scaling.
 func (k *krylov) startVectors(ctx context.Context, seed uint64) (*pass.Tall, error) {
 	z, err := lanczos.Probes(ctx, k.space, k.size, Width, seed)
 	if err != nil {
@@ -214,7 +221,7 @@ func (k *krylov) weigh(ctx context.Context, x *pass.Tall) error {
 	}, tall.InOut(x))
 }
 
-// apply is the lanczos.Operator. Its first pass also multiplies the trend, whose part of the trace it takes off.
+// apply is the lanczos.Operator: it multiplies x by the projected matrix, in one pass over K.
 func (k *krylov) apply(ctx context.Context, x *pass.Tall) (*pass.Tall, error) {
 	operand, err := tall.Join(ctx, x) // a copy
 	if err != nil {
@@ -247,6 +254,7 @@ func (k *krylov) apply(ctx context.Context, x *pass.Tall) (*pass.Tall, error) {
 	return y, nil
 }
 
+// runWithTrend runs the product, and uses the same pass to take the trend's part off k.trace.
 func (k *krylov) runWithTrend(ctx context.Context, product *pass.Product) error {
 	weighted, err := tall.Join(ctx, k.trend)
 	if err != nil {
@@ -264,7 +272,8 @@ func (k *krylov) runWithTrend(ctx context.Context, product *pass.Product) error 
 	return nil
 }
 
-// fit makes passes until the Gauss and the Gauss–Radau rule, between which the truth lies, give the same estimate.
+// fit makes passes until the Gauss and the Gauss–Radau rule give the same estimate. The two bracket the quadratic form and
+// each probe's log determinant, so their gap shows the error of stopping. If the steps run out, the fit is not Converged.
 func (k *krylov) fit(ctx context.Context) (*Fit, error) {
 	for look := 2; ; look += k.stride() {
 		for k.steps < look && (k.steps == 0 || k.canStep()) {
@@ -283,7 +292,8 @@ func (k *krylov) fit(ctx context.Context) (*Fit, error) {
 		if !k.canStep() {
 			gauss.Converged = false
 			gauss.LogLikelihoodError += math.Abs(radau.LogLikelihood - gauss.LogLikelihood)
-			// The ridge is bounded, and its logarithm may run off to a bound where the estimate itself hardly moves.
+			// The gap between the rules joins the estimate's errors. It is a relative difference and not one of logarithms,
+			// because the ridge's logarithm may run off to a bound while the estimate itself hardly moves.
 			gauss.errors = append(gauss.errors, []float64{radau.Signal/gauss.Signal - 1, radau.Ridge/gauss.Ridge - 1})
 			return gauss, nil
 		}
@@ -294,8 +304,8 @@ func (k *krylov) canStep() bool {
 	return !k.process.Exhausted() && k.steps < mostSteps && k.space.Fits(bytesFor(k.engine, k.steps+1))
 }
 
-// stride returns the number of passes until the next look at the estimate. It is above 1 only where a look costs more
-// than a pass, and never adds more than a third to the passes.
+// stride returns the number of passes until the next test of convergence. It is above 1 only where the eigendecompositions
+// of that test cost more than a pass, and never adds more than a third to the passes.
 func (k *krylov) stride() int {
 	const lookFlops, passFlops = 20, 2 // for the basis's width cubed, and for each entry of K and each vector
 	look := lookFlops * math.Pow(float64(k.steps*Width), 3)
@@ -303,6 +313,8 @@ func (k *krylov) stride() int {
 	return max(1, min(int(look/step), k.steps/3))
 }
 
+// agree reports whether the two fits differ by little beside their errors. It compares their log likelihoods, and the
+// signal's share of the variance, which stays between 0 and 1 even where the ridge runs to a bound.
 func (k *krylov) agree(gauss, radau *Fit) bool {
 	const negligible = 0.01 // in a log likelihood
 	signalShare := func(p Parameters) float64 { return k.trace / (k.trace + k.count()*p.Ridge) }
@@ -331,6 +343,7 @@ func (k *krylov) fitByBothRules(ctx context.Context) (gauss, radau *Fit, err err
 	if gauss, err = s.maximise(); err != nil {
 		return nil, nil, err
 	}
+	// The Gauss–Radau rule needs a fixed node below the whole spectrum.
 	lowest := min(ritz.Values[last], 0) - noise
 	if ritz.Values[last] < -noise { // K is indefinite, and this value may yet fall
 		lowest -= ritz.Residuals[last]
@@ -343,8 +356,9 @@ func (k *krylov) fitByBothRules(ctx context.Context) (gauss, radau *Fit, err err
 	return gauss, radau, err
 }
 
-// newSpectrum reads a rule whose first nodes, as many as are known, have converged to eigenvalues. Each of those counts
-// once for every probe, and the others share the remaining contrasts.
+// newSpectrum turns a quadrature rule into a spectrum. Column 0 of the rule's weights is y's, and the others are the probes'.
+// The first known nodes have converged to eigenvalues, so each gets the exact count 1 in place of its random weights. Each
+// probe's other weights are scaled to add up to the number of eigenvalues that remain.
 func (k *krylov) newSpectrum(rule lanczos.Rule, known int, noise float64) *spectrum {
 	s := &spectrum{contrasts: k.contrasts, nodes: rule.Nodes, mean: k.trace / k.count(), least: noise}
 	samples, totals, shrink := rule.Weights.ColRange(1, Width), make([]float64, Width-1), floats.Dot(k.y, k.y)/k.count()
