@@ -1,7 +1,9 @@
 package learn
 
 import (
+	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -152,5 +154,21 @@ func TestAFitFarFromConvergedDoesNotFlatterItself(t *testing.T) {
 	values, _ := predictAll(t, fitted, p.x)
 	if rmse := floats.Distance(values.RawMatrix().Data, p.y, 2) / math.Sqrt(600); fitted.Residual < 0.1 || *fitted.ValidationError < 0.8*rmse {
 		t.Errorf("the residual is %g, the training error %g and the validation error %g", fitted.Residual, rmse, *fitted.ValidationError)
+	}
+}
+
+func TestARareClassIsNotTakenForNoise(t *testing.T) {
+	for seed := range uint64(2) {
+		rng := oracle.Rand(seed)
+		x, labels := oracle.Gaussian(rng, 700, 8), make([]string, 700)
+		for i := range labels {
+			labels[i] = fmt.Sprint(rng.Float64() < 1/(1+math.Exp(4.5-1.5*x.At(i, 0))))
+		}
+		p, o := new(fixture).read(t, x, nil, kernelgen.Options{}), oneKernel
+		o.Scale, o.FeatureScales = dataset.ScaleStandard, slices.Repeat([]float64{1}, 8)
+		// Rows lie about 4 apart, so a much narrower kernel would see no neighbours.
+		if c := oracle.Must(Choose(t.Context(), p.engine, Labels(labels), o)); c.Matrix.Kernel.Alpha < 1 {
+			t.Errorf("seed %d: α is %g", seed, c.Matrix.Kernel.Alpha)
+		}
 	}
 }

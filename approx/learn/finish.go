@@ -155,7 +155,7 @@ func (p *Plan) recordError(out *Predictor) {
 		var beatsShares bool
 		out.LogLoss, beatsShares = out.calibration.logLoss(held)
 		// Leaving a row out moves the mean away from it. A calibration can profit from that, and the scores cannot.
-		beatsShares = beatsShares && l.Squares/l.Weight < stat.Mean(held.Targets.Variances, nil)
+		beatsShares = beatsShares && held.BeatsMeans()
 		useless = !beatsShares && got > max(baseline-1.5*math.Sqrt(baseline*(1-baseline)/n), baseline/2)
 		comparison = fmt.Sprintf("the commonest class: on rows left out it gets %.1f%% wrong, against %.1f%%", 100*got, 100*baseline)
 	}

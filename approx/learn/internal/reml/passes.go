@@ -41,12 +41,6 @@ func (o SpectrumOptions) IsDense(space *pass.Workspace, rows int) bool {
 // DenseBytes returns the memory for the exact likelihood of some rows.
 func DenseBytes(rows int) int64 { return 5 * 8 * int64(rows) * int64(rows) }
 
-// EntryNoise returns about the spectral norm of the errors in a matrix's entries. It leaves out the error of a far field,
-// so the fits bound the ridge by [pass.Info.NoiseNorm] instead.
-func EntryNoise(info pass.Info) float64 {
-	return info.Noise * math.Sqrt(float64(info.Size)*info.Kept())
-}
-
 // BySpectrum fits the variances for the engine's matrix K. It works on the projected matrix A = P·W^½·K·W^½·P, where W holds
 // the rows' weights and P projects out the weighted trend. Block Lanczos on A, from y and from random probes, gives
 // yᵀ(A + ridge·I)⁻¹y and the log determinant for every ridge at once, so the search for the ridge costs no more passes.

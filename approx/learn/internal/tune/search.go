@@ -53,7 +53,9 @@ const (
 )
 
 // startingRidge is where the search for the ridge begins: noise of a twentieth of the signal's variance.
-const startingRidge = 0.05
+// A very noisy target starts from noisyStartingRidge. From the other, the search would explain its noise by a kernel so
+// narrow that it predicts nothing.
+const startingRidge, noisyStartingRidge = 0.05, 3
 
 // ridgeUnder returns the ridge that a rule gives a candidate, unless the user has given one.
 func (t *tuner) ridgeUnder(rule ridgeRule, c candidate) float64 {
@@ -196,6 +198,10 @@ func (t *tuner) fit(ctx context.Context, f *fold, r recipe) (c candidate, err er
 func (t *tuner) fitSharedScale(ctx context.Context, c candidate) candidate {
 	const narrower, nearBest = 5, 0.15 // a start is worth following if it is within nearBest of the best cost so far
 	c.scales, c.ridge = []float64{t.sample.typicalScale}, startingRidge
+	noisy := c
+	if noisy.ridge = noisyStartingRidge; t.improve(ctx, noisy, 1).cost < t.improve(ctx, c, 1).cost {
+		c = noisy
+	}
 	best := t.improve(ctx, c, sharedScaleCalls)
 	for range 2 {
 		c.scales, c.ridge = []float64{narrower * c.scales[0]}, narrower*startingRidge

@@ -144,6 +144,16 @@ func (p *Predictions) Mean(value func(i int) float64) (mean, standardError float
 	return mean, standardError
 }
 
+// BeatsMeans reports whether the outputs for the kept rows have a lower squared error than the targets' means have.
+func (p *Predictions) BeatsMeans() bool {
+	var own, ofMeans Loss
+	for i, row := range p.Rows {
+		own.Add(p.Targets, row, p.Outputs(i))
+		ofMeans.Add(p.Targets, row, p.Targets.Means)
+	}
+	return own.Squares < ofMeans.Squares
+}
+
 // Independent returns the number of groups among the kept rows.
 func (p *Predictions) Independent() int {
 	groups := map[int]bool{}
