@@ -92,6 +92,8 @@ func (t *tuner) ridgeFactors() []float64 {
 		return []float64{0.1, 1.0 / 3, 1, 3}
 	case t.objective(dataset.ScaleStandard) == byLeaveOneOut: // a few neighbours would ask for more ridge than all the rows will need
 		return []float64{1, 1.0 / 3}
+	case t.Targets.Counted > t.Policy.CoarsenAboveRows && !t.Extrapolates: // a third of the ridge can double the passes
+		return []float64{1, 3, 2.0 / 3}
 	}
 	return []float64{1, 3, 1.0 / 3}
 }
