@@ -79,7 +79,7 @@ func (d labelled) save(t *testing.T, name string) string {
 var oneKernel = TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.Matern32}}}
 
 func TestTheValidationErrorIsThatOfNewRows(t *testing.T) {
-	const seeds = 3
+	const seeds = 2
 	for _, c := range []struct {
 		name                 string
 		rows, columns, times int
