@@ -123,11 +123,16 @@ func (f *farRows) mapHeld(ctx context.Context) error {
 		return nil
 	}
 	values, err := f.multiply(ctx)
-	if err == nil {
-		f.wasUsed = true
-		return f.emitHeld(ctx, values)
+	if err != nil {
+		return f.mapHeldPlainly(ctx, err)
 	}
-	if err := f.doWithout(err); err != nil {
+	f.wasUsed = true
+	return f.emitHeld(ctx, values)
+}
+
+// mapHeldPlainly hands the rows that are held to the mapper, unless cause is an error and not a reason to do without.
+func (f *farRows) mapHeldPlainly(ctx context.Context, cause error) error {
+	if err := f.doWithout(cause); err != nil {
 		return err
 	}
 	for _, b := range f.held {
