@@ -2,6 +2,7 @@ package locality
 
 import (
 	"cmp"
+	"math"
 	"slices"
 	"testing"
 
@@ -17,11 +18,17 @@ import (
 // treeOf returns random points near a line, so that most pairs are far apart, and their tree.
 func treeOf(t *testing.T, rows, features int) (*mat.Dense, *Tree) {
 	t.Helper()
+	return stretchedTreeOf(t, rows, features, 100)
+}
+
+// stretchedTreeOf returns Gaussian points whose first feature is multiplied by stretch, and their tree.
+func stretchedTreeOf(t *testing.T, rows, features int, stretch float64) (*mat.Dense, *Tree) {
+	t.Helper()
 	x, table := oracle.Gaussian(oracle.Rand(1), rows, features), sparse.NewTable(nil)
 	var r sparse.Rows
 	r.Reset()
 	for i := range rows {
-		x.Set(i, 0, 100*x.At(i, 0))
+		x.Set(i, 0, stretch*x.At(i, 0))
 		for id, v := range x.RawRowView(i) {
 			r.Add(int32(id), v)
 		}
@@ -110,5 +117,42 @@ func TestEarlierNeighboursFormNoCycle(t *testing.T) {
 	}
 	if len(neighbours) > 0 {
 		t.Errorf("%d rows depend on a cycle", len(neighbours))
+	}
+}
+
+// A neighbour's own neighbours come earlier still, so a row that passes over a near one of those has missed it. A few such
+// misses among many rows are enough to triple the iterations of an exact fit.
+func TestEarlierNeighboursInThePlaneAreTheNearest(t *testing.T) {
+	const m, k = 60_000, 6
+	_, tree := stretchedTreeOf(t, m, 2, 1)
+	s, neighbours := tree.NewSearcher(), make([][]int32, m)
+	err := tree.Earlier(t.Context(), nil, []*Searcher{s}, k, func(_, row int) error {
+		neighbours[row] = slices.Clone(s.Places)
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	x, y, missed := make([]float64, 2), make([]float64, 2), 0
+	distanceTo := func(place int32) float64 {
+		tree.point(place, y)
+		return math.Hypot(x[0]-y[0], x[1]-y[1])
+	}
+	for place, row := range tree.Rows {
+		tree.point(int32(place), x)
+		farthest := 0.0
+		for _, near := range neighbours[row] {
+			farthest = max(farthest, distanceTo(near))
+		}
+		for _, near := range neighbours[row] {
+			for _, earlier := range neighbours[tree.Rows[near]] {
+				if distanceTo(earlier) < 0.999*farthest && !slices.Contains(neighbours[row], earlier) {
+					missed++
+				}
+			}
+		}
+	}
+	if missed > 0 {
+		t.Errorf("%d nearer rows were missed", missed)
 	}
 }

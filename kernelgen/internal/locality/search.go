@@ -10,6 +10,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/parallel"
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/internal/tree"
 	"github.com/nysstream/nysstream/pass"
@@ -68,7 +69,7 @@ func (t *Tree) Earlier(ctx context.Context, space *pass.Workspace, searchers []*
 ) error {
 	const task, smallTree = "finding neighbours", 4 * tiling.Side // a small tree is searched whole, so is not halved
 	m := len(t.Rows)
-	bytes := 12 * int64(m)
+	bytes := (12 + 14) * int64(m) // the sequence, and the ordering of half of it
 	for _, leaf := range t.Leaves {
 		bytes += 6 * int64(len(leaf.Values.Data)) // two trees at once, of a half and a quarter of the points
 	}
@@ -83,7 +84,7 @@ func (t *Tree) Earlier(ctx context.Context, space *pass.Workspace, searchers []*
 		r.places[i], r.ranks[i] = i, i
 	}
 	rand.New(rand.NewPCG(1, 1)).Shuffle(m, func(i, j int) { r.ranks[i], r.ranks[j] = r.ranks[j], r.ranks[i] })
-	for ; ; r.keepEarlier(t) {
+	for {
 		r.first = int32(len(r.places) / 2)
 		if len(r.places) <= smallTree {
 			r.first = 0
@@ -93,6 +94,9 @@ func (t *Tree) Earlier(ctx context.Context, space *pass.Workspace, searchers []*
 			return r.searchLeaf(searchers[worker], leaf, k, func(row int) error { return visit(worker, row) })
 		})
 		if err != nil || r.first == 0 {
+			return err
+		}
+		if r, err = r.next(ctx, space, t); err != nil {
 			return err
 		}
 	}
@@ -126,25 +130,48 @@ func (r *round) searchLeaf(s *Searcher, l, k int, visit func(row int) error) err
 	return nil
 }
 
-// keepEarlier drops the points that have been searched for. The others stay in t's order, so near ones are adjacent.
-func (r *round) keepEarlier(t *Tree) {
-	kept := 0
+// next returns the round of the points that have not been searched for. They get an order of their own. In the old one, a
+// leaf would join the end of one branch to the start of the next, far away, and its points would miss their neighbours.
+func (r *round) next(ctx context.Context, space *pass.Workspace, t *Tree) (*round, error) {
+	places, ranks := make([]int32, 0, r.first), make([]int32, 0, r.first)
 	for i, rank := range r.ranks {
 		if rank < r.first {
-			r.places[kept], r.ranks[kept] = r.places[i], rank
-			kept++
+			places, ranks = append(places, r.places[i]), append(ranks, rank)
 		}
 	}
-	r.places, r.ranks = r.places[:kept], r.ranks[:kept]
+	order, err := t.orderOf(ctx, space, places)
+	if err != nil {
+		return nil, err
+	}
+	next := &round{places: r.places[:len(order)], ranks: r.ranks[:len(order)]}
+	for i, from := range order {
+		next.places[i], next.ranks[i] = places[from], ranks[from]
+	}
 	var leaves []tree.Leaf
 	x := linalg.New(tiling.Side, t.Dims)
-	for part := range slices.Chunk(r.places, tiling.Side) {
+	for part := range slices.Chunk(next.places, tiling.Side) {
 		for i, place := range part {
 			t.point(place, x.Row(i))
 		}
 		leaves = append(leaves, tree.NewLeaf(x.RowRange(0, len(part))))
 	}
-	r.index = tree.NewIndex(leaves)
+	next.index = tree.NewIndex(leaves)
+	return next, nil
+}
+
+// orderOf returns the order of a tree over the points at some places, as indices into that list.
+func (t *Tree) orderOf(ctx context.Context, space *pass.Workspace, places []int32) ([]int32, error) {
+	x, err := tall.Generate(ctx, space, len(places), t.Dims, func(first int, panels []linalg.Mat) error {
+		for i := range panels[0].Rows {
+			t.point(places[first+i], panels[0].Row(i))
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer x.Close()
+	return tree.Order(ctx, x, space.Threads())
 }
 
 // Differences returns a column for each neighbour, holding its coordinates minus X, and then columns of zeros. It
