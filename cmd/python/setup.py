@@ -24,13 +24,23 @@ class BuildWithCommand(build_py):
         super().run()
         if not shutil.which("go"):
             raise SystemExit("building nysstream needs Go 1.26 or later on PATH; an installed wheel does not")
-        folder = Path(self.build_lib, "nysstream", "bin").resolve()
-        subprocess.run(
+        # An editable install imports the package from its sources, and throws the build's folder away.
+        folder = Path(HERE / "src" if self.editable_mode else self.build_lib, "nysstream", "bin").resolve()
+        built = subprocess.run(
             ["go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", f"{folder}{os.sep}", "./cmd/nysstream"],
             cwd=MODULE,
             env={**os.environ, "CGO_ENABLED": "0"},
-            check=True,
         )
+        if built.returncode != 0:  # an editable install would turn any other exception into a warning
+            raise SystemExit("go could not build the nysstream command")
+
+    def get_output_mapping(self):
+        """The files that a strict editable install links to."""
+        mapping = super().get_output_mapping()
+        if self.editable_mode:
+            for path in (HERE / "src" / "nysstream" / "bin").glob("*"):
+                mapping[str(Path(self.build_lib, "nysstream", "bin", path.name))] = str(path)
+        return mapping
 
 
 class SourceWithModule(sdist):
