@@ -77,27 +77,46 @@ func groupedCommands(cmd *cobra.Command) string {
 }
 
 func groupedFlags(cmd *cobra.Command) string {
+	var text strings.Builder
+	for _, set := range flagsByHeading(cmd) {
+		text.WriteString("\n\n" + set.Name() + ":\n" + strings.TrimRight(set.FlagUsages(), "\n"))
+	}
+	return text.String()
+}
+
+// flagsByHeading returns a set for each of the flagGroups in which cmd has a flag, named by the group's title.
+func flagsByHeading(cmd *cobra.Command) []*pflag.FlagSet {
 	var listed []string
 	for _, group := range flagGroups {
 		listed = append(listed, group.names...)
 	}
-	var text strings.Builder
+	var sets []*pflag.FlagSet
 	for i, group := range flagGroups {
 		set := pflag.NewFlagSet(group.title, pflag.ContinueOnError)
 		set.SortFlags = false
 		for _, name := range group.names {
 			if f := cmd.Flag(name); f != nil {
-				set.AddFlag(f)
+				set.AddFlag(withoutEmptyDefault(f))
 			}
 		}
 		cmd.Flags().VisitAll(func(f *pflag.Flag) {
 			if i == 0 && !slices.Contains(listed, f.Name) {
-				set.AddFlag(f)
+				set.AddFlag(withoutEmptyDefault(f))
 			}
 		})
 		if set.HasAvailableFlags() {
-			text.WriteString("\n\n" + group.title + ":\n" + strings.TrimRight(set.FlagUsages(), "\n"))
+			sets = append(sets, set)
 		}
 	}
-	return text.String()
+	return sets
+}
+
+// withoutEmptyDefault keeps pflag from printing "(default [])" after a list of numbers.
+func withoutEmptyDefault(f *pflag.Flag) *pflag.Flag {
+	if f.Value.Type() != "float64Slice" || f.DefValue != "[]" {
+		return f
+	}
+	shown := *f
+	shown.DefValue = ""
+	return &shown
 }

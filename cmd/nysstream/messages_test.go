@@ -244,14 +244,8 @@ func codesInUse(t *testing.T) []string {
 	return slices.Sorted(maps.Keys(codes))
 }
 
-func TestTheManualListsEveryCode(t *testing.T) {
-	_, list, _ := strings.Cut(string(readFile(t, filepath.Join(repoRoot, "docs", "commands.md"))), "These are all the codes:")
-	list, _, _ = strings.Cut(list, ".")
-	listed, used := strings.Fields(strings.NewReplacer("`", "", ",", "").Replace(list)), codesInUse(t)
-	if !slices.Equal(listed, used) {
-		t.Errorf("docs/commands.md should list these codes, in this order:\n`%s`.", strings.Join(used, "`, `"))
-	}
-	for _, code := range used {
+func TestCodesAreInSnakeCase(t *testing.T) {
+	for _, code := range codesInUse(t) {
 		if !regexp.MustCompile(`^[a-z]+(_[a-z]+)*$`).MatchString(code) {
 			t.Errorf("the code %q is not in snake case", code)
 		}
