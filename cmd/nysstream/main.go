@@ -3,12 +3,14 @@ package main
 
 import (
 	"context"
+	_ "embed"
 	"errors"
 	"fmt"
 	"io"
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -17,6 +19,11 @@ import (
 	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/problem"
 )
+
+// version is stated only in this file, which the Python package and the release script read too.
+//
+//go:embed VERSION
+var version string
 
 // Exit codes.
 const (
@@ -101,7 +108,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
   nysstream approximate --passes-report      # writes mnist.ss.model/
   nysstream fit mnist.kernel --exact --out mnist.predictor
   nysstream predict mnist.predictor mnist.t.libsvm`,
-		Version:       version(),
+		Version:       strings.TrimSpace(version),
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, paths []string) error {
@@ -127,13 +134,6 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 	root.SetFlagErrorFunc(explainFlagError)
 	groupFlagsInHelp(root)
 	return root
-}
-
-func version() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
-		return info.Main.Version
-	}
-	return "0.1.0"
 }
 
 // closeInto closes c, and makes a failure to do so part of *err.

@@ -17,15 +17,21 @@ except ImportError:  # before setuptools 70.1
 HERE = Path(__file__).resolve().parent
 # A source distribution has left the repository, and carries its own copy of the module.
 MODULE = HERE / "go" if (HERE / "go").is_dir() else HERE.parent.parent
+# .ci/release sets these: a folder with the command that it has compiled for some system, and that system's wheel tag.
+PREBUILT = os.environ.get("NYSSTREAM_WHEEL_BIN")
+PLATFORM = os.environ.get("NYSSTREAM_WHEEL_PLATFORM")
 
 
 class BuildWithCommand(build_py):
     def run(self):
         super().run()
-        if not shutil.which("go"):
-            raise SystemExit("building nysstream needs Go 1.26 or later on PATH; an installed wheel does not")
         # An editable install imports the package from its sources, and throws the build's folder away.
         folder = Path(HERE / "src" if self.editable_mode else self.build_lib, "nysstream", "bin").resolve()
+        if PREBUILT:
+            shutil.copytree(PREBUILT, folder, dirs_exist_ok=True)
+            return
+        if not shutil.which("go"):
+            raise SystemExit("building nysstream needs Go 1.26 or later on PATH; an installed wheel does not")
         built = subprocess.run(
             ["go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", f"{folder}{os.sep}", "./cmd/nysstream"],
             cwd=MODULE,
@@ -60,10 +66,11 @@ class PlatformDistribution(Distribution):
 
 class WheelForAnyPython(bdist_wheel):
     def get_tag(self):
-        return "py3", "none", super().get_tag()[2]
+        return "py3", "none", PLATFORM or super().get_tag()[2]
 
 
 setup(
+    version=(MODULE / "cmd" / "nysstream" / "VERSION").read_text().strip(),
     distclass=PlatformDistribution,
     cmdclass={"build_py": BuildWithCommand, "sdist": SourceWithModule, "bdist_wheel": WheelForAnyPython},
 )

@@ -6,6 +6,7 @@
 Each call runs the `nysstream` command that comes with the package, in a temporary folder.
 """
 
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,11 @@ _MODULES = {
 
 def __getattr__(name: str) -> object:
     """Imports on first use, so that the `nysstream` command does not wait for scikit-learn."""
+    if name == "__version__":
+        from importlib import metadata
+
+        with suppress(metadata.PackageNotFoundError):  # sources that are not installed have no version
+            return metadata.version(__name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_MODULES[name]}", __name__), name)
