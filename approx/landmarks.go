@@ -7,7 +7,6 @@ import (
 
 	"gonum.org/v1/gonum/mat"
 
-	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -64,9 +63,8 @@ type openLandmarks func(tolerance float64) (w pass.Source, done func() error, er
 
 // computesLandmarks reports whether W can come from the points. Otherwise it takes a pass.
 func (s *kernelMatrix) computesLandmarks() bool {
-	k := s.points.Kernel()
-	_, builtIn := kernels.Lookup(k.Name) // a store knows only the name of a caller's kernel
-	return !s.bare() && (builtIn || k.Func != nil)
+	k := s.points.Kernel() // a store knows only the name of a caller's kernel
+	return !s.bare() && (k.BuiltIn() || k.Func != nil || k.TileFunc != nil)
 }
 
 func (j *job) landmarkSource(ctx context.Context, l landmarks) (openLandmarks, error) {

@@ -29,7 +29,7 @@ func BestRankErrors(ctx context.Context, e *pass.Engine, k int) ([]float64, erro
 	}
 	best = slices.DeleteFunc(best, func(v float64) bool { return v < floor })
 	if source, ok := e.Source().(kernelgen.Source); ok {
-		if entry, builtIn := kernels.Lookup(source.Points().Kernel().Name); builtIn && !entry.Precomputed {
+		if k := source.Points().Kernel(); k.BuiltIn() && !kernels.Of(k.Name).Precomputed {
 			return best, nil // its formula vouches for it
 		}
 	}

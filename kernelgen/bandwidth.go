@@ -55,7 +55,10 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 		if err := t.workers[0].seek(p, span); err != nil {
 			return err
 		}
-		tile := t.workers[0].tile(&t.panels[0])
+		tile, err := t.workers[0].tile(&t.panels[0])
+		if err != nil {
+			return err
+		}
 		for i := range tile.Rows {
 			for j, v := range tile.Row(i) {
 				least, most = min(least, v), max(most, v)

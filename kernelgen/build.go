@@ -40,7 +40,7 @@ func Build(ctx context.Context, k *Computed, dir string, o BuildOptions) (entry 
 	if err := k.Points().check(); err != nil {
 		return entry, err
 	}
-	if o.Remote != nil && (k.matrix != nil || k.points.metadata.Kernel.Func != nil) {
+	if o.Remote != nil && (k.matrix != nil || !k.points.Kernel().BuiltIn()) {
 		return entry, fmt.Errorf("other machines cannot compute the %s kernel: build this store locally",
 			k.points.metadata.Kernel.Name)
 	}

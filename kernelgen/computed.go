@@ -80,6 +80,9 @@ func (o Options) Validate() error {
 	case o.Kernel.function().Precomputed && (cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone ||
 		o.FeatureScales != nil || o.Metric != nil):
 		return errors.New("a precomputed kernel has no features to scale: leave the scaling out")
+	case o.Kernel.function().OfFingerprints && cmp.Or(o.Scale, dataset.ScaleNone) != dataset.ScaleNone:
+		return problem.New("usage", "the %s kernel counts the bits that fingerprints share, and scaling would undo those: "+
+			"leave %s out", o.Kernel.Name, problem.Scale)
 	}
 	return errors.Join(o.Kernel.Validate(), o.Scale.Validate(), o.Missing.Validate(), o.FarField.Validate(), validateMetric(o.Metric), validateLonLat(o))
 }
@@ -166,7 +169,9 @@ func (l *loader) readPoints(ctx context.Context, in Rows, o Options) (*Computed,
 	if err := c.chooseFarField(ctx, o.FarField); err != nil {
 		return nil, err
 	}
-	l.checkIdentifiers(l.checkDominance())
+	if err := l.checkColumns(ctx); err != nil {
+		return nil, err
+	}
 	if o.Provisional {
 		return c, nil
 	}
@@ -213,18 +218,21 @@ func (c *Computed) computeDiagonal(ctx context.Context) error {
 				return err
 			}
 		}
-		e.diagonal(c.diagonal[span.Lo:span.Hi], &e.strip.split)
-		return nil
+		return e.diagonal(c.diagonal[span.Lo:span.Hi], &e.strip.split)
 	})
 	if err != nil {
 		return err
 	}
 	for i, v := range c.diagonal {
 		c.info.Scale = max(c.info.Scale, math.Abs(v))
-		if !(c.info.Scale <= largestEntry) {
-			return problem.New("kernel_too_large", "%s: the kernel of this row with itself is %g, too large to work with: "+
-				"scale the features with %s, or lower %s", c.points.Where(i), v, problem.Scale, problem.Gamma)
+		if c.info.Scale <= largestEntry {
+			continue
 		}
+		if k := c.points.Kernel(); !k.BuiltIn() {
+			return errOwnValue(c.points.Where(i), k.Name, v)
+		}
+		return problem.New("kernel_too_large", "%s: the kernel of this row with itself is %g, too large to work with: "+
+			"scale the features with %s, or lower %s", c.points.Where(i), v, problem.Scale, problem.Gamma)
 	}
 	return nil
 }

@@ -230,8 +230,7 @@ func (m *mapper) emitChunk(w *mapWorker) error {
 	values := w.out.ColRange(0, m.weights.Cols())
 	for i := range values.Rows {
 		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(w.self[i]) <= math.MaxFloat64) {
-			return fmt.Errorf("%s:%d: the kernel overflows on this row: its values are far beyond the training data's",
-				m.name, w.lines[i])
+			return errNewRowNotFinite(w.kernel, m.name, w.lines[i])
 		}
 	}
 	mapped := Mapped{Values: linalg.ToGonum(values), Self: w.self, Labels: w.labels, Lines: w.lines}
@@ -254,7 +253,9 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 	panels := w.panels[:tiling.Count(n, tiling.Side)]
 	for t := range panels {
 		panels[t].prepare(w.geometry)
-		w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.Len()], &panels[t].split)
+		if err := w.diagonal(w.self[t*tiling.Side:][:panels[t].raw.Len()], &panels[t].split); err != nil {
+			return err
+		}
 	}
 	w.out.Zero()
 	if m.tree != nil {
@@ -280,9 +281,12 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 			if m.tree != nil && !slices.ContainsFunc(w.near.rows[s], inPanel) {
 				continue
 			}
-			tile := w.tile(&panels[t])
-			if m.shift != 0 {
-				w.shiftEqual(tile, &panels[t], w.matched[lo:], m.shift)
+			tile, err := w.tile(&panels[t])
+			if err != nil {
+				return err
+			}
+			if err := w.shiftEqual(tile, &panels[t], w.matched[lo:], m.shift); err != nil {
+				return err
 			}
 			linalg.MulDouble(&w.mul, w.out.RowRange(lo, lo+tile.Cols), 1, tile, linalg.T, &w.packed, true)
 		}
@@ -291,10 +295,15 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 }
 
 // shiftEqual subtracts shift from the entry between each new row and the first point equal to it.
-func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) {
+func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) error {
 	const rounding = 1e-9 // an entry farther than this from the diagonal's cannot be between equal rows
+	if shift == 0 {
+		return nil
+	}
 	w.own = linalg.Grow(w.own, tile.Rows)
-	w.diagonal(w.own, &w.strip.split)
+	if err := w.diagonal(w.own, &w.strip.split); err != nil {
+		return err
+	}
 	for i, own := range w.own {
 		for j, v := range tile.Row(i) {
 			if math.Abs(v-own) <= rounding*math.Abs(own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
@@ -303,6 +312,7 @@ func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift 
 			}
 		}
 	}
+	return nil
 }
 
 // WorkingBytes estimates the memory for evaluating the kernel between the points and n of them or, with centroids set,

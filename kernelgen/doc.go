@@ -9,6 +9,8 @@
 // it. [Build] writes such a source to a store, and [Open] returns the [Stored] source that reads it back. Either
 // carries its [Points], which let a model reach new rows.
 //
+// A kernel of your own is a [Kernel] with a TileFunc, which fills a tile at a time, or with a slower Func of two rows.
+//
 // All kernel arithmetic is float64. Each feature takes the cheapest of three routes for its density: a dense product,
 // a sparse product against a dense panel, or an inverted index. So sparse data is never made dense. Distances come
 // from inner products of centred points, and a pair for which that would cancel is recomputed from its differences.

@@ -1,6 +1,7 @@
 package kernelgen
 
 import (
+	"context"
 	"math"
 	"slices"
 
@@ -16,6 +17,20 @@ const (
 	// other feature does. Without the ratio, any elongated cloud in the plane would count.
 	dominantShare, dominantRatio = 0.95, 100
 )
+
+// checkColumns warns of the columns that seem not to belong in the kernel.
+func (l *loader) checkColumns(ctx context.Context) error {
+	if !l.geometry.kernel.OfFingerprints {
+		l.checkIdentifiers(l.checkDominance())
+		return nil
+	}
+	named, err := l.checkFingerprints(ctx)
+	if err != nil {
+		return err
+	}
+	l.checkIdentifiers(named)
+	return nil
+}
 
 // checkDominance warns when one feature all but decides the kernel. It returns the position of its column, or 0.
 func (l *loader) checkDominance() (named int) {

@@ -25,6 +25,8 @@ type evaluator struct {
 	mul     linalg.Multiplier[float64]
 	scratch kernels.Scratch
 	buffer  []float64
+
+	ownBuffers ownBuffers
 }
 
 func newEvaluator(g *geometry, tolerance float64) *evaluator {
@@ -45,11 +47,10 @@ func (e *evaluator) seek(p *Points, span tiling.Span) error {
 	return nil
 }
 
-// tile returns the kernel between the strip and a panel, in the evaluator's own buffer.
-func (e *evaluator) tile(p *panel) linalg.Mat {
+// tile returns the kernel between the strip and a panel, in the evaluator's own buffer. Only a caller's kernel can fail.
+func (e *evaluator) tile(p *panel) (linalg.Mat, error) {
 	padded := e.padded()
-	e.compute(padded, p)
-	return padded.ColRange(0, p.raw.Len())
+	return padded.ColRange(0, p.raw.Len()), e.compute(padded, p)
 }
 
 // padded returns the evaluator's buffer as a tile of full width, with a row for each of the strip's.
@@ -59,7 +60,7 @@ func (e *evaluator) padded() linalg.Mat {
 }
 
 // among returns the kernel among the rows of p.raw, in the evaluator's own buffer.
-func (e *evaluator) among(p *panel) linalg.Mat {
+func (e *evaluator) among(p *panel) (linalg.Mat, error) {
 	p.prepare(e.geometry)
 	raw := &e.strip.raw
 	e.span, raw.Start = tiling.Span{}, append(raw.Start[:0], p.raw.Start...)
@@ -69,24 +70,23 @@ func (e *evaluator) among(p *panel) linalg.Mat {
 }
 
 // fill writes the tile to dst. It needs no copy when dst is laid out like the buffer.
-func (e *evaluator) fill(dst linalg.Mat, p *panel) {
+func (e *evaluator) fill(dst linalg.Mat, p *panel) error {
 	if dst.Cols == tiling.Side && dst.Stride == tiling.Stride {
-		e.compute(dst, p)
-	} else {
-		dst.CopyFrom(e.tile(p))
+		return e.compute(dst, p)
 	}
+	tile, err := e.tile(p)
+	if err != nil {
+		return err
+	}
+	dst.CopyFrom(tile)
+	return nil
 }
 
 // compute writes the tile to the first columns of out, and may use the others.
-func (e *evaluator) compute(out linalg.Mat, p *panel) {
+func (e *evaluator) compute(out linalg.Mat, p *panel) error {
 	s, n := &e.strip, p.raw.Len()
 	if e.kernel.Family == kernels.OfVectors {
-		for i := range out.Rows {
-			for j := range n {
-				out.Set(i, j, e.kernel.Func(s.dense.Row(i), p.dense.Row(j)))
-			}
-		}
-		return
+		return e.callOwn(out.ColRange(0, n), s.dense.RowRange(0, out.Rows), p.dense)
 	}
 	e.measure(out, p)
 	for i := range out.Rows { // each row goes through all the steps while it is in the L1 cache
@@ -100,6 +100,7 @@ func (e *evaluator) compute(out linalg.Mat, p *panel) {
 		}
 		e.kernel.Apply(row, &e.scratch)
 	}
+	return nil
 }
 
 // measure writes the inner products of the strip and a panel, without the part of the rare features.
@@ -125,6 +126,9 @@ func (e *evaluator) finishProducts(row []float64, i int, p *panel) {
 		linalg.Times(row, p.inverse)
 		linalg.Affine(row, inverseNorm(e.strip.norms[i]), 0)
 	}
+	if e.kernel.OfFingerprints {
+		kernels.DivideByUnion(row, p.norms, e.strip.norms[i], &e.scratch)
+	}
 }
 
 // recomputeCancelled recomputes the distances that lost too many digits.
@@ -138,20 +142,22 @@ func (e *evaluator) recomputeCancelled(row []float64, i int, p *panel) {
 }
 
 // diagonal writes k(x, x) for each of the rows.
-func (e *evaluator) diagonal(dst []float64, s *split) {
+func (e *evaluator) diagonal(dst []float64, s *split) error {
+	if e.kernel.Family == kernels.OfVectors {
+		return e.ownDiagonal(dst, s.dense)
+	}
 	for i := range dst {
 		switch {
-		case e.kernel.Family == kernels.OfVectors:
-			dst[i] = e.kernel.Func(s.dense.Row(i), s.dense.Row(i))
 		case e.kernel.Family != kernels.OfProduct:
 			dst[i] = 0
-		case e.kernel.Normalised && s.norms[i] > 0:
+		case e.kernel.OfFingerprints, e.kernel.Normalised && s.norms[i] > 0:
 			dst[i] = 1
 		default:
 			dst[i] = max(s.norms[i], 0)
 		}
 	}
 	e.kernel.Apply(dst, &e.scratch)
+	return nil
 }
 
 // tiles is a pass.Block: the kernel between all the points and the columns in its panels.
@@ -215,8 +221,10 @@ func (t *tiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 	if err := e.seek(t.points, tiling.Span{Lo: row, Hi: row + out.Rows}); err != nil {
 		return err
 	}
-	e.fill(out, &t.panels[(col-t.first)/tiling.Side])
-	return nil
+	if err := e.fill(out, &t.panels[(col-t.first)/tiling.Side]); err != nil || e.kernel.Family != kernels.OfVectors {
+		return err
+	}
+	return e.checkOwnTile(t.points, out)
 }
 
 func (t *tiles) Close() error {

@@ -75,9 +75,9 @@ func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	k := p.function()
-	if k.Family == kernels.OfVectors && k.Func == nil {
+	if k.Family == kernels.OfVectors && k.Func == nil && k.TileFunc == nil {
 		return nil, fmt.Errorf("%q is a kernel of the program that wrote these points: give it again, with the UseFunc "+
-			"of the predictor or of the model's Extension.Points", k.Name)
+			"or UseTileFunc of the predictor or of the model's Extension.Points", k.Name)
 	}
 	if k.Family == kernels.OfVectors && p.metadata.Dimension > maxRowLength {
 		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
@@ -254,7 +254,11 @@ func (g *geometry) rowBytes() int64 {
 
 // stripBytes estimates the strips that the workers hold at once.
 func (g *geometry) stripBytes(workers int) int64 {
-	return int64(min(workers, g.rows/tiling.Side+2)*min(tiling.Side, g.rows)) * g.rowBytes()
+	rowBytes := g.rowBytes()
+	if g.kernel.TileFunc != nil {
+		rowBytes += tileFuncCopies * 8 * int64(g.dense)
+	}
+	return int64(min(workers, g.rows/tiling.Side+2)*min(tiling.Side, g.rows)) * rowBytes
 }
 
 // panelBytes estimates the memory of the panels for n columns, which the two products pad to 8 and to 64.

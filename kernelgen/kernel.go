@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/kernels"
 )
 
@@ -23,6 +25,11 @@ const (
 	Precomputed = "precomputed" // the rows are K's own
 )
 
+// Tanimoto is the built-in kernel ⟨x,y⟩/(‖x‖² + ‖y‖² − ⟨x,y⟩), which is 1 between two rows of zeros. For the bits of
+// chemical fingerprints it is RDKit's TanimotoSimilarity. Counts and negative values get the same formula, which is still
+// positive semidefinite, but is not the Σmin/Σmax that RDKit gives counts. It takes no Options.Scale.
+const Tanimoto = "tanimoto"
+
 // Names lists the built-in kernels.
 func Names() []string { return kernels.Names() }
 
@@ -40,24 +47,55 @@ type Kernel struct {
 
 	// Func is the caller's own symmetric kernel, on dense scaled rows. It is called from several goroutines at once.
 	// Name must then be none of the built-in ones, and should change whenever Func does: it is all that files record.
+	//
+	// A panic, or a value that is NaN or infinite, ends the work with an error. Other machines cannot call the function,
+	// so BuildOptions.Remote is refused. After loading a file, give it again with [Points.UseFunc].
 	Func func(x, y []float64) float64 `json:"-"`
+	// TileFunc is a faster form of Func, under the same rules. Set at most one of them. It sets entry (i, j) of dst to the
+	// kernel between row i of x and row j of y, each of which has 1 to 256 rows. [SquaredDistances], [InnerProducts]
+	// and [Exp] do the usual steps at the speed of a built-in kernel. An error ends the work, and is returned wrapped.
+	//
+	// dst has its shape and holds zeros. The three matrices belong to the call: it may overwrite x and y, and must keep
+	// none of them. An entry must depend only on its own two rows, since rows come in any grouping.
+	TileFunc func(dst, x, y *mat.Dense) error `json:"-"`
+
+	// ownTanimoto marks a caller's kernel that is named as Tanimoto is, also while its function is missing.
+	ownTanimoto bool
 }
+
+// BuiltIn reports whether k is one of the built-in kernels, and not a caller's own.
+func (k Kernel) BuiltIn() bool {
+	// Programs and files that are older than the built-in Tanimoto may use its name for a kernel of their own.
+	if k.Name == Tanimoto && (k.ownTanimoto || k.hasFunc()) {
+		return false
+	}
+	_, listed := kernels.Lookup(k.Name)
+	return listed
+}
+
+func (k Kernel) hasFunc() bool { return k.Func != nil || k.TileFunc != nil }
 
 // function returns the kernel's entry in the table, with its parameters.
 func (k Kernel) function() kernels.Kernel {
-	return kernels.Kernel{Entry: kernels.Of(k.Name), Params: kernels.Params{
-		Alpha: k.Alpha, Gamma: k.Gamma, Degree: k.Degree, Coef0: k.Coef0, Cutoff: k.Cutoff, Nu: k.Nu, Func: k.Func,
+	entry := kernels.Own(k.Name)
+	if k.BuiltIn() {
+		entry = kernels.Of(k.Name)
+	}
+	return kernels.Kernel{Entry: entry, Params: kernels.Params{
+		Alpha: k.Alpha, Gamma: k.Gamma, Degree: k.Degree, Coef0: k.Coef0, Cutoff: k.Cutoff, Nu: k.Nu,
+		Func: k.Func, TileFunc: k.TileFunc,
 	}}
 }
 
 // Validate returns an error for an unknown kernel, a parameter out of range, or one that the kernel does not have.
 func (k Kernel) Validate() error {
-	_, builtIn := kernels.Lookup(k.Name)
-	if !builtIn && k.Func == nil {
+	switch {
+	case k.Func != nil && k.TileFunc != nil:
+		return fmt.Errorf("kernel %q has both a Func and a TileFunc: give only one", k.Name)
+	case !k.BuiltIn() && !k.hasFunc():
 		return fmt.Errorf("there is no kernel %q: choose one of %s", k.Name, strings.Join(Names(), ", "))
-	}
-	if builtIn && k.Func != nil {
-		return errors.New("a kernel with its own Func needs a Name of its own")
+	case k.BuiltIn() && k.hasFunc():
+		return errors.New("a kernel with its own Func or TileFunc needs a Name of its own")
 	}
 	return k.function().Validate()
 }
@@ -67,7 +105,7 @@ func (k Kernel) withDefaults(features, spread float64) Kernel {
 	f := k.function().WithDefaults(features, spread)
 	return Kernel{
 		Name: f.Name, Alpha: f.Alpha, Gamma: f.Gamma, Degree: f.Degree, Coef0: f.Coef0, Cutoff: f.Cutoff, Nu: f.Nu,
-		Func: f.Func,
+		Func: f.Func, TileFunc: f.TileFunc, ownTanimoto: k.Name == Tanimoto && !k.BuiltIn(),
 	}
 }
 

@@ -139,6 +139,7 @@ var formulas = []struct {
 	{kernelgen.Kernel{Name: "sigmoid", Gamma: 0.02},
 		func(x, y []float64) float64 { return math.Tanh(0.02 * floats.Dot(x, y)) }},
 	{kernelgen.Kernel{Name: "own", Func: ownKernel}, ownKernel},
+	{kernelgen.Kernel{Name: "own tiles", TileFunc: tileWise(ownKernel)}, ownKernel},
 }
 
 func mapped(t *testing.T, p *kernelgen.Points, in kernelgen.Rows, weights mat.Matrix) (values *mat.Dense, self []float64) {

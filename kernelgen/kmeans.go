@@ -98,7 +98,10 @@ func (d *kMeansData) Measure(ctx context.Context, visit func(row, first int, dis
 			return err
 		}
 		for c := range t.panels {
-			tile := e.tile(&t.panels[c])
+			tile, err := e.tile(&t.panels[c])
+			if err != nil {
+				return err
+			}
 			for i := range tile.Rows {
 				visit(span.Lo+i, c*tiling.Side, tile.Row(i))
 			}

@@ -43,6 +43,8 @@ type levels struct {
 	bytes   []int8      // for each point, its features' levels minus 128 and, in a second half, any offsets
 	norms   []float64   // of the levels, squared
 	offsets []offsetRow // nil for points that are on the lattice
+	// ownNorms are the squared norms of the scaled points themselves. They are nil for a kernel of distances.
+	ownNorms []float64
 }
 
 func (l levels) row(i int) []int8 { return l.bytes[i*l.stride:][:l.stride] }
@@ -52,6 +54,9 @@ func (l levels) within(span tiling.Span) levels {
 	l.bytes, l.norms = l.bytes[span.Lo*l.stride:span.Hi*l.stride], l.norms[span.Lo:span.Hi]
 	if l.offsets != nil {
 		l.offsets = l.offsets[span.Lo:span.Hi]
+	}
+	if l.ownNorms != nil {
+		l.ownNorms = l.ownNorms[span.Lo:span.Hi]
 	}
 	return l
 }
@@ -63,6 +68,9 @@ func (l levels) gather(index []int) levels {
 		picked.bytes, picked.norms = append(picked.bytes, l.row(i)...), append(picked.norms, l.norms[i])
 		if l.offsets != nil {
 			picked.offsets = append(picked.offsets, l.offsets[i])
+		}
+		if l.ownNorms != nil {
+			picked.ownNorms = append(picked.ownNorms, l.ownNorms[i])
 		}
 	}
 	return picked
@@ -80,7 +88,10 @@ func (c *Computed) latticePays(corrected float64) bool {
 // caller releases it.
 func (c *Computed) loadLattice(ctx context.Context, fits func(bytes int64) bool) (*lattice, error) {
 	p, d := c.points, len(c.points.index)
-	if c.block == nil || c.leaves != nil || c.block.geometry.kernel.Family != kernels.OfDistance {
+	if c.block == nil || c.leaves != nil {
+		return nil, errOffLattice
+	}
+	if k := c.block.geometry.kernel; k.Family != kernels.OfDistance && !k.OfFingerprints {
 		return nil, errOffLattice
 	}
 	accurate := c.info.Tolerance >= latticeTolerance && d <= maxLattice
@@ -114,6 +125,9 @@ func (c *Computed) loadLattice(ctx context.Context, fits func(bytes int64) bool)
 		return nil, err
 	}
 	l.bytes, l.norms = make([]int8, p.Len()*l.stride), make([]float64, p.Len())
+	if g.kernel.OfFingerprints {
+		l.ownNorms = make([]float64, p.Len())
+	}
 	if _, err := l.largest(ctx, l.setLevels); err != nil {
 		l.release()
 		return nil, err
@@ -182,5 +196,8 @@ func (l *lattice) setLevels(place int, ids []int32, values []float64) (float64, 
 		norm += int(n) * int(n)
 	}
 	l.norms[place] = float64(norm)
+	if factor := l.points.factor[0]; l.ownNorms != nil {
+		l.ownNorms[place] = factor * factor * linalg.Dot(values, values)
+	}
 	return 0, nil
 }

@@ -56,7 +56,7 @@ func (t *latticeTiles) Fill(worker int, dst *mat.Dense, row, col int) error {
 	t.multiply(w, linalg.Mat{Rows: out.Rows, Cols: tiling.Side, Stride: out.Stride, Data: out.Data[:cap(out.Data)]}, row, col)
 	for i := range out.Rows {
 		t.distances(w, out.Row(i), row+i, col)
-		t.kernel.Apply(out.Row(i), &w.scratch)
+		t.apply(w, out.Row(i), row+i, col)
 	}
 	return nil
 }
@@ -75,7 +75,7 @@ func (t *latticeTiles) fillSingle(worker int, dst linalg.View[float32], row, col
 			linalg.ExpSingle(x, zeroRow[:], 0, dst.Row(i))
 			continue
 		}
-		t.kernel.Apply(x, &w.scratch)
+		t.apply(w, x, row+i, col)
 		linalg.Narrow(x, dst.Row(i))
 	}
 }
@@ -97,6 +97,18 @@ func (t *latticeTiles) distances(w *latticeWorker, x []float64, row, col int) {
 		t.correct(x, linalg.Below(w.near[:], x, t.offsets[row].within), row, columns)
 	}
 	linalg.Affine(x, t.unit, 0)
+}
+
+// apply turns a row's squared distances to the columns from col on into the kernel's values.
+func (t *latticeTiles) apply(w *latticeWorker, x []float64, row, col int) {
+	if !t.kernel.OfFingerprints {
+		t.kernel.Apply(x, &w.scratch)
+		return
+	}
+	norm, norms := t.ownNorms[row], t.columns.ownNorms[col-t.first:][:len(x)]
+	linalg.Affine(x, -0.5, norm/2) // ⟨x,y⟩ = (‖x‖² + ‖y‖² − ‖x−y‖²)/2
+	linalg.Axpy(0.5, norms, x)
+	kernels.DivideByUnion(x, norms, norm, &w.scratch)
 }
 
 func (*latticeTiles) Close() error { return nil }

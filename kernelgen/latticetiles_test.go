@@ -8,6 +8,7 @@ import (
 
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/oracle"
+	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -50,5 +51,45 @@ func TestProductsInFloat32TakeTheirEntriesFromALattice(t *testing.T) {
 		if used := k.block.lazy.lattice != nil; used != possible {
 			t.Errorf("%g: a lattice is possible: %t, and used: %t", digits, possible, used)
 		}
+	}
+}
+
+func TestTanimotoOfBitsAndCountsComesFromALattice(t *testing.T) {
+	const m, features = 300, 70
+	ctx, rng := t.Context(), oracle.Rand(2)
+	for _, levels := range [][]float64{{0, 1}, {0, 1, 2, 7}, {-3, 0, 4}} {
+		x := mat.NewDense(m, features, nil)
+		x.Apply(func(i, _ int, _ float64) float64 {
+			if i%100 == 7 {
+				return 0
+			}
+			return levels[rng.IntN(len(levels))]
+		}, x)
+		k := oracle.Must(Read(ctx, nil, MatrixRows(x, nil), Options{Kernel: Kernel{Name: Tanimoto}, Tolerance: 1e-7}))
+		l, err := k.loadLattice(ctx, func(int64) bool { return true })
+		if !linalg.FastIntegers() {
+			t.Skip("this processor has no fast products of bytes")
+		}
+		if err != nil {
+			t.Fatalf("%v: %v", levels, err)
+		}
+		// The other tests hold the float64 tiles against the formula and RDKit.
+		want, index := oracle.Must(k.Points().Matrix(ctx, nil)), []int{207, 3, 299}
+		tiles, got := &latticeTiles{lattice: l}, linalg.New(tiling.Side, tiling.Stride)
+		block := oracle.Must(tiles.Open(ctx, 5, m, 1))
+		for _, col := range []int{5, 5 + tiling.Side} {
+			tile := linalg.ToGonum(got.Slice(0, 200, 0, min(tiling.Side, m-col)))
+			if err := block.Fill(0, tile, 100, col); err != nil {
+				t.Fatal(err)
+			}
+			oracle.Agree(t, "a store's tile", tile, want.Slice(100, m, col, min(col+tiling.Side, m)), 1e-13)
+		}
+		if err := tiles.load(ctx, l.gather(index), 0, 1); err != nil {
+			t.Fatal(err)
+		}
+		single, wide := linalg.Shape(make([]float32, 200*len(index)), 200, len(index)), linalg.New(200, len(index))
+		tiles.fillSingle(0, single, 0, 0)
+		linalg.Accumulate(wide, single)
+		oracle.Agree(t, "listed columns in float32", linalg.ToGonum(wide), oracle.Pick(want, oracle.Range(200), index), 1e-7)
 	}
 }

@@ -147,7 +147,11 @@ func (w *neighbourWorker) deliver(visit func(Neighbourhood) error, row int, fres
 		r.ID, r.Value = append(r.ID, ids...), append(r.Value, values...)
 		r.EndRow()
 	}
-	linalg.Alias(w.Kernel, w.evaluator.among(&w.panel))
+	kernel, err := w.evaluator.among(&w.panel)
+	if err != nil {
+		return err
+	}
+	linalg.Alias(w.Kernel, kernel)
 	return visit(w.Neighbourhood)
 }
 

@@ -191,14 +191,6 @@ func widen(numbers []int32) (wide []int) {
 	return wide
 }
 
-// UseFunc gives points that were read from a file their caller's kernel again. Files record only its name.
-func (p *Points) UseFunc(f func(x, y []float64) float64) {
-	p = p.orZero()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.metadata.Kernel.Func, p.geometry = f, nil
-}
-
 // Close gives back the points' memory and files.
 func (p *Points) Close() error {
 	p = p.orZero()

@@ -22,10 +22,16 @@ import (
 const PointsFile = "points.bin"
 
 // pointsVersion is the newest format that can be read.
-const pointsVersion = 3
+const pointsVersion = 4
+
+// tanimotoVersion is the first format in which the kernel's name "tanimoto" means the built-in kernel.
+const tanimotoVersion = 4
 
 // formatVersion is the first version whose readers get the points right.
 func (p *Points) formatVersion() int {
+	if p.function().OfFingerprints {
+		return tanimotoVersion
+	}
 	schema := p.Schema()
 	isTyped := func(c dataset.Coding) bool { return c.Declared || c.Unit != "" }
 	if p.metadata.Scale == dataset.ScaleLearned || p.metadata.Derived != nil || schema.GroupColumn != 0 || p.groups != nil ||
@@ -134,6 +140,7 @@ func (p *Points) decode(ctx context.Context) error {
 	if err := p.reserve(ctx, p.file.Name(), tables+featureBytes*h.Features); err != nil {
 		return err
 	}
+	h.Kernel.ownTanimoto = h.Kernel.Name == Tanimoto && h.FormatVersion < tanimotoVersion
 	p.metadata, p.table.Starts, p.labels = h.metadata, make([]int64, h.Rows+1), make([]byte, h.LabelBytes)
 	p.index, p.factor, p.origin = make([]uint64, h.Features), make([]float64, h.Features), make([]float64, h.Features)
 	if h.Ordered {

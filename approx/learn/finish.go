@@ -179,12 +179,13 @@ func (p *Plan) warnOfUselessFit(out *Predictor, comparison string) {
 		fromFile = !kernel.Precomputed && (p.job.Relocate != nil || !isStored(p.engine))
 	}
 	searchedBandwidth := (p.job.Auto || p.job.fitsRange()) && fromFile && tune.HasBandwidthToFind(p.job.Kernel)
+	takesScale := tune.DefaultScale(out.Points().Kernel()) != dataset.ScaleNone
 	var cures []any
 	for _, c := range []struct {
 		helps  bool
 		option problem.Option
 	}{
-		{!kernel.Precomputed && kernel.Family != kernels.OfVectors && out.Points().Scale() == dataset.ScaleNone && !p.job.Auto, problem.Scale.To("standard")},
+		{takesScale && out.Points().Scale() == dataset.ScaleNone && !p.job.Auto, problem.Scale.To("standard")},
 		{kernel.Takes(kernels.Bandwidth) && !searchedBandwidth, problem.Gamma},
 		{p.job.Ridge != 0, problem.Ridge},
 		{p.Solver != OnMatrix && p.choice.landmarks == 0, problem.Columns},

@@ -111,6 +111,14 @@ func (p *Predictor) UseFunc(f func(x, y []float64) float64) {
 	}
 }
 
+// UseTileFunc is UseFunc for a kernelgen.Kernel.TileFunc. It is an error if f is nil or the kernel is built in.
+func (p *Predictor) UseTileFunc(f func(dst, x, y *mat.Dense) error) error {
+	if err := p.outputs.Points.UseTileFunc(f); err != nil || p.variance == nil {
+		return err
+	}
+	return p.variance.Points.UseTileFunc(f)
+}
+
 // Close gives back the predictor's memory and files.
 func (p *Predictor) Close() error {
 	if p == nil {

@@ -48,6 +48,7 @@ on its fastest kernels and on all cores, or not at all.
   threads  * two threads against one
   avx2     * the AVX2 kernels against the best that the processor has
   growth   * a tenth of the rows against all
+  own-kernel the RBF kernel as a Go caller's TileFunc and Func, against the built-in one
 
   spectrum         the top 10 eigenpairs, against SciPy's eigsh on a float32 K in memory; the log determinant
   spectrum-cold    the same jobs on a store of 1.5 times the machine's memory, against reading its files
@@ -102,6 +103,7 @@ func (s *speedBench) sections() []benchSection {
 		{"threads", 5e9, mnist, false, s.threads},
 		{"avx2", 5e9, mnist, false, s.avx2},
 		{"growth", 5e9, mnist, false, s.growth},
+		{"own-kernel", 0, nil, false, s.ownKernel},
 		{"spectrum", 5e9, mnist, true, s.spectrum},
 		{"spectrum-cold", 0, nil, false, s.coldSpectrum},
 		{"spectrum-errors", 1e9, nil, true, s.spectrumErrors},

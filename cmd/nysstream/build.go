@@ -28,7 +28,10 @@ func buildCommand(a *app) *cobra.Command {
 		Long: `Compute the kernel matrix of DATA and write it to a store: a folder of compressed column blocks, with the points.
 
 DATA is LIBSVM text, a table, a .npy array or an IDX file, plain or compressed, or - for standard input.
-After an interruption, the same command goes on from the finished blocks. On a finished store it does nothing.`,
+After an interruption, the same command goes on from the finished blocks. On a finished store it does nothing.
+
+For chemical fingerprints, --kernel tanimoto is ⟨x,y⟩/(‖x‖² + ‖y‖² − ⟨x,y⟩), and 1 between two empty rows. For bits that
+is RDKit's similarity. Counts get the same formula, and not RDKit's Σmin/Σmax. It takes no --scale.`,
 		Example: `  nysstream build-kernel mnist.libsvm
   nysstream build-kernel wine.csv --label-column quality --scale standard --gamma 0.1 --out wine.kernel
   nysstream build-kernel big.npy --dry-run`,

@@ -82,6 +82,27 @@ func sigmoid(p *Params, x []float64, scratch *Scratch) {
 	}
 }
 
+// DivideByUnion turns the inner products p of one row with at most a tile's side of others into Tanimoto's
+// p/(norm + norms[j] − p), given their squared norms. For bits, that divisor is the size of the union.
+// Two rows of zeros are equal, and get 1.
+func DivideByUnion(products, norms []float64, norm float64, scratch *Scratch) {
+	unions := scratch.copyOf(0, norms[:len(products)])
+	linalg.Affine(unions, 1, norm)
+	linalg.Axpy(-1, products, unions)
+	if norm >= smallest { // a union is at least half the norm, so its reciprocal is finite
+		linalg.Reciprocal(unions)
+		linalg.Times(products, unions)
+		return
+	}
+	for j, union := range unions {
+		if union > 0 {
+			products[j] /= union
+		} else {
+			products[j] = 1
+		}
+	}
+}
+
 // timesPower multiplies x by base^exponent, and overwrites base.
 func timesPower(x, base []float64, exponent float64) {
 	const largestBySquaring = 1 << 40 // safely within an int64

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sort"
 
+	"gonum.org/v1/gonum/mat"
+
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -16,8 +18,9 @@ type Params struct {
 	Alpha, Gamma      float64
 	Degree            int
 	Coef0, Cutoff, Nu float64
-	// Func is the caller's own kernel, for the family OfVectors.
-	Func func(x, y []float64) float64
+	// Func or TileFunc is the caller's own kernel, for the family OfVectors.
+	Func     func(x, y []float64) float64
+	TileFunc func(dst, x, y *mat.Dense) error
 }
 
 // Kernel is an entry together with the values of its parameters.

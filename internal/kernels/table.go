@@ -55,6 +55,8 @@ type Entry struct {
 	Gaussian bool
 	// Normalised says that the inner product is taken between rows scaled to length 1.
 	Normalised bool
+	// OfFingerprints says that the inner product goes through DivideByUnion, and that the rows must not be scaled.
+	OfFingerprints bool
 	// Precomputed says that the rows are those of K itself, and have no features.
 	Precomputed bool
 }
@@ -106,6 +108,7 @@ var table = []Entry{
 	},
 	{Name: "linear", Family: OfProduct, FormulaFlops: generalFlops, Unbounded: true},
 	{Name: "cosine", Family: OfProduct, FormulaFlops: generalFlops, Normalised: true},
+	{Name: "tanimoto", Family: OfProduct, FormulaFlops: generalFlops, OfFingerprints: true},
 	{
 		Name: "polynomial", Family: OfProduct, Parameters: Bandwidth | Degree | Coef0,
 		Formula: polynomial, FormulaFlops: generalFlops, Unbounded: true,
@@ -146,8 +149,11 @@ func Lookup(name string) (e Entry, builtIn bool) {
 			return table[i], true
 		}
 	}
-	return Entry{Name: name, Family: OfVectors, FormulaFlops: generalFlops}, false
+	return Own(name), false
 }
+
+// Own returns the entry of a caller's own kernel.
+func Own(name string) Entry { return Entry{Name: name, Family: OfVectors, FormulaFlops: generalFlops} }
 
 // Of is Lookup without the second result.
 func Of(name string) Entry {

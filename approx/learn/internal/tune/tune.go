@@ -136,9 +136,9 @@ func HasBandwidthToFind(k kernelgen.Kernel) bool {
 }
 
 // DefaultScale returns the scaling for a kernel when none is given or found. A caller's own kernel gets its rows as
-// they are, since only the caller knows what they mean.
+// they are, since only the caller knows what they mean. So does a kernel of fingerprints.
 func DefaultScale(k kernelgen.Kernel) dataset.Scale {
-	if entry := kernels.Of(k.Name); entry.Precomputed || entry.Family == kernels.OfVectors || k.Func != nil {
+	if entry := kernels.Of(k.Name); entry.Precomputed || entry.OfFingerprints || !k.BuiltIn() {
 		return dataset.ScaleNone
 	}
 	return dataset.ScaleStandard
