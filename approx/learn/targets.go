@@ -211,16 +211,19 @@ func interpret(labels []string, task Task, declared bool, name string, where fun
 		return nil, problem.New("no_labels", "%s has no labels: name their column with %s, or their file with %s",
 			name, problem.LabelColumn, problem.LabelsFile)
 	}
+	t.Task = cmp.Or(task, inferTask(labels))
 	if t.unlabelled > 0 {
+		cure := ""
+		if t.Task == Classify {
+			cure = ": give them labels, or rename a class that is spelt so"
+		}
 		t.warnings = append(t.warnings, problem.New("missing_label", "%s: this row's label is missing (empty, NA, ? or the like), so the fit "+
-			"leaves it out, and %d of the %d rows in all: give them labels, or rename a class that is spelt so",
-			where(slices.Index(labels, "")), t.unlabelled, len(labels)))
+			"leaves it out, and %d of the %d rows in all%s", where(slices.Index(labels, "")), t.unlabelled, len(labels), cure))
 	}
 	if doubtful >= 0 {
 		t.warnings = append(t.warnings, problem.New("doubtful_label", "%s: %q is taken for a class: if it means that the label is missing, "+
 			"leave the cell empty or remove such rows", where(doubtful), labels[doubtful]))
 	}
-	t.Task = cmp.Or(task, inferTask(labels))
 	err := fmt.Errorf("there is no task %q: choose %s or %s", task, Classify, Regress)
 	switch t.Task {
 	case Classify:

@@ -116,8 +116,8 @@ func (r predictorReport) table() *table {
 		model = "the model " + model
 	}
 	t.add("preconditioner", model)
-	t.add("exact", fmt.Sprintf("%s: residual %.3g after %d iterations (goal %g)",
-		map[bool]string{true: "converged", false: "not converged"}[r.Converged], r.Residual, r.Iterations, r.Goal))
+	t.add("exact", fmt.Sprintf("%s: residual %.3g after %s (goal %g)",
+		map[bool]string{true: "converged", false: "not converged"}[r.Converged], r.Residual, several(r.Iterations, "iteration"), r.Goal))
 	return t
 }
 
