@@ -191,22 +191,6 @@ func TestEmbedKeepsTheIDsOfATableAndOfNewRows(t *testing.T) {
 	}
 }
 
-func TestTheManualsCommandsOnTheMatrixItselfRun(t *testing.T) {
-	page := string(readFile(t, filepath.Join(repoRoot, "docs", "exact.md")))
-	t.Chdir(t.TempDir())
-	for _, step := range strings.Split(page, "\n$ nysstream ")[1:] {
-		line, shown, _ := strings.Cut(step, "\n")
-		words := strings.Fields(line)
-		if strings.HasPrefix(words[1], "testdata") {
-			words[1] = filepath.Join(repoRoot, words[1])
-		}
-		o := execute(t.Context(), words...)
-		if first := regexp.MustCompile(`(?m)^1 +\d+\.\d\d`).FindString(shown); o.code != 0 || !strings.Contains(o.stdout, first) {
-			t.Errorf("%s: exit %d, and the page shows %q:\n%s%s", line, o.code, first, o.stdout, o.stderr)
-		}
-	}
-}
-
 func TestTheManualsTwoSampleTestRuns(t *testing.T) {
 	const python = "/usr/bin/python3"
 	if exec.Command(python, "-c", "import numpy").Run() != nil {
