@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"slices"
 
 	"gonum.org/v1/gonum/floats"
-	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/pass"
@@ -16,7 +14,6 @@ import (
 
 // accuracyRecord is what the draws of one set of options gave. The method "best" stands for the exact eigenvalues.
 type accuracyRecord struct {
-	Section   string         `json:"section"`
 	Set       string         `json:"set"`
 	Size      int            `json:"m"`
 	Kernel    string         `json:"kernel"`
@@ -37,9 +34,9 @@ type accuracyRecord struct {
 	Seconds   []float64      `json:"seconds,omitempty"`
 }
 
-func (r *accuracyRun) newRecord(k paperMatrix, o approx.Options) accuracyRecord {
+func newRecord(k paperMatrix, o approx.Options) accuracyRecord {
 	return accuracyRecord{
-		Section: r.section, Set: k.name, Size: k.m, Kernel: k.Points().Kernel().String(),
+		Set: k.name, Size: k.m, Kernel: k.Points().Kernel().String(),
 		Method: o.Method, Sampler: o.Sampler, Columns: o.Columns, Rank: o.Rank, Refine: o.Refine, Repeats: o.Repeats,
 		Krylov: o.Krylov, Parts: o.Parts,
 	}
@@ -61,14 +58,14 @@ func (d *accuracyRecord) add(result *approx.Result) error {
 
 // alone runs each draw by itself, so that its time is its own.
 func (r *accuracyRun) alone(ctx context.Context, k paperMatrix, o approx.Options, draws int) (accuracyRecord, error) {
-	d := r.newRecord(k, o)
+	d := newRecord(k, o)
 	for i := range draws {
 		o.Seed = uint64(i + 1)
 		result, err := approx.Run(ctx, pass.NewEngine(k.Source, r.workspace), o)
-		if err == nil {
-			err = d.add(result)
-		}
 		if err != nil {
+			return d, err
+		}
+		if err := d.add(result); err != nil {
 			return d, err
 		}
 		d.Seconds = append(d.Seconds, result.Seconds)
@@ -83,7 +80,7 @@ func (r *accuracyRun) together(ctx context.Context, k paperMatrix, options []app
 	var records []accuracyRecord
 	var jobs []approx.Options
 	for _, o := range options {
-		records = append(records, r.newRecord(k, o))
+		records = append(records, newRecord(k, o))
 		for i := range draws {
 			o.Seed = uint64(i + 1)
 			jobs = append(jobs, o)
@@ -98,8 +95,9 @@ func (r *accuracyRun) together(ctx context.Context, k paperMatrix, options []app
 }
 
 // best finds, from the top eigenvalues, the least errors of any matrix of that rank, and the paper's δ_opt.
-func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int, tolerance float64) (accuracyRecord, error) {
-	d := r.newRecord(k, approx.Options{Method: "best", Rank: rank})
+func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int) (accuracyRecord, error) {
+	const tolerance = 1e-5
+	d := newRecord(k, approx.Options{Method: "best", Rank: rank})
 	if rank >= k.m {
 		return d, fmt.Errorf("rank %d needs more than %d rows: use --size quick", rank, k.m)
 	}
@@ -121,32 +119,4 @@ func (r *accuracyRun) best(ctx context.Context, k paperMatrix, rank int, toleran
 	return d, nil
 }
 
-func (r *accuracyRun) drawsFor(k paperMatrix) int {
-	if k.m > r.largeRows {
-		return r.largeDraws
-	}
-	return r.draws
-}
-
-func (d accuracyRecord) label() string {
-	if d.Krylov {
-		return fmt.Sprintf("%s, refine %d, Krylov", d.Method, d.Refine)
-	}
-	if d.Refine > 0 {
-		return fmt.Sprintf("%s, refine %d", d.Method, d.Refine)
-	}
-	return string(d.Method)
-}
-
-func (d accuracyRecord) leastError() string { return threeDigits(slices.Min(d.Frobenius)) }
-func (d accuracyRecord) meanTime() string   { return fmt.Sprintf("%.0f", 1000*stat.Mean(d.Seconds, nil)) }
-
 func threeDigits(v float64) string { return fmt.Sprintf("%#.3g", v) }
-
-func meanAndDeviation(values []float64) string {
-	if len(values) == 1 {
-		return fmt.Sprintf("%.3f", values[0])
-	}
-	mean, deviation := stat.MeanStdDev(values, nil)
-	return fmt.Sprintf("%.3f ± %.3f", mean, deviation)
-}

@@ -4,13 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
+	"github.com/nysstream/nysstream/pass"
 )
+
+// This file opens the kernel matrices of public data sets, for the sections that call the library.
 
 // paperSet is a public data set, and the kernel that an experiment puts on it.
 type paperSet struct {
@@ -26,7 +27,7 @@ var (
 	// The spectral-shifting paper scales each feature to [0, 1]. The wine file has no label column, so its quality is
 	// the twelfth feature, as there.
 	smallSets = []paperSet{
-		{name: "letter", file: "letter.scale", scale: dataset.ScaleUnit},
+		{name: "letter", file: letterFile, scale: dataset.ScaleUnit},
 		{name: "wine", file: "winequality-white.csv", scale: dataset.ScaleUnit},
 		{name: "satimage", file: "satimage.scale", scale: dataset.ScaleUnit},
 		{name: "segment", file: "segment.scale", scale: dataset.ScaleUnit},
@@ -35,7 +36,7 @@ var (
 		{name: "splice", file: "splice_scale", scale: dataset.ScaleUnit},
 		{name: "breast-cancer", file: "breast-cancer_scale", scale: dataset.ScaleUnit},
 	}
-	storedSets = []paperSet{{name: "mnist", file: "mnist.libsvm", kernel: kernelgen.Kernel{Alpha: 5}}}
+	storedSet = paperSet{name: "mnist", file: mnistFile, kernel: kernelgen.Kernel{Alpha: mnistAlpha}}
 
 	// The fixed-rank paper takes the files as they are, and the default α.
 	fixedRankSets = []paperSet{
@@ -45,10 +46,9 @@ var (
 
 	// From the slowest decay of the spectrum to the fastest.
 	choiceSets = []paperSet{
-		{name: "german", file: "german.numer_scale", scale: dataset.ScaleUnit, kernel: narrowRBF},
 		{name: "dna", file: "dna.scale", scale: dataset.ScaleUnit},
-		{name: "letter", file: "letter.scale", scale: dataset.ScaleUnit, kernel: narrowRBF},
 		{name: "satimage", file: "satimage.scale", scale: dataset.ScaleUnit, kernel: narrowRBF},
+		{name: "letter", file: letterFile, scale: dataset.ScaleUnit, kernel: narrowRBF},
 		{name: "cpusmall", file: "cpusmall", scale: dataset.ScaleUnit},
 	}
 )
@@ -61,6 +61,34 @@ func withKernel(sets []paperSet, kernel kernelgen.Kernel) []paperSet {
 	return sets
 }
 
+// accuracyRun is the run of a section that calls the library. It keeps every draw, for --json.
+type accuracyRun struct {
+	*bench
+	workspace *pass.Workspace
+	records   []accuracyRecord
+}
+
+// experiment makes the table of a section from the matrices of the sets.
+type experiment func(*accuracyRun, context.Context, []paperSet) (*table, error)
+
+func (b *bench) librarySection(name string, run experiment, sets ...paperSet) benchSection {
+	const memory, disk = 4 << 30, 5e9 // the disk is for MNIST's store
+	section := benchSection{name: name, disk: disk}
+	for _, set := range sets {
+		section.files = append(section.files, set.file)
+	}
+	section.run = func(ctx context.Context) (*sectionResult, error) {
+		warn := func(message string) { fmt.Fprintln(b.stderr, "warning:", message) }
+		r := &accuracyRun{bench: b, workspace: pass.NewWorkspace(pass.Resources{Memory: memory, Scratch: b.dir, Warn: warn})}
+		t, err := run(r, ctx, sets)
+		if err != nil {
+			return nil, err
+		}
+		return &sectionResult{Draws: r.records, Notes: t.notes, layout: t}, nil
+	}
+	return section
+}
+
 // paperMatrix is the open kernel matrix of a set.
 type paperMatrix struct {
 	kernelgen.Source
@@ -69,12 +97,12 @@ type paperMatrix struct {
 }
 
 func (r *accuracyRun) read(ctx context.Context, set paperSet) (*kernelgen.Computed, error) {
-	path, err := r.locate(set)
+	in, err := r.input(ctx, set.file, set.kernel.Alpha)
 	if err != nil {
 		return nil, err
 	}
 	options := kernelgen.Options{Kernel: set.kernel, Scale: set.scale, Tolerance: kernelgen.DefaultTolerance}
-	return kernelgen.ReadFile(ctx, r.workspace, path, dataset.Options{}, options)
+	return kernelgen.ReadFile(ctx, r.workspace, in.path, dataset.Options{}, options)
 }
 
 // each calls use with each set's matrix, computed as needed.
@@ -84,8 +112,7 @@ func (r *accuracyRun) each(ctx context.Context, sets []paperSet, use func(paperM
 		if err != nil {
 			return err
 		}
-		r.app.note(fmt.Sprintf("%s: %s, %d × %d, %s",
-			r.section, set.name, k.Points().Len(), k.Points().Features(), k.Points().Kernel()))
+		r.note(fmt.Sprintf("%s, %d × %d, %s", set.name, k.Points().Len(), k.Points().Features(), k.Points().Kernel()))
 		if err := errors.Join(use(paperMatrix{k, set.name, k.Info().Size}), k.Close()); err != nil {
 			return fmt.Errorf("%s: %w", set.file, err)
 		}
@@ -93,27 +120,20 @@ func (r *accuracyRun) each(ctx context.Context, sets []paperSet, use func(paperM
 	return nil
 }
 
-// withStore calls use with a store of the set's matrix, which it then removes.
-func (r *accuracyRun) withStore(ctx context.Context, set paperSet, use func(paperMatrix) error) (err error) {
-	dir, err := os.MkdirTemp(r.scratch, "nysbench-")
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+// store writes the set's matrix into the section's folder, and opens it.
+func (r *accuracyRun) store(ctx context.Context, set paperSet) (paperMatrix, error) {
 	computed, err := r.read(ctx, set)
 	if err != nil {
-		return err
+		return paperMatrix{}, err
 	}
-	path := filepath.Join(dir, set.name+".kernel")
-	r.app.note(r.section + ": building " + path)
+	path := r.path(set.name + ".kernel")
 	_, err = kernelgen.Build(ctx, computed, path, kernelgen.BuildOptions{})
 	if err = errors.Join(err, computed.Close()); err != nil {
-		return err
+		return paperMatrix{}, err
 	}
 	store, err := kernelgen.Open(ctx, r.workspace, path)
 	if err != nil {
-		return err
+		return paperMatrix{}, err
 	}
-	defer func() { err = errors.Join(err, store.Close()) }()
-	return use(paperMatrix{store, set.name, store.Info().Size})
+	return paperMatrix{store, set.name, store.Info().Size}, nil
 }

@@ -24,30 +24,8 @@ var smallTables = []struct {
 	{"uci_keggundirected", false}, {"wine_quality", false},
 }
 
-// lossRow is a row of a table of losses: the RMSE of a regression, or the log loss of a classifier.
-type lossRow struct {
-	Set  string `json:"set"`
-	Rows int    `json:"m"`
-	Loss string `json:"loss"`
-	// Validation is the loss that our fit expected. Each trial's answer is its loss on the test part.
-	Validation learn.Estimate `json:"validation"`
-	Ours       trial          `json:"ours"`
-	Theirs     trial          `json:"peer"`
-}
-
-func (r lossRow) ratio() float64 { return *r.Ours.Answer / *r.Theirs.Answer }
-
-func fillLosses(t *table, rows []lossRow) {
-	t.header = []string{"Set", "Rows", "Loss", "Our validation", "Ours", "CatBoost's", "Ratio", "Time, ours / CatBoost's"}
-	for _, r := range rows {
-		t.add(r.Set, countCell(r.Rows), r.Loss, fmt.Sprintf("%.5g ± %.2g", r.Validation.Value, r.Validation.StandardError),
-			fmt.Sprintf("%.5g", *r.Ours.Answer), fmt.Sprintf("%.5g", *r.Theirs.Answer), fmt.Sprintf("%.3f", r.ratio()),
-			timeCell(r.Ours.Seconds)+" / "+timeCell(r.Theirs.Seconds))
-	}
-}
-
 func (s *speedBench) catBoostSection() benchSection {
-	section := benchSection{name: "catboost", disk: 1e9}
+	section := benchSection{name: "catboost", disk: 1e9, optional: true} // it needs other files and another Python
 	var sets []autoSet
 	for _, t := range smallTables {
 		set := autoSet{name: t.name, train: t.name + ".csv", test: t.name + ".t.csv", label: "target", classify: t.classify}
@@ -77,7 +55,7 @@ func (s *speedBench) againstCatBoost(ctx context.Context, set autoSet) (row loss
 	if err != nil {
 		return row, err
 	}
-	row = lossRow{Set: set.name, Rows: train.rows, Loss: "RMSE"}
+	row = lossRow{Set: set.name, Rows: train.rows, Peer: "CatBoost", Loss: "RMSE"}
 	predictor, output := s.path(set.name), s.path("predictions.json")
 	task := learn.Regress // some of these have labels that are whole numbers, and would be taken for classes
 	if set.classify {
@@ -95,7 +73,7 @@ func (s *speedBench) againstCatBoost(ctx context.Context, set autoSet) (row loss
 	if summary.Validation == nil {
 		return row, errors.New("the fit gave no validation error")
 	}
-	row.Validation = *cmp.Or(summary.LogLoss, &summary.Validation.Estimate)
+	row.Validation = cmp.Or(summary.LogLoss, &summary.Validation.Estimate)
 	args := []string{"predict", predictor, test.path, "--json"}
 	if set.classify {
 		row.Loss, args = "log loss", append(args, "--probabilities")

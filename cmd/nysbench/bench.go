@@ -1,27 +1,26 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/nysstream/nysstream/internal/cpu"
 	"github.com/nysstream/nysstream/internal/disk"
 )
 
-// bench is what the timed subcommands share: their flags, the binary under test, and a temporary folder.
+// bench is what the subcommands share: their flags, the binary under test, and a temporary folder.
 type bench struct {
 	*app
 	size, work, data, binary string
-	only                     []string
+
+	inProcess bool // its sections call the library, and need no binary
+	untimed   bool // its tables are the same on every machine, so it describes none
 
 	dir      string // the running section's
 	root     string // holds dir, and the inputs that sections share
@@ -30,18 +29,21 @@ type bench struct {
 
 // benchSection is a part of a subcommand that can run alone and has its own table.
 type benchSection struct {
-	name  string
-	disk  float64  // the most bytes that it holds at the full size
-	files []string // what it reads from --data
-	peer  bool     // whether it needs Python
-	run   func(context.Context) (*sectionResult, error)
+	name     string
+	disk     float64  // the most bytes that it holds at the full size
+	files    []string // what it reads from --data
+	peer     bool     // whether it needs Python
+	optional bool     // whether it runs only if --only names it
+	run      func(context.Context) (*sectionResult, error)
 }
 
 func (b *bench) addFlags(cmd *cobra.Command, size string) {
 	f := cmd.Flags()
 	f.StringVar(&b.size, "size", size, "quick, to try the harness, or full")
 	f.StringVar(&b.work, "work", os.TempDir(), "`folder` on the disk to measure; what is written there is removed")
-	f.StringVar(&b.binary, "nysstream", "", "the `binary` to measure (default the one beside nysbench, or on PATH)")
+	if !b.inProcess {
+		f.StringVar(&b.binary, "nysstream", "", "the `binary` to measure (default the one beside nysbench, or on PATH)")
+	}
 }
 
 func (b *bench) full() bool { return b.size == "full" }
@@ -67,7 +69,10 @@ func chooseSections(all []benchSection, only []string) ([]benchSection, error) {
 		}
 	}
 	return slices.DeleteFunc(slices.Clone(all), func(s benchSection) bool {
-		return len(only) > 0 && !slices.Contains(only, s.name)
+		if len(only) == 0 {
+			return s.optional
+		}
+		return !slices.Contains(only, s.name)
 	}), nil
 }
 
@@ -76,7 +81,8 @@ func (b *bench) check(command string, sections []benchSection) (err error) {
 	if b.size != "quick" && b.size != "full" {
 		return usage(fmt.Sprintf("--size %q is neither quick nor full", b.size))
 	}
-	markers, need := []string{command + "-hardware"}, int64(1e9)
+	var markers []string
+	need := int64(1e9)
 	for _, s := range sections {
 		markers = append(markers, command+"-"+s.name)
 		if b.full() {
@@ -91,8 +97,13 @@ func (b *bench) check(command string, sections []benchSection) (err error) {
 	if err := b.checkUpdate(markers...); err != nil {
 		return err
 	}
-	if b.binary, err = findBinary(b.binary); err != nil {
+	if err := b.checkMachine(); err != nil {
 		return err
+	}
+	if !b.inProcess {
+		if b.binary, err = findBinary(b.binary); err != nil {
+			return err
+		}
 	}
 	if err := sweepWorkFolders(b.work); err != nil {
 		return err
@@ -102,15 +113,21 @@ func (b *bench) check(command string, sections []benchSection) (err error) {
 
 func (b *bench) needDisk(bytes int64) error {
 	free, err := disk.Free(b.work)
-	if err == nil && free < bytes {
+	if err != nil {
+		return err
+	}
+	if free < bytes {
 		return fmt.Errorf("this needs %s of disk and %s has %s free: name another folder with --work",
 			diskCell(bytes), b.work, diskCell(free))
 	}
-	return err
+	return nil
 }
 
 // runSections runs the chosen sections. prepare, if not nil, may add to the table of hardware.
 func (b *bench) runSections(cmd *cobra.Command, all []benchSection, prepare func([]benchSection) error) (err error) {
+	if b.list {
+		return b.printMarkers(cmd.Name(), all)
+	}
 	ctx := cmd.Context()
 	sections, err := chooseSections(all, b.only)
 	if err != nil {
@@ -124,13 +141,13 @@ func (b *bench) runSections(cmd *cobra.Command, all []benchSection, prepare func
 		return err
 	}
 	defer func() { err = errors.Join(err, remove()) }()
-	b.hardware = describeMachine(cmd.Name() + "-hardware")
+	b.hardware = describeMachine()
 	if prepare != nil {
 		if err := prepare(sections); err != nil {
 			return err
 		}
 	}
-	if err := b.publish(ctx, b.hardware); err != nil {
+	if err := b.publishHardware(ctx); err != nil {
 		return err
 	}
 	report := benchReport{Size: b.size, Hardware: map[string]string{}, Sections: []*sectionResult{}}
@@ -154,6 +171,18 @@ func (b *bench) runSections(cmd *cobra.Command, all []benchSection, prepare func
 	if b.json {
 		err = errors.Join(err, printJSON(b.app, report))
 	}
+	return err
+}
+
+func (b *bench) printMarkers(command string, sections []benchSection) error {
+	var markers []string
+	for _, s := range sections {
+		markers = append(markers, command+"-"+s.name)
+	}
+	if b.json {
+		return printJSON(b.app, markers)
+	}
+	_, err := fmt.Fprintln(b.stdout, strings.Join(markers, "\n"))
 	return err
 }
 
@@ -218,14 +247,4 @@ func makeWorkFolder(parent string) (dir string, remove func() error, err error) 
 		return "", nil, errors.Join(err, os.RemoveAll(dir))
 	}
 	return dir, func() error { return errors.Join(unlock(), os.RemoveAll(dir)) }, nil
-}
-
-func describeMachine(name string) *table {
-	t := &table{name: name, header: []string{"Machine", ""}}
-	memory, _ := systemMemory()
-	t.add("Processor", fmt.Sprintf("%s, %d cores", cmp.Or(processorName(), runtime.GOARCH), runtime.NumCPU()))
-	t.add("Memory", memoryCell(memory))
-	t.add("System", runtime.GOOS+"/"+runtime.GOARCH+", "+runtime.Version())
-	t.add("Our kernels", string(cpu.Best()))
-	return t
 }

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -51,6 +52,10 @@ type childRun struct {
 // childOptions are what a run of nysstream may have beside its own arguments.
 type childOptions struct{ env, flags []string }
 
+func withinMemory(bytes int64) childOptions {
+	return childOptions{flags: []string{"--memory", strconv.FormatInt(bytes, 10)}}
+}
+
 // invoke runs nysstream and times the whole process.
 func (b *bench) invoke(ctx context.Context, o childOptions, args ...string) (childRun, error) {
 	cmd := childCommand(ctx, b.binary, slices.Concat(args, o.flags, []string{"--quiet", "--scratch", b.dir})...)
@@ -86,8 +91,7 @@ type childReport struct {
 		Estimated     bool     `json:"error_estimated"`
 		StandardError float64  `json:"standard_error"`
 	} `json:"results"`
-	Estimate   float64 `json:"estimated_seconds"`
-	StoreBytes int64   `json:"store_bytes"`
+	Estimate float64 `json:"estimated_seconds"`
 }
 
 // produce runs a subcommand that writes to out. The answer is a model's error, or else ‖K‖_F.
@@ -118,10 +122,11 @@ func treeBytes(root string) (total int64, err error) {
 			return err
 		}
 		info, err := entry.Info()
-		if err == nil {
-			total += info.Size()
+		if err != nil {
+			return err
 		}
-		return err
+		total += info.Size()
+		return nil
 	})
 	return total, err
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -10,8 +9,6 @@ import (
 	"strings"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 func dieWithParent(cmd *exec.Cmd) { cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
@@ -75,23 +72,17 @@ func procBytes(path, key string) int64 {
 	return kib << 10
 }
 
-func processorName() string { return procField("/proc/cpuinfo", "model name") }
+// processorName includes the family and the model, because virtual machines give one name to several generations.
+func processorName() string {
+	const info = "/proc/cpuinfo"
+	name, family := procField(info, "model name"), procField(info, "cpu family")
+	if family == "" {
+		return name
+	}
+	return fmt.Sprintf("%s (family %s, model %s)", name, family, procField(info, "model\t"))
+}
 
 // systemMemory returns zeros if it is unknown.
 func systemMemory() (total, available int64) {
 	return procBytes("/proc/meminfo", "MemTotal:"), procBytes("/proc/meminfo", "MemAvailable:")
-}
-
-// evict takes files that have been synced out of the page cache.
-func evict(paths []string) error {
-	for _, path := range paths {
-		f, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close()); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -3,7 +3,6 @@
 package main
 
 import (
-	"errors"
 	"os"
 	"os/exec"
 )
@@ -19,5 +18,3 @@ func watchChild(int) func(*os.ProcessState) (peak, scratch int64) {
 func processorName() string { return "" }
 
 func systemMemory() (total, available int64) { return 0, 0 }
-
-func evict([]string) error { return errors.ErrUnsupported }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/dustin/go-humanize"
+	"gonum.org/v1/gonum/floats"
 )
 
 // Relative errors that rounding alone stays below, with room to spare.
@@ -15,6 +16,14 @@ const (
 	singleRounding = 1e-4
 	doubleRounding = 1e-11
 )
+
+// relativeDistance compares the start of got with want. It is finite, so that JSON can hold it.
+func relativeDistance(got, want []float64) float64 {
+	if d := floats.Distance(got[:len(want)], want, 2) / floats.Norm(want, 2); d <= math.MaxFloat64 {
+		return d
+	}
+	return math.MaxFloat64
+}
 
 // trial is one timed run of one side.
 type trial struct {
@@ -132,35 +141,45 @@ func (c *comparison) judge() {
 
 // sectionResult is a section's table, and the figures behind it for --json.
 type sectionResult struct {
-	Name        string        `json:"name"`
-	Comparisons []*comparison `json:"comparisons,omitempty"`
-	Jobs        []jobRow      `json:"jobs,omitempty"`
-	Losses      []lossRow     `json:"losses,omitempty"`
-	Estimates   []estimateRow `json:"estimates,omitempty"`
+	Name        string           `json:"name"`
+	Comparisons []*comparison    `json:"comparisons,omitempty"`
+	Jobs        []jobRow         `json:"jobs,omitempty"`
+	Losses      []lossRow        `json:"losses,omitempty"`
+	Estimates   []estimateRow    `json:"estimates,omitempty"`
+	Draws       []accuracyRecord `json:"draws,omitempty"`
 	// Checked are jobs that the notes describe, beside a table of comparisons.
 	Checked []jobRow `json:"checked_jobs,omitempty"`
 	Notes   []string `json:"notes,omitempty"`
+
+	// layout is the header and the rows of a section that lays its table out itself.
+	layout *table
 }
 
 func (r *sectionResult) table() *table {
-	t := &table{name: r.Name, notes: r.Notes}
-	if len(r.Jobs) > 0 {
+	t := &table{name: r.Name, notes: slices.Clone(r.Notes)}
+	switch {
+	case r.layout != nil:
+		t.header, t.rows = r.layout.header, r.layout.rows
+	case len(r.Jobs) > 0:
 		fillJobs(t, r.Jobs)
-		return t
-	}
-	if len(r.Estimates) > 0 {
+	case len(r.Estimates) > 0:
 		fillEstimates(t, r.Estimates)
-		return t
-	}
-	if len(r.Losses) > 0 {
+	case len(r.Losses) > 0:
 		fillLosses(t, r.Losses)
-		return t
+	default:
+		fillComparisons(t, r.Comparisons)
 	}
+	return t
+}
+
+// fillComparisons judges the comparisons. The number of runs goes into a note if it is the same for all.
+func fillComparisons(t *table, comparisons []*comparison) {
 	t.header = []string{
-		"Work", "Peer", "Runs", "Ours", "Peer's", "Ratio", "Memory, ours / peer's", "Disk, ours / peer's",
+		"Work", "Peer", "Runs", "Ours", "Peer's", "Speed-up", "Memory, ours / peer's", "Disk, ours / peer's",
 		"Check, ours / peer's",
 	}
-	for _, c := range r.Comparisons {
+	var runs []int
+	for _, c := range comparisons {
 		c.judge()
 		ours, theirs, name := medianTrial(c.Ours), medianTrial(c.Theirs), c.Peer
 		if theirs.Way != "" {
@@ -171,10 +190,17 @@ func (r *sectionResult) table() *table {
 			ratio = verdictWrong
 		}
 		t.add(c.Work, name, strconv.Itoa(len(c.Ours)), timeCell(ours.Seconds), timeCell(theirs.Seconds), ratio,
-			memoryCell(ours.Peak)+" / "+memoryCell(theirs.Peak), diskCell(ours.Disk)+" / "+diskCell(theirs.Disk),
-			c.Rule.Name+" "+c.Rule.cell(ours.Answer)+" / "+c.Rule.cell(theirs.Answer))
+			pairCell(memoryCell(ours.Peak), memoryCell(theirs.Peak)), pairCell(diskCell(ours.Disk), diskCell(theirs.Disk)),
+			c.Rule.Name+" "+pairCell(c.Rule.cell(ours.Answer), c.Rule.cell(theirs.Answer)))
+		runs = append(runs, len(c.Ours))
 	}
-	return t
+	if runs = slices.Compact(runs); len(runs) == 1 {
+		t.dropColumn(slices.Index(t.header, "Runs"))
+		if runs[0] > 1 {
+			t.notes = append(t.notes, fmt.Sprintf("Each time is the median of %d runs.", runs[0]))
+		}
+	}
+	t.dropEmptyColumns()
 }
 
 func (r answerRule) cell(answer *float64) string {
@@ -212,3 +238,7 @@ func diskCell(bytes int64) string {
 }
 
 func countCell(n int) string { return humanize.Comma(int64(n)) }
+
+func pairCell(ours, theirs string) string { return ours + " / " + theirs }
+
+func shareCell(count, all int) string { return fmt.Sprintf("%d of %d", count, all) }

@@ -46,22 +46,21 @@ func farCommand(a *app) *cobra.Command {
   satellite     a fit to land temperatures with the far field and without, and a grid of a million cells
   cube          one product on 200,000 points in three dimensions
 
---data holds satellite.csv and satellite.t.csv, plain or as .xz. Without it, that section is left out.
-For --update, the markers are far-hardware and far-SECTION.`,
+--data holds satellite.csv and satellite.t.csv, plain or as .xz. Without it, that section is left out.`,
 		Example: `  nysbench far --size quick
-  nysbench far --data tables --update docs/scaling.md`,
+  nysbench far --data tables --update docs/benchmarks.md`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			sections := []benchSection{{name: "field", run: b.farGrowth}, {name: "five-million", disk: 6e9, run: b.farMillions}}
-			if b.data != "" {
-				sections = append(sections, benchSection{name: "satellite", files: []string{satellite.train, satellite.test}, run: b.farSatellite})
-			}
-			return b.runSections(cmd, append(sections, benchSection{name: "cube", run: b.farCube}), nil)
+			return b.runSections(cmd, []benchSection{
+				{name: "field", run: b.farGrowth},
+				{name: "five-million", disk: 6e9, run: b.farMillions},
+				{name: "satellite", files: []string{satellite.train, satellite.test}, optional: b.data == "", run: b.farSatellite},
+				{name: "cube", run: b.farCube},
+			}, nil)
 		},
 	}
 	b.addFlags(cmd, "full")
 	cmd.Flags().StringVar(&b.data, "data", "", "`folder` of the satellite table")
-	cmd.Flags().StringSliceVar(&b.only, "only", nil, "run only these `sections`, between commas")
 	return cmd
 }
 
@@ -108,18 +107,23 @@ func (b *bench) predictNumbers(ctx context.Context, data string, rows int, flags
 	if err != nil {
 		return nil, trial{}, err
 	}
-	if numbers, err = parseNumbers(strings.Fields(string(run.stdout))); err == nil && len(numbers) != rows {
-		err = fmt.Errorf("nysstream predict gave %d predictions for %d rows", len(numbers), rows)
+	if numbers, err = parseNumbers(strings.Fields(string(run.stdout))); err != nil {
+		return nil, trial{}, err
 	}
-	return numbers, run.trial, err
+	if len(numbers) != rows {
+		return nil, trial{}, fmt.Errorf("nysstream predict gave %d predictions for %d rows", len(numbers), rows)
+	}
+	return numbers, run.trial, nil
 }
 
 func parseNumbers(words []string) (numbers []float64, err error) {
 	numbers = make([]float64, len(words))
-	for i := 0; i < len(words) && err == nil; i++ {
-		numbers[i], err = strconv.ParseFloat(words[i], 64)
+	for i, word := range words {
+		if numbers[i], err = strconv.ParseFloat(word, 64); err != nil {
+			return nil, err
+		}
 	}
-	return numbers, err
+	return numbers, nil
 }
 
 // readVector returns the numbers of a .npy file that has that many.

@@ -75,11 +75,15 @@ func observeField(rows int) observations {
 
 func (o observations) write(ctx context.Context, path string) error {
 	_, err := disk.WriteFile(ctx, path, func(w io.Writer) error {
-		_, err := fmt.Fprintln(w, "east,north,target")
-		for i := 0; i < len(o.y) && err == nil && ctx.Err() == nil; i++ {
-			_, err = fmt.Fprintf(w, "%.9f,%.9f,%.6f\n", o.x.At(i, 0), o.x.At(i, 1), o.y[i])
+		if _, err := fmt.Fprintln(w, "east,north,target"); err != nil {
+			return err
 		}
-		return errors.Join(err, ctx.Err())
+		for i := 0; i < len(o.y) && ctx.Err() == nil; i++ {
+			if _, err := fmt.Fprintf(w, "%.9f,%.9f,%.6f\n", o.x.At(i, 0), o.x.At(i, 1), o.y[i]); err != nil {
+				return err
+			}
+		}
+		return ctx.Err()
 	})
 	return err
 }

@@ -64,8 +64,8 @@ func TestJobTable(t *testing.T) {
 	j.limitMemory(1 << 20)
 	j.limitGrowth("time", 1, j.Seconds, 12.5)
 	got := (&sectionResult{Jobs: []jobRow{j}}).table().markdown()
-	for _, want := range []string{`| a\|b | 2,000 | 13.0 s |`, "Memory limit", "| time 13.0× |"} {
-		if !strings.Contains(got, want) || strings.Contains(got, "Scratch") {
+	for _, want := range []string{`| a\|b | 2,000 | 13.0 s |`, "limit is 1.00 MiB", "| time 13.0× |"} {
+		if !strings.Contains(got, want) || strings.Contains(got, "Scratch") || strings.Contains(got, "Memory limit") {
 			t.Errorf("want %q and no empty column in\n%s", want, got)
 		}
 	}
@@ -74,8 +74,20 @@ func TestJobTable(t *testing.T) {
 	}
 	slow := &comparison{AtLeast: 2, Ours: timedTrials(1, 2), Theirs: timedTrials(1, 1)}
 	got += (&sectionResult{Comparisons: []*comparison{slow}}).table().markdown()
-	if regexp.MustCompile(`Target|Verdict|\bmet\b|MISSED`).MatchString(got) || !strings.Contains(got, "0.50×") {
-		t.Errorf("want ratios and no verdicts in\n%s", got)
+	if regexp.MustCompile(`Target|Verdict|\bmet\b|MISSED|Runs|Disk`).MatchString(got) || !strings.Contains(got, "0.50×") {
+		t.Errorf("want ratios, and no verdicts or needless columns, in\n%s", got)
+	}
+}
+
+func TestDifferentLimitsAndRunsKeepTheirColumns(t *testing.T) {
+	jobs := &sectionResult{Jobs: []jobRow{{allowed: 1 << 20}, {allowed: 1 << 30}}}
+	if got := jobs.table(); got.rows[1][slices.Index(got.header, "Memory limit")] != "1.00 GiB" || len(got.notes) > 0 {
+		t.Errorf("two limits gave\n%s", got.markdown())
+	}
+	once, thrice := timedTrials(1, 1), timedTrials(1, 1, 2, 3)
+	runs := &sectionResult{Comparisons: []*comparison{{Ours: once, Theirs: once}, {Ours: thrice, Theirs: thrice}}}
+	if got := runs.table(); got.rows[1][slices.Index(got.header, "Runs")] != "3" || len(got.notes) > 0 {
+		t.Errorf("two numbers of runs gave\n%s", got.markdown())
 	}
 }
 
@@ -163,13 +175,15 @@ func TestSweepRemovesOnlyAbandonedFolders(t *testing.T) {
 
 func TestBenchRefusesWrongUsage(t *testing.T) {
 	for line, want := range map[string]string{
-		"speed --only nothing":        "choose from mnist",
-		"speed --size huge":           "neither quick nor full",
-		"speed --size full":           "needs --data",
-		"speed --runs 0":              "at least 1",
-		"scale --update absent.md":    "absent.md",
-		"scale --nysstream ./missing": "--nysstream",
-		"krr --data .":                "neither mnist.libsvm nor",
+		"speed --only nothing":              "choose from mnist",
+		"speed --size huge":                 "neither quick nor full",
+		"speed --size full":                 "needs --data",
+		"speed --runs 0":                    "at least 1",
+		"scale --update absent.md":          "absent.md",
+		"scale --nysstream ./missing":       "--nysstream",
+		"speed --data .":                    "neither mnist.libsvm nor",
+		"papers --size quick":               "needs --data",
+		"far --size quick --only satellite": "needs --data",
 	} {
 		var out bytes.Buffer
 		code := (&app{stdout: &out, stderr: &out}).run(t.Context(), strings.Fields(line))
@@ -191,8 +205,8 @@ func TestGeneratedInputsAreReadableAndSeeded(t *testing.T) {
 		return rows, entries
 	}
 	for range 2 { // the second time it is there already
-		in, err := b.inputHead(t.Context(), newsFile, 1, 30)
-		if rows, entries := count(in.path); err != nil || in.rows != 30 || rows != 30 || entries != 30*80 {
+		in, err := b.inputHead(t.Context(), mnistFile, 1, 30)
+		if rows, entries := count(in.path); err != nil || in.rows != 30 || rows != 30 || entries != 30*150 {
 			t.Errorf("%s has %d rows and %d entries; %v", in, rows, entries, err)
 		}
 	}

@@ -2,9 +2,7 @@ package main
 
 import (
 	"bufio"
-	"compress/gzip"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -22,6 +20,7 @@ import (
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/npy"
 	"github.com/nysstream/nysstream/internal/tall"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 )
 
 // The files of --data, each plain or with .xz added.
@@ -29,7 +28,6 @@ const (
 	mnistFile     = "mnist.libsvm"
 	mnistTestFile = "mnist.t.libsvm"
 	letterFile    = "letter.scale"
-	newsFile      = "news20"
 )
 
 // benchInput is a data file as both sides read it.
@@ -50,8 +48,8 @@ func (in benchInput) String() string {
 // locate finds a file of --data. It returns "" where generated data stands in.
 func (b *bench) locate(name string) (string, error) {
 	if b.data == "" {
-		if b.full() {
-			return "", usage("the full size needs --data, a folder with " + name + " or " + name + ".xz")
+		if hasStandIn := name == mnistFile || name == mnistTestFile; b.full() || !hasStandIn {
+			return "", usage("this needs --data, a folder with " + name + " or " + name + ".xz")
 		}
 		return "", nil
 	}
@@ -63,7 +61,7 @@ func (b *bench) locate(name string) (string, error) {
 	return "", usage(fmt.Sprintf("--data %s holds neither %s nor %[2]s.xz", b.data, name))
 }
 
-// input returns a LIBSVM file of --data as plain text, cut short at the quick size.
+// input returns a file of --data as plain text, cut short at the quick size.
 func (b *bench) input(ctx context.Context, name string, alpha float64) (benchInput, error) {
 	return b.inputHead(ctx, name, alpha, b.sized(2500, math.MaxInt))
 }
@@ -118,27 +116,6 @@ func copyLines(w io.Writer, path string, most int) (n int, err error) {
 	return n, nil
 }
 
-// copyImages writes the first rows of a gzipped IDX file of 28×28 images, gzipped again.
-func copyImages(w io.Writer, path string, rows int) (err error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, f.Close()) }()
-	head := make([]byte, 16+rows*28*28)
-	r, err := gzip.NewReader(f)
-	if err == nil {
-		_, err = io.ReadFull(r, head)
-	}
-	if err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	binary.BigEndian.PutUint32(head[4:], uint32(rows))
-	out := gzip.NewWriter(w)
-	_, err = out.Write(head)
-	return errors.Join(err, out.Close())
-}
-
 // mixture draws points from 40 overlapping Gaussian clusters of 10 classes, whose spread falls from feature to feature.
 type mixture struct {
 	centres linalg.Mat
@@ -167,22 +144,18 @@ func (m *mixture) draw(point []float64) (class int) {
 	return cluster % 10
 }
 
-// writeStandIn writes generated LIBSVM rows that are about as wide and as sparse as the named file's.
+// writeStandIn writes generated LIBSVM rows with about as many entries as MNIST's. The test file gets other rows.
 func writeStandIn(w io.Writer, name string, rows int) error {
-	entries, gap, scale, stream := 150, 1, 1.0, uint64(0)
-	switch name {
-	case mnistTestFile:
+	const entries = 150
+	stream := uint64(0)
+	if name == mnistTestFile {
 		stream = 1
-	case letterFile:
-		entries, scale = 16, 0.4
-	case newsFile:
-		entries, gap, scale = 80, 775, 5
 	}
 	m, point := newMixture(entries, stream), make([]float64, entries)
 	for range rows {
 		line := strconv.AppendInt(nil, int64(m.draw(point)), 10)
 		for j, v := range point {
-			line = fmt.Appendf(line, " %d:%.5g", 1+j*gap+m.random.IntN(gap), scale*v)
+			line = fmt.Appendf(line, " %d:%.5g", 1+j, v)
 		}
 		if _, err := w.Write(append(line, '\n')); err != nil {
 			return err
@@ -195,14 +168,26 @@ func writeStandIn(w io.Writer, name string, rows int) error {
 func writeClusters(ctx context.Context, path string, rows, features int, stream uint64) (labels []byte, err error) {
 	m, point := newMixture(features, stream), make([]float64, features)
 	_, err = disk.WriteFile(ctx, path, func(w io.Writer) error {
-		_, err := w.Write(npy.Header(rows, features))
-		for i := 0; i < rows && err == nil && ctx.Err() == nil; i++ {
-			labels = append(strconv.AppendInt(labels, int64(m.draw(point)), 10), '\n')
-			_, err = w.Write(tall.Bytes(point))
+		if _, err := w.Write(npy.Header(rows, features)); err != nil {
+			return err
 		}
-		return errors.Join(err, ctx.Err())
+		for i := 0; i < rows && ctx.Err() == nil; i++ {
+			labels = append(strconv.AppendInt(labels, int64(m.draw(point)), 10), '\n')
+			if _, err := w.Write(tall.Bytes(point)); err != nil {
+				return err
+			}
+		}
+		return ctx.Err()
 	})
 	return labels, err
+}
+
+func uniformMatrix[E linalg.Float](rows, cols int) linalg.View[E] {
+	a, random := linalg.Shape(linalg.Aligned[E](rows*cols), rows, cols), rand.New(rand.NewPCG(1, uint64(cols)))
+	for i := range a.Data {
+		a.Data[i] = E(random.Float64())
+	}
+	return a
 }
 
 // writeMatrix saves a compact matrix as .npy.
@@ -222,4 +207,22 @@ func writeLandmarks(path string, rows, columns int) error {
 		text = fmt.Appendln(text, row)
 	}
 	return os.WriteFile(path, text, 0o600)
+}
+
+// eachBatch calls f with each batch of a data file's rows.
+func eachBatch(ctx context.Context, path, label string, f func(*dataset.Batch)) error {
+	r, err := dataset.Open(ctx, path, dataset.Options{LabelColumn: label})
+	if err != nil {
+		return err
+	}
+	for {
+		batch, err := r.Next()
+		if errors.Is(err, io.EOF) {
+			return r.Close()
+		}
+		if err != nil {
+			return errors.Join(err, r.Close())
+		}
+		f(batch)
+	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strconv"
@@ -49,31 +50,47 @@ func (j *jobRow) limitGrowth(what string, from, to, most float64) {
 	}
 }
 
-// fillJobs leaves out the columns that no job has a figure for.
+// fillJobs puts the memory limit into a note if all jobs that have one have the same.
 func fillJobs(t *table, jobs []jobRow) {
-	header := []string{
+	t.header = []string{
 		"Work", "Rows", "Time", "Dry run's estimate", "Passes", "Memory", "Memory limit", "Disk", "Scratch", "Error",
 		"Result", "Growth",
 	}
-	var rows [][]string
+	var limits []int64
 	for _, j := range jobs {
 		passes := noFigure
 		if j.Passes > 0 {
 			passes = strconv.Itoa(j.Passes)
 		}
-		rows = append(rows, []string{
-			j.Work, countCell(j.Rows), timeCell(j.Seconds), timeCell(j.Estimate), passes, memoryCell(j.Peak),
+		t.add(j.Work, countCell(j.Rows), timeCell(j.Seconds), timeCell(j.Estimate), passes, memoryCell(j.Peak),
 			memoryCell(j.allowed), diskCell(j.Disk), diskCell(j.Scratch), cmp.Or(j.Error, noFigure),
-			cmp.Or(j.Result, noFigure), cmp.Or(strings.Join(j.growth, ", "), noFigure),
-		})
-	}
-	t.rows = make([][]string, len(rows))
-	for column, name := range header {
-		if slices.ContainsFunc(rows, func(row []string) bool { return row[column] != noFigure }) {
-			t.header = append(t.header, name)
-			for i, row := range rows {
-				t.rows[i] = append(t.rows[i], row[column])
-			}
+			cmp.Or(j.Result, noFigure), cmp.Or(strings.Join(j.growth, ", "), noFigure))
+		if j.allowed > 0 {
+			limits = append(limits, j.allowed)
 		}
 	}
+	if limits = slices.Compact(limits); len(limits) == 1 {
+		t.dropColumn(slices.Index(t.header, "Memory limit"))
+		t.notes = append(t.notes, "Our memory limit is "+memoryCell(limits[0])+".")
+	}
+	t.dropEmptyColumns()
+}
+
+// runJob runs a subcommand within a memory limit, and describes it.
+func (b *bench) runJob(ctx context.Context, j jobRow, memory int64, out string, args ...string) (jobRow, error) {
+	run, report, err := b.produce(ctx, withinMemory(memory), out, args...)
+	if err != nil {
+		return j, err
+	}
+	j.trial, j.Scratch, j.Passes, j.Rows = run.trial, run.scratch, report.Passes, cmp.Or(report.Size, j.Rows)
+	if len(report.Results) > 0 {
+		result := report.Results[0]
+		j.Passes, j.Error = result.Passes, sameError.cell(result.Error)
+		if result.Estimated {
+			j.Error += fmt.Sprintf(" ± %.2g (estimate)", result.StandardError)
+		}
+	}
+	j.limitMemory(memory)
+	b.note(fmt.Sprintf("%s, %s rows: %s", j.Work, countCell(j.Rows), j.trial))
+	return j, nil
 }

@@ -25,30 +25,25 @@ func krigingCommand(a *app) *cobra.Command {
 
   heritability  8,000 simulated people with two covariates, beside GEMMA's -vc 2; needs plink2 and gemma
   cohort        40,000 such people within 1 GiB; needs plink2, which takes 14 GB of memory for their matrix
-  satellite     land temperatures under clouds; needs --data
+  satellite     land temperatures under clouds
   field         simulated fields with a known range, sill and nugget, and the coverage of their intervals
 
-For --update, the markers are kriging-hardware and kriging-SECTION.`,
-		Example: `  nysbench kriging --data data --update docs/kriging.md
+--data holds satellite.csv and satellite.t.csv, plain or as .xz. Without it, that section is left out.`,
+		Example: `  nysbench kriging --data tables --update docs/benchmarks.md
   nysbench kriging --size quick`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			sections := []benchSection{
 				{name: "heritability", disk: 2e9, run: b.besideGEMMA},
 				{name: "cohort", disk: 24e9, run: b.largeCohort},
-				{name: "satellite", files: []string{satellite.train, satellite.test}, run: b.underClouds},
+				{name: "satellite", files: []string{satellite.train, satellite.test}, optional: b.data == "", run: b.underClouds},
 				{name: "field", run: b.knownFields},
 			}
-			if b.data == "" && slices.Contains(b.only, "satellite") {
-				return usage("the section satellite needs --data, the folder of the data sets")
-			}
-			sections = slices.DeleteFunc(sections, func(s benchSection) bool { return b.data == "" && s.files != nil })
 			return b.runSections(cmd, sections, nil)
 		},
 	}
 	b.addFlags(cmd, "full")
-	cmd.Flags().StringVar(&b.data, "data", "", "`folder` of the data sets")
-	cmd.Flags().StringSliceVar(&b.only, "only", nil, "run only these `sections`, between commas")
+	cmd.Flags().StringVar(&b.data, "data", "", "`folder` of the satellite table")
 	return cmd
 }
 

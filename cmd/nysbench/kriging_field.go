@@ -54,7 +54,7 @@ func (r estimateRow) within(standardErrors float64) string {
 			count++
 		}
 	}
-	return fmt.Sprintf("%d of %d", count, len(r.Values))
+	return shareCell(count, len(r.Values))
 }
 
 // A fieldPart is a file of places, which lie either in the gaps or outside them.

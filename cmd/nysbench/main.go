@@ -32,8 +32,10 @@ func main() {
 type app struct {
 	stdout, stderr io.Writer
 	json, quiet    bool
-	update         string // the document whose marked tables are rewritten
-	accepted       bool   // whether the command line got past parsing
+	only           []string // the sections to run, or none for all
+	list           bool     // whether to name the sections' markers, and run nothing
+	update         string   // the document whose marked tables are rewritten
+	accepted       bool     // whether the command line got past parsing
 }
 
 // usageError is a mistake in the command line, as opposed to a failure of the work.
@@ -70,12 +72,15 @@ func (a *app) rootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "nysbench",
 		Short: "Measure nysstream beside its peers",
-		Long: `nysbench measures nysstream's speed, scaling and accuracy, and prints the tables of the documentation.
+		Long: `nysbench makes the tables of docs/benchmarks.md and docs/papers.md.
+
+Each subcommand has sections, and each section makes one table. --update writes it between the markers named
+SUBCOMMAND-SECTION. A page of times also has the marker "hardware", and is not updated from another machine.
 
 Tables go to standard output, as Markdown; single measurements go to standard error as they come.
 Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 		Example: `  nysbench speed
-  nysbench speed --size full --data data --update docs/performance.md`,
+  nysbench speed --only mnist --size full --data data --update docs/benchmarks.md`,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
@@ -90,6 +95,8 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 	f := root.PersistentFlags()
 	f.BoolVar(&a.json, "json", false, "print the result as JSON")
 	f.BoolVarP(&a.quiet, "quiet", "q", false, "print no single measurements")
+	f.StringSliceVar(&a.only, "only", nil, "run only these `sections`, between commas")
+	f.BoolVar(&a.list, "list", false, "print the marker of each of the subcommand's sections, and run nothing")
 	f.StringVar(&a.update, "update", "", "write each table into this `file`, between <!-- NAME --> and <!-- /NAME -->")
 	for _, build := range subcommands {
 		root.AddCommand(build(a))

@@ -24,7 +24,6 @@ type peerSettings struct {
 	Landmarks string  `json:"landmarks"`
 	Operand   string  `json:"operand"`
 	Out       string  `json:"out"`
-	Dtype     string  `json:"dtype"`
 	Alpha     float64 `json:"alpha"`
 	Rows      int     `json:"rows"`
 	Columns   int     `json:"columns"`
@@ -97,13 +96,13 @@ func (p *peer) failure(err error) error {
 }
 
 func askPeer[T any](p *peer, request string) (answer T, err error) {
-	if _, err = fmt.Fprintln(p.in, request); err == nil {
-		err = p.out.Decode(&answer)
+	if _, err := fmt.Fprintln(p.in, request); err != nil {
+		return answer, p.failure(err)
 	}
-	if err != nil {
-		err = p.failure(err)
+	if err := p.out.Decode(&answer); err != nil {
+		return answer, p.failure(err)
 	}
-	return answer, err
+	return answer, nil
 }
 
 // fastest makes a request whose steps are different ways to do one job, and returns the quickest.

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/spf13/cobra"
 )
@@ -17,8 +16,6 @@ type pythonBench struct {
 	bench
 	python interpreter
 	source string // of the package
-	// earlier is the package and the binary of an earlier version, if one is to be compared.
-	earlier struct{ source, binary string }
 }
 
 func pythonCommand(a *app) *cobra.Command {
@@ -29,26 +26,19 @@ func pythonCommand(a *app) *cobra.Command {
 		Long: `Fit KernelRidge(kernel="rbf") to generated rows of 10 features, and predict 1,000 others.
 Neither side is charged for starting Python or for imports. Our memory is Python's peak plus the command's.
 
-  ridge  1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second
-  large  200,000 rows, whose kernel matrix is 320 GB
-
-For --update, the markers are python-hardware and python-SECTION.`,
+  ridge  1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second`,
 		Example: `  nysbench python
-  nysbench python --size full --update docs/python.md`,
+  nysbench python --size full --update docs/benchmarks.md`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			sections := []benchSection{{name: "ridge", run: p.ridge}, {name: "large", run: p.large}}
+			sections := []benchSection{{name: "ridge", run: p.ridge}}
 			return p.runSections(cmd, sections, func([]benchSection) error { return p.prepare(cmd.Context()) })
 		},
 	}
 	p.addFlags(cmd, "quick")
 	f := cmd.Flags()
-	f.StringSliceVar(&p.only, "only", nil, "run only these `sections`, between commas")
 	f.StringVar(&p.python.path, "python", "/usr/bin/python3", "the `interpreter` that has scikit-learn and OpenBLAS")
 	f.StringVar(&p.source, "package", filepath.Join("cmd", "python", "src"), "the `folder` that holds the Python package")
-	f.StringVar(&p.earlier.source, "earlier-package", "", "compare the large fit with the package in this `folder`")
-	f.StringVar(&p.earlier.binary, "earlier-nysstream", "", "the `binary` that belongs to that package")
-	cmd.MarkFlagsRequiredTogether("earlier-package", "earlier-nysstream")
 	return cmd
 }
 
@@ -102,33 +92,4 @@ func (p *pythonBench) ridge(ctx context.Context) (_ *sectionResult, err error) {
 		result.Comparisons = append(result.Comparisons, c)
 	}
 	return result, nil
-}
-
-func (p *pythonBench) large(ctx context.Context) (*sectionResult, error) {
-	rows := p.sized(5000, 200_000)
-	if p.earlier.source != "" {
-		return p.againstEarlier(ctx, rows)
-	}
-	trials, err := p.fit(ctx, "nysstream", peerSettings{Rows: rows}, 1)
-	if err != nil {
-		return nil, err
-	}
-	j := jobRow{Work: "fit, predict 1,000", Rows: rows, trial: trials[0]}
-	j.Error = fmt.Sprintf("%.3f test RMSE", *j.Answer)
-	return &sectionResult{Jobs: []jobRow{j}, Notes: []string{"The targets have the variance 1."}}, nil
-}
-
-// againstEarlier runs the earlier version first, so that its predictions are what ours are held against.
-func (p *pythonBench) againstEarlier(ctx context.Context, rows int) (_ *sectionResult, err error) {
-	c := &comparison{
-		Work: "fit " + countCell(rows) + " rows, predict 1,000", Peer: "the earlier version", AtLeast: 1 / 0.6,
-		Rule: answerRule{Name: "difference from the peer", Limit: 1e-6},
-	}
-	s, earlier := peerSettings{Rows: rows, Out: p.path("predictions.npy")}, *p
-	earlier.python.env = append(slices.Clone(p.python.env), "PYTHONPATH="+p.earlier.source, "NYSSTREAM_BINARY="+p.earlier.binary)
-	if c.Theirs, err = earlier.fit(ctx, "nysstream", s, 1); err != nil {
-		return nil, err
-	}
-	c.Ours, err = p.fit(ctx, "nysstream", s, 1)
-	return &sectionResult{Comparisons: []*comparison{c}}, err
 }

@@ -69,6 +69,7 @@ func rbfByGonum(dst, x, y *mat.Dense) error {
 
 func (s *speedBench) ownKernel(ctx context.Context) (*sectionResult, error) {
 	const mostRatio = 3
+	const slowRuns = 1 // of the ways that take longest
 	ways := []struct {
 		name      string
 		kernel    kernelgen.Kernel
@@ -78,8 +79,8 @@ func (s *speedBench) ownKernel(ctx context.Context) (*sectionResult, error) {
 		{"built in", kernelgen.Kernel{Gamma: ownGamma}, s.runs, false},
 		{"`TileFunc` with `SquaredDistances` and `Exp`", kernelgen.Kernel{Name: "own", TileFunc: rbfByHelpers}, s.runs, true},
 		{"`TileFunc` with `SquaredDistances` and `math.Exp`", kernelgen.Kernel{Name: "own", TileFunc: rbfByMathExp}, s.runs, false},
-		{"`TileFunc` with gonum's `Mul` and `math.Exp`", kernelgen.Kernel{Name: "own", TileFunc: rbfByGonum}, s.longRuns, false},
-		{"`Func`", kernelgen.Kernel{Name: "own", Func: rbfOfPair}, s.longRuns, false},
+		{"`TileFunc` with gonum's `Mul` and `math.Exp`", kernelgen.Kernel{Name: "own", TileFunc: rbfByGonum}, slowRuns, false},
+		{"`Func`", kernelgen.Kernel{Name: "own", Func: rbfOfPair}, slowRuns, false},
 	}
 	r := &sectionResult{Notes: []string{"One pass with 10 right-hand sides over the RBF kernel of dense clustered points, " +
 		"without a store, timed within the process. The errors are those of 50 rows against plain sums in float64."}}

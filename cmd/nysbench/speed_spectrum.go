@@ -3,13 +3,14 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
 	"math"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
-	"time"
 
 	"gonum.org/v1/gonum/floats"
 
@@ -47,37 +48,15 @@ func (s *speedBench) runSpectrum(ctx context.Context, store string, flags ...str
 }
 
 // job describes the run, and holds it against the most passes that it may take, the measuring ones included.
-func (r spectrumRun) job(mostPasses int) jobRow {
-	j := jobRow{Work: "the top 10 eigenpairs", Rows: r.Size, trial: r.trial, Passes: len(r.Ledger), Scratch: r.scratch}
-	j.Error = fmt.Sprintf("residual %.1e", slices.Max(r.Residuals))
+func (r spectrumRun) job(work string, mostPasses int) jobRow {
+	j := jobRow{Work: work, Rows: r.Size, trial: r.trial, Passes: len(r.Ledger), Scratch: r.scratch}
 	j.limit("residual ≤ 1e-6", slices.Max(r.Residuals), exact.DefaultResidual)
 	j.limit(fmt.Sprintf("passes ≤ %d", mostPasses), float64(j.Passes), float64(mostPasses))
 	j.limitMemory(spectrumMemory)
 	if r.LogDet != nil {
-		j.Work = "the same, and log det(K + 0.01·I)"
-		j.Error += fmt.Sprintf("; %.0f ± %.0f", r.LogDet.Value, r.LogDet.StandardError)
 		j.limit("standard error ≤ 0.5%", r.LogDet.StandardError, 0.005*math.Abs(r.LogDet.Value))
 	}
 	return j
-}
-
-// spectrumJobs finds the eigenpairs of a store, and then the log determinant with them. prepare precedes each run.
-func (s *speedBench) spectrumJobs(ctx context.Context, store string, prepare func() error) (runs []spectrumRun, jobs []jobRow, err error) {
-	for _, job := range []struct {
-		flags      []string
-		mostPasses int
-	}{{nil, 12}, {[]string{spectrumRidge}, 20}} {
-		if err := prepare(); err != nil {
-			return nil, nil, err
-		}
-		r, err := s.runSpectrum(ctx, store, job.flags...)
-		if err != nil {
-			return nil, nil, err
-		}
-		s.note(fmt.Sprintf("spectrum %v: %s, %d passes", job.flags, r.trial, len(r.Ledger)))
-		runs, jobs = append(runs, r), append(jobs, r.job(job.mostPasses))
-	}
-	return runs, jobs, nil
 }
 
 func (s *speedBench) spectrum(ctx context.Context) (*sectionResult, error) {
@@ -93,65 +72,68 @@ func (s *speedBench) spectrum(ctx context.Context) (*sectionResult, error) {
 	if err := needMemoryForPeer(in, built.Disk); err != nil {
 		return nil, err
 	}
-	_, jobs, err := s.spectrumJobs(ctx, store, func() error { return nil })
+	sums, err := s.runSpectrum(ctx, store, spectrumRidge)
 	if err != nil {
 		return nil, err
+	}
+	if sums.LogDet == nil {
+		return nil, errors.New("nysstream spectrum reported no log determinant")
 	}
 	c := &comparison{
-		Work: jobs[0].Work, Peer: "SciPy's eigsh, float32 K in memory", AtLeast: 2,
+		Work: "the top 10 eigenpairs", Peer: "SciPy's eigsh, float32 K in memory", AtLeast: 2,
 		Rule: answerRule{Name: "10th eigenvalue", Differ: singleRounding},
 	}
-	r := &sectionResult{Comparisons: []*comparison{c}, Checked: jobs, Notes: []string{in.String() +
-		". The store is in the page cache, and neither side is charged for making K."}}
-	for _, j := range jobs {
-		r.Notes = append(r.Notes, fmt.Sprintf("Ours for %s: %s in %d passes, with %s of memory; %s.",
-			j.Work, timeCell(j.Seconds), j.Passes, memoryCell(j.Peak), j.Error))
-	}
-	files, _ := filepath.Glob(filepath.Join(store, "block-*"))
+	var pairs spectrumRun
 	settings := peerSettings{Data: in.path, Alpha: in.alpha, Columns: exact.DefaultTop}
-	return r, s.againstScript(ctx, c, s.runs, "eigsh", settings, func() (trial, error) {
-		if _, err := readThrough(ctx, files); err != nil { // the peer's K may have pushed the store out of the cache
+	err = s.againstScript(ctx, c, s.runs, "eigsh", settings, func() (_ trial, err error) {
+		if err := readIntoCache(ctx, store); err != nil { // the peer's K may have pushed the store out
 			return trial{}, err
 		}
-		run, err := s.runSpectrum(ctx, store)
-		if err != nil {
+		if pairs, err = s.runSpectrum(ctx, store); err != nil {
 			return trial{}, err
 		}
-		run.Answer = new(slices.Min(run.Values))
-		return run.trial, nil
+		pairs.Answer = new(slices.Min(pairs.Values))
+		return pairs.trial, nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	notes := []string{
+		fmt.Sprintf("%s. The store is in the page cache, and neither side is charged for making K. We make %d passes, "+
+			"and reach a residual of %.1e.", in, len(pairs.Ledger), slices.Max(pairs.Residuals)),
+		fmt.Sprintf("With `%s` we take %s, %d passes and %s, and also find the log determinant, %.0f ± %.0f.", spectrumRidge,
+			timeCell(sums.Seconds), len(sums.Ledger), memoryCell(sums.Peak), sums.LogDet.Value, sums.LogDet.StandardError),
+	}
+	checked := []jobRow{pairs.job(c.Work, 12), sums.job("the same, and the log determinant", 20)}
+	return &sectionResult{Comparisons: []*comparison{c}, Checked: checked, Notes: notes}, nil
 }
 
-func (s *speedBench) coldSpectrum(ctx context.Context) (*sectionResult, error) {
-	store, files, err := s.storeBeyondMemory(ctx)
-	if err != nil || store == nil {
-		return &sectionResult{Notes: []string{noColdStore}}, err
+// needMemoryForPeer refuses a machine that cannot hold the peer's float32 K beside our store in the page cache.
+func needMemoryForPeer(in benchInput, storeBytes int64) error {
+	need := 4*int64(in.rows)*int64(in.rows) + storeBytes + spectrumMemory
+	if _, free := systemMemory(); free > 0 && free < need {
+		return fmt.Errorf("the peer's K and our warm store need %s of memory, and %s is free", memoryCell(need), memoryCell(free))
 	}
-	if err := evict(files); err != nil {
-		return nil, err
-	}
-	start := time.Now()
-	bytes, err := readThrough(ctx, files)
+	return nil
+}
+
+// readIntoCache reads the blocks of a store, so that the page cache holds them.
+func readIntoCache(ctx context.Context, store string) error {
+	blocks, err := filepath.Glob(filepath.Join(store, "block-*"))
 	if err != nil {
-		return nil, err
+		return err
 	}
-	reading := time.Since(start).Seconds()
-	runs, jobs, err := s.spectrumJobs(ctx, store.Dir(), func() error { return evict(files) })
-	if err != nil {
-		return nil, err
-	}
-	const nearDisk = 1.25
-	for i, run := range runs {
-		var passes []trial
-		for _, entry := range run.Ledger {
-			passes = append(passes, trial{Seconds: entry.Seconds})
+	for _, path := range blocks {
+		f, err := os.Open(path)
+		if err != nil {
+			return err
 		}
-		median := medianTrial(passes).Seconds
-		jobs[i].Disk, jobs[i].Error = bytes, jobs[i].Error+"; the median pass takes "+timeCell(median)
-		jobs[i].limit(fmt.Sprintf("a pass ≤ %g × reading the store", nearDisk), median, nearDisk*reading)
+		_, err = io.Copy(io.Discard, f)
+		if err := errors.Join(err, f.Close(), ctx.Err()); err != nil {
+			return err
+		}
 	}
-	return &sectionResult{Jobs: jobs, Notes: []string{fmt.Sprintf("Generated clusters. Each job starts with none of the "+
-		"store in the page cache. Reading its files in sequence takes %s.", timeCell(reading))}}, nil
+	return nil
 }
 
 // hardSpectrum is a matrix of peers/spectra.py, with a ridge that makes it positive definite.
@@ -167,17 +149,18 @@ func (s *speedBench) spectrumErrors(ctx context.Context) (*sectionResult, error)
 		return nil, err
 	}
 	defer script.stop()
-	r := &sectionResult{Notes: []string{"Each matrix is stored at the default tolerance, and LAPACK has it in float64. " +
-		"The counts are the runs in which the true log determinant, effective dimension and Vendi score are within two " +
-		"standard errors. An eigenvalue's bound is its residual, plus what the tolerance allows. The passes are those " +
-		"of a run without eigenpairs."}}
+	r := &sectionResult{Notes: []string{fmt.Sprintf("Each matrix has %s rows and is stored at the default tolerance, and "+
+		"LAPACK has it in float64. The passes are those of a run without eigenpairs.", countCell(settings.Rows))}}
+	r.layout = &table{header: []string{
+		"Spectrum", "Passes", "Log determinant", "Effective dimension", "Vendi score", "Eigenvalue's error / its bound",
+	}}
 	for _, matrix := range []hardSpectrum{
 		{"flat", 0.01}, {"steep", 0.01}, {"repeated eigenvalues", 0.01}, {"duplicate rows", 0.01}, {"indefinite", 0.3},
 	} {
 		if _, err := script.fastest(matrix.name); err != nil {
 			return nil, err
 		}
-		j, err := s.checkSpectrum(ctx, matrix, settings)
+		j, err := s.checkSpectrum(ctx, r.layout, matrix, settings)
 		if err != nil {
 			return nil, err
 		}
@@ -187,8 +170,8 @@ func (s *speedBench) spectrumErrors(ctx context.Context) (*sectionResult, error)
 	return r, nil
 }
 
-// checkSpectrum runs spectrum with many seeds on the matrix that the peer has left.
-func (s *speedBench) checkSpectrum(ctx context.Context, matrix hardSpectrum, peer peerSettings) (j jobRow, err error) {
+// checkSpectrum runs spectrum with many seeds on the matrix that the peer has left, and adds a row to t.
+func (s *speedBench) checkSpectrum(ctx context.Context, t *table, matrix hardSpectrum, peer peerSettings) (j jobRow, err error) {
 	const runsWithPairs, leastCovered = 3, 0.9
 	raw, err := os.ReadFile(peer.Operand)
 	if err != nil {
@@ -221,6 +204,11 @@ func (s *speedBench) checkSpectrum(ctx context.Context, matrix hardSpectrum, pee
 		}
 		j = jobRow{Work: matrix.name, Rows: peer.Rows, Passes: len(run.Ledger)}
 	}
+	shares := []string{noFigure, noFigure, noFigure}
+	for i, count := range covered {
+		shares[i] = shareCell(count, seeds)
+	}
+	t.add(slices.Concat([]string{j.Work, strconv.Itoa(j.Passes)}, shares, []string{fmt.Sprintf("%.1g", worst)})...)
 	j.Error = fmt.Sprintf("%v of %d covered; eigenvalues within %.1g of their bound", covered, seeds, worst)
 	j.limit("eigenvalues within their residuals", worst, 1)
 	j.limit("at least 90% covered", leastCovered*float64(seeds), float64(slices.Min(covered)))

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -19,6 +20,23 @@ type table struct {
 }
 
 func (t *table) add(cells ...string) { t.rows = append(t.rows, cells) }
+
+// dropEmptyColumns leaves out the columns in which no row has a figure. All rows must be whole.
+func (t *table) dropEmptyColumns() {
+	for column := len(t.header) - 1; column >= 0; column-- {
+		hasFigure := func(row []string) bool { return row[column] != noFigure && row[column] != pairCell(noFigure, noFigure) }
+		if !slices.ContainsFunc(t.rows, hasFigure) {
+			t.dropColumn(column)
+		}
+	}
+}
+
+func (t *table) dropColumn(column int) {
+	t.header = slices.Delete(t.header, column, column+1)
+	for i, row := range t.rows {
+		t.rows[i] = slices.Delete(row, column, column+1)
+	}
+}
 
 var cellEscapes = strings.NewReplacer("|", `\|`, "\n", " ", "<!--", "&lt;!--")
 
@@ -53,15 +71,24 @@ func (t *table) markdown() string {
 	return b.String()
 }
 
-// replaceMarked returns doc with body between the markers of that name.
-func replaceMarked(doc, name, body string) (string, error) {
+// cutMarked splits doc after the opening marker of that name, and before the closing one.
+func cutMarked(doc, name string) (before, body, after string, err error) {
 	opening, closing := "<!-- "+name+" -->", "<!-- /"+name+" -->"
 	before, rest, _ := strings.Cut(doc, opening)
-	_, after, found := strings.Cut(rest, closing)
+	body, after, found := strings.Cut(rest, closing)
 	if !found || strings.Count(doc, opening) != 1 || strings.Count(doc, closing) != 1 {
-		return "", fmt.Errorf("it needs one line %s and, below that, one line %s", opening, closing)
+		return "", "", "", fmt.Errorf("it needs one line %s and, below that, one line %s", opening, closing)
 	}
-	return before + opening + "\n" + body + closing + after, nil
+	return before + opening, body, closing + after, nil
+}
+
+// replaceMarked returns doc with body between the markers of that name.
+func replaceMarked(doc, name, body string) (string, error) {
+	before, _, after, err := cutMarked(doc, name)
+	if err != nil {
+		return "", err
+	}
+	return before + "\n" + body + after, nil
 }
 
 // checkUpdate makes sure, before any work, that the file of --update has a place for each of the named tables.

@@ -2,7 +2,7 @@
 
 The request lists the methods to time. With "errors" among them, they are also checked, outside the timing.
 """
-dtype, b = np.dtype(a.dtype), 2000
+dtype, b = np.dtype(np.float32), 2000
 J = np.loadtxt(a.landmarks, dtype=int)
 c = len(J)
 rng = np.random.default_rng(1)

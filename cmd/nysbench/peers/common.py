@@ -3,7 +3,6 @@
 A peer takes its settings as JSON in its one argument. It answers each line of standard input with a line of JSON,
 {step: {"seconds", "peak_memory_bytes", ...}}, so start-up and imports are never timed and runs alternate with ours.
 """
-import gzip
 import json
 import os
 import sys
@@ -43,15 +42,11 @@ def serve(run):
 
 
 def read_dense(path, dtype):
-    if path.endswith("idx3-ubyte.gz"):
-        with gzip.open(path) as f:
-            raw = f.read()
-        return np.frombuffer(raw, np.uint8, offset=16).reshape(int.from_bytes(raw[4:8], "big"), -1).astype(dtype)
     return load_svmlight_file(path, dtype=dtype)[0].toarray()
 
 
-def kernel_rows(X, norms, rows, out=None):
-    B = np.matmul(X[rows] / a.alpha, X.T, out=out)
+def kernel_rows(X, norms, rows):
+    B = (X[rows] / a.alpha) @ X.T
     B -= norms[rows, None] / (2 * a.alpha)
     B -= norms[None, :] / (2 * a.alpha)
     return np.exp(B, out=B)

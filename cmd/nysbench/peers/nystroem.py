@@ -1,6 +1,6 @@
-"""scikit-learn's loader and Nystroem, on dense rows, which is the faster way. Leaves its landmarks for our side.
+"""scikit-learn's loader and Nystroem, on dense float32 rows, which is the faster way. Leaves its landmarks for our side.
 
-The request is a precision to run in, or "check" for our result. Both are held against the same exact columns of K.
+The request is "run", or "check" for our result. Both are held against the same exact columns of K.
 If there is a file to write, both sides save their features in it. Otherwise ours is a model.
 """
 from sklearn.kernel_approximation import Nystroem
@@ -13,8 +13,8 @@ exact = kernel_rows(X, (X * X).sum(1), S)
 del X
 
 
-def features(model, dtype):
-    F = model.fit_transform(read_dense(a.data, dtype))
+def features(model):
+    F = model.fit_transform(read_dense(a.data, np.float32))
     if a.out:
         with open(a.out, "wb") as f:
             np.save(f, F)
@@ -34,7 +34,7 @@ def run(request):
         (F, values), steps["check"] = ours(), {}
     else:
         model = Nystroem(gamma=1 / (2 * a.alpha), n_components=a.columns, random_state=1)
-        F, values = timed(request, lambda: features(model, np.dtype(request))), 1
+        F, values = timed(request, lambda: features(model)), 1
         if set(model.component_indices_) != set(landmarks):
             sys.exit("this scikit-learn draws other landmarks than those that nysstream was given")
     steps[request]["answer"] = relative((F[S] * values) @ F.T, exact)

@@ -1,12 +1,11 @@
 """KernelRidge, fitted to Friedman's first problem and applied to 1,000 new rows.
 
-The request names the module that it comes from. scikit-learn, or else the first run, leaves its predictions in a.out,
-and later runs are held against them. Without that file, the answer is the test RMSE.
+The request names the module that it comes from. scikit-learn leaves its predictions in a.out, and later runs are held
+against them.
 """
 
 import resource
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,10 +23,9 @@ def run(module: str) -> None:
     got = timed(module, lambda: ridge.fit(X[: a.rows], y[: a.rows]).predict(X[a.rows :]))
     if LINUX and module == "nysstream":
         steps[module]["peak_memory_bytes"] += 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-    if module != "nysstream" or (a.out and not Path(a.out).exists()):
+    if module != "nysstream":
         np.save(a.out, got)
-    rmse = float(np.sqrt(np.mean((got - y[a.rows :]) ** 2)))
-    steps[module]["answer"] = relative(got, np.load(a.out)) if a.out else rmse
+    steps[module]["answer"] = relative(got, np.load(a.out))
 
 
 serve(run)
