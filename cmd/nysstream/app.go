@@ -19,6 +19,7 @@ import (
 
 // app is what all subcommands share: the streams, the flags that apply everywhere, and the workspace they define.
 type app struct {
+	stdin          io.Reader // of a stream; nil for the process's own
 	stdout, stderr io.Writer
 	limitHeap      func(bytes int64) // nil where the process is not ours alone
 
@@ -28,16 +29,17 @@ type app struct {
 	jsonMessages        bool
 	cluster             clusterFlags
 
-	command    *cobra.Command // the one that runs
-	memory     int64
-	workspace  *pass.Workspace // nil until the command line has been accepted
-	progress   *progress
-	warnings   []message
-	warningsMu sync.Mutex
-	started    time.Time
-	farField   *kernelgen.FarFieldReport // nil unless one was wanted
-	unlock     func() error              // of the checkpoint folder
-	resumeHint string                    // follows "interrupted"
+	command     *cobra.Command // the one that runs
+	memory      int64
+	workspace   *pass.Workspace // nil until the command line has been accepted
+	progress    *progress
+	warnings    []message
+	warningsMu  sync.Mutex
+	takeWarning func(*problem.Problem) // if set, it gets the warnings, which are then neither printed nor kept
+	started     time.Time
+	farField    *kernelgen.FarFieldReport // nil unless one was wanted
+	unlock      func() error              // of the checkpoint folder
+	resumeHint  string                    // follows "interrupted"
 }
 
 func (a *app) addFlags(root *cobra.Command) {

@@ -109,6 +109,10 @@ func (a *app) warn(code, format string, args ...any) { a.warning(problem.New(cod
 func (a *app) warning(p *problem.Problem) {
 	a.warningsMu.Lock()
 	defer a.warningsMu.Unlock()
+	if a.takeWarning != nil {
+		a.takeWarning(p)
+		return
+	}
 	m := a.newMessage(levelWarning, p.Code, p)
 	if !slices.ContainsFunc(a.warnings, func(said message) bool { return said.Message == m.Message }) {
 		a.warnings = append(a.warnings, m)

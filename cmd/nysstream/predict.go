@@ -24,6 +24,7 @@ type predictFlags struct {
 	grid                                   mapFlags
 	farField                               kernelgen.FarField
 	variance, scores, probabilities, force bool
+	stream                                 bool
 }
 
 func predictCommand(a *app) *cobra.Command {
@@ -39,9 +40,12 @@ If the rows have labels, the accuracy, or the RMSE and R², goes to standard err
 With --json, standard output is one object with those scores and the list of predictions.
 
 With --grid in place of DATA, each line starts with a node's x and y. The nodes come
-as an image's pixels do, from the top left.`,
+as an image's pixels do, from the top left.
+
+` + streamHelp,
 		Example: `  nysstream predict mnist.predictor mnist.t.libsvm > predictions.txt
   nysstream predict prices.predictor new.csv --variance
+  tail -f new.csv | nysstream predict prices.predictor - --stream
   nysstream predict soil.predictor sites.csv --draws 100 --out draws.npy
   nysstream predict soil.predictor --grid 400x300 --plot map.png`,
 		Args: func(cmd *cobra.Command, args []string) error {
@@ -60,6 +64,7 @@ as an image's pixels do, from the top left.`,
 	cmd.Flags().StringVar(&f.input.DiagonalFile, "diagonal", "", "for the variances of a precomputed kernel, a `file` of each row's k(x, x)")
 	cmd.Flags().BoolVar(&f.scores, "scores", false, "add each class's score, after tabs")
 	cmd.Flags().BoolVar(&f.probabilities, "probabilities", false, "add each class's calibrated probability, after tabs")
+	cmd.Flags().BoolVar(&f.stream, "stream", false, "answer each line of standard input as it arrives")
 	cmd.Flags().BoolVar(&f.force, "force", false, "replace the output files if they exist")
 	return cmd
 }
@@ -77,6 +82,11 @@ func (a *app) predict(cmd *cobra.Command, f *predictFlags, dir string, data []st
 	if err != nil {
 		return err
 	}
+	if f.stream {
+		if err := checkStream(cmd, data); err != nil {
+			return err
+		}
+	}
 	gridOptions, err := f.grid.options(cmd, f.force)
 	if err = cmp.Or(err, f.joint.check(cmd, f.force)); err != nil {
 		return err
@@ -92,6 +102,9 @@ func (a *app) predict(cmd *cobra.Command, f *predictFlags, dir string, data []st
 		return err
 	}
 	defer closeInto(&err, p)
+	if f.stream {
+		return a.predictStream(ctx, f, p, format)
+	}
 	var grid *learn.Grid
 	var rows *dataset.Reader
 	if len(data) > 0 {

@@ -87,9 +87,11 @@ func (w *predictionWriter) appendNumbers(text []byte, numbers []float64) []byte 
 	return append(text, after...)
 }
 
+var errNoProbabilities = errors.New("this predictor is from an earlier release, and has no probabilities: fit again, or use --scores")
+
 func (w *predictionWriter) add(ctx context.Context, run learn.Predictions) (err error) {
 	if run.Probabilities == nil && slices.ContainsFunc(w.lists, func(l list) bool { return l.key == "probabilities" }) {
-		return errors.New("this predictor is from an earlier release, and has no probabilities: fit again, or use --scores")
+		return errNoProbabilities
 	}
 	texts := make([][]byte, len(w.lists))
 	for i := range run.Lines {

@@ -21,19 +21,27 @@ type libsvm struct {
 	textLabels bool
 }
 
-func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
-	if in.labelSpecs != nil || len(in.IgnoreColumns)+len(in.Categorical) > 0 || in.WeightColumn+in.GroupColumn != "" && in.Schema == nil {
-		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no columns for %s, %s, %s, %s or %s; "+
+// checkLIBSVM refuses the options and the schemas that are for tables.
+func (s settings) checkLIBSVM() error {
+	if s.labelSpecs != nil || len(s.IgnoreColumns)+len(s.Categorical) > 0 || s.WeightColumn+s.GroupColumn != "" && s.Schema == nil {
+		return problem.New("wrong_format", "the file is read as LIBSVM, which has no columns for %s, %s, %s, %s or %s; "+
 			"leave them out, or give %s", problem.LabelColumn, problem.IgnoreColumns, problem.Categorical, problem.WeightColumn,
 			problem.GroupColumn, asTable)
 	}
-	if in.Schema != nil && in.Schema.Codings != nil {
-		return nil, errors.New("the file is read as LIBSVM, but the training file had categories, dates or amounts; give " +
+	if s.Schema != nil && s.Schema.Codings != nil {
+		return errors.New("the file is read as LIBSVM, but the training file had categories, dates or amounts; give " +
 			"a table with its columns")
 	}
-	if in.decimal == ',' {
-		return nil, problem.New("wrong_format", "the file is read as LIBSVM, which has no decimal commas; leave out %s, "+
+	if s.decimal == ',' {
+		return problem.New("wrong_format", "the file is read as LIBSVM, which has no decimal commas; leave out %s, "+
 			"or give %s", problem.Decimal, asTable)
+	}
+	return nil
+}
+
+func openLIBSVM(in *input, split *splitter, sample []byte) (batcher, error) {
+	if err := in.checkLIBSVM(); err != nil {
+		return nil, err
 	}
 	rows := newPipeline(in, split, libsvm{textLabels: surveyLines(sample).textLabelled > 0})
 	promised, end := countsHeader(sample)
