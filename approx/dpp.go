@@ -37,12 +37,14 @@ func (j *job) determinantal(ctx context.Context, _ float64) (landmarks, error) {
 		}
 		ridge := max(1e-7*slices.Max(j.diagonal), 2*j.info.Noise*math.Sqrt(float64(len(pool))), 1e-150)
 		chain, err := j.newChain(ctx, g, ridge)
-		for step := 0; step < min(2*(len(pool)-c), 2000) && err == nil; step++ {
-			chain.swap(j.rng)
-			err = ctx.Err()
-		}
 		if err != nil {
 			return landmarks{}, err
+		}
+		for range min(2*(len(pool)-c), 2000) {
+			if err := ctx.Err(); err != nil {
+				return landmarks{}, err
+			}
+			chain.swap(j.rng)
 		}
 		index = nil
 		for slot, member := range chain.members {

@@ -118,11 +118,12 @@ func (j *job) bestDraw(ctx context.Context, build func(*job) (*candidate, error)
 			own := j.fork(e)
 			own.rng = rand.New(rand.NewPCG(j.Seed, uint64(repeat)))
 			d, err := build(own)
-			if err == nil {
-				d.owned = own.owned
-				d.Errors, err = own.measure(ctx, d)
-			}
 			if err != nil {
+				own.owned.free()
+				return err
+			}
+			d.owned = own.owned
+			if d.Errors, err = own.measure(ctx, d); err != nil {
 				own.owned.free()
 				return err
 			}

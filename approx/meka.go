@@ -28,12 +28,16 @@ func (j *job) meka(ctx context.Context) (*candidate, error) {
 		}
 		d := &candidate{Model: Model{blocks: new(blockBasis)}, projected: true}
 		b := d.blocks
-		b.rows, d.Landmarks, err = j.selectInParts(ctx, parts)
-		for i, name := 0, "C by parts"; i <= j.Refine && err == nil; i, name = i+1, "K·Q by parts" {
-			err = j.refineParts(ctx, name, b, parts) // pass 1, and a pass for each refinement
-		}
-		if err != nil {
+		if b.rows, d.Landmarks, err = j.selectInParts(ctx, parts); err != nil {
 			return nil, err
+		}
+		if err := j.refineParts(ctx, "C by parts", b, parts); err != nil { // pass 1
+			return nil, err
+		}
+		for range j.Refine {
+			if err := j.refineParts(ctx, "K·Q by parts", b, parts); err != nil { // a pass each
+				return nil, err
+			}
 		}
 		core, err := j.coreIn(ctx, pass.NewPartCore("Cᵀ·K·C", b.rows, b.widths)) // pass 2
 		if err != nil {
@@ -76,15 +80,21 @@ func (j *job) selectInParts(ctx context.Context, parts [][]int) (s *pass.Tall, l
 		}
 		return nil
 	}))
-	for p := 0; p < len(parts) && err == nil; p++ {
-		index := draw.Uniform(j.rng, len(parts[p]), min(width, len(parts[p])))
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, rows := range parts {
+		index := draw.Uniform(j.rng, len(rows), min(width, len(rows)))
 		for i, place := range index {
-			index[i] = parts[p][place]
+			index[i] = rows[place]
 		}
-		landmarks, err = append(landmarks, index...), tall.AddAt(s, index, 1)
+		if err := tall.AddAt(s, index, 1); err != nil {
+			return nil, nil, err
+		}
+		landmarks = append(landmarks, index...)
 	}
 	slices.Sort(landmarks)
-	return s, landmarks, err
+	return s, landmarks, nil
 }
 
 // refineParts replaces each block of the basis Q by a basis of that block of D·Q, in a pass.
@@ -178,10 +188,11 @@ func (j *job) profiles(ctx context.Context) (*kernelgen.Points, error) {
 		return nil, err
 	}
 	points, err := k.Points().Select(ctx, nil)
-	if err == nil {
-		j.owned.points = append(j.owned.points, points)
+	if err != nil {
+		return nil, errors.Join(err, k.Close())
 	}
-	return points, errors.Join(err, k.Close())
+	j.owned.points = append(j.owned.points, points)
+	return points, k.Close()
 }
 
 // unitRows streams the rows of a tall matrix, each scaled to length 1.

@@ -31,11 +31,13 @@ func (j *job) project(ctx context.Context) (*candidate, error) {
 		return j.krylov(ctx)
 	}
 	d, err := j.columnBasis(ctx, 0) // pass 1
-	for i := 0; i < j.Refine && err == nil; i++ {
-		err = j.refine(ctx, d) // a pass each
-	}
 	if err != nil {
 		return nil, err
+	}
+	for range j.Refine {
+		if err := j.refine(ctx, d); err != nil { // a pass each
+			return nil, err
+		}
 	}
 	core, err := j.core(ctx, "Cᵀ·K·C", d) // pass 2
 	if err != nil {

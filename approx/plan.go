@@ -194,8 +194,9 @@ func (j *job) miniature(rows, columns int) (*job, error) {
 	s := &kernelMatrix{space: e.Workspace(), info: source.Info(), m: rows, diagonal: j.diagonal[:rows], original: j.kernelMatrix}
 	s.trace = floats.Sum(s.diagonal)
 	small, err := s.newJob(e, o)
-	if err == nil {
-		small.Krylov, small.Refine = j.Krylov, j.Refine // whose defaults depend on the sampler
+	if err != nil {
+		return nil, err
 	}
-	return small, err
+	small.Krylov, small.Refine = j.Krylov, j.Refine // whose defaults depend on the sampler
+	return small, nil
 }

@@ -39,10 +39,13 @@ func BestRankErrors(ctx context.Context, e *pass.Engine, k int) ([]float64, erro
 	}
 	least := max(values[k-1], floor*floats.Norm(values, 2)/math.Sqrt(float64(info.Size)), 1e-300)
 	bottom, err := extremeEigenvalues(ctx, e, 1, 0.01*least/max(floats.Norm(diagonal, 1), values[0], least), -1)
-	if err == nil && bottom[0] > least {
+	if err != nil {
+		return best, err
+	}
+	if bottom[0] > least {
 		return nil, indefinite
 	}
-	return best, err
+	return best, nil
 }
 
 // BestErrors returns TopEigenvalues, and the least relative Frobenius error of any matrix of each rank from 1 to k,

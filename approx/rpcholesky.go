@@ -84,12 +84,17 @@ func (j *job) pivotedCholesky(ctx context.Context, _ float64) (l landmarks, err 
 // residualBlock returns K − F·Fᵀ among the proposed columns g, and their rows of each factor.
 func (j *job) residualBlock(g *pass.Tall, factors []*pass.Tall, proposed []int) (linalg.Mat, []linalg.Mat, error) {
 	h, err := tall.Gather(g, proposed)
+	if err != nil {
+		return h, nil, err
+	}
 	rows := make([]linalg.Mat, len(factors))
-	for i := 0; i < len(factors) && err == nil; i++ {
-		rows[i], err = tall.Gather(factors[i], proposed)
+	for i, f := range factors {
+		if rows[i], err = tall.Gather(f, proposed); err != nil {
+			return h, nil, err
+		}
 		linalg.Gemm(j.space.Threads(), h, -1, rows[i], linalg.N, rows[i], linalg.T, 1)
 	}
-	return h, rows, err
+	return h, rows, nil
 }
 
 // thin eliminates in h the pivots that accept takes, at most limit of them. It returns them, and the matrix that turns

@@ -124,12 +124,20 @@ func drawFromBasis(ctx context.Context, basis *pass.Tall, rng *rand.Rand) (rows 
 		}
 		return nil
 	}, tall.In(basis))
+	if err != nil {
+		return nil, err
+	}
 	span := linalg.New(n, n)
-	for err == nil && len(rows) < n {
+	for len(rows) < n {
 		proposed := draw.Independent(rng, lengths, n)
-		var candidates linalg.Mat
-		candidates, err = tall.Gather(basis, proposed)
-		for i := 0; i < n && len(rows) < n && err == nil; i++ {
+		candidates, err := tall.Gather(basis, proposed)
+		if err != nil {
+			return nil, err
+		}
+		for i := 0; i < n && len(rows) < n; i++ {
+			if err := ctx.Err(); err != nil {
+				return nil, err
+			}
 			v, bar := candidates.Row(i), (1-rng.Float64())*lengths[proposed[i]]
 			rest := linalg.Dot(v, v)
 			for k := 0; k < len(rows) && rest >= bar; k++ {
@@ -141,9 +149,8 @@ func drawFromBasis(ctx context.Context, basis *pass.Tall, rng *rand.Rand) (rows 
 				floats.ScaleTo(span.Row(len(rows)), 1/floats.Norm(v, 2), v)
 				rows = append(rows, proposed[i])
 			}
-			err = ctx.Err()
 		}
 	}
 	slices.Sort(rows)
-	return rows, err
+	return rows, nil
 }

@@ -95,11 +95,12 @@ func (j *job) sample(ctx context.Context, shift float64) (landmarks, error) {
 	drawing.Columns = j.drawn()
 	l, err := j.Sampler.entry().draw(&drawing, ctx, shift)
 	j.ledger = drawing.ledger
-	if err == nil && l.centroids == nil {
-		l.index = append(l.index, j.others(l.index, j.Columns-len(l.index))...)
-		slices.Sort(l.index)
+	if err != nil || l.centroids != nil {
+		return l, err
 	}
-	return l, err
+	l.index = append(l.index, j.others(l.index, j.Columns-len(l.index))...)
+	slices.Sort(l.index)
+	return l, nil
 }
 
 // drawn returns how many of the landmarks the sampler chooses. One that holds their columns would undo the savings of

@@ -135,10 +135,10 @@ func Reopen(ctx context.Context, dir string) (*Writer, error) {
 		return nil, err
 	}
 	f, err := inspect(dir) // again, now that it cannot change
-	if err = errors.Join(err, f.problem); err == nil {
-		err = f.tidy(ctx)
+	if err := errors.Join(err, f.problem); err != nil {
+		return nil, errors.Join(err, unlock())
 	}
-	if err != nil {
+	if err := f.tidy(ctx); err != nil {
 		return nil, errors.Join(err, unlock())
 	}
 	w := newWriter(dir, f.manifest, repairing)

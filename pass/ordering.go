@@ -45,39 +45,37 @@ func (i Info) block(j int) (tiling.Block, error) {
 		return b, nil
 	}
 	tiles, err := i.Ordering.Tiles(j)
-	b, ok := b.Keep(tiles)
-	if err == nil && !ok {
-		err = fmt.Errorf("the source lists tiles that are not those of block %d in rising order", j)
+	if err != nil {
+		return b, err
 	}
-	return b, err
+	b, ok := b.Keep(tiles)
+	if !ok {
+		return b, fmt.Errorf("the source lists tiles that are not those of block %d in rising order", j)
+	}
+	return b, nil
 }
 
 // reorder puts the operands in the source's order. restore undoes that, and after a pass that succeeded, puts the
 // results in the caller's order.
 func (p *Plan) reorder(ctx context.Context) (restore func(succeeded bool) error, err error) {
 	tasks := slices.DeleteFunc(slices.Clone(p.tasks), func(t *task) bool { return p.direct(t) != nil })
-	ordering := p.source.Info().Ordering
+	ordering, nothing := p.source.Info().Ordering, func(bool) error { return nil }
 	if ordering == nil || len(tasks) == 0 {
-		return func(bool) error { return nil }, nil
+		return nothing, nil
 	}
-	var places []int32
 	order, err := ordering.Order(ctx)
-	if err == nil {
-		if places = tall.Invert(order); len(places) != p.grid.Size {
-			err = errors.New("the source's order is no permutation of its rows")
-		}
+	if err != nil {
+		return nothing, err
+	}
+	places := tall.Invert(order)
+	if len(places) != p.grid.Size {
+		return nothing, errors.New("the source's order is no permutation of its rows")
 	}
 	originals := make([]task, len(tasks))
 	for i, t := range tasks {
-		originals[i], t.Index = *t, slices.Clone(t.Index)
-		for j := 0; j < len(t.Index) && err == nil; j++ {
-			t.Index[j] = int(places[t.Index[j]])
-		}
-		if t.kind.operand && t.kind.direct == nil && err == nil {
-			t.operand, err = tall.Permute(ctx, t.operand, order)
-		}
+		originals[i] = *t
 	}
-	return func(succeeded bool) (err error) {
+	restore = func(succeeded bool) (err error) {
 		for i, t := range tasks {
 			if t.operand != originals[i].operand {
 				t.operand.Close()
@@ -89,7 +87,19 @@ func (p *Plan) reorder(ctx context.Context) (restore func(succeeded bool) error,
 			}
 		}
 		return err
-	}, err
+	}
+	for _, t := range tasks {
+		t.Index = slices.Clone(t.Index)
+		for j, row := range t.Index {
+			t.Index[j] = int(places[row])
+		}
+		if t.kind.operand && t.kind.direct == nil {
+			if t.operand, err = tall.Permute(ctx, t.operand, order); err != nil {
+				return restore, err
+			}
+		}
+	}
+	return restore, nil
 }
 
 // OrderFile is the attachment in which a sparse store keeps the row of K at each place, as little-endian int32.

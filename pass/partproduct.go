@@ -96,10 +96,12 @@ func newPartProductFeeder(t *task, s layout) feeder {
 
 func (f *partProductFeeder) begin(b tiling.Block) (err error) {
 	f.current, f.block = b, make([]sortedRows, b.TileColumns())
-	for i := 0; i < len(f.block) && err == nil; i++ {
-		f.block[i], err = f.sortRows(b.Columns(i), &f.workers[0].buffer, &f.workers[0].entries)
+	for i := range f.block {
+		if f.block[i], err = f.sortRows(b.Columns(i), &f.workers[0].buffer, &f.workers[0].entries); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 func (f *partProductFeeder) add(worker int, t *Tile) (err error) {

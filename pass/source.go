@@ -115,19 +115,20 @@ func (s funcSource) Open(context.Context, int, int, int) (Block, error) { return
 
 // OpenColumns takes the part of a column above the diagonal from its row, for fill need know only the lower triangle.
 func (s funcSource) OpenColumns(_ context.Context, index []int, _ int) (Block, error) {
-	return FillFunc(func(dst *mat.Dense, row, col int) (err error) {
+	return FillFunc(func(dst *mat.Dense, row, col int) error {
 		out := linalg.FromGonum(dst)
 		line := make([]float64, out.Rows)
 		for j, column := range index[col : col+out.Cols] {
 			above := min(max(column-row, 0), out.Rows)
 			if above > 0 {
-				err = s.fill(mat.NewDense(1, above, line[:above]), column, row)
+				if err := s.fill(mat.NewDense(1, above, line[:above]), column, row); err != nil {
+					return err
+				}
 			}
-			if err == nil && above < out.Rows {
-				err = s.fill(mat.NewDense(out.Rows-above, 1, line[above:]), row+above, column)
-			}
-			if err != nil {
-				return err
+			if above < out.Rows {
+				if err := s.fill(mat.NewDense(out.Rows-above, 1, line[above:]), row+above, column); err != nil {
+					return err
+				}
 			}
 			dst.SetCol(j, line)
 		}

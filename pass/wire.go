@@ -81,25 +81,30 @@ func LoadPlan(ctx context.Context, path string, source Source, w *Workspace) (*P
 	if err != nil {
 		return nil, err
 	}
-	s, source := w, NewEngine(source, w).Source()
-	var accumulators []Accumulator
 	file, err := f.Stat()
-	if err == nil {
-		accumulators, err = decodeTasks(ctx, s, h, source.Info(), body, file.Size())
-	}
-	var p *Plan
-	if err = errors.Join(err, f.Close()); err == nil {
-		p, err = newPlan(ctx, source, s, h.Name, accumulators)
-	}
 	if err != nil {
-		for _, a := range accumulators {
-			t, _ := taskOf(a)
-			t.operand.Close()
-		}
+		return nil, errors.Join(err, f.Close())
+	}
+	source = NewEngine(source, w).Source()
+	accumulators, err := decodeTasks(ctx, w, h, source.Info(), body, file.Size())
+	if err := errors.Join(err, f.Close()); err != nil {
+		closeOperands(accumulators)
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	p, err := newPlan(ctx, source, w, h.Name, accumulators)
+	if err != nil {
+		closeOperands(accumulators)
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	p.key = h.Key
 	return p, nil
+}
+
+func closeOperands(accumulators []Accumulator) {
+	for _, a := range accumulators {
+		t, _ := taskOf(a)
+		t.operand.Close()
+	}
 }
 
 // decodeTasks reads the operands from body. size, that of the whole file, bounds what they may claim.

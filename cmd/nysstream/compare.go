@@ -264,13 +264,15 @@ func (c *comparison) feasible(cmd *cobra.Command, s *source, curves []approx.Opt
 func (c *comparison) run(ctx context.Context, e *pass.Engine, jobs []approx.Options) error {
 	for i, o := range jobs {
 		row, err := c.draws(ctx, e, o)
-		if err == nil {
-			c.Results = append(c.Results, row)
-			c.app.note(fmt.Sprintf("[%d/%d] %s, %s, %d columns: error %s in %s",
-				i+1, len(jobs), o.Method, o.Sampler, o.Columns, row.errorText(), briefTime(row.Seconds)))
-		} else if err := c.skip(o, err); err != nil {
-			return err
+		if err != nil {
+			if err := c.skip(o, err); err != nil {
+				return err
+			}
+			continue
 		}
+		c.Results = append(c.Results, row)
+		c.app.note(fmt.Sprintf("[%d/%d] %s, %s, %d columns: error %s in %s",
+			i+1, len(jobs), o.Method, o.Sampler, o.Columns, row.errorText(), briefTime(row.Seconds)))
 	}
 	if len(c.Results) == 0 {
 		return c.nothingLeft()

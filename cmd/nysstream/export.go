@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -141,17 +140,21 @@ func (e *exporter) position(row, col int) int64 {
 }
 
 // restoreColumns puts the columns of each row in the data's order.
-func (e *exporter) restoreColumns(ctx context.Context) (err error) {
+func (e *exporter) restoreColumns(ctx context.Context) error {
 	ordered, restored := make([]float64, e.m), make([]float64, e.m)
-	for row := 0; row < e.m && err == nil; row++ {
-		if _, err = e.out.ReadAt(tall.Bytes(ordered), e.position(row, 0)); err != nil {
+	for row := range e.m {
+		if _, err := e.out.ReadAt(tall.Bytes(ordered), e.position(row, 0)); err != nil {
 			return err
 		}
 		for place, col := range e.order {
 			restored[col] = ordered[place]
 		}
-		_, err = e.out.WriteAt(tall.Bytes(restored), e.position(row, 0))
-		err = cmp.Or(err, ctx.Err())
+		if _, err := e.out.WriteAt(tall.Bytes(restored), e.position(row, 0)); err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }

@@ -160,10 +160,10 @@ func (d *Decoder) readPlane(plane, src []byte) ([]byte, error) {
 }
 
 func (d *Decoder) readHuffman(plane, coded []byte) (err error) {
-	if d.huff, coded, err = huff0.ReadTable(coded, d.huff); err == nil {
-		coded, err = d.huff.Decoder().Decompress4X(plane[:0], coded)
+	if d.huff, coded, err = huff0.ReadTable(coded, d.huff); err != nil {
+		return fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	if err != nil {
+	if coded, err = d.huff.Decoder().Decompress4X(plane[:0], coded); err != nil {
 		return fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	if len(coded) != len(plane) {

@@ -228,9 +228,10 @@ func (s *splitter) preview(plain *io.SectionReader, start int, see func(text []b
 	}
 	var err error
 	again := &stream{Reader: bufio.NewReader(io.NewSectionReader(plain, 0, plain.Size()))}
-	if s.src, err = s.in.decodeText(again); err == nil {
-		_, err = io.CopyN(io.Discard, s.src, int64(start))
+	if s.src, err = s.in.decodeText(again); err != nil {
+		return err
 	}
+	_, err = io.CopyN(io.Discard, s.src, int64(start))
 	return err
 }
 

@@ -68,10 +68,11 @@ func (in *input) spoolFile() (*os.File, error) {
 		}
 	}
 	f, err := disk.Scratch(in.ctx, in.Scratch)
-	if err == nil {
-		in.closers = append(in.closers, f.Close)
+	if err != nil {
+		return nil, err
 	}
-	return f, err
+	in.closers = append(in.closers, f.Close)
+	return f, nil
 }
 
 func (t *transposer) Read(p []byte) (int, error) {

@@ -106,12 +106,13 @@ func openTriangle(in *input, split *splitter, t *triangle, ids []string) (batche
 	}
 	out := bufio.NewWriterSize(file, chunkBytes)
 	rowNames, err := t.copyRows(in, split, out, k)
-	if err == nil {
-		err = out.Flush()
+	if err != nil {
+		return nil, Schema{}, err
+	}
+	if err := out.Flush(); err != nil {
+		return nil, Schema{}, err
 	}
 	switch {
-	case err != nil:
-		return nil, Schema{}, err
 	case ids != nil && len(ids) != k.size:
 		return nil, Schema{}, errIDCount(k.size, len(ids))
 	case header != nil && len(header) != k.size && (len(header) != k.size+1 || !t.rowNames):

@@ -128,10 +128,10 @@ func (c *Cluster) Build(ctx context.Context, description json.RawMessage, blocks
 	}
 	r.rescan = func(ctx context.Context) error {
 		blocks, err := missing(ctx)
-		if err == nil {
-			err = keepOnly(blocks)
-		}
 		if err != nil {
+			return err
+		}
+		if err := keepOnly(blocks); err != nil {
 			return err
 		}
 		return p.write(ctx, c.folder.dir)

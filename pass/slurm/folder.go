@@ -49,12 +49,21 @@ type workFolder struct {
 	unlock        func() error
 }
 
+// lockFolder makes the folder if it is missing, and locks it.
+func lockFolder(ctx context.Context, dir string) (f *workFolder, err error) {
+	if err := disk.MkdirAll(ctx, dir); err != nil {
+		return nil, err
+	}
+	f = &workFolder{dir: disk.Resolve(dir)}
+	if f.unlock, err = disk.Lock(f.path(lockName)); err != nil {
+		return nil, err
+	}
+	return f, nil
+}
+
 func openFolder(ctx context.Context, dir string) (f *workFolder, err error) {
 	_, statErr := os.Lstat(dir)
-	if err = disk.MkdirAll(ctx, dir); err == nil {
-		f = &workFolder{dir: disk.Resolve(dir)}
-		f.unlock, err = disk.Lock(f.path(lockName))
-	}
+	f, err = lockFolder(ctx, dir)
 	if errors.Is(err, disk.ErrLocked) {
 		return nil, problem.New("work_folder", "another driver is using the work folder %s: "+
 			"wait for it, or name another with %s", dir, problem.WorkDir)

@@ -74,9 +74,7 @@ func (w Worker) attempt(ctx context.Context, path string, index int) (Outcome, e
 	case p.Key != "" && w.Open != nil:
 		outcome, err = s.pass(ctx)
 	case p.Key == "" && w.Build != nil:
-		if err = w.Build(ctx, s.workspace, p.Source, p.Shards[index]); err == nil {
-			err = disk.WriteBytes(ctx, s.partial(), nil)
-		}
+		err = s.build(ctx)
 	default:
 		err = fmt.Errorf("%s: this program cannot run a shard of %q", path, p.Name)
 	}
@@ -90,6 +88,14 @@ type shard struct {
 	dir       string
 	index     int
 	workspace *pass.Workspace
+}
+
+// build writes the shard's blocks, and then an empty result to say that they are done.
+func (s shard) build(ctx context.Context) error {
+	if err := s.Build(ctx, s.workspace, s.plan.Source, s.plan.Shards[s.index]); err != nil {
+		return err
+	}
+	return disk.WriteBytes(ctx, s.partial(), nil)
 }
 
 func (s shard) partial() string { return filepath.Join(s.dir, partialName(s.plan.ID, s.index)) }

@@ -28,9 +28,10 @@ func newRows(book *excelize.File, sheet string, timesAreDates bool) (*rows, erro
 	}
 	markDates(book, timesAreDates)
 	r := &rows{from1904: properties.Date1904 != nil && *properties.Date1904}
-	if r.stored, err = book.Rows(sheet); err == nil {
-		r.shown, err = book.Rows(sheet)
+	if r.stored, err = book.Rows(sheet); err != nil {
+		return r, err
 	}
+	r.shown, err = book.Rows(sheet)
 	return r, err
 }
 

@@ -191,10 +191,11 @@ func (k *krylov) startVectors(ctx context.Context, seed uint64) (*pass.Tall, err
 		}
 		return nil
 	}, tall.InOut(z))
-	if err == nil {
-		err = k.removeTrend(ctx, z)
-	}
 	if err != nil {
+		z.Close()
+		return nil, err
+	}
+	if err := k.removeTrend(ctx, z); err != nil {
 		z.Close()
 		return nil, err
 	}
@@ -238,10 +239,11 @@ func (k *krylov) apply(ctx context.Context, x *pass.Tall) (*pass.Tall, error) {
 		return nil, err
 	}
 	y := product.Result()
-	if err = k.weigh(ctx, y); err == nil {
-		err = k.removeTrend(ctx, y)
+	if err := k.weigh(ctx, y); err != nil {
+		y.Close()
+		return nil, err
 	}
-	if err != nil {
+	if err := k.removeTrend(ctx, y); err != nil {
 		y.Close()
 		return nil, err
 	}
