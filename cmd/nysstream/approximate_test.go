@@ -203,6 +203,7 @@ func TestHelpAndCompletion(t *testing.T) {
 	}
 	for line, want := range map[string]string{
 		"--version": "nysstream version", "completion bash": "__start_nysstream", "__complete approximate --method qr,m": "qr,modified",
+		"__completeNoDesc fit --executor s": "slurm",
 	} {
 		if got := succeed(t, line).stdout; !strings.Contains(got, want) {
 			t.Errorf("%s lacks %q", line, want)

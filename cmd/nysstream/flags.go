@@ -67,16 +67,40 @@ func ifGiven[T comparable](cmd *cobra.Command, flag string, value T) (zero T) {
 	return zero
 }
 
+// choicesKey is the annotation in which a flag lists the values that the shell offers for it.
+const choicesKey = "nysstream_choices"
+
 // offer makes the shell complete a flag from a list.
 func offer[S ~string](cmd *cobra.Command, flag string, values ...S) {
+	choices := make([]string, len(values))
+	for i, v := range values {
+		choices[i] = string(v)
+	}
 	// This fails only for a flag that does not exist, which the tests of completion would show.
-	_ = cmd.RegisterFlagCompletionFunc(flag, func(_ *cobra.Command, _ []string, typed string,
-	) (choices []string, _ cobra.ShellCompDirective) {
+	if cmd.PersistentFlags().SetAnnotation(flag, choicesKey, choices) != nil {
+		_ = cmd.Flags().SetAnnotation(flag, choicesKey, choices)
+	}
+}
+
+// registerChoices tells cobra what offer has listed. It waits until a shell asks, since cobra keeps such a flag in a
+// global table for good, and with it all that the command refers to.
+func registerChoices(root *cobra.Command) {
+	for _, cmd := range append([]*cobra.Command{root}, root.Commands()...) {
+		cmd.LocalFlags().VisitAll(func(f *pflag.Flag) {
+			if values := f.Annotations[choicesKey]; values != nil {
+				_ = cmd.RegisterFlagCompletionFunc(f.Name, completeFrom(values)) // the flag exists, and has no function yet
+			}
+		})
+	}
+}
+
+func completeFrom(values []string) cobra.CompletionFunc {
+	return func(_ *cobra.Command, _ []string, typed string) (choices []string, _ cobra.ShellCompDirective) {
 		for _, v := range values { // a list keeps what stands before its last comma
-			choices = append(choices, typed[:strings.LastIndex(typed, ",")+1]+string(v))
+			choices = append(choices, typed[:strings.LastIndex(typed, ",")+1]+v)
 		}
 		return choices, cobra.ShellCompDirectiveNoFileComp
-	})
+	}
 }
 
 // arguments accepts from least to most arguments, and otherwise shows how the command is called.

@@ -112,6 +112,9 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 130 interrupted.`,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, paths []string) error {
+			if cmd.Name() == cobra.ShellCompRequestCmd {
+				registerChoices(cmd.Root())
+			}
 			for _, path := range paths {
 				disk.Restore(path) // before anything asks what kind of thing it is
 			}
