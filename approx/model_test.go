@@ -91,7 +91,7 @@ func TestAFailedSaveLeavesTheOldModelOrTheNew(t *testing.T) {
 	old, fresh := run(t, s, approx.Options{Columns: 3}).Model, run(t, s, approx.Options{Columns: 5}).Model
 	dir, full := filepath.Join(t.TempDir(), "m.model"), errors.New("disk full")
 	for i := int64(1); ; i++ {
-		if err := errors.Join(old.Save(t.Context(), dir), os.WriteFile(filepath.Join(dir, "notes"), nil,
+		if err := errors.Join(old.Save(disk.WithoutSync(t.Context()), dir), os.WriteFile(filepath.Join(dir, "notes"), nil,
 			0o666)); err != nil {
 			t.Fatal(err)
 		}

@@ -59,7 +59,7 @@ func sweepFaults(t *testing.T, interrupt func(dir string, i int) (struck bool)) 
 			} else if old != nil {
 				t.Fatalf("operation %d lost the old store: %v", i, err)
 			}
-			if err := build(t.Context(), dir, faultSpec, noise, old != nil); !errors.Is(err, ErrFinished) {
+			if err := build(disk.WithoutSync(t.Context()), dir, faultSpec, noise, old != nil); !errors.Is(err, ErrFinished) {
 				must(t, err)
 			}
 			if got, beside := files(t, dir), files(t, filepath.Dir(dir)); !maps.Equal(got, want) || len(beside) != 1 {

@@ -25,8 +25,17 @@ type fixture struct {
 }
 
 func newFixture(k mat.Matrix) *fixture {
-	values, _ := oracle.Eigen(k)
-	return &fixture{k: mat.DenseCopyOf(k), values: values}
+	return &fixture{k: mat.DenseCopyOf(k), values: oracle.Eigenvalues(k)}
+}
+
+// rotations holds a random orthogonal matrix of each size, which takes longer to make than most tests do.
+var rotations = map[int]*mat.Dense{}
+
+func rotation(size int) *mat.Dense {
+	if rotations[size] == nil {
+		rotations[size] = oracle.Orth(oracle.Gaussian(oracle.Rand(1), size, size))
+	}
+	return rotations[size]
 }
 
 // withSpectrum returns the matrix whose eigenvalue number i, from 0, is value(i).
@@ -35,7 +44,7 @@ func withSpectrum(size int, value func(i float64) float64) *fixture {
 	for i := range values {
 		values[i] = value(float64(i))
 	}
-	return &fixture{k: mat.DenseCopyOf(oracle.WithSpectrum(oracle.Rand(1), values)), values: values}
+	return &fixture{k: mat.DenseCopyOf(oracle.Symmetric(oracle.Spectral(rotation(size), values))), values: values}
 }
 
 func (f *fixture) engine() *pass.Engine { return f.engineWithin(0) }

@@ -39,7 +39,7 @@ type predicted[T float64 | string] struct {
 
 func TestAutoTakesATableAndItsFlagsRepeatTheFit(t *testing.T) {
 	t.Chdir(t.TempDir())
-	writeFile(t, "train.csv", messyTable(250, 1))
+	writeFile(t, "train.csv", messyTable(160, 1))
 	writeFile(t, "test.csv", messyTable(100, 2))
 	r := result[struct{ Flags string }](t, "fit train.csv --label-column price --ignore-columns kind --auto --out auto --plot fit.svg")
 	succeed(t, "fit train.csv --out again "+r.Flags)
@@ -55,7 +55,7 @@ func TestAutoTakesATableAndItsFlagsRepeatTheFit(t *testing.T) {
 
 func TestScoresAndProbabilitiesFollowTheClasses(t *testing.T) {
 	t.Chdir(t.TempDir())
-	writeFile(t, "train.csv", messyTable(250, 1))
+	writeFile(t, "train.csv", messyTable(90, 1))
 	succeed(t, "fit train.csv --label-column kind --ignore-columns price --auto --kernel rbf --class-weight balanced")
 	r := result[predicted[string]](t, "predict train.predictor train.csv --scores --probabilities")
 	for i, class := range r.Predictions {

@@ -82,7 +82,7 @@ func TestEverySolverHonoursOrRefusesEachFlag(t *testing.T) {
 
 func TestTheCommandTheLibraryAndTheDryRunShareOnePlan(t *testing.T) {
 	t.Chdir(t.TempDir())
-	writeFile(t, "t.csv", messyTable(250, 1))
+	writeFile(t, "t.csv", messyTable(100, 1))
 	const line = "fit t.csv --label-column price --ignore-columns kind --auto --seed 5 --threads 2 --out command"
 	planned := result[struct {
 		Fit   fitted

@@ -11,6 +11,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/nysstream/nysstream/internal/disk"
+	"github.com/nysstream/nysstream/internal/oracle"
 )
 
 // repoRoot is the checkout, whatever folder a test has moved to.
@@ -23,7 +26,7 @@ func TestMain(m *testing.M) {
 	if os.Getenv(asCommand) != "" {
 		main()
 	}
-	os.Exit(m.Run())
+	oracle.Main(m)
 }
 
 // process returns the command as a real process.
@@ -46,7 +49,7 @@ type outcome struct {
 // execute runs a command line in this process.
 func execute(ctx context.Context, args ...string) outcome {
 	var stdout, stderr bytes.Buffer
-	code := (&app{stdout: &stdout, stderr: &stderr}).run(ctx, args)
+	code := (&app{stdout: &stdout, stderr: &stderr}).run(disk.WithoutSync(ctx), args)
 	return outcome{code, stdout.String(), stderr.String()}
 }
 

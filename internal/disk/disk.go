@@ -11,12 +11,22 @@ import (
 	"path/filepath"
 )
 
-type faultsKey struct{}
+type (
+	faultsKey struct{}
+	noSyncKey struct{}
+)
+
+// WithoutSync returns a context in which nothing waits for the disk. It is for tests, since only a crash of the whole
+// machine could show the difference.
+func WithoutSync(ctx context.Context) context.Context {
+	return context.WithValue(ctx, noSyncKey{}, true)
+}
 
 // WithFaults returns a context in which hook is asked before each file operation, and fails it by returning an error.
 // The operations are create, write, sync, close, rename, mkdir and remove. Several goroutines may call hook at once.
+// A sync that hook allows is skipped, as under WithoutSync.
 func WithFaults(ctx context.Context, hook func(op, path string) error) context.Context {
-	return context.WithValue(ctx, faultsKey{}, hook)
+	return context.WithValue(WithoutSync(ctx), faultsKey{}, hook)
 }
 
 // do runs one operation, unless the hook fails it.
@@ -25,6 +35,9 @@ func do(ctx context.Context, op, path string, run func() error) error {
 		if err := hook(op, path); err != nil {
 			return &fs.PathError{Op: op, Path: path, Err: err}
 		}
+	}
+	if op == "sync" && ctx.Value(noSyncKey{}) != nil {
+		return nil
 	}
 	return run()
 }

@@ -2,11 +2,21 @@ package oracle
 
 import (
 	"math"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"slices"
 	"testing"
 )
+
+// Main runs a package's tests, and exits. It holds a block of memory that is never touched, so that the collector waits
+// for as much garbage. With the tests' tiny heaps it would otherwise run after every few tiles, and take a third of the time.
+func Main(m *testing.M) {
+	ballast := make([]byte, 32<<20)
+	code := m.Run()
+	runtime.KeepAlive(ballast)
+	os.Exit(code)
+}
 
 // Racing reports whether the race detector is on.
 func Racing() bool {

@@ -100,10 +100,21 @@ func Eigen(a mat.Matrix) ([]float64, *mat.Dense) {
 	return values, Pick(&u, nil, order)
 }
 
+// Eigenvalues returns those of the symmetric a, in descending order.
+func Eigenvalues(a mat.Matrix) []float64 {
+	var e mat.EigenSym
+	e.Factorize(Symmetric(a), false)
+	values := e.Values(nil)
+	slices.Reverse(values)
+	return values
+}
+
 // Spectral returns u·diag(values)·uᵀ, from as many columns of u as there are values.
 func Spectral(u mat.Matrix, values []float64) *mat.Dense {
 	v := Pick(u, nil, Range(len(values)))
-	return Mul(v, mat.NewDiagDense(len(values), values), v.T())
+	var scaled mat.Dense
+	scaled.Apply(func(_, j int, entry float64) float64 { return entry * values[j] }, v)
+	return Mul(&scaled, v.T())
 }
 
 // WithSpectrum returns a random symmetric matrix with these eigenvalues.
