@@ -1,20 +1,17 @@
 package learn
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"gonum.org/v1/gonum/floats"
-	"gonum.org/v1/gonum/stat"
 
 	"github.com/nysstream/nysstream/approx/learn/internal/target"
 	"github.com/nysstream/nysstream/approx/learn/internal/tune"
 	"github.com/nysstream/nysstream/approx/learn/internal/validate"
 	"github.com/nysstream/nysstream/internal/problem"
-	"github.com/nysstream/nysstream/kernelgen"
 )
 
 // searchWithTrend runs the search on what the plan's trend leaves of the targets. If the job leaves the trend open, it takes
@@ -36,7 +33,7 @@ func (p *Plan) searchWithTrend(ctx context.Context, r tune.Request) (tune.Result
 		linear.release()
 		return best, err
 	}
-	otherBest, better, err := p.tryTrend(ctx, tuned{r, best}, other)
+	otherBest, better, err := p.tryTrend(ctx, tune.Tuned{Request: r, Best: best}, other)
 	if err != nil || !better {
 		linear.release()
 		return best, err
@@ -50,37 +47,31 @@ func (p *Plan) searchWithTrend(ctx context.Context, r tune.Request) (tune.Result
 	return otherBest, nil
 }
 
-// tuned is a request, and the settings to predict its folds with.
-type tuned struct {
-	request tune.Request
-	best    tune.Result
-}
-
 // tryTrend reports whether the trend of other predicts clearly better, and returns the settings for it.
 //
 // Among known rows a trend seldom helps, so it must first prove itself under the kernel that was found without it. But that
 // kernel has stretched to follow the trend, and hides what a narrower one would gain across a gap. So for such rows, a
 // trend that explains much gets a search of its own first.
-func (p *Plan) tryTrend(ctx context.Context, without tuned, other tune.Request) (best tune.Result, better bool, err error) {
-	rule, with := p.job.policy, tuned{other, without.best}
-	if other.Targets.Trend.Len() == without.request.Targets.Trend.Len() {
+func (p *Plan) tryTrend(ctx context.Context, without tune.Tuned, other tune.Request) (best tune.Result, better bool, err error) {
+	rule, with := p.job.policy, tune.Tuned{Request: other, Best: without.Best}
+	if other.Targets.Trend.Len() == without.Request.Targets.Trend.Len() {
 		return best, false, nil
 	}
 	left := func(r tune.Request) float64 { return floats.Sum(withoutTrend(r).Targets.Variances) }
-	hasTime := p.secondsLeft() > (1-rule.SearchShare)*p.job.TimeLimit.Seconds() && without.best.ByFold[0].Ridge != 0
+	hasTime := p.secondsLeft() > (1-rule.SearchShare)*p.job.TimeLimit.Seconds() && without.Best.ByFold[0].Ridge != 0
 	searchesFirst := hasTime && (p.job.extrapolates() || p.validation.data != nil) &&
-		left(other) < (1-rule.LeastTrendShare)*left(without.request)
+		left(other) < (1-rule.LeastTrendShare)*left(without.Request)
 	if searchesFirst {
-		if with.best, err = p.searchAgain(ctx, other, without.best); err != nil {
+		if with.Best, err = p.searchAgain(ctx, other, without.Best); err != nil {
 			return best, false, err
 		}
-		better, err = p.predictsBetter(ctx, with, without, rule.SimplerMargin)
-		return with.best, better, err
+		better, err = tune.TrendPredictsBetter(ctx, with, without, rule.SimplerMargin)
+		return with.Best, better, err
 	}
-	if better, err = p.predictsBetter(ctx, with, without, rule.TrendMargin); err != nil || !better || !hasTime {
-		return with.best, better, err
+	if better, err = tune.TrendPredictsBetter(ctx, with, without, rule.TrendMargin); err != nil || !better || !hasTime {
+		return with.Best, better, err
 	}
-	best, err = p.searchAgain(ctx, other, without.best)
+	best, err = p.searchAgain(ctx, other, without.Best)
 	return best, true, err
 }
 
@@ -132,69 +123,4 @@ func withDataTargets(r tune.Request, t *target.Set) tune.Request {
 	r.Folds = slices.Clone(r.Folds)
 	r.Folds[0].Data = &validate.Data{Batch: r.Folds[0].Data.Batch, Targets: t}
 	return r
-}
-
-// predictsBetter predicts some rows of each fold from their neighbours. It reports whether one does so better than other,
-// by the margin in standard errors.
-func (p *Plan) predictsBetter(ctx context.Context, one, other tuned, margin float64) (bool, error) {
-	rule, r, folds := p.job.policy, one.request, min(len(one.best.ByFold), len(other.best.ByFold))
-	var gains, before, weights []float64 // of the squared error at each row
-	var groups []int
-	for i := range folds {
-		rows := evenlySpacedRows(r.Folds[i].Rows, rule.RowsFor(rule.EvaluationRows/folds, p.targets.Outputs))
-		if len(rows) == 0 || one.best.ByFold[i].Ridge == 0 {
-			continue
-		}
-		with, oneErr := p.neighbourLosses(ctx, one, i, rows)
-		without, otherErr := p.neighbourLosses(ctx, other, i, rows)
-		if err := cmp.Or(oneErr, otherErr); errors.Is(err, kernelgen.ErrNoNeighbours) {
-			return false, nil
-		} else if err != nil {
-			return false, err
-		}
-		for j, row := range rows {
-			group, weight := row, with[j].Weight
-			if r.Folds[i].Data == nil {
-				group = r.Groups.Of(row)
-			}
-			gains, before = append(gains, (without[j].Squares-with[j].Squares)/weight), append(before, without[j].Squares/weight)
-			weights, groups = append(weights, weight), append(groups, group)
-		}
-	}
-	if weights == nil {
-		return false, nil
-	}
-	gain, standardError := validate.GroupedMean(gains, weights, groups)
-	return gain > margin*standardError && gain > rule.LeastTrendGain*stat.Mean(before, weights), nil
-}
-
-// neighbourLosses returns the loss at each of the listed rows of a fold, under the setting that was found without that fold.
-func (p *Plan) neighbourLosses(ctx context.Context, t tuned, fold int, rows []int) (losses []validate.Loss, err error) {
-	r, setting := t.request, t.best.ByFold[fold]
-	if err := r.Matrix.Reset(ctx, setting.Options); err != nil {
-		return nil, err
-	}
-	search, err := r.Matrix.Points().Neighbours(ctx)
-	if err != nil {
-		return nil, err
-	}
-	predicted, judged := r.Folds[fold], r.Judged
-	if predicted.Rows = rows; predicted.Data != nil {
-		judged = predicted.Data.Targets
-	}
-	predict := validate.FromNeighbours(p.space, search, r.Targets, predicted, p.job.policy.EvaluationNeighbours)
-	err = predict(ctx, validate.Trial{Ridges: []float64{setting.Ridge}, Bias: true, Visit: func(_, row int, outputs []float64) {
-		var l validate.Loss
-		l.Add(judged, row, outputs)
-		losses = append(losses, l)
-	}})
-	return losses, err
-}
-
-func evenlySpacedRows(all []int, most int) []int {
-	rows := make([]int, min(most, len(all)))
-	for i := range rows {
-		rows[i] = all[i*len(all)/len(rows)]
-	}
-	return rows
 }

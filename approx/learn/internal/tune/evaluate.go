@@ -36,12 +36,18 @@ func (t *tuner) newFold(rows validate.Rows) *fold {
 			return 1
 		})
 	}
-	all, most := rows.Rows, t.Policy.RowsFor(t.Policy.EvaluationRows, t.Targets.Outputs)
-	f.Rows.Rows = make([]int, min(most, len(all)))
-	for i := range f.Rows.Rows {
-		f.Rows.Rows[i] = all[i*len(all)/len(f.Rows.Rows)]
-	}
+	f.Rows = evenlySpaced(rows, t.Policy.RowsFor(t.Policy.EvaluationRows, t.Targets.Outputs))
 	return f
+}
+
+// evenlySpaced returns a fold that predicts at most the given number of its rows. The others stay unseen.
+func evenlySpaced(rows validate.Rows, most int) validate.Rows {
+	all := rows.Rows
+	rows.Rows = make([]int, min(most, len(all)))
+	for i := range rows.Rows {
+		rows.Rows[i] = all[i*len(all)/len(rows.Rows)]
+	}
+	return rows
 }
 
 // judged returns the targets of the rows that are predicted.
