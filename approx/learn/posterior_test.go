@@ -182,6 +182,31 @@ func TestDrawsFollowTheNoiseModelAndTheSeed(t *testing.T) {
 	}
 }
 
+// The training rows lie too far apart to show that the box kernel is indefinite, but the new rows do not.
+func TestDrawsWarnOfAnIndefiniteCovarianceButNotOfRounding(t *testing.T) {
+	box := func(x, y []float64) float64 { return map[bool]float64{true: 1}[math.Abs(x[0]-y[0]) < 0.5] }
+	x, fresh := mat.NewDense(12, 1, nil), mat.NewDense(40, 1, nil)
+	x.Apply(func(i, _ int, _ float64) float64 { return float64(i) }, x)
+	fresh.Apply(func(i, _ int, _ float64) float64 { return float64(i) / 7 }, fresh)
+	for _, c := range []struct {
+		kernel kernelgen.Kernel
+		ridge  float64
+		warns  bool
+	}{
+		{kernelgen.Kernel{Name: "box", Func: box}, 0.1, true},
+		{kernelgen.Kernel{Alpha: 1}, 0.1, false},
+		{kernelgen.Kernel{Alpha: 400}, 1e-14, false}, // it leaves no variance but rounding
+	} {
+		p := new(fixture).read(t, x, nil, kernelgen.Options{Kernel: c.kernel})
+		m := p.model(t, approx.Options{Method: approx.Standard, Columns: 12})
+		predictor := closeLater(t, oracle.Must(Fit(t.Context(), m, Numbers(mat.Col(nil, 0, x)), Options{Ridge: c.ridge})))
+		closeTall(t, oracle.Must(posteriorOf(t, predictor, fresh).Draws(t.Context(), 1, 1)))
+		if strings.Contains(fmt.Sprint(p.warnings), "the new rows is not positive semidefinite") != c.warns {
+			t.Errorf("%v: the warnings are %q", c.kernel, p.warnings)
+		}
+	}
+}
+
 func TestAGridCoversTheTrainingRows(t *testing.T) {
 	rng, table := oracle.Rand(1), "lat,kind,lon,y\n-10,a,170,1\n30,b,-160,2\n"
 	for i := range 40 {

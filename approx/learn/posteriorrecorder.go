@@ -39,9 +39,11 @@ func (r *posteriorRecorder) record(ctx context.Context, in kernelgen.Rows, emit 
 	}
 	if r.trend.weights != nil {
 		r.trendRoot = r.trend.covariance.Clone()
-		if err := joint.Root(1, r.trendRoot, 0); err != nil {
+		var repairs joint.Repairs
+		if err := repairs.Root(1, r.trendRoot, 0); err != nil {
 			return score, err
 		}
+		repairs.Warn(space, "the trend's coefficients")
 	}
 	var keep func(*dataset.Batch) error
 	if r.field.Points, keep, err = points.Extend(ctx, in.Name()); err != nil {

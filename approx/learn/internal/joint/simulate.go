@@ -13,7 +13,6 @@ import (
 
 	"github.com/nysstream/nysstream/internal/kernels"
 	"github.com/nysstream/nysstream/internal/linalg"
-	"github.com/nysstream/nysstream/internal/linalg/factor"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen"
@@ -61,6 +60,7 @@ type simulation struct {
 	drawn    []bool // by row
 	done     int
 	anchors  []int
+	repairs  Repairs
 }
 
 // Simulate returns draws of the field, a column for each. The field is the error of the predictions at the new rows, so the
@@ -81,6 +81,10 @@ func (f *Field) Simulate(ctx context.Context, draws int, rng *rand.Rand, sizes S
 	}
 	s.sequence, s.drawn = rng.Perm(f.Len()), make([]bool, f.Len())
 	if err := s.run(ctx); err != nil {
+		s.values.Close()
+		return nil, err
+	}
+	if err := s.warnIfIndefinite(ctx); err != nil {
 		s.values.Close()
 		return nil, err
 	}
@@ -313,7 +317,7 @@ func (s *simulation) priorCovariance(ctx context.Context, training, rows []int) 
 // draws are errors of prediction, so conditioning on the labels changes only the covariance.
 func (s *simulation) draw(covariance linalg.Mat, earlier, rows []int, labels int, jitter float64) error {
 	threads := s.space().Threads()
-	l, err := conditionalRoot(threads, covariance, labels, jitter)
+	l, err := s.conditionalRoot(covariance, labels, jitter)
 	if err != nil {
 		return err
 	}
@@ -341,41 +345,31 @@ func (s *simulation) draw(covariance linalg.Mat, earlier, rows []int, labels int
 
 // conditionalRoot returns the Cholesky factor of the covariance of all but the first variables of a, given those. It
 // overwrites a.
-func conditionalRoot(threads int, a linalg.Mat, first int, jitter float64) (linalg.Mat, error) {
-	rest := a.Slice(first, a.Rows, first, a.Rows)
+func (s *simulation) conditionalRoot(a linalg.Mat, first int, jitter float64) (linalg.Mat, error) {
+	threads, rest := s.space().Threads(), a.Slice(first, a.Rows, first, a.Rows)
 	if first > 0 {
 		l, cross := a.Slice(0, first, 0, first), a.Slice(0, first, first, a.Rows)
-		if err := Root(threads, l, rounding); err != nil {
+		if err := s.repairs.Root(threads, l, rounding); err != nil {
 			return rest, err
 		}
 		solveLower(threads, l, cross)
 		linalg.GemmLower(threads, rest, -1, cross, linalg.T, cross, linalg.N, 1)
 	}
-	return rest, Root(threads, rest, jitter)
+	return rest, s.repairs.Root(threads, rest, jitter)
 }
 
-// Root overwrites a covariance, of which it reads the lower triangle, with its Cholesky factor. It first raises each
-// variance by the share jitter of itself. It also adds a share of the largest variance to the diagonal, from 1e-12 up in
-// tenfold steps until the factor exists. That share may pass the number of rows, so even a very indefinite matrix is accepted.
-func Root(threads int, a linalg.Mat, jitter float64) error {
-	const leastShare, growth = 1e-12, 10
-	original, largest := a.Clone(), 0.0
-	for i := range a.Rows {
-		largest = max(largest, a.At(i, i), -a.At(i, i))
+// warnIfIndefinite tells of repairs that rounding cannot explain. A covariance is the kernel less what is known, so its
+// rounding errors go with the size of the kernel, however small the variances are. Some of the rows tell that size.
+func (s *simulation) warnIfIndefinite(ctx context.Context) error {
+	const someRows, roundingShare = 32, 1e-5
+	k, err := s.Points.Matrix(ctx, s.amongPoints(s.sequence[:min(s.firstRows(), someRows)]))
+	if err != nil {
+		return err
 	}
-	for share := leastShare; share < growth*float64(a.Rows); share *= growth {
-		for i := range a.Rows {
-			a.Set(i, i, max(0, a.At(i, i))*(1+jitter)+share*cmp.Or(largest, 1e-200))
-		}
-		if factor.Cholesky(threads, a) {
-			for i := range a.Rows {
-				clear(a.Row(i)[i+1:])
-			}
-			return nil
-		}
-		a.CopyFrom(original)
+	if s.repairs.added > roundingShare*largestVariance(linalg.FromGonum(k)) {
+		s.repairs.Warn(s.space(), "the new rows")
 	}
-	return errors.New("the covariance of the new rows is not positive semidefinite, so it has no draws: choose another kernel")
+	return nil
 }
 
 // solveLower overwrites b with l⁻¹·b. It halves l, so that nearly all the work is in matrix products.
