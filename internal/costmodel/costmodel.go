@@ -3,6 +3,7 @@ package costmodel
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/edsrzf/mmap-go"
@@ -48,7 +49,7 @@ func Measure(m Matrix, threads int, memory int64) Rates {
 	n := float64(min(threads, parallel.Threads(0)))
 	return Rates{
 		Flops: Flops(threads), Entries: n * m.Speeds.Float64, Write: 500e6, Read: 500e6,
-		matrix: m, threads: n, fresh: freshRate(), cached: m.StoreBytes < memory*3/4,
+		matrix: m, threads: n, fresh: freshRates.get(freshRate), cached: m.StoreBytes < memory*3/4,
 	}
 }
 
@@ -96,10 +97,35 @@ func (r *Rates) MeasureDisk(ctx context.Context, dir string, bytes int64, storeF
 
 // Flops returns the float64 operations a second of a matrix product on the given number of threads.
 func Flops(threads int) float64 {
+	return float64(min(threads, parallel.Threads(0))) * productRates.get(productRate)
+}
+
+// productRate returns the float64 operations a second of one thread.
+func productRate() float64 {
 	const n = 384
 	a, c := linalg.New(n, n), linalg.New(n, n)
-	seconds := Fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
-	return float64(min(threads, parallel.Threads(0))) * 2 * n * n * n / seconds
+	return 2 * n * n * n / Fastest(func() { linalg.Gemm(1, c, 1, a, linalg.N, a, linalg.N, 0) })
+}
+
+// A recentRate keeps a measurement for a few seconds. A run of small jobs would otherwise spend more time on measuring
+// than on its work, and one that was kept for good would outlast whatever made the machine busy.
+type recentRate struct {
+	mu    sync.Mutex
+	rate  float64
+	until time.Time
+}
+
+var productRates, freshRates recentRate
+
+func (r *recentRate) get(measure func() float64) float64 {
+	const keptFor = 5 * time.Second
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !time.Now().Before(r.until) {
+		r.rate = measure()
+		r.until = time.Now().Add(keptFor)
+	}
+	return r.rate
 }
 
 // freshRate matters in virtual machines, where a page fault can take longer than all the arithmetic on that page.
