@@ -54,7 +54,7 @@ func TestSparsifiedRowsHaveTheGuaranteesOfTheDualSetLemma(t *testing.T) {
 		if !slices.Equal(got, index) {
 			t.Errorf("rank %d: the rows are %v, want %v", k, got, index)
 		}
-		values, _ := oracle.Eigen(oracle.Mul(v.T(), mat.NewDiagDense(m, weights), v))
+		values := oracle.Eigenvalues(oracle.Mul(v.T(), mat.NewDiagDense(m, weights), v))
 		if least := math.Pow(1-math.Sqrt(0.5), 2); values[k-1] < least {
 			t.Errorf("rank %d: the weighted rows have the eigenvalue %g, below %g", k, values[k-1], least)
 		}

@@ -175,12 +175,12 @@ func TestEstimatedErrorIsUnbiasedAndKnowsItsSpread(t *testing.T) {
 func TestSpectralErrorAndTopEigenvalues(t *testing.T) {
 	_, k := rbfProblem(6, 200, 0.4)
 	s := pass.FromMatrix(k, 0)
-	values, _ := oracle.Eigen(k)
+	values := oracle.Eigenvalues(k)
 	top := oracle.Must(approx.TopEigenvalues(t.Context(), pass.NewEngine(s, nil), 8, 1e-11))
 	oracle.Agree(t, "the top eigenvalues", mat.NewVecDense(8, top), mat.NewVecDense(8, values[:8]), 1e-8)
 	for method, passes := range map[approx.Method]int{"standard": 1, "ss": 4} {
 		r := run(t, s, approx.Options{Method: method, Columns: 30, SpectralError: true})
-		residual, _ := oracle.Eigen(oracle.Sub(k, matrixOf(t, r.Model)))
+		residual := oracle.Eigenvalues(oracle.Sub(k, matrixOf(t, r.Model)))
 		want := max(residual[0], -residual[199]) / values[0]
 		if oracle.Near(t, "the spectral error", *r.Model.Errors.Spectral, want, 0.01*want); len(r.Ledger) != passes {
 			t.Errorf("%s counts %d passes of its own", method, len(r.Ledger))

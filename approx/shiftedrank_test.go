@@ -41,7 +41,7 @@ func TestSSQROnAllColumnsIsTheBestModelOfItsRank(t *testing.T) {
 	const m, rank = 120, 15
 	x, k := rbfProblem(1, m, 0.3)
 	got := run(t, rbfSource(t, x, 0.3, 0, 0), approx.Options{Method: approx.SSQR, Rank: rank}).Model
-	values, _ := oracle.Eigen(k)
+	values := oracle.Eigenvalues(k)
 	oracle.Agree(t, "the values", mat.NewVecDense(rank, got.Values), mat.NewVecDense(rank, values[:rank]), 1e-10)
 	oracle.Near(t, "δ", got.Delta, floats.Sum(values[rank:])/(m-rank), 1e-10)
 }

@@ -74,7 +74,7 @@ func failEachOperation(t *testing.T, k *kernelgen.Computed) {
 		if _, err := block.Open(dir); err == nil {
 			oracle.Agree(t, "a store that opens", stored(t, dir), want, 0)
 		}
-		if _, err := kernelgen.Build(t.Context(), k, dir, kernelgen.BuildOptions{}); err != nil &&
+		if _, err := kernelgen.Build(disk.WithoutSync(t.Context()), k, dir, kernelgen.BuildOptions{}); err != nil &&
 			!errors.Is(err, block.ErrFinished) {
 			t.Fatalf("resuming after operation %d: %v", i, err)
 		}

@@ -127,7 +127,7 @@ func TestSketchIsKTimesOneSparseSignMatrix(t *testing.T) {
 			t.Fatalf("row %d of Ω is %v", i, omega.RawRowView(i))
 		}
 	}
-	gram, _ := oracle.Eigen(oracle.Mul(omega.T(), omega))
+	gram := oracle.Eigenvalues(oracle.Mul(omega.T(), omega))
 	if mean := 8.0 * m / l; gram[0] > 1.8*mean || gram[l-1] < 0.45*mean { // a Gaussian's are within (1 ± √(l/m))²
 		t.Errorf("ΩᵀΩ has eigenvalues from %g to %g", gram[l-1], gram[0])
 	}

@@ -12,6 +12,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/policy"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
@@ -65,6 +66,15 @@ func TestChooseKeepsWhatIsGivenAndRanksTheColumns(t *testing.T) {
 	}
 }
 
+// chooseOnFolds is Choose with the whole search, but on only some of the folds.
+func chooseOnFolds(t *testing.T, folds int, x *mat.Dense, targets *Targets, o TrainOptions) (kernelgen.Options, []Importance) {
+	job := o.Job()
+	job.policy = policy.Default()
+	job.policy.FoldedGroups = folds * x.RawMatrix().Rows / job.policy.Folds
+	plan := closeLater(t, oracle.Must(job.Plan(t.Context(), new(fixture).read(t, x, nil, kernelgen.Options{}).engine, targets)))
+	return plan.choice.matrix, plan.choice.important
+}
+
 func TestChooseFindsTheLaplacianKernelForSteps(t *testing.T) {
 	x, y := oracle.Gaussian(oracle.Rand(1), 300, 5), make([]float64, 300)
 	for i := range y {
@@ -73,11 +83,10 @@ func TestChooseFindsTheLaplacianKernelForSteps(t *testing.T) {
 		}
 	}
 	for _, given := range []string{"", kernelgen.Laplacian} {
-		p := new(fixture).read(t, x, nil, kernelgen.Options{})
 		o := TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: given}, Scale: dataset.ScaleStandard}}
-		c := oracle.Must(Choose(t.Context(), p.engine, Numbers(y), o))
-		if s := c.Matrix.FeatureScales; c.Matrix.Kernel.Name != kernelgen.Laplacian || s[0] > s[1]/3 || c.Important[3].Share < 0.1 {
-			t.Errorf("given %q, chose %+v", given, c)
+		chosen, important := chooseOnFolds(t, 3, x, Numbers(y), o)
+		if s := chosen.FeatureScales; chosen.Kernel.Name != kernelgen.Laplacian || s[0] > s[1]/3 || important[3].Share < 0.1 {
+			t.Errorf("given %q, chose %+v, where the columns matter as %v", given, chosen, important)
 		}
 	}
 }
@@ -164,11 +173,11 @@ func TestARareClassIsNotTakenForNoise(t *testing.T) {
 		for i := range labels {
 			labels[i] = fmt.Sprint(rng.Float64() < 1/(1+math.Exp(4.5-1.5*x.At(i, 0))))
 		}
-		p, o := new(fixture).read(t, x, nil, kernelgen.Options{}), oneKernel
+		o := oneKernel
 		o.Scale, o.FeatureScales = dataset.ScaleStandard, slices.Repeat([]float64{1}, 8)
 		// Rows lie about 4 apart, so a much narrower kernel would see no neighbours.
-		if c := oracle.Must(Choose(t.Context(), p.engine, Labels(labels), o)); c.Matrix.Kernel.Alpha < 1 {
-			t.Errorf("seed %d: α is %g", seed, c.Matrix.Kernel.Alpha)
+		if chosen, _ := chooseOnFolds(t, 2, x, Labels(labels), o); chosen.Kernel.Alpha < 1 {
+			t.Errorf("seed %d: α is %g", seed, chosen.Kernel.Alpha)
 		}
 	}
 }

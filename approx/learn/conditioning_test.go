@@ -24,11 +24,14 @@ func unevenly(p *fixture) *Targets {
 
 func TestABetterModelMakesAnExactFitQuicker(t *testing.T) {
 	p := newProblem(t, 300, 0)
+	models := map[int]*approx.Model{}
+	for _, columns := range []int{2, 200, 300} {
+		models[columns] = p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
+	}
 	for name, targets := range map[string]*Targets{"even": Numbers(p.y), "uneven": unevenly(p)} {
 		for _, o := range []Options{{Ridge: 0.01}, {Ridge: 0.01, Bias: true}} {
 			iterations := func(columns int) int {
-				m := p.model(t, approx.Options{Method: approx.Standard, Columns: columns})
-				fitted := oracle.Must(FitExact(t.Context(), p.engine, m, targets, ExactOptions{Preconditioner: ByModel, Options: o}))
+				fitted := oracle.Must(FitExact(t.Context(), p.engine, models[columns], targets, ExactOptions{Preconditioner: ByModel, Options: o}))
 				return closeLater(t, fitted).Iterations
 			}
 			// With every column, the preconditioner is the system itself.

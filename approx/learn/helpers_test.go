@@ -9,8 +9,10 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/approx"
+	"github.com/nysstream/nysstream/approx/learn/internal/policy"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -58,6 +60,23 @@ func (p *fixture) read(t *testing.T, x *mat.Dense, labels []string, o kernelgen.
 func (p *fixture) model(t *testing.T, o approx.Options) *approx.Model {
 	o.Error = approx.ErrorNone
 	return closeLater(t, oracle.Must(approx.Run(t.Context(), p.engine, o)).Model)
+}
+
+// lightSearch returns a policy that finds and judges its candidates on fewer rows. It is for tests of what a fit does
+// with the candidates.
+func lightSearch() *policy.Policy {
+	rule := policy.Default()
+	rule.BlockRows, rule.Blocks, rule.FinalBlocks, rule.EvaluationNeighbours = 120, 4, 4, 40
+	return rule
+}
+
+// trainLightly is Train under lightSearch.
+func trainLightly(t *testing.T, x mat.Matrix, targets *Targets, o TrainOptions) *Predictor {
+	job := o.Job()
+	job.policy = lightSearch()
+	_, matrix := job.Input(dataset.Options{}, o.withTolerance())
+	p := new(fixture).read(t, mat.DenseCopyOf(x), nil, matrix)
+	return closeLater(t, oracle.Must(job.run(t.Context(), p.engine, targets)))
 }
 
 func column(y []float64) *mat.Dense { return mat.NewDense(len(y), 1, y) }

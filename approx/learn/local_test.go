@@ -25,15 +25,24 @@ func narrowProblem(t *testing.T, order kernelgen.Order) *fixture {
 	return p.read(t, p.x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 0.01}, Tolerance: 1e-7, Order: order})
 }
 
+// heldOutOracle returns the RMSE at some rows of a fit to all the others.
+func heldOutOracle(t *testing.T, p *fixture, held []int, o Options) float64 {
+	rest := slices.DeleteFunc(oracle.Range(len(p.y)), func(row int) bool { return slices.Contains(held, row) })
+	guesses := ridgeOracle(t, oracle.Pick(p.k, rest, rest), oracle.Pick(p.k, held, rest), oracle.Pick(column(p.y), rest, nil), o)
+	guesses.Sub(guesses, oracle.Pick(column(p.y), held, nil))
+	return mat.Norm(guesses, 2) / math.Sqrt(float64(len(held)))
+}
+
 func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 	p, o := narrowProblem(t, kernelgen.OrderLocality), Options{Ridge: 0.03}
 	var cholesky mat.Cholesky
-	var inverse mat.SymDense
-	if !cholesky.Factorize(oracle.Symmetric(oracle.Shift(p.k, o.Ridge))) || cholesky.InverseTo(&inverse) != nil {
+	var solved mat.Dense
+	if !cholesky.Factorize(oracle.Symmetric(oracle.Shift(p.k, o.Ridge))) || cholesky.SolveTo(&solved, p.cross.T()) != nil {
 		t.Fatal("the oracle failed")
 	}
-	b, explained, passes := oracle.Mul(&inverse, column(p.y)), oracle.Mul(p.cross, &inverse,
-		p.cross.T()), map[Preconditioning]int{}
+	want, explained, passes := oracle.Mul(solved.T(), column(p.y)), oracle.Mul(p.cross, &solved), map[Preconditioning]int{}
+	var held []int
+	var heldError float64
 	for _, by := range []Preconditioning{ByTrial, ByModel, ByNeighbours, ByBoth} {
 		fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y), ExactOptions{Options: o,
 			Preconditioner: by})))
@@ -42,15 +51,15 @@ func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 			t.Fatal(err)
 		}
 		values, variances := predictAll(t, closeLater(t, oracle.Must(Load(t.Context(), nil, dir))), p.fresh)
-		oracle.Agree(t, string(by), values, oracle.Mul(p.cross, b), 1e-4)
+		oracle.Agree(t, string(by), values, want, 1e-4)
 		for i := range 20 {
 			oracle.Near(t, "a variance", variances.At(i, 0), 1-explained.At(i, i), 1e-3)
 		}
-		held := fitted.heldOut.Rows
-		rest := slices.DeleteFunc(oracle.Range(1000), func(row int) bool { return slices.Contains(held, row) })
-		guesses := ridgeOracle(t, oracle.Pick(p.k, rest, rest), oracle.Pick(p.k, held, rest), oracle.Pick(column(p.y), rest, nil), o)
-		guesses.Sub(guesses, oracle.Pick(column(p.y), held, nil))
-		oracle.Near(t, "the validation error", *fitted.ValidationError, mat.Norm(guesses, 2)/math.Sqrt(float64(len(held))), 1e-3)
+		if !slices.Equal(held, fitted.heldOut.Rows) {
+			held = fitted.heldOut.Rows
+			heldError = heldOutOracle(t, p, held, o)
+		}
+		oracle.Near(t, "the validation error", *fitted.ValidationError, heldError, 1e-3)
 		if passes[by] = fitted.Iterations; by == ByTrial && fitted.Preconditioner == ByModel {
 			t.Error("the trial chose the model")
 		}

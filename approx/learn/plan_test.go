@@ -33,7 +33,7 @@ func TestTheUnitOfTheWeightsChangesNoChoice(t *testing.T) {
 		"landmarks": {wide, Job{Approximation: approx.Options{Method: approx.Standard, Columns: 30}, Calibrate: true}},
 		"exact":     {wide, Job{TrainOptions: TrainOptions{Exact: true}, Calibrate: true}},
 		"narrow":    {narrow, Job{TrainOptions: TrainOptions{Exact: true}, Residual: 1e-5}},
-		"auto":      {newProblem(t, 100, 0), TrainOptions{}.Job()},
+		"auto":      {newProblem(t, 60, 0), TrainOptions{}.Job()},
 	} {
 		fit := func(unit float64) (ridge float64, values, variances *mat.Dense) {
 			weights := slices.Clone(unevenly(c.fixture).weights)

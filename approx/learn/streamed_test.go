@@ -87,7 +87,7 @@ func TestStreamedFeaturesGiveTheNystromKernel(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	want, _ := oracle.Eigen(oracle.Mul(own.T(), own))
+	want := oracle.Eigenvalues(oracle.Mul(own.T(), own))
 	before := len(p.engine.Ledger())
 	for passes := range 2 {
 		oracle.Agree(t, "the eigenvalues", column(oracle.Must(f.Values(t.Context()))), column(want), 1e-9)

@@ -99,7 +99,7 @@ func TestTheValidationErrorIsThatOfNewRows(t *testing.T) {
 			if c.grouped {
 				targets = targets.Grouped(train.groups)
 			}
-			p := closeLater(t, oracle.Must(Train(t.Context(), train.x, targets, oneKernel)))
+			p := trainLightly(t, train.x, targets, oneKernel)
 			rmse, share := drawRows(rng, 300, c.columns, evenNoise).repeated(rng, 1, c.jitter).judge(t, p)
 			validation, test, covered = validation+p.Validation.Value, test+rmse, covered+share/seeds
 		}
@@ -147,7 +147,7 @@ func TestBlocksAndLastRowsAreHarderThanRandomOnes(t *testing.T) {
 	errorWith := func(s Split) float64 {
 		o := oneKernel
 		o.Validation, o.Scale = s, dataset.ScaleStandard
-		return closeLater(t, oracle.Must(Train(t.Context(), x, Numbers(walk), o))).Validation.Value
+		return trainLightly(t, x, Numbers(walk), o).Validation.Value
 	}
 	// A random walk strays by the root of the steps, and a block or the last rows lie many steps from a known row.
 	if random, blocks, last := errorWith(RandomRows), errorWith(Blocks), errorWith(LastRows); blocks < 1.5*random || last < 2*random {
@@ -160,7 +160,7 @@ func TestAFitRecallsRowsThatAreLikelyToComeAgain(t *testing.T) {
 	rng, o := oracle.Rand(1), TrainOptions{Options: kernelgen.Options{Scale: dataset.ScaleStandard}}
 	d := drawRows(rng, rows, 5, evenNoise)
 	train := d.repeated(rng, 2, 0)
-	p := closeLater(t, oracle.Must(Train(t.Context(), train.x.Slice(0, rows+twice, 0, 5), Numbers(train.y[:rows+twice]), o)))
+	p := trainLightly(t, train.x.Slice(0, rows+twice, 0, 5), Numbers(train.y[:rows+twice]), o)
 	if recalled, _ := d.judge(t, p); recalled > 0.5 || p.Validation.Value < 0.9 {
 		t.Errorf("with noise of 1, the error is %.2f on the training rows, and %.2f on rows left out", recalled, p.Validation.Value)
 	}

@@ -61,7 +61,7 @@ func TestAnEntryAloneMakesAKernelThatIsTuned(t *testing.T) {
 		return y
 	}
 	rng := oracle.Rand(2)
-	x, fresh := oracle.Gaussian(rng, 400, 4), oracle.Gaussian(rng, 100, 4)
+	x, fresh := oracle.Gaussian(rng, 200, 4), oracle.Gaussian(rng, 100, 4)
 	fresh.Scale(0.5, fresh)
 	o := learn.TrainOptions{Options: kernelgen.Options{Kernel: kernelgen.Kernel{Name: rational.Name}}}
 	p := oracle.Must(learn.Train(t.Context(), x, learn.Numbers(ripple(x)), o))

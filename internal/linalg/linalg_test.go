@@ -54,9 +54,11 @@ func naive[E Float](a View[E], ta Trans, b View[E], tb Trans, term func(x, y flo
 	c := New(a.Rows, b.Rows)
 	for i := range c.Rows {
 		for j := range c.Cols {
+			sum, column := 0.0, b.Row(j)
 			for p, x := range a.Row(i) {
-				c.Data[i*c.Stride+j] += term(float64(x), float64(b.At(j, p)))
+				sum += term(float64(x), float64(column[p]))
 			}
+			c.Set(i, j, sum)
 		}
 	}
 	return c

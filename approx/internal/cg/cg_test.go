@@ -25,7 +25,7 @@ type fixture struct {
 
 func newFixture(t *testing.T, size int) *fixture {
 	x, y := oracle.Gaussian(oracle.Rand(1), size, 3), oracle.Gaussian(oracle.Rand(2), size, 2)
-	y.SetCol(0, mat.Col(nil, 0, oracle.Kernel(x, x, oracle.RBF(3))))
+	y.SetCol(0, mat.Col(nil, 0, oracle.Kernel(x, oracle.Pick(x, []int{0}, nil), oracle.RBF(3))))
 	source := oracle.Must(kernelgen.Read(t.Context(), nil, kernelgen.MatrixRows(x, nil), kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: 1}}))
 	f := &fixture{k: oracle.Kernel(x, x, oracle.RBF(1)), y: y, search: oracle.Must(source.Points().Neighbours(t.Context()))}
 	f.System = System{Engine: pass.NewEngine(source, nil), Ridge: 0.05, Uncertainty: true, Columns: 2, Fill: func(first int, panel linalg.Mat) {
