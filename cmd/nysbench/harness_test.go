@@ -232,3 +232,12 @@ func TestWrongShare(t *testing.T) {
 		t.Error("a missing prediction went unnoticed")
 	}
 }
+
+func TestLossTable(t *testing.T) {
+	row := lossRow{Set: "a", Rows: 9, Loss: errorRate, Peer: "XGBoost", Ours: timedTrials(0.01, 2)[0], Theirs: timedTrials(0.04, 1)[0]}
+	got := (&sectionResult{Losses: []lossRow{row}}).table()
+	want := []string{"a", "9", errorRate, "1.00%", "4.00%", "0.25", "2.00 s / 1.00 s"}
+	if !slices.Equal(got.rows[0], want) || len(got.header) != len(want) || got.header[4] != "XGBoost's" {
+		t.Errorf("want the row %q in\n%s", want, got.markdown())
+	}
+}

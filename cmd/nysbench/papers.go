@@ -165,8 +165,8 @@ func (r *accuracyRun) kernels(ctx context.Context, sets []paperSet) (*table, err
 		if err != nil {
 			return nil, err
 		}
-		slow.addRow(t, string(kernel.Name), "slow")
-		fast.addRow(t, string(kernel.Name), "fast")
+		slow.addRow(t, kernel.Name, "slow")
+		fast.addRow(t, kernel.Name, "fast")
 	}
 	return t, nil
 }
