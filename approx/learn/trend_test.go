@@ -30,7 +30,11 @@ func sideBySide(parts ...mat.Matrix) *mat.Dense {
 func ones(n int) *mat.Dense { return column(slices.Repeat([]float64{1}, n)) }
 
 // kriging is the textbook's universal kriging, for a kernel that is 1 on its diagonal.
-type kriging struct{ coefficients, standardErrors, predictions, variances *mat.Dense }
+type kriging struct {
+	coefficients, standardErrors, predictions, variances *mat.Dense
+	// known is what the training rows take off the kernel among the new rows, which leaves their covariance.
+	known *mat.Dense
+}
 
 func krige(t *testing.T, k, cross, f, freshF *mat.Dense, y, weights []float64, ridge float64) (out kriging) {
 	a := mat.DenseCopyOf(k)
@@ -50,14 +54,26 @@ func krige(t *testing.T, k, cross, f, freshF *mat.Dense, y, weights []float64, r
 	signal := oracle.Mul(rest.T(), b).At(0, 0) / float64(m-columns)
 	u.Sub(freshF, oracle.Mul(cross, solvedF))
 	explained, added := oracle.Mul(cross, solve(t, a, cross.T())), oracle.Mul(oracle.Mul(&u, covariance), u.T())
+	out.known = oracle.Sub(explained, added)
 	out.standardErrors, out.variances = mat.NewDense(columns, 1, nil), mat.NewDense(fresh, 1, nil)
 	for j := range columns {
 		out.standardErrors.Set(j, 0, math.Sqrt(signal*covariance.At(j, j)))
 	}
 	for i := range fresh {
-		out.variances.Set(i, 0, 1-explained.At(i, i)+added.At(i, i))
+		out.variances.Set(i, 0, 1-out.known.At(i, i))
 	}
 	return out
+}
+
+// checkCoefficients takes the predictor's names for the coefficients, in order.
+func (k kriging) checkCoefficients(t *testing.T, what string, p *Predictor, names []string) {
+	t.Helper()
+	for j, name := range names {
+		got, value, standardError := p.Coefficients[name], k.coefficients.At(j, 0), k.standardErrors.At(j, 0)
+		if !(math.Abs(got.Value-value) <= 1e-6*standardError && math.Abs(got.StandardError/standardError-1) <= 1e-6) {
+			t.Errorf("%s: %s is %v, want %g ± %g", what, name, got, value, standardError)
+		}
+	}
 }
 
 // trendProblem has two covariates, one of them far from 0 and in large units.
@@ -117,12 +133,7 @@ func TestEverySolverIsUniversalKriging(t *testing.T) {
 			if !slices.Equal(fitted.CoefficientNames, names) {
 				t.Fatalf("%s: the coefficients are %q", what, fitted.CoefficientNames)
 			}
-			for j, name := range names {
-				got, value, standardError := fitted.Coefficients[name], want.coefficients.At(j, 0), want.standardErrors.At(j, 0)
-				if math.Abs(got.Value-value) > 1e-6*standardError || math.Abs(got.StandardError/standardError-1) > 1e-6 {
-					t.Errorf("%s: %s is %v, want %g ± %g", what, name, got, value, standardError)
-				}
-			}
+			want.checkCoefficients(t, what, fitted, names)
 			var values, variances []float64
 			rows := kernelgen.WithCovariates(kernelgen.MatrixRows(p.fresh, nil), p.freshZ, nil)
 			oracle.Must(fitted.PredictVariance(t.Context(), rows, func(run Predictions) error {
@@ -131,9 +142,29 @@ func TestEverySolverIsUniversalKriging(t *testing.T) {
 			}))
 			oracle.Agree(t, what, column(values), want.predictions, 1e-7)
 			oracle.Agree(t, what+" variances", column(variances), want.variances, 1e-4)
+			rows = kernelgen.WithCovariates(kernelgen.MatrixRows(p.fresh, nil), p.freshZ, nil)
+			posterior, _, err := fitted.PredictJointly(t.Context(), rows, func(Predictions) error { return nil })
+			if err != nil {
+				t.Fatal(err)
+			}
+			covariance := oracle.Sub(oracle.Kernel(p.fresh, p.fresh, oracle.RBF(testAlpha)), want.known)
+			oracle.Agree(t, what+" covariance", oracle.Must(closeLater(t, posterior).Covariance(t.Context())), covariance, 1e-4)
 			if _, err := fitted.PredictMatrix(t.Context(), p.fresh); err == nil || !strings.Contains(err.Error(), `"dose"`) {
 				t.Errorf("%s: rows without covariates give %v", what, err)
 			}
+		}
+	}
+}
+
+func TestEachTargetHasItsOwnCoefficientsAndStandardErrors(t *testing.T) {
+	const m, ridge, terms = 40, 0.2, 3
+	p := newTrendProblem(t, m)
+	y := sideBySide(column(p.y), oracle.Gaussian(oracle.Rand(9), m, 1))
+	for solver, job := range solverJobs(m, TrainOptions{Ridge: ridge}) {
+		fitted := closeLater(t, oracle.Must(job.run(t.Context(), p.engine, Columns(y).Weighted(p.weights))))
+		for j := range 2 {
+			want := krige(t, p.k, p.cross, sideBySide(ones(m), p.z), sideBySide(ones(20), p.freshZ), mat.Col(nil, j, y), p.weights, ridge)
+			want.checkCoefficients(t, string(solver), fitted, fitted.CoefficientNames[j*terms:][:terms])
 		}
 	}
 }
