@@ -5,6 +5,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -131,6 +132,9 @@ func TestASecondFitToTheSamePlaceIsToldAtTheStart(t *testing.T) {
 }
 
 func TestTheFlagsToRepeatStayTextInAShell(t *testing.T) {
+	if runtime.GOOS == "windows" {
+		t.Skip("an sh there splits its command line by rules of its own")
+	}
 	shell, err := exec.LookPath("sh")
 	if err != nil {
 		t.Skip(err)

@@ -90,6 +90,7 @@ func TestFortranOrderInPanels(t *testing.T) {
 	}
 	spool := t.TempDir()
 	t.Setenv("TMPDIR", spool)
+	t.Setenv("TMP", spool) // as Windows calls it
 	checkRows(t, []example{{"panels", npyFile("<i4", true, "1001, 7", fortran), Options{Memory: 20_000}, want}})
 	if left, err := os.ReadDir(spool); err != nil || len(left) > 0 {
 		t.Errorf("left behind: %v, %v", left, err)
