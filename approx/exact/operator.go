@@ -1,6 +1,7 @@
 package exact
 
 import (
+	"cmp"
 	"context"
 	"math"
 
@@ -23,7 +24,12 @@ const (
 	Centred
 	// Normalised is D^−½·K·D^−½, as in spectral clustering. D holds K's row sums, which take one more pass.
 	Normalised
+	// Affinities is Normalised after K's diagonal has been set to 0, as in scikit-learn's spectral embedding. It is the
+	// identity less the normalised Laplacian. A row whose affinities are lost in rounding is set to 0, with a warning.
+	Affinities
 )
+
+func (f Form) isNormalised() bool { return f == Normalised || f == Affinities }
 
 // singleRounding is about the error of a product in float32, for each entry and relative to the largest.
 const singleRounding = 2e-7
@@ -34,8 +40,10 @@ type operator struct {
 	form   Form
 	// inFloat32 says that apply multiplies in float32.
 	inFloat32 bool
-	// scales is the diagonal of S for Normalised.
+	// scales is the diagonal of S for Normalised and Affinities.
 	scales []float64
+	// diagonal is K's, for Affinities.
+	diagonal []float64
 	// means are those that Centred took off the columns of the latest product.
 	means []float64
 }
@@ -59,6 +67,11 @@ func (a *operator) normalise(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if a.form == Affinities {
+		if err := a.leaveOutDiagonal(ctx, sums.Data); err != nil {
+			return err
+		}
+	}
 	if row := floats.MinIdx(sums.Data); sums.Data[row] <= 0 {
 		return problem.New("negative_affinities", "row %d of the matrix sums to %.3g, and normalising needs positive sums: "+
 			"use a %s without negative values", row+1, sums.Data[row], problem.Kernel)
@@ -69,10 +82,29 @@ func (a *operator) normalise(ctx context.Context) error {
 	return nil
 }
 
+// leaveOutDiagonal takes the diagonal off the row sums. An isolated row gets an infinite sum, and so the scale 0.
+func (a *operator) leaveOutDiagonal(ctx context.Context, sums []float64) (err error) {
+	const cancellation = 1e-12 // the share of the diagonal entry below which the rest of a sum has few digits left
+	if a.diagonal, err = a.engine.Source().Diagonal(ctx); err != nil {
+		return err
+	}
+	noise, isolated, first := a.engine.Source().Info().NoiseNorm(), 0, 0
+	for row, own := range a.diagonal {
+		if sums[row] -= own; math.Abs(sums[row]) <= cancellation*math.Abs(own)+noise {
+			sums[row], isolated, first = math.Inf(1), isolated+1, cmp.Or(first, row+1)
+		}
+	}
+	if isolated > 0 {
+		tall.Warn(a.engine.Workspace(), "isolated_rows", "%d of the %d rows, from row %d on, have as good as no affinity to any "+
+			"other, so their coordinates are 0: use a wider kernel, as by a lower %s", isolated, len(sums), first, problem.Gamma)
+	}
+	return nil
+}
+
 // noise returns about the spectral norm of the errors in the operator's entries.
 func (a *operator) noise() float64 {
 	noise := a.engine.Source().Info().NoiseNorm()
-	if a.form == Normalised {
+	if a.form.isNormalised() {
 		return noise * floats.Dot(a.scales, a.scales) / float64(len(a.scales))
 	}
 	return noise
@@ -124,11 +156,28 @@ func (a *operator) multiply(ctx context.Context, x *pass.Tall, timesK func(*pass
 	if err != nil {
 		return nil, err
 	}
+	if err := a.subtractDiagonal(ctx, product.Result(), x); err != nil {
+		product.Result().Close()
+		return nil, err
+	}
 	if err := a.timesS(ctx, product.Result()); err != nil {
 		product.Result().Close()
 		return nil, err
 	}
 	return product.Result(), nil
+}
+
+// subtractDiagonal takes the diagonal's part off the product of K and x, if the form leaves it out.
+func (a *operator) subtractDiagonal(ctx context.Context, product, x *pass.Tall) error {
+	if a.diagonal == nil {
+		return nil
+	}
+	return tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
+		for i := range panels[0].Rows {
+			linalg.Axpy(-a.diagonal[first+i], panels[1].Row(i), panels[0].Row(i))
+		}
+		return nil
+	}, tall.InOut(product), tall.In(x))
 }
 
 // timesS replaces x by S·x.
@@ -139,7 +188,7 @@ func (a *operator) timesS(ctx context.Context, x *pass.Tall) (err error) {
 			return err
 		}
 		return tall.Centre(ctx, x)
-	case Normalised:
+	case Normalised, Affinities:
 		return tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
 			linalg.ScaleRows(panels[0], a.scales[first:first+panels[0].Rows])
 			return nil

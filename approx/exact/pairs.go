@@ -95,7 +95,7 @@ func (s *search) measurePairs(ctx context.Context, result *Spectrum) (err error)
 	if err != nil {
 		return err
 	}
-	result.Values, result.Means = make([]float64, s.Top), s.means
+	result.Values, result.Means, result.Scales = make([]float64, s.Top), s.means, s.scales
 	for i := range result.Values {
 		result.Values[i] = quotients.At(i, i)
 	}
@@ -159,7 +159,7 @@ func (s *search) warnOfResidual(worst float64) {
 		cure = problem.New("not_converged", "raise %s", problem.SpectrumMaxPasses)
 	}
 	const nearOne = 0.999
-	if s.Form == Normalised && s.ritz.Values[min(s.Top, len(s.ritz.Values)-1)] > nearOne {
+	if s.Form.isNormalised() && s.ritz.Values[min(s.Top, len(s.ritz.Values)-1)] > nearOne {
 		cure = problem.New("not_converged", "the rows fall into more than %d groups that hardly touch, so use a wider kernel", s.Top)
 	}
 	tall.Warn(s.space, "not_converged", "not converged: an eigenpair has the residual %.3g after %d passes, and the goal is %g: %w",

@@ -40,7 +40,7 @@ type search struct {
 func newSearch(e *pass.Engine, o SpectrumOptions) *search {
 	info := e.Source().Info()
 	s := &search{SpectrumOptions: o, space: e.Workspace(), size: info.Size, release: func() {}}
-	s.operator = operator{engine: e, form: o.Form, inFloat32: info.Single()}
+	s.operator = operator{engine: e, form: o.Form, inFloat32: info.Single() && o.Form != Affinities} // whose diagonal cancels
 	if o.estimates() && o.Ridge < leastRidgeInFloat32*s.rounding() {
 		s.inFloat32 = false
 	}
@@ -93,7 +93,7 @@ func (s *search) start(ctx context.Context) (err error) {
 	if err := tall.Check(s.space, s.name(), s.bytes(s.widest)); err != nil {
 		return err
 	}
-	if s.Form == Normalised {
+	if s.Form.isNormalised() {
 		if err := s.normalise(ctx); err != nil {
 			return err
 		}

@@ -54,8 +54,8 @@ type SpectrumOptions struct {
 // Validate returns an error for options that are wrong whatever the matrix. The error is an approx.ErrOptions.
 func (o SpectrumOptions) Validate() error {
 	switch {
-	case o.Form < Plain || o.Form > Normalised:
-		return refuse("there is no form %d: choose Plain, Centred or Normalised", o.Form)
+	case o.Form < Plain || o.Form > Affinities:
+		return refuse("there is no form %d: choose Plain, Centred, Normalised or Affinities", o.Form)
 	case o.Top < 0:
 		return refuse("%s cannot be negative", problem.Top)
 	case !(o.Residual >= 0 && o.Residual < 1):
@@ -129,6 +129,8 @@ type Spectrum struct {
 	// Means is set for Centred, and has the mean of K·v for each vector. A new row whose kernel values are k has the
 	// entry (kᵀv − mean)/λ in that vector.
 	Means []float64
+	// Scales is the diagonal of D^−½, for Normalised and Affinities.
+	Scales []float64
 
 	// LogDet is log det(K + Ridge·I), and EffectiveDimension is tr K·(K + Ridge·I)⁻¹.
 	LogDet, EffectiveDimension *Estimate

@@ -10,6 +10,7 @@ import (
 	"github.com/nysstream/nysstream/approx"
 	"github.com/nysstream/nysstream/approx/exact"
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -30,6 +31,19 @@ func (o EigenOptions) spectrum(form exact.Form, top int) exact.SpectrumOptions {
 // nullShare is the share of the largest eigenvalue below which another counts as 0. Its vector is then mostly noise.
 const nullShare = 1e-9
 
+// nullValue returns what eigenvalue i must exceed to count. Where K and the eigenpair are precise, that is less than
+// nullShare of the largest.
+func nullValue(info pass.Info, s *exact.Spectrum, i int) float64 {
+	const margin = 100 // over the error of the eigenpair
+	largest := max(s.Values[0], 0)
+	if info.Single() {
+		return nullShare * largest
+	}
+	const smallEigenvalue = 1e-5 // as in exact.Spectrum.Residuals
+	doubt := s.Residuals[i]*smallEigenvalue*largest + info.NoiseNorm()
+	return min(max(margin*doubt, eigenvalueRounding*largest), nullShare*largest)
+}
+
 // EmbedExact returns kernel PCA on the engine's matrix itself, in about ten passes. A component whose eigenvalue is not
 // positive is 0 for every row. The caller closes the result.
 func EmbedExact(ctx context.Context, e *pass.Engine, o EmbedOptions, search EigenOptions) (*Embedding, error) {
@@ -38,6 +52,12 @@ func EmbedExact(ctx context.Context, e *pass.Engine, o EmbedOptions, search Eige
 		form = exact.Plain
 	}
 	n := cmp.Or(o.Components, min(2, e.Source().Info().Size))
+	if o.Spectral && o.NoCenter {
+		return nil, refuse("%s has nothing to centre, so ask for it alone", problem.SpectralEmbedding)
+	}
+	if o.Spectral {
+		return eigenmap(ctx, e, n, search)
+	}
 	s, err := exact.FindSpectrum(ctx, e, search.spectrum(form, n))
 	if err != nil {
 		return nil, err
@@ -48,7 +68,7 @@ func EmbedExact(ctx context.Context, e *pass.Engine, o EmbedOptions, search Eige
 	}
 	inverse := linalg.New(n, n)
 	for i, value := range s.Values {
-		if value <= max(nullShare*s.Values[0], 0) {
+		if value <= nullValue(e.Source().Info(), s, i) {
 			break
 		}
 		embedding.Values[i] = value
@@ -62,6 +82,26 @@ func EmbedExact(ctx context.Context, e *pass.Engine, o EmbedOptions, search Eige
 		return nil, errors.Join(err, embedding.Close())
 	}
 	return embedding, nil
+}
+
+// eigenmap returns the embedding of EmbedOptions.Spectral.
+func eigenmap(ctx context.Context, e *pass.Engine, n int, search EigenOptions) (*Embedding, error) {
+	s, err := exact.FindSpectrum(ctx, e, search.spectrum(exact.Affinities, n))
+	if err != nil {
+		return nil, err
+	}
+	err = tall.Sweep(ctx, func(first int, panels []linalg.Mat) error {
+		linalg.ScaleRows(panels[0], s.Scales[first:first+panels[0].Rows])
+		return nil
+	}, tall.InOut(s.Vectors))
+	if err != nil {
+		s.Vectors.Close()
+		return nil, err
+	}
+	return &Embedding{
+		Values: s.Values, Residuals: s.Residuals, model: &approx.Model{Vectors: s.Vectors, Values: s.Values},
+		rotation: linalg.Identity(n), origin: make([]float64, n), newOrigin: make([]float64, n),
+	}, nil
 }
 
 // extend gives the embedding's own model its map for new rows, V·inverse, if the matrix has points.

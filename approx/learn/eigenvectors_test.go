@@ -1,6 +1,7 @@
 package learn
 
 import (
+	"errors"
 	"math"
 	"slices"
 	"testing"
@@ -61,5 +62,53 @@ func TestClusterExactSeparatesRings(t *testing.T) {
 	x.Set(0, 0, -50)
 	if _, err := ClusterExact(t.Context(), source(kernelgen.Kernel{Name: kernelgen.Linear}), ClusterOptions{Clusters: 2}, EigenOptions{}); err == nil {
 		t.Error("rows whose affinities sum to less than 0 are accepted")
+	}
+}
+
+func TestSavedEmbeddingPredictsItsCoordinates(t *testing.T) {
+	p := newProblem(t, 60, 0)
+	e, dir := closeLater(t, oracle.Must(EmbedExact(t.Context(), p.engine, EmbedOptions{}, EigenOptions{}))), t.TempDir()+"/p"
+	var got, want *mat.Dense
+	keep := func(m kernelgen.Mapped) error { want = mat.DenseCopyOf(m.Values); return nil }
+	if err := errors.Join(e.Project(t.Context(), kernelgen.MatrixRows(p.fresh, nil), keep), e.SavePredictor(t.Context(), dir)); err != nil {
+		t.Fatal(err)
+	}
+	saved, labels := closeLater(t, oracle.Must(Load(t.Context(), nil, dir))), slices.Repeat([]string{"1"}, 20)
+	score := oracle.Must(saved.Predict(t.Context(), kernelgen.MatrixRows(p.fresh, labels), func(run Predictions) error {
+		got = mat.DenseCopyOf(run.Values)
+		return nil
+	}))
+	if oracle.Agree(t, "the coordinates", got, want, 1e-12); score.Labelled != 0 {
+		t.Errorf("the coordinates are scored against labels: %+v", score)
+	}
+}
+
+func TestEigenmapSolvesTheRandomWalkWithoutLoops(t *testing.T) {
+	const size, components = 120, 3
+	p := newProblem(t, size, 0)
+	p.x.Set(0, 0, 100) // an isolated row
+	p.read(t, p.x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: testAlpha}})
+	rest := oracle.Range(size)[1:]
+	a := oracle.Shift(oracle.Pick(p.k, rest, rest), -1)
+	roots := make([]float64, size-1)
+	for i := range roots {
+		roots[i] = math.Sqrt(mat.Sum(a.RowView(i)))
+	}
+	a.Apply(func(i, j int, v float64) float64 { return v / roots[i] / roots[j] }, a)
+	values, vectors := oracle.Eigen(a)
+	e := closeLater(t, oracle.Must(EmbedExact(t.Context(), p.engine, EmbedOptions{Components: components, Spectral: true}, EigenOptions{Residual: 1e-10})))
+	var got *mat.Dense
+	if err := e.Training(t.Context(), func(_ int, panel *mat.Dense) error { got = mat.DenseCopyOf(panel); return nil }); err != nil {
+		t.Fatal(err)
+	}
+	want := mat.NewDense(size, components, nil)
+	for i, root := range roots {
+		for j := range components {
+			want.Set(i+1, j, vectors.At(i, j)/math.Copysign(root, got.At(1, j)*vectors.At(0, j)))
+		}
+	}
+	oracle.Agree(t, "the eigenmap", got, want, 1e-7)
+	if oracle.Near(t, "the last eigenvalue", e.Values[components-1], values[components-1], 1e-10); len(p.warnings) != 1 {
+		t.Errorf("the isolated row gets the warnings %q", p.warnings)
 	}
 }

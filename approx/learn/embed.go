@@ -41,6 +41,9 @@ type EmbedOptions struct {
 	Components int
 	// NoCenter gives the features v(x)·√values themselves, whose inner products approximate the kernel.
 	NoCenter bool
+	// Spectral has EmbedExact give the Laplacian eigenmap: the top eigenvectors of exact.Affinities, each times D^−½.
+	// It is scikit-learn's spectral embedding, with its first vector. It cannot place new rows.
+	Spectral bool
 }
 
 // NewEmbedding returns kernel PCA on the model: the principal components of its features, once they are centred.
@@ -48,6 +51,9 @@ type EmbedOptions struct {
 func NewEmbedding(ctx context.Context, m *approx.Model, o EmbedOptions) (*Embedding, error) {
 	if size, _ := m.Dims(); size == 0 {
 		return nil, errNoModel
+	}
+	if o.Spectral {
+		return nil, refuse("%s needs the matrix itself: use %s", problem.SpectralEmbedding, problem.ExactEmbedding)
 	}
 	roots, err := positiveRoots(m.Values, 0)
 	if err != nil {

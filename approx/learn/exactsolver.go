@@ -35,7 +35,7 @@ const noiseMargin = 10
 func newExactSolver(ctx context.Context, p *Plan) (s *exactSolver, err error) {
 	info := p.engine.Source().Info()
 	s = &exactSolver{Plan: p, noise: info.NoiseNorm()}
-	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate || p.job.REML) {
+	if p.hasNeighbours && (p.narrow || p.Neighbours > 0 || p.job.Calibrate || p.job.REML || p.job.PreciseVariance) {
 		if s.search, err = p.points().Neighbours(ctx); err != nil {
 			return nil, err
 		}
@@ -88,6 +88,9 @@ func (s *exactSolver) try(ctx context.Context, trial validate.Trial) error {
 }
 
 func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*validate.Predictions, error) {
+	if s.byFactor {
+		return s.solveByFactor(ctx, p, ridge)
+	}
 	if ridge < s.noise {
 		s.warn("ridge_below_noise", "the ridge %g is below the noise of the entries, about %.2g, so the weights may fit "+
 			"that noise: raise %s, or lower %s, which for a store means building it again", p.Ridge, s.userRidge(s.noise), problem.Ridge, problem.Tolerance)
@@ -121,10 +124,7 @@ func (s *exactSolver) solve(ctx context.Context, p *Predictor, ridge float64) (*
 	if s.isTrial {
 		return nil, nil
 	}
-	// Calibrating needs a variance that does not know the row itself. REML does not rescale it, so it must not be too large.
-	if s.narrow || s.search != nil && (s.job.Calibrate || s.job.REML && !modelIsK) {
-		p.local = newLocalVariance(s.job.policy.LocalNeighbours, s.targets)
-	} else if p.variance, err = s.wideVariance(ctx, p.outputs.Points, ridge); err != nil {
+	if err := s.findVariance(ctx, p, ridge, modelIsK); err != nil {
 		return nil, err
 	}
 	if modelIsK {

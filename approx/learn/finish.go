@@ -61,6 +61,7 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	}
 	out.describeTrend(out.trend.signalVariances(p.targets.Counted))
 	p.useVariances(out)
+	p.usePrior(out)
 	return out.orClose(p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge))
 }
 
@@ -115,10 +116,13 @@ func (p *Plan) searchRidge(ctx context.Context, s solver, summary *Summary) erro
 func (p *Plan) checkBias(ctx context.Context, s solver, ridge float64) error {
 	const alwaysWarnAt, worthwhileGain = 10, 0.9 // standard deviations, and a ratio of errors
 	distance, spread := floats.Norm(p.targets.Means, math.Inf(1)), math.Sqrt(stat.Mean(p.targets.Variances, nil))
-	if p.job.Bias || p.isTrial || p.labels.Task == Classify || distance <= spread {
+	if p.job.Bias || p.job.Means != nil || p.isTrial || p.labels.Task == Classify || distance <= spread {
 		return nil
 	}
 	if distance <= alwaysWarnAt*spread {
+		if p.byFactor { // which has no cheap trial
+			return nil
+		}
 		without, err := validate.Method(s.try).Losses(ctx, p.validation.judged, []float64{ridge}, false)
 		if err != nil {
 			return err

@@ -28,7 +28,7 @@ func (p *Plan) Forecast(ctx context.Context) ([]approx.Forecast, *approx.Costs, 
 	if p.engine == nil {
 		return nil, nil, refuse("a fit on a finished model makes no pass, so there is nothing to forecast")
 	}
-	if p.Solver == OnMatrix {
+	if p.Solver == OnMatrix && !p.byFactor {
 		if err := p.rehearse(ctx); err != nil {
 			return nil, nil, err
 		}
@@ -45,6 +45,9 @@ func (p *Plan) Forecast(ctx context.Context) ([]approx.Forecast, *approx.Costs, 
 func (p *Plan) forecasts(ctx context.Context, iterations int) (all []approx.Forecast, err error) {
 	if p.needsSpectrum() {
 		all = append(all, p.forecastSpectrum())
+	}
+	if p.byFactor {
+		return append(all, p.forecastFactor()), nil
 	}
 	if p.Solver == OnLandmarks {
 		f, err := forecastLandmarks(ctx, p.engine, *p.Approximation, p.targets.Outputs)

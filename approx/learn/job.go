@@ -35,6 +35,14 @@ type Job struct {
 	Preconditioner  Preconditioning
 	Progress        func(iteration int, residual float64)
 
+	// PreciseVariance has an exact fit of up to 5,000 rows keep K's own variance, if 32·m² bytes fit the memory. The
+	// predictor then holds 8·m² bytes. A larger fit keeps the better of its model and of 300 neighbours for each row.
+	PreciseVariance bool
+	// Means has the known mean of each target, which is simple kriging. SignalVariance multiplies the kernel in the
+	// predicted variances, and the noise's variance is the ridge times as much.
+	Means          []float64
+	SignalVariance float64
+
 	// TwinsOnce divides the weight of each row by the number of its copies and near twins, so that together they count once.
 	// If it is nil, an automatic fit does so where they have enlarged a class.
 	TwinsOnce *bool
@@ -76,7 +84,7 @@ func (j Job) Plan(ctx context.Context, e *pass.Engine, t *Targets) (*Plan, error
 		return nil, err
 	}
 	defer p.dropTable()
-	for _, step := range []func(context.Context) error{p.planTrend, p.survey, p.planValidation, p.choose, p.planREML, p.planSolver, p.planTime} {
+	for _, step := range []func(context.Context) error{p.planTrend, p.subtractMeans, p.survey, p.planValidation, p.choose, p.planREML, p.planSolver, p.planTime} {
 		if err := step(ctx); err != nil {
 			return nil, errors.Join(err, p.Close())
 		}
@@ -204,7 +212,7 @@ func (j Job) newPlan(e *pass.Engine, t *Targets) (p *Plan, err error) {
 	if p.targets, err = t.prepare(p.space, size); err != nil {
 		return nil, err
 	}
-	return p, cmp.Or(p.checkREML(), p.checkMetric())
+	return p, cmp.Or(p.checkREML(), p.checkMetric(), p.checkPrior())
 }
 
 // checkSource returns the number of rows of the matrix, or of the model if there is no matrix.

@@ -69,6 +69,7 @@ type Plan struct {
 	// hasNeighbours says that the rows' neighbours can be found. narrow says that the kernel is too narrow for a model
 	// to capture, so that the ridge and the variances must come from neighbourhoods.
 	hasNeighbours, narrow bool
+	byFactor              bool          // whether an exact fit is solved by its Cholesky factor
 	costs                 *approx.Costs // once they have been measured
 	iterations            int           // to expect, once they have been rehearsed
 
@@ -104,6 +105,10 @@ func (p *Plan) planSolver(ctx context.Context) error {
 	j := p.job
 	p.Checkpoint, p.model = j.Checkpoint, j.Model
 	if j.Exact || j.Auto && !j.describesModel() && p.choice.landmarks == 0 {
+		if p.byFactor = p.canSolveByFactor(); p.byFactor {
+			p.Solver, p.Residual = OnMatrix, cmp.Or(p.Residual, factorResidual)
+			return nil
+		}
 		p.Solver, p.Residual = OnMatrix, cmp.Or(p.Residual, DefaultResidual)
 		p.Checkpoint = cmp.Or(j.Checkpoint, j.ExactCheckpoint)
 		return p.planExact(ctx)

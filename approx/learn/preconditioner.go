@@ -33,8 +33,9 @@ func (p *Plan) planExact(ctx context.Context) error {
 	wantsAll := j.Calibrate || j.REML || kernels.Of(p.points().Kernel().Name).Precomputed
 	request := cg.Request{
 		Kind: cg.Kind(j.Preconditioner), Ridge: p.ridge(),
-		AllColumns: wantsAll && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
-		FewPasses:  j.Calibrate && p.Residual >= rule.LooseResidual, // otherwise the model also gives the variances
+		AllColumns:  wantsAll && !p.isTrial && size <= rule.CompleteModelRows && p.space.Fits(bytesPerEntry*int64(size*size)),
+		KeepColumns: j.PreciseVariance,
+		FewPasses:   j.Calibrate && p.Residual >= rule.LooseResidual, // otherwise the model also gives the variances
 	}
 	if j.Model != nil {
 		request.OwnRank = func(approx.Options) int { return len(j.Model.Values) }

@@ -25,7 +25,9 @@ type Summary struct {
 	Classes []string `json:"classes,omitempty"`
 	// Targets names the outputs of a regression that has several.
 	Targets []string `json:"targets,omitempty"`
-	Size    int      `json:"m"`
+	// Eigenvalues is set if the outputs are the components of an embedding. They are then not scored against labels.
+	Eigenvalues []float64 `json:"eigenvalues,omitempty"`
+	Size        int       `json:"m"`
 	// Unlabelled is how many of those rows had no label, and were left out.
 	Unlabelled int     `json:"unlabelled,omitempty"`
 	Ridge      float64 `json:"ridge"`
@@ -207,6 +209,9 @@ func (p *Predictor) predict(ctx context.Context, in kernelgen.Rows, mapRows outp
 			if p.Task == Classify {
 				c := target.Winner(values.Row(i))
 				predicted, classes = float64(c), append(classes, p.Classes[c])
+			}
+			if p.Eigenvalues != nil {
+				own = ""
 			}
 			if isMultilabel(own) {
 				return errMultilabel(fmt.Sprintf("%s:%d", in.Name(), m.Lines[i]), own)

@@ -213,7 +213,9 @@ func solverText(plan *learn.Plan) string {
 	if plan.Ridge > 0 {
 		text += fmt.Sprintf(", ridge %g", plan.Ridge)
 	}
-	if plan.Solver == learn.OnMatrix {
+	if plan.Solver == learn.OnMatrix && plan.Preconditioner == "" {
+		text += ", by the Cholesky factor"
+	} else if plan.Solver == learn.OnMatrix {
 		text += fmt.Sprintf(", to a residual of %g, preconditioner %s", plan.Residual, plan.Preconditioner)
 	}
 	if plan.TemporaryStore {

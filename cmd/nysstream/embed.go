@@ -20,7 +20,7 @@ import (
 type embedFlags struct {
 	modelFlags
 	learn.EmbedOptions
-	data, dataLabels, out, plot string
+	data, dataLabels, out, plot, predictor string
 	eigenFlags
 	ids rowIDs // of the rows to embed
 }
@@ -54,7 +54,10 @@ A .csv file also keeps the rows' IDs.`,
 	flags.StringVar(&f.dataLabels, "data-labels", "", "a `file` of labels for --data")
 	flags.StringVarP(&f.out, "out", "o", "", "the .npy, .csv or .libsvm `file` to write")
 	flags.StringVar(&f.plot, "plot", "", "draw the first two components, coloured by label, to this .png or .svg `file`")
-	cmd.MarkFlagsOneRequired("out", "plot", "dry-run")
+	flags.BoolVar(&f.Spectral, "spectral", false, "with --exact, write the Laplacian eigenmap, as scikit-learn's spectral embedding")
+	flags.StringVar(&f.predictor, "predictor", "", "with --exact, also save this `folder`, with which predict embeds new rows")
+	cmd.MarkFlagsOneRequired("out", "plot", "predictor", "dry-run")
+	cmd.MarkFlagsMutuallyExclusive("spectral", "no-center")
 	return cmd
 }
 
@@ -69,6 +72,10 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 		f.Components = 2
 	}
 	switch {
+	case !f.exact && (f.Spectral || f.predictor != ""):
+		return usage("--spectral and --predictor belong with --exact: add that, or leave them out")
+	case f.Spectral && (f.data != "" || f.predictor != ""):
+		return usage("--spectral cannot place new rows: leave out --data and --predictor")
 	case f.plot != "" && f.Components == 1:
 		return usage("--plot draws two components: ask for --components 2 or more")
 	case f.dryRun && (f.data != "" || folder.Model.Holds(path)):
@@ -77,6 +84,11 @@ func (f *embedFlags) check(cmd *cobra.Command, path string) error {
 		return usage("--data-labels belongs with --data: the training rows' labels are given with --labels")
 	case f.data == "-" && path == "-":
 		return usage("SOURCE and --data cannot both be standard input")
+	}
+	if f.predictor != "" {
+		if err := folder.Predictor.CheckTarget(f.predictor); err != nil {
+			return err
+		}
 	}
 	if err := checkMatrixOutput("out", f.out, f.source.force); err != nil {
 		return err
@@ -99,6 +111,7 @@ type embedReport struct {
 	Residuals  []float64 `json:"residuals,omitempty"`
 	Out        string    `json:"out,omitempty"`
 	Plot       string    `json:"plot,omitempty"`
+	Predictor  string    `json:"predictor,omitempty"`
 	workReport
 }
 
@@ -149,12 +162,15 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 	streamed := f.NoCenter && f.Components == 0 && f.plot == "" && a.streams(s) // which needs no eigenvectors
 	if f.dryRun && f.exact {
 		form := map[bool]exact.Form{false: exact.Centred, true: exact.Plain}[f.NoCenter]
+		if f.Spectral {
+			form = exact.Affinities
+		}
 		return a.dryRunOnMatrix(ctx, s.matrix, f.source.store, planSpectrum(ctx, f.spectrum(form, f.Components)))
 	}
 	if f.dryRun {
 		return a.dryRunEmbed(ctx, f, s, streamed)
 	}
-	r := embedReport{Size: s.size(), Centred: !f.NoCenter, Out: f.out, Plot: f.plot}
+	r := embedReport{Size: s.size(), Centred: !f.NoCenter && !f.Spectral, Out: f.out, Plot: f.plot, Predictor: f.predictor}
 	var e embedder
 	if streamed {
 		s.engine = pass.NewEngine(s.matrix.Source, a.workspace)
@@ -171,6 +187,11 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 		}
 		defer embedding.Close() //nolint:errcheck // only scratch files
 		e, r.Components, r.Values, r.Residuals = embedding, len(embedding.Values), embedding.Values, embedding.Residuals
+		if f.predictor != "" {
+			if err := embedding.SavePredictor(ctx, f.predictor); err != nil {
+				return err
+			}
+		}
 	}
 	if r.Rows, err = a.writeEmbedding(ctx, f, s, e, r.Components, rows); err != nil {
 		return err
@@ -188,7 +209,7 @@ func (a *app) embed(cmd *cobra.Command, f *embedFlags, args []string) (err error
 		return printJSON(a, r)
 	}
 	var lines []string
-	for _, file := range []string{f.out, f.plot} {
+	for _, file := range []string{f.out, f.plot, f.predictor} {
 		if file != "" {
 			lines = append(lines, fmt.Sprintf("%s: %s rows, %s", file, count(r.Rows), several(r.Components, "component")))
 		}
@@ -266,5 +287,9 @@ func (a *app) writeEmbedding(ctx context.Context, f *embedFlags, s *modelSource,
 	if err != nil || f.plot == "" {
 		return n, err
 	}
-	return n, plot.draw(ctx, f.plot, map[bool]string{false: "Kernel PCA", true: "Nyström features"}[f.NoCenter])
+	title := map[bool]string{false: "Kernel PCA", true: "Nyström features"}[f.NoCenter]
+	if f.Spectral {
+		title = "Laplacian eigenmap"
+	}
+	return n, plot.draw(ctx, f.plot, title)
 }

@@ -123,6 +123,7 @@ func (a *app) newJob(cmd *cobra.Command, f *fitFlags) (job learn.Job, err error)
 			*field = cmd.Flag(flag).Value.String() == "true"
 		}
 	}
+	job.PreciseVariance, job.Means, job.SignalVariance = f.preciseVariance, f.means, ifGiven(cmd, "signal-variance", f.signalVariance)
 	job.TwinsOnce = ifGiven(cmd, "twins-once", &f.twinsOnce)
 	if job.Format, err = f.source.input.options(a); err != nil {
 		return job, err

@@ -25,6 +25,9 @@ type fitFlags struct {
 	auto, exact, passesReport, dryRun bool
 	twinsOnce                         bool
 	validate, validationData          string
+	preciseVariance                   bool
+	means                             []float64
+	signalVariance                    float64
 	reml                              bool
 	metricShape                       learn.MetricShape
 	timeLimit                         time.Duration
@@ -63,11 +66,15 @@ func (f *fitFlags) add(cmd *cobra.Command) {
 	flags.BoolVar(&f.dryRun, "dry-run", false, "print the passes, memory, disk and time, and write nothing")
 	offer(cmd, "task", learn.Classify, learn.Regress)
 	f.addREML(cmd)
+	flags.BoolVar(&f.preciseVariance, "precise-variance", false,
+		"with --exact, keep K's own variance for up to 5,000 rows, in 8·m² bytes, and take more care beyond")
+	flags.Float64SliceVar(&f.means, "mean", nil, "the known mean of each target, as `numbers`, which is simple kriging")
+	flags.Float64Var(&f.signalVariance, "signal-variance", 1, "the known variance of the signal, which scales the predicted variances")
 }
 
 // check refuses flags that do not suit SOURCE or that the library cannot judge, and fills in --out.
 func (f *fitFlags) check(cmd *cobra.Command, path string) error {
-	if err := positive(cmd, "ridge", "residual", "max-passes"); err != nil {
+	if err := positive(cmd, "ridge", "residual", "max-passes", "signal-variance"); err != nil {
 		return err
 	}
 	isModel := folder.Model.Holds(path)

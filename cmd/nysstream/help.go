@@ -23,6 +23,7 @@ var flagGroups = []struct {
 	{"Method flags", everyMethodFlagNames},
 	{"Flags for some methods", someMethodFlagNames},
 	{"Flags for kriging and mixed models", append([]string{"reml", "metric", "bias", "trend"}, covariateFlagNames...)},
+	{"Flags for a known Gaussian process", []string{"mean", "signal-variance", "noise-variance", "row-noise", "length-scales", "precise-variance"}},
 	{"Flags for weighing rows", []string{"class-weight", "weights", "twins-once"}},
 	{"Flags for validation", []string{"validate", "validation-data", "calibrate"}},
 	{"Flags for iterating on K itself", []string{"residual", "max-passes", "probes", "accuracy", "preconditioner", "model"}},

@@ -77,10 +77,17 @@ func taskText(task learn.Task, classes []string) string {
 func (r predictorReport) table() *table {
 	t := new(table)
 	t.add("predictor", r.Path)
-	t.add("task", taskText(r.Task, r.Classes))
+	task := taskText(r.Task, r.Classes)
+	if r.Eigenvalues != nil {
+		task = "embedding in " + several(len(r.Eigenvalues), "component")
+	}
+	t.add("task", task)
 	t.add("rows", count(r.Size))
 	t.add("kernel", fmt.Sprintf("%s; scale %s", r.Kernel, r.Scale))
 	addDistance(t, r.LonLat, r.Metric)
+	if r.Eigenvalues != nil {
+		return t
+	}
 	ridge := fmt.Sprintf("%g", r.Ridge)
 	for _, trial := range r.Trials {
 		if trial.Ridge == r.Ridge {
@@ -114,6 +121,10 @@ func (r predictorReport) table() *table {
 		model = fmt.Sprintf("both: %s, and the model %s", several(r.Neighbours, "neighbour"), model)
 	case learn.ByModel:
 		model = "the model " + model
+	default:
+		if r.Method == "" {
+			model = "none, for the matrix was factored"
+		}
 	}
 	t.add("preconditioner", model)
 	t.add("exact", fmt.Sprintf("%s: residual %.3g after %s (goal %g)",

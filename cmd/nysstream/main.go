@@ -57,7 +57,7 @@ func misuse(format string, args ...any) error {
 // subcommands lists the functions that define them.
 var subcommands = []func(*app) *cobra.Command{
 	approximateCommand, buildCommand, clusteringCommand, compareCommand, embedCommand, exportCommand, fitCommand,
-	infoCommand, multiplyCommand, predictCommand, sampleCommand, shardCommand, solveCommand, spectrumCommand, verifyCommand,
+	infoCommand, likelihoodCommand, multiplyCommand, predictCommand, sampleCommand, shardCommand, solveCommand, spectrumCommand, verifyCommand,
 }
 
 // Groups of subcommands in the help.

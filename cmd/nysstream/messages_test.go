@@ -71,7 +71,7 @@ func TestEveryOptionHasItsFieldAndItsFlag(t *testing.T) {
 	structs := map[string]reflect.Type{}
 	for _, v := range []any{
 		dataset.Options{}, kernelgen.Options{}, kernelgen.Kernel{}, kernelgen.BuildOptions{}, approx.Options{},
-		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.Job{}, pass.Engine{},
+		learn.Options{}, learn.ExactOptions{}, learn.TrainOptions{}, learn.Job{}, learn.Process{}, pass.Engine{},
 		learn.ClusterOptions{}, learn.EmbedOptions{}, exact.SolveOptions{}, exact.SpectrumOptions{},
 		pass.Resources{}, slurm.Options{}, learn.GridOptions{},
 	} {

@@ -119,6 +119,17 @@ var (
 	MetricShape    = Option{Field: "learn.TrainOptions.MetricShape", Flag: "metric"}
 )
 
+// The options of a Gaussian process whose parameters are given.
+var (
+	PreciseVariance = Option{Field: "learn.Job.PreciseVariance", Flag: "precise-variance"}
+	Means           = Option{Field: "learn.Job.Means", Flag: "mean"}
+	SignalVariance  = Option{Field: "learn.Job.SignalVariance", Flag: "signal-variance"}
+	ProcessSignal   = Option{Field: "learn.Process.Signal", Flag: "signal-variance"}
+	NoiseVariance   = Option{Field: "learn.Process.Noise", Flag: "noise-variance"}
+	RowNoises       = Option{Field: "learn.Process.RowNoises", Flag: "row-noise"}
+	Lengths         = Option{Field: "learn.Process.Lengths", Flag: "length-scales"}
+)
+
 // The options of a prediction.
 var (
 	Draws  = Option{Field: "learn.Posterior.Draws", Flag: "draws"}
@@ -139,6 +150,7 @@ var (
 	SpectrumMaxPasses   = Option{Field: "exact.SpectrumOptions.MaxPasses", Flag: "max-passes"}
 	Probes              = Option{Field: "exact.SpectrumOptions.Probes", Flag: "probes"}
 	Accuracy            = Option{Field: "exact.SpectrumOptions.Accuracy", Flag: "accuracy"}
+	SpectralEmbedding   = Option{Field: "learn.EmbedOptions.Spectral", Flag: "spectral"}
 	ExactEmbedding      = Option{Field: "learn.EmbedExact", Flag: "exact"}
 )
 

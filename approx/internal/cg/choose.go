@@ -52,6 +52,8 @@ type Request struct {
 	Ridge float64
 	// AllColumns asks for a model of every column.
 	AllColumns bool
+	// KeepColumns says that the model has another use, so it keeps columns that would not speed the iteration.
+	KeepColumns bool
 	// FewPasses says that the iteration will be so short that its model should be cheap too. It is heeded only if there
 	// are neighbours, which can do the model's other jobs.
 	FewPasses bool
@@ -105,7 +107,7 @@ func Choose(ctx context.Context, e *pass.Engine, r Request) (c Choice, err error
 func (c *Choice) trimModel(r Request, t trial, size int) {
 	ridgeHidesTheRest := t.smallModel > 0 && t.smallModel < smallModelRatio*t.largeModel
 	switch {
-	case r.Ridge == 0:
+	case r.Ridge == 0, r.KeepColumns:
 	case ridgeHidesTheRest:
 		c.Model.Columns = min(c.Model.Columns, smallModelColumns)
 	case r.FewPasses && c.HasNeighbours && c.Model.Columns < size:
