@@ -24,12 +24,8 @@ func (l *loader) checkColumns(ctx context.Context) error {
 		l.checkIdentifiers(l.checkDominance())
 		return nil
 	}
-	named, err := l.checkFingerprints(ctx)
-	if err != nil {
-		return err
-	}
-	l.checkIdentifiers(named)
-	return nil
+	l.checkIdentifiers(0)
+	return l.checkFingerprints(ctx)
 }
 
 // checkDominance warns when one feature all but decides the kernel. It returns the position of its column, or 0.

@@ -87,7 +87,7 @@ func TestTanimotoRefusesScalingAndNamesWhatIsNoBit(t *testing.T) {
 	}
 	for table, want := range map[string]string{
 		"a,b,y\n1,0,2.5\n1,1,3.5\n":                      "",
-		"a,weight,y\n1,180.2,1\n0,46.1,2\n":              `("weight") has the value 46.1, which is no bit`,
+		"a,weight,y\n1,180.2,1\n0,46.1,2\n":              `("weight") has the value 180.2, which is no bit`,
 		"series,a,y\nacid,1,1\nacid,0,2\nbase,1,3\n":     `("series") holds categories`,
 		"a,b,c,y\n1,0,0,1\n1,-1,0,2\n0,0,1,3\n1,0,1,4\n": `("b") has the value -1`,
 	} {
