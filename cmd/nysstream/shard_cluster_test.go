@@ -4,19 +4,25 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"gonum.org/v1/gonum/floats"
+
 	"github.com/nysstream/nysstream/internal/oracle"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // These tests need a real Slurm: .ci/slurm-cluster go test -run TestCluster ./...
@@ -381,5 +387,41 @@ func TestClusterMultipliesSolvesAndFindsASpectrum(t *testing.T) {
 		startDriver(t, true, line+"two.npy --force"+onSlurm).exits(0)
 		oracle.Agree(t, line, loadArray(t, "two.npy"), loadArray(t, "one.npy"), 1e-5)
 		noWorkFolder(t)
+	}
+}
+
+// The shards multiply by the near tiles, and the driver adds the far field.
+func TestClusterMultipliesAndFitsWithTheFarField(t *testing.T) {
+	onCluster(t)
+	inFolderWithStrip(t)
+	runOnCluster := func(allocate bool, line string) {
+		t.Helper()
+		var r farJSON
+		if err := json.Unmarshal([]byte(startDriver(t, allocate, line+onSlurm+" --json").exits(0)), &r); err != nil {
+			t.Fatal(err)
+		}
+		if !r.FarField.Used || !slices.ContainsFunc(r.Ledger, func(e pass.Entry) bool { return e.FarField && e.Kept < 1 }) {
+			t.Errorf("%s: the report is %+v", line, r)
+		}
+		noWorkFolder(t)
+	}
+
+	multiply := "multiply" + stripSource + " --by v.csv --tolerance 1e-8"
+	succeed(t, multiply+" --out plain.npy")
+	succeed(t, multiply+" --far-field on --out one.npy")
+	before := len(queued(t, "all"))
+	runOnCluster(false, multiply+" --far-field on --out two.npy")
+	if tasks := len(queued(t, "all")) - before; tasks != 2 {
+		t.Errorf("the product took %d tasks, want one for each shard", tasks)
+	}
+	oracle.Agree(t, "the product", loadArray(t, "two.npy"), loadArray(t, "one.npy"), 1e-10)
+	oracle.Agree(t, "the product without a far field", loadArray(t, "two.npy"), loadArray(t, "plain.npy"), 1e-5)
+
+	fit := "fit" + stripSource + " --exact --far-field on --trend linear --ridge 0.1 --residual 1e-6"
+	succeed(t, fit+" --out one")
+	runOnCluster(true, fit+" --out two")
+	want, got := result[farJSON](t, "predict one strip.csv").Predictions, result[farJSON](t, "predict two strip.csv").Predictions
+	if len(got) != 1500 || !floats.EqualApprox(got, want, 1e-5) {
+		t.Errorf("the %d predictions differ by %g", len(got), floats.Distance(got, want, math.Inf(1)))
 	}
 }

@@ -157,6 +157,25 @@ func TestACostlyKernelIsNarrowedUntilItIsWithinTheBudget(t *testing.T) {
 	}
 }
 
+func TestAWideKernelIsPricedByTheFarFieldAndNotNarrowed(t *testing.T) {
+	r := wave(t, 17_000, 1) // just enough rows for a trial of the far field
+	r.Given = kernelgen.Options{Kernel: kernelgen.Kernel{Name: kernelgen.RBF}, Scale: dataset.ScaleNone}
+	r.Policy.NegligibleSeconds, r.Policy.NarrowSteps = 1e-3, 1
+	run := func(f kernelgen.FarField) Result {
+		r.Given.FarField = f
+		return oracle.Must(Run(t.Context(), r))
+	}
+	free := run(kernelgen.FarFieldAuto)
+	// Only the far field brings that kernel's cost within these limits.
+	r.Policy.NarrowAboveSeconds, r.Budget = 1.05*free.Seconds, 1.05*free.Seconds
+	if far := run(kernelgen.FarFieldAuto); !far.ByFarField || far.Options.Kernel.Alpha != free.Options.Kernel.Alpha {
+		t.Errorf("with the far field, %+v became %+v", free, far)
+	}
+	if off := run(kernelgen.FarFieldOff); off.ByFarField || off.Options.Kernel.Alpha > free.Options.Kernel.Alpha/1.5 {
+		t.Errorf("without the far field, %+v became %+v", free, off)
+	}
+}
+
 func TestManyRowsGetACoarserToleranceUnlessOneIsGiven(t *testing.T) {
 	for _, c := range []struct {
 		above    int
