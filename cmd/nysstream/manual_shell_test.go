@@ -115,6 +115,7 @@ func (sh *manualShell) runCommand(words []string, stdin string, stdout, stderr i
 		return printLines(stdout, left)
 	case name == "nysstream":
 		cmd = process(sh.t, args...)
+		cmd.Env = append(cmd.Env, "GOMAXPROCS=1") // the pages run side by side
 	case name == "go" && len(args) >= 2 && args[0] == "run" && path.Dir(args[1]) == guidesFolder:
 		program := path.Base(args[1])
 		if cmd = sh.guideProgram(program, args[2:]); program == "service" {
