@@ -62,7 +62,11 @@ func (p *Plan) finish(ctx context.Context, s solver) (*Predictor, error) {
 	out.describeTrend(out.trend.signalVariances(p.targets.Counted))
 	p.useVariances(out)
 	p.usePrior(out)
-	return out.orClose(p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge))
+	err = p.judge(ctx, out, cmp.Or(p.validation.done, held), ridge)
+	if out.variance != nil {
+		out.variance.leftOut = nil // it refers to the solver
+	}
+	return out.orClose(err)
 }
 
 // judge gives the predictor its validation error, its probabilities and the scale of its variances.

@@ -51,11 +51,25 @@ func (r *regression) leaveOneOut(ctx context.Context, trial validate.Trial, want
 
 // leftOutVariances returns the variance of each listed row given all the others, with what the features miss of K's diagonal.
 func (r *regression) leftOutVariances(rows []int, diagonal []float64, ridge float64) (variances []float64, err error) {
+	err = r.eachVariance(rows, ridge, func(row int, prior, _, leftOut float64) {
+		variances = append(variances, max(0, diagonal[row]-prior)+leftOut)
+	})
+	return variances, err
+}
+
+// leftOutRises returns how much the variance of each listed row would rise if the fit had not seen that row.
+func (r *regression) leftOutRises(rows []int, ridge float64) (rises []float64, err error) {
+	err = r.eachVariance(rows, ridge, func(_ int, _, posterior, leftOut float64) { rises = append(rises, leftOut-posterior) })
+	return rises, err
+}
+
+// eachVariance visits the variance of each listed row under the features alone: given no rows, all, and all the others.
+func (r *regression) eachVariance(rows []int, ridge float64, visit func(row int, prior, posterior, leftOut float64)) error {
 	const mostLeverage = 1 - 1e-12
 	for chunk := range slices.Chunk(rows, chunkRows) {
 		v, err := tall.Gather(r.features, chunk)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if r.rotation.Rows > 0 {
 			v = linalg.Product(r.features.Workspace().Threads(), v, linalg.N, r.rotation, linalg.N)
@@ -67,10 +81,10 @@ func (r *regression) leftOutVariances(rows []int, diagonal []float64, ridge floa
 				prior, posterior = prior+own, posterior+own*ridge/(r.values[j]+ridge)
 			}
 			leverage := min(r.targets.Weights.Of(row)*posterior/ridge, mostLeverage)
-			variances = append(variances, max(0, diagonal[row]-prior)+posterior/(1-leverage))
+			visit(row, prior, posterior, posterior/(1-leverage))
 		}
 	}
-	return variances, nil
+	return nil
 }
 
 // leverages finds the leave-one-out predictions of several solutions.

@@ -179,15 +179,7 @@ func (s *modelSolver) variance(ctx context.Context, landmarks *kernelgen.Points,
 	for _, value := range r.values {
 		v.gains = append(v.gains, value/(value+ridge)*value)
 	}
-	if kernels.Of(m.Extension.Points.Kernel().Name).Precomputed {
-		v.leftOut = func(ctx context.Context, rows []int) ([]float64, error) {
-			diagonal, err := s.plan.engine.Source().Diagonal(ctx)
-			if err != nil {
-				return nil, err
-			}
-			return r.leftOutVariances(rows, diagonal, ridge)
-		}
-	}
+	v.leftOut = func(ctx context.Context, rows []int) ([]float64, error) { return s.leftOut(ctx, v, r, rows, ridge) }
 	if landmarks == nil {
 		if v.Points, err = m.Extension.Points.Select(ctx, nil); err != nil {
 			return nil, err
@@ -199,4 +191,26 @@ func (s *modelSolver) variance(ctx context.Context, landmarks *kernelgen.Points,
 		v.Weights, err = tall.Times(ctx, m.Extension.Weights, r.rotation)
 	}
 	return v, err
+}
+
+// leftOut returns the variances that v, which comes from r, would give the listed training rows if they were new. As they
+// are, they may have little more than the ridge.
+func (s *modelSolver) leftOut(ctx context.Context, v *modelVariance, r *regression, rows []int, ridge float64) ([]float64, error) {
+	if kernels.Of(v.Points.Kernel().Name).Precomputed { // whose training rows cannot be mapped
+		diagonal, err := s.plan.engine.Source().Diagonal(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return r.leftOutVariances(rows, diagonal, ridge)
+	}
+	variances, err := v.appendTo(ctx, nil, s.plan.points().Rows(rows))
+	if err != nil {
+		return nil, err
+	}
+	rises, err := r.leftOutRises(rows, ridge)
+	if err != nil {
+		return nil, err
+	}
+	floats.Add(variances, rises)
+	return variances, nil
 }

@@ -28,8 +28,8 @@ type modelVariance struct {
 	approx.Extension
 	gains []float64
 	stale bool // saved by a release whose v was not that of the Nyström kernel
-	// leftOut gives training rows the variances that they would have if they were new. It is set only while a precomputed
-	// kernel is fitted, whose training rows cannot be mapped as new ones.
+	// leftOut gives training rows the variances that they would have if they were new. It is set only during a fit on a
+	// model, or one that a model preconditions.
 	leftOut func(ctx context.Context, rows []int) ([]float64, error)
 }
 
