@@ -203,7 +203,7 @@ func (s *modelSolver) leftOut(ctx context.Context, v *modelVariance, r *regressi
 		}
 		return r.leftOutVariances(rows, diagonal, ridge)
 	}
-	variances, err := v.appendTo(ctx, nil, s.plan.points().Rows(rows))
+	variances, err := v.appendTo(ctx, make([]float64, 0, len(rows)), s.plan.points().Rows(rows))
 	if err != nil {
 		return nil, err
 	}
