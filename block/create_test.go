@@ -48,8 +48,12 @@ func TestCreateOverFinished(t *testing.T) {
 	}
 }
 
+// realTempDir is t.TempDir as a writer's errors name it. On macOS that lies behind a link, and on Windows it may have
+// a shortened name.
+func realTempDir(t *testing.T) string { return disk.Resolve(t.TempDir()) }
+
 func TestCreateOverUnfinished(t *testing.T) {
-	ctx, dir := t.Context(), filepath.Join(t.TempDir(), "k")
+	ctx, dir := t.Context(), filepath.Join(realTempDir(t), "k")
 	w, err := Create(ctx, dir, specOf(9, 2, 0), false)
 	must(t, err)
 	must(t, w.Attach(ctx, "labels", writePoints))
@@ -79,7 +83,7 @@ func TestForeignFolders(t *testing.T) {
 	for name, content := range map[string]string{
 		"thesis.tex": "mine", manifestName: `{"name": "web app"}`, "block-000000.tiles": "mine",
 	} {
-		dir := t.TempDir()
+		dir := realTempDir(t)
 		put(t, filepath.Join(dir, name), content)
 		for _, path := range []string{dir, filepath.Join(dir, name)} {
 			wantError(t, build(t.Context(), path, specOf(3, 3, 0), noise, true), ErrNotStore, path)

@@ -11,6 +11,7 @@ import (
 	"gonum.org/v1/gonum/mat"
 
 	"github.com/nysstream/nysstream/block"
+	"github.com/nysstream/nysstream/internal/disk"
 	"github.com/nysstream/nysstream/internal/oracle"
 	"github.com/nysstream/nysstream/pass"
 )
@@ -42,7 +43,7 @@ func mappedBytes(t *testing.T, dir string) (bytes int) {
 	if err != nil {
 		t.Skip(err)
 	}
-	for _, match := range regexp.MustCompile(regexp.QuoteMeta(dir)+`(?s:.*?)Rss: +(\d+) kB`).FindAllSubmatch(maps, -1) {
+	for _, match := range regexp.MustCompile(regexp.QuoteMeta(disk.Resolve(dir))+`(?s:.*?)Rss: +(\d+) kB`).FindAllSubmatch(maps, -1) {
 		bytes += oracle.Must(strconv.Atoi(string(match[1]))) << 10
 	}
 	return bytes

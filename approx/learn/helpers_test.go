@@ -66,7 +66,7 @@ func (p *fixture) model(t *testing.T, o approx.Options) *approx.Model {
 // with the candidates.
 func lightSearch() *policy.Policy {
 	rule := policy.Default()
-	rule.BlockRows, rule.Blocks, rule.FinalBlocks, rule.EvaluationNeighbours = 120, 4, 4, 40
+	rule.BlockRows, rule.Blocks, rule.FinalBlocks, rule.EvaluationNeighbours = 64, 4, 4, 40
 	return rule
 }
 

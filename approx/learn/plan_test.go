@@ -24,7 +24,7 @@ import (
 )
 
 func TestTheUnitOfTheWeightsChangesNoChoice(t *testing.T) {
-	wide, narrow := newProblem(t, 300, 0), narrowProblem(t, kernelgen.OrderNone)
+	wide, narrow := newProblem(t, 150, 0), narrowProblem(t, kernelgen.OrderNone)
 	for name, c := range map[string]struct {
 		*fixture
 		Job

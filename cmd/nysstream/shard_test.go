@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/nysstream/nysstream/internal/disk"
 )
 
 const (
@@ -68,7 +70,7 @@ func byHand(t *testing.T, line string, do func(plan, index string)) string {
 	r, w := io.Pipe()
 	code, lines := make(chan int, 1), make(chan string, 1000)
 	go func() {
-		code <- (&app{stdout: &stdout, stderr: w}).run(t.Context(), strings.Fields(line+" --executor external"))
+		code <- (&app{stdout: &stdout, stderr: w}).run(disk.WithoutSync(t.Context()), strings.Fields(line+" --executor external"))
 		_ = w.Close()
 	}()
 	go func() {

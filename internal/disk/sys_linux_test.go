@@ -21,7 +21,7 @@ func TestFreeSpaceIsCountedInFragments(t *testing.T) {
 }
 
 func TestFileSystemWithoutLocks(t *testing.T) {
-	usual, dir, temp := tryLock, t.TempDir(), t.TempDir()
+	usual, dir, temp := tryLock, Resolve(t.TempDir()), t.TempDir()
 	t.Cleanup(func() { tryLock = usual })
 	t.Setenv("TMPDIR", temp)
 	refuse := func(under string, errno error) {

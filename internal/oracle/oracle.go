@@ -122,10 +122,19 @@ func WithSpectrum(rng *rand.Rand, values []float64) *mat.SymDense {
 	return Symmetric(Spectral(Orth(Gaussian(rng, len(values), len(values))), values))
 }
 
-// Kernel returns k between the rows of x and those of y.
+// Kernel returns the symmetric function k between the rows of x and those of y.
 func Kernel(x, y *mat.Dense, k func(x, y []float64) float64) *mat.Dense {
 	out := mat.NewDense(x.RawMatrix().Rows, y.RawMatrix().Rows, nil)
-	out.Apply(func(i, j int, _ float64) float64 { return k(x.RawRowView(i), y.RawRowView(j)) }, out)
+	for i := range x.RawMatrix().Rows {
+		row := out.RawRowView(i)
+		for j := range row {
+			if x == y && j < i {
+				row[j] = out.At(j, i)
+				continue
+			}
+			row[j] = k(x.RawRowView(i), y.RawRowView(j))
+		}
+	}
 	return out
 }
 

@@ -1,0 +1,9 @@
+package block
+
+import (
+	"testing"
+
+	"github.com/nysstream/nysstream/internal/oracle"
+)
+
+func TestMain(m *testing.M) { oracle.Main(m) }
