@@ -14,11 +14,11 @@ import (
 	"github.com/nysstream/nysstream/kernelgen"
 )
 
-// narrowProblem has 1,000 rows in the plane, and a kernel that joins each to a few dozen.
-func narrowProblem(t *testing.T, order kernelgen.Order) *fixture {
+// narrowProblem has rows in the plane, and a kernel that joins each to a few dozen of a thousand.
+func narrowProblem(t *testing.T, rows int, order kernelgen.Order) *fixture {
 	rng := oracle.Rand(3)
-	p := &fixture{x: oracle.Gaussian(rng, 1000, 2), fresh: oracle.Gaussian(rng, 20, 2)}
-	for i := range 1000 {
+	p := &fixture{x: oracle.Gaussian(rng, rows, 2), fresh: oracle.Gaussian(rng, 20, 2)}
+	for i := range rows {
 		p.y = append(p.y, math.Sin(9*p.x.At(i, 0))*math.Cos(7*p.x.At(i, 1))+0.2*rng.NormFloat64())
 	}
 	p.k, p.cross = oracle.Kernel(p.x, p.x, oracle.RBF(0.01)), oracle.Kernel(p.fresh, p.x, oracle.RBF(0.01))
@@ -34,7 +34,7 @@ func heldOutOracle(t *testing.T, p *fixture, held []int, o Options) float64 {
 }
 
 func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
-	p, o := narrowProblem(t, kernelgen.OrderLocality), Options{Ridge: 0.03}
+	p, o := narrowProblem(t, 1000, kernelgen.OrderLocality), Options{Ridge: 0.03}
 	var cholesky mat.Cholesky
 	var solved mat.Dense
 	if !cholesky.Factorize(oracle.Symmetric(oracle.Shift(p.k, o.Ridge))) || cholesky.SolveTo(&solved, p.cross.T()) != nil {
@@ -70,7 +70,7 @@ func TestEveryPreconditionerGivesTheSameFit(t *testing.T) {
 }
 
 func TestANarrowKernelGetsItsRidgeFromNeighbourhoods(t *testing.T) {
-	p := narrowProblem(t, kernelgen.OrderNone)
+	p := narrowProblem(t, 1000, kernelgen.OrderNone)
 	fitted := closeLater(t, oracle.Must(FitExact(t.Context(), p.engine, nil, Numbers(p.y),
 		ExactOptions{Options: Options{Bias: true}})))
 	// The noise has the variance 0.04, and the signal 0.25.

@@ -24,7 +24,7 @@ import (
 )
 
 func TestTheUnitOfTheWeightsChangesNoChoice(t *testing.T) {
-	wide, narrow := newProblem(t, 150, 0), narrowProblem(t, kernelgen.OrderNone)
+	wide, narrow := newProblem(t, 150, 0), narrowProblem(t, 550, kernelgen.OrderNone)
 	for name, c := range map[string]struct {
 		*fixture
 		Job
@@ -38,7 +38,11 @@ func TestTheUnitOfTheWeightsChangesNoChoice(t *testing.T) {
 		fit := func(unit float64) (ridge float64, values, variances *mat.Dense) {
 			weights := slices.Clone(unevenly(c.fixture).weights)
 			floats.Scale(unit, weights)
-			p := closeLater(t, oracle.Must(c.run(t.Context(), pass.NewEngine(c.source, nil), Numbers(c.y).Weighted(weights))))
+			plan := closeLater(t, oracle.Must(c.Plan(t.Context(), pass.NewEngine(c.source, nil), Numbers(c.y).Weighted(weights))))
+			if name == "narrow" && !plan.narrow {
+				t.Error("the narrow kernel was taken for a wide one")
+			}
+			p := closeLater(t, oracle.Must(plan.Run(t.Context())))
 			values, variances = predictAll(t, p, c.fresh)
 			return p.Ridge / unit, values, variances
 		}
@@ -73,7 +77,7 @@ func TestACallersKernelGetsItsRowsAsTheyAre(t *testing.T) {
 
 func TestATemporaryStoreGivesTheSameFitAndHasNoName(t *testing.T) {
 	for _, order := range []kernelgen.Order{kernelgen.OrderNone, kernelgen.OrderLocality} {
-		p, scratch := narrowProblem(t, order), t.TempDir()
+		p, scratch := narrowProblem(t, 550, order), t.TempDir()
 		fit := func(leastSaving float64) *mat.Dense {
 			job := TrainOptions{Ridge: 0.03, Options: kernelgen.Options{
 				Kernel: kernelgen.Kernel{Alpha: 0.002}, Scale: dataset.ScaleNone, Order: order, BlockColumns: 256,
