@@ -42,7 +42,7 @@ func (p *Points) checkBandwidth(ctx context.Context) error {
 	if !p.space.Fits(p.WorkingBytes(len(sample), false)) { // a warning is not worth a refusal
 		return nil
 	}
-	t, err := p.openColumns(ctx, p.geometry, 1, sample)
+	t, err := p.openColumns(ctx, p.geometry.Load(), 1, sample)
 	if err != nil {
 		return err
 	}
@@ -87,7 +87,7 @@ func (p *Points) warnOfBandwidth(code, almost string) {
 	case kernels.OfDistance:
 		cure = problem.Alpha.To(rounded(p.spread / 2))
 	case kernels.OfManhattan:
-		entries := min(p.geometry.entries, int64(len(p.index)))
+		entries := min(p.geometry.Load().entries, int64(len(p.index)))
 		cure = problem.Gamma.To(rounded(1 / math.Sqrt(p.spread*float64(entries))))
 	}
 	args := []any{k, almost, cure}

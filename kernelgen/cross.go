@@ -17,6 +17,7 @@ import (
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/locality"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -45,82 +46,6 @@ type Mapped struct {
 	Lines  []int
 }
 
-// Map streams new rows x, scales them as the points were, and passes to emit k(x, points)·weights, in order.
-// It warns if their indices seem shifted by one. Rows that are empty or used up are an error.
-//
-// shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
-func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
-	switch err := p.check(); {
-	case err != nil:
-		return err
-	case isNil(in):
-		return errNilRows
-	case weights.Rows() != p.Len():
-		return fmt.Errorf("there are %d rows of weights for %d points", weights.Rows(), p.Len())
-	case math.IsNaN(shift) || math.IsInf(shift, 0):
-		return fmt.Errorf("the shift is %g: it must be a finite number", shift)
-	}
-	if got, want := in.Schema().Features, p.metadata.Schema.Features; got != 0 && want != 0 && got != want {
-		return fmt.Errorf("%s has %d features and %s had %d: give the same columns", in.Name(), got, p.metadata.File, want)
-	}
-	if emit == nil {
-		return errors.New("emit is nil: give a function to receive the results")
-	}
-	g, err := p.loadGeometry(ctx)
-	if err != nil {
-		return err
-	}
-	m := &mapper{points: p, name: in.Name(), weights: weights, shift: shift, emit: emit, chunk: chunkRows}
-	if p.order != nil && p.function().Decays() && shift == 0 {
-		if m.tree, err = p.loadTree(ctx); err != nil {
-			return err
-		}
-		if m.weights, err = tall.Permute(ctx, weights, p.order); err != nil {
-			return err
-		}
-		defer m.weights.Close()
-		m.chunk *= 4 // a leaf is packed once for each chunk, and only some of its rows are near that leaf
-	}
-	need := func() int64 {
-		return int64(p.space.Threads()) * (g.panelBytes(m.chunk) + g.stripBytes(1) + 48*chunkEntries +
-			8*int64(m.chunk+2*tiling.Side)*int64(linalg.Padded(weights.Cols())))
-	}
-	for m.chunk > leastChunkRows && !p.space.Fits(2*need()) {
-		m.chunk /= 2
-	}
-	release, err := p.space.Reserve(ctx, "mapping new rows", need())
-	if err != nil {
-		return err
-	}
-	defer release()
-	defer tall.Pin(m.weights)()
-	for range p.space.Threads() {
-		m.workers = append(m.workers, &mapWorker{evaluator: newEvaluator(g, 0)})
-	}
-	far, err := newFarRows(m)
-	if err != nil {
-		return err
-	}
-	defer far.drop()
-	var seen indexCounts
-	err = p.eachNewBatch(ctx, in, func(b *dataset.Batch) error {
-		seen.add(b)
-		return far.add(ctx, b)
-	})
-	if err != nil {
-		return err
-	}
-	if err := far.mapHeld(ctx); err != nil {
-		return err
-	}
-	seen.warnOfShift(p, g, in)
-	if m.dropped {
-		tall.Warn(p.space, "unseen_features", "%s has features beyond the %d of %s, and kernel %q cannot see them: remove them, "+
-			"or train on rows that have them", in.Name(), g.dense, p.Name(), g.kernel.Name)
-	}
-	return m.flush(ctx)
-}
-
 const (
 	// A chunk of new rows has chunkRows of them, or as few as leastChunkRows if memory is short.
 	chunkRows, leastChunkRows = 4 * tiling.Side, 8
@@ -128,18 +53,62 @@ const (
 	chunkEntries = 1 << 17
 )
 
-// mapper divides new rows into chunks, one for each worker, and computes them when all are full.
-type mapper struct {
-	points  *Points
-	name    string
+// newRows is what a call of Map knows of its rows, however they are computed.
+type newRows struct {
+	points   *Points
+	geometry *geometry
+	name     string
+	emit     func(Mapped) error
+	dropped  bool // whether a feature had no place in the rows of a caller's kernel
+}
+
+// appendRow appends row i of b to r, with the points' ids for its features.
+func (m *newRows) appendRow(r *sparse.Rows, b *dataset.Batch, i int) error {
+	kernel := &m.geometry.kernel
+	for e := b.Start[i]; e < b.Start[i+1]; e++ {
+		id := m.points.find(b.Index[e])
+		if id < 0 && kernel.Precomputed && b.Index[e] > 0 {
+			return fmt.Errorf("%s:%d: there is a column %d, but a precomputed kernel needs one for each of the %d "+
+				"training rows and no more", m.name, b.Lines[i], b.Index[e], len(m.points.index))
+		}
+		if id < 0 && kernel.Family == kernels.OfVectors {
+			id = m.slotID(b.Index[e])
+		}
+		r.Add(id, b.Value[e])
+	}
+	r.EndRow()
+	return nil
+}
+
+// slotID returns the id by which a caller's kernel sees a feature that the points lack, or −1.
+func (m *newRows) slotID(index uint64) int32 {
+	g := m.geometry
+	if index < g.firstIndex || index-g.firstIndex >= uint64(len(g.slotIDs)) {
+		m.dropped = true
+		return -1
+	}
+	return g.slotIDs[index-g.firstIndex]
+}
+
+// checkFinite returns an error for the first row whose values or whose k(x, x) are not finite.
+func (m *newRows) checkFinite(values linalg.Mat, self []float64, lines []int) error {
+	for i := range values.Rows {
+		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(self[i]) <= math.MaxFloat64) {
+			return errNewRowNotFinite(m.geometry.kernel, m.name, lines[i])
+		}
+	}
+	return nil
+}
+
+// chunkMapper divides new rows into chunks, one for each worker, and computes them when all are full.
+type chunkMapper struct {
+	*newRows
 	weights *pass.Tall
 	shift   float64
-	emit    func(Mapped) error
 	chunk   int
 	workers []*mapWorker
 	filling int            // the worker whose chunk takes the next row
 	tree    *locality.Tree // nil unless far points are skipped; the weights are then in its order
-	dropped bool           // whether a feature had no place in the rows of a caller's kernel
 }
 
 type mapWorker struct {
@@ -157,8 +126,7 @@ type mapWorker struct {
 	near              nearRows
 }
 
-func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
-	precomputed := m.points.function().Precomputed
+func (m *chunkMapper) add(ctx context.Context, b *dataset.Batch) error {
 	for i := range b.Rows() {
 		w := m.workers[m.filling]
 		n := len(w.lines)
@@ -169,18 +137,9 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 		if n%tiling.Side == 0 {
 			r.Reset()
 		}
-		for e := b.Start[i]; e < b.Start[i+1]; e++ {
-			id := m.points.find(b.Index[e])
-			if id < 0 && precomputed && b.Index[e] > 0 {
-				return fmt.Errorf("%s:%d: there is a column %d, but a precomputed kernel needs one for each of the %d "+
-					"training rows and no more", m.name, b.Lines[i], b.Index[e], len(m.points.index))
-			}
-			if id < 0 && w.kernel.Family == kernels.OfVectors {
-				id = m.slotID(w.geometry, b.Index[e])
-			}
-			r.Add(id, b.Value[e])
+		if err := m.appendRow(r, b, i); err != nil {
+			return err
 		}
-		r.EndRow()
 		w.labels, w.lines = append(w.labels, b.Labels[i]), append(w.lines, b.Lines[i])
 		if len(b.Diagonal) > 0 && !math.IsNaN(b.Diagonal[i]) {
 			w.given = append(w.given, b.Diagonal[i])
@@ -199,16 +158,7 @@ func (m *mapper) add(ctx context.Context, b *dataset.Batch) error {
 	return nil
 }
 
-// slotID returns the id by which a caller's kernel sees a feature that the points lack, or −1.
-func (m *mapper) slotID(g *geometry, index uint64) int32 {
-	if index < g.firstIndex || index-g.firstIndex >= uint64(len(g.slotIDs)) {
-		m.dropped = true
-		return -1
-	}
-	return g.slotIDs[index-g.firstIndex]
-}
-
-func (m *mapper) flush(ctx context.Context) error {
+func (m *chunkMapper) flush(ctx context.Context) error {
 	err := parallel.Each(ctx, len(m.workers), len(m.workers), func(_, i int) error { return m.compute(ctx, m.workers[i]) })
 	if err != nil {
 		return err
@@ -226,12 +176,10 @@ func (m *mapper) flush(ctx context.Context) error {
 	return nil
 }
 
-func (m *mapper) emitChunk(w *mapWorker) error {
+func (m *chunkMapper) emitChunk(w *mapWorker) error {
 	values := w.out.ColRange(0, m.weights.Cols())
-	for i := range values.Rows {
-		if !linalg.Finite(values.RowRange(i, i+1)) || !(math.Abs(w.self[i]) <= math.MaxFloat64) {
-			return errNewRowNotFinite(w.kernel, m.name, w.lines[i])
-		}
+	if err := m.checkFinite(values, w.self, w.lines); err != nil {
+		return err
 	}
 	mapped := Mapped{Values: linalg.ToGonum(values), Self: w.self, Labels: w.labels, Lines: w.lines}
 	if w.kernel.Precomputed {
@@ -243,7 +191,7 @@ func (m *mapper) emitChunk(w *mapWorker) error {
 	return m.emit(mapped)
 }
 
-func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
+func (m *chunkMapper) compute(ctx context.Context, w *mapWorker) error {
 	n, width := len(w.lines), linalg.Padded(m.weights.Cols())
 	if n == 0 {
 		return nil
@@ -294,9 +242,14 @@ func (m *mapper) compute(ctx context.Context, w *mapWorker) error {
 	return nil
 }
 
+// mayBeEqual reports whether an entry is near enough to the diagonal's to be between equal rows.
+func mayBeEqual(entry, diagonal float64) bool {
+	const rounding = 1e-9
+	return math.Abs(entry-diagonal) <= rounding*math.Abs(diagonal)
+}
+
 // shiftEqual subtracts shift from the entry between each new row and the first point equal to it.
 func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift float64) error {
-	const rounding = 1e-9 // an entry farther than this from the diagonal's cannot be between equal rows
 	if shift == 0 {
 		return nil
 	}
@@ -306,7 +259,7 @@ func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift 
 	}
 	for i, own := range w.own {
 		for j, v := range tile.Row(i) {
-			if math.Abs(v-own) <= rounding*math.Abs(own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
+			if mayBeEqual(v, own) && !matched[j] && w.distance(&w.strip.raw, i, &p.raw, j) == 0 {
 				tile.Set(i, j, v-shift)
 				matched[j] = true
 			}
@@ -315,19 +268,22 @@ func (w *mapWorker) shiftEqual(tile linalg.Mat, p *panel, matched []bool, shift 
 	return nil
 }
 
+// roughGeometry returns the points' geometry if they have one, and otherwise one that serves only to estimate memory.
+func (p *Points) roughGeometry() *geometry {
+	if g := p.geometry.Load(); g != nil {
+		return g
+	}
+	entries := p.table.Entries()/int64(p.Len()) + 1 // not worth a sweep over the points: take every feature for a rare one
+	return &geometry{index: p.index, rows: p.Len(), entries: entries, scattered: entries}
+}
+
 // WorkingBytes estimates the memory for evaluating the kernel between the points and n of them or, with centroids set,
 // for KMeans with n clusters and the kernel at those.
 func (p *Points) WorkingBytes(n int, centroids bool) int64 {
 	if p.Len() == 0 || n < 0 || centroids && n == 0 {
 		return 0
 	}
-	p.mu.Lock()
-	g := p.geometry
-	p.mu.Unlock()
-	if g == nil { // not worth a sweep over the points: take every feature for a rare one
-		entries := p.table.Entries()/int64(p.Len()) + 1
-		g = &geometry{index: p.index, rows: p.Len(), entries: entries, scattered: entries}
-	}
+	g := p.roughGeometry()
 	if centroids {
 		return p.kMeansBytes(n) + g.ofMeans(n).panelBytes(n) + g.stripBytes(p.space.Threads())
 	}
@@ -341,7 +297,8 @@ func (p *Points) Matrix(ctx context.Context, rows []int) (k *mat.Dense, err erro
 		return nil, err
 	}
 	defer func() { err = closing(err, q) }()
-	q.geometry, _ = p.loadGeometry(ctx) // on failure, Against tries again and reports it
+	g, _ := p.loadGeometry(ctx) // on failure, Against tries again and reports it
+	q.geometry.Store(g)
 	b, err := q.Against(q)(ctx, p.space.Threads())
 	if err != nil {
 		return nil, err

@@ -20,7 +20,7 @@ const (
 
 // checkColumns warns of the columns that seem not to belong in the kernel.
 func (l *loader) checkColumns(ctx context.Context) error {
-	if !l.geometry.kernel.OfFingerprints {
+	if !l.geometry.Load().kernel.OfFingerprints {
 		l.checkIdentifiers(l.checkDominance())
 		return nil
 	}
@@ -30,7 +30,7 @@ func (l *loader) checkColumns(ctx context.Context) error {
 
 // checkDominance warns when one feature all but decides the kernel. It returns the position of its column, or 0.
 func (l *loader) checkDominance() (named int) {
-	family := l.geometry.kernel.Family
+	family := l.geometry.Load().kernel.Family
 	if family == kernels.OfVectors || l.metadata.Mixing != nil { // a mixed feature is no single column
 		return 0
 	}
@@ -80,12 +80,12 @@ func (l *loader) checkDominance() (named int) {
 // contribution is proportional to what a scaled feature adds, on average, to the kernel's distance or inner product.
 func (l *loader) contribution(id int) float64 {
 	s, factor := l.summaries[id], l.factor[id]
-	switch variance := s.Variance * factor * factor; l.geometry.kernel.Family {
+	switch variance := s.Variance * factor * factor; l.geometry.Load().kernel.Family {
 	case kernels.OfProduct:
 		mean := factor * (s.Mean - l.origin[id])
 		return variance + mean*mean
 	case kernels.OfManhattan: // a sparse feature differs in few pairs of rows
-		return math.Sqrt(variance * min(1, 3*float64(l.geometry.density[id])))
+		return math.Sqrt(variance * min(1, 3*float64(l.geometry.Load().density[id])))
 	default:
 		return variance
 	}

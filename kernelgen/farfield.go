@@ -174,14 +174,14 @@ func reportOf(cost farfield.Cost, fullEntries float64) FarFieldReport {
 // FarField describes the far field of the points' matrix or, after Map, that of the latest rows that it mapped.
 func (p *Points) FarField() FarFieldReport {
 	p = p.orZero()
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.farMu.Lock()
+	defer p.farMu.Unlock()
 	return p.farReport
 }
 
 func (p *Points) reportFarField(r FarFieldReport) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.farMu.Lock()
+	defer p.farMu.Unlock()
 	p.farReport = r
 }
 

@@ -25,10 +25,17 @@ func (p *Points) UseFarField(f FarField) error {
 	return nil
 }
 
+func (p *Points) farChoice() FarField {
+	if p.farMapping == "" && p.metadata.FarField {
+		return FarFieldAuto
+	}
+	return p.farMapping
+}
+
 // farRows holds new rows back from a mapper, until it is known whether they are enough for a far field. That field has a
 // tree of its own over them, so they may lie anywhere: in the gaps between the points, or beyond them.
 type farRows struct {
-	*mapper
+	*chunkMapper
 	choice    FarField
 	tolerance float64
 	wasUsed   bool // for some earlier rows
@@ -46,12 +53,9 @@ const heldMemoryShare, mostHeldRows = 4, 1 << 21
 // in its predictions.
 const mappingTolerance = 1e-8
 
-func newFarRows(m *mapper) (*farRows, error) {
+func newFarRows(m *chunkMapper) (*farRows, error) {
 	p := m.points
-	f := &farRows{mapper: m, choice: p.farMapping, tolerance: min(cmp.Or(p.metadata.Tolerance, 1), mappingTolerance)}
-	if f.choice == "" && p.metadata.FarField {
-		f.choice = FarFieldAuto
-	}
+	f := &farRows{chunkMapper: m, choice: p.farChoice(), tolerance: min(cmp.Or(p.metadata.Tolerance, 1), mappingTolerance)}
 	if !f.choice.isWanted() {
 		return f, nil
 	}
@@ -68,7 +72,7 @@ func newFarRows(m *mapper) (*farRows, error) {
 
 func (f *farRows) add(ctx context.Context, b *dataset.Batch) error {
 	if !f.choice.isWanted() {
-		return f.mapper.add(ctx, b)
+		return f.chunkMapper.add(ctx, b)
 	}
 	// A row has its entries, its coordinates twice and its results, and the caller may keep something for it.
 	const rowBytes = 160
@@ -78,10 +82,7 @@ func (f *farRows) add(ctx context.Context, b *dataset.Batch) error {
 	if err != nil {
 		return f.addWithoutRoom(ctx, b, err)
 	}
-	f.held = append(f.held, &dataset.Batch{
-		Start: slices.Clone(b.Start), Index: slices.Clone(b.Index), Value: slices.Clone(b.Value),
-		Labels: slices.Clone(b.Labels), Lines: slices.Clone(b.Lines),
-	})
+	f.held = append(f.held, cloneRows(b))
 	f.rows, f.bytes, f.releases = f.rows+b.Rows(), f.bytes+bytes, append(f.releases, release)
 	if f.rows < mostHeldRows && (space.Limit() == 0 || f.bytes < space.Limit()/heldMemoryShare) {
 		return nil
@@ -97,7 +98,7 @@ func (f *farRows) addWithoutRoom(ctx context.Context, b *dataset.Batch, cause er
 	if err := f.mapHeld(ctx); err != nil {
 		return err
 	}
-	return f.mapper.add(ctx, b)
+	return f.chunkMapper.add(ctx, b)
 }
 
 // doWithout is that of the points, but says nothing of a few rows that are left over after the far field has served.
@@ -136,7 +137,7 @@ func (f *farRows) mapHeldPlainly(ctx context.Context, cause error) error {
 		return err
 	}
 	for _, b := range f.held {
-		if err := f.mapper.add(ctx, b); err != nil {
+		if err := f.chunkMapper.add(ctx, b); err != nil {
 			return err
 		}
 	}

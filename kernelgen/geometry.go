@@ -62,8 +62,9 @@ type geometry struct {
 	firstIndex uint64
 	slotIDs    []int32
 
-	density []float32 // by id: the share of the points in which a feature is not 0
-	rows    int
+	density        []float32 // by id: the share of the points in which a feature is not 0
+	squaredDensity float64   // summed over the features
+	rows           int
 	// least and most are the ends of the range of the unscaled values.
 	least, most float64
 	// entries is the average in a row, and scattered that of the sparse and rare tiers alone.
@@ -72,7 +73,12 @@ type geometry struct {
 
 // loadGeometry returns the points' geometry, working it out on first use.
 func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
-	p.mu.Lock()
+	if g := p.geometry.Load(); g != nil && g.kernel.Family != kernels.OfVectors {
+		return g, nil
+	}
+	if err := p.mu.LockContext(ctx); err != nil {
+		return nil, err
+	}
 	defer p.mu.Unlock()
 	k := p.function()
 	if k.Family == kernels.OfVectors && k.Func == nil && k.TileFunc == nil {
@@ -83,14 +89,14 @@ func (p *Points) loadGeometry(ctx context.Context) (*geometry, error) {
 		return nil, fmt.Errorf("%s has %d features, too many for the dense rows of kernel %q",
 			p.metadata.File, p.metadata.Dimension, k.Name)
 	}
-	if p.geometry == nil {
+	if p.geometry.Load() == nil {
 		summaries, err := p.table.Summarise(ctx, len(p.index))
 		if err != nil {
 			return nil, err
 		}
-		p.geometry = newGeometry(p, k, summaries)
+		p.geometry.Store(newGeometry(p, k, summaries))
 	}
-	return p.geometry, nil
+	return p.geometry.Load(), nil
 }
 
 func newGeometry(p *Points, k kernels.Kernel, summaries []sparse.Summary) *geometry {
@@ -102,6 +108,7 @@ func newGeometry(p *Points, k kernels.Kernel, summaries []sparse.Summary) *geome
 	g.least, g.most = math.Inf(1), math.Inf(-1)
 	for id, s := range summaries {
 		g.density[id] = float32(s.Count) / float32(g.rows)
+		g.squaredDensity += float64(g.density[id]) * float64(g.density[id])
 		g.least, g.most = min(g.least, s.Min), max(g.most, s.Max)
 	}
 	g.routes[0] = route{factor: 1, tier: rareTier}

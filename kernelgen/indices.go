@@ -28,9 +28,7 @@ func (c *indexCounts) add(b *dataset.Batch) {
 // mismatch is the squared distance between how often the points and the new rows use each feature, once offset is added
 // to the new indices. It also counts the new indices that the points then lack.
 func (c *indexCounts) mismatch(p *Points, g *geometry, offset int) (distance float64, unknown int) {
-	for _, d := range g.density {
-		distance += float64(d) * float64(d)
-	}
+	distance = g.squaredDensity
 	for index, n := range c.count {
 		d := float64(n) / float64(c.rows)
 		distance += d * d
@@ -52,9 +50,6 @@ func (c *indexCounts) warnOfShift(p *Points, g *geometry, in Rows) {
 		leastMismatch                    = 1e-3 // below this, the indices fit as they are written
 		leastRows                        = 30   // fewer sparse rows can fit better by chance
 	)
-	if g.kernel.Precomputed || in.Schema().Features != 0 && p.Schema().Features != 0 {
-		return
-	}
 	// zeros is how often one side should have shown the index 0, going by the other.
 	zeros := float64(c.count[0]) / float64(c.rows) * float64(p.Len())
 	offsets := []int{1, -1}

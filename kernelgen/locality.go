@@ -5,6 +5,7 @@ import (
 
 	"gonum.org/v1/gonum/floats"
 
+	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/kernelgen/internal/locality"
 	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
@@ -52,29 +53,40 @@ func (p *Points) arrange(ctx context.Context, o Options) error {
 
 // loadTree returns the points' tree, making it on first use. It is in their own order if they have one.
 func (p *Points) loadTree(ctx context.Context) (*locality.Tree, error) {
+	if t := p.tree.Load(); t != nil {
+		return t, nil
+	}
 	g, err := p.loadGeometry(ctx)
 	if err != nil {
 		return nil, err
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.tree != nil {
-		return p.tree, nil
+	workingBytes := 20*int64(p.Len()) + locality.AxisRows*g.rowBytes()
+	coordinateBytes := 8 * int64(p.Len()) * int64(min(len(p.factor), locality.MaxCoordinates)+2)
+	unclaim, err := tall.Claim(ctx, p.space, workingBytes+2*coordinateBytes) // the tree depends on the memory that it finds
+	if err != nil {
+		return nil, err
 	}
-	release, err := p.space.Reserve(ctx, "ordering the rows", 20*int64(p.Len())+locality.AxisRows*g.rowBytes())
+	defer unclaim()
+	if err := p.mu.LockContext(ctx); err != nil {
+		return nil, err
+	}
+	defer p.mu.Unlock()
+	if t := p.tree.Load(); t != nil {
+		return t, nil
+	}
+	release, err := p.space.Reserve(ctx, "ordering the rows", workingBytes)
 	if err != nil {
 		return nil, err
 	}
 	defer release()
-	points := locality.Points{Space: p.space, Table: &p.table, Factor: p.factor, Density: g.density}
-	p.tree, err = locality.New(ctx, points, p.order)
-	return p.tree, err
+	t, err := locality.New(ctx, locality.Points{Space: p.space, Table: &p.table, Factor: p.factor, Density: g.density}, p.order)
+	p.tree.Store(t)
+	return t, err
 }
 
 // forgetTree drops the tree, which no longer suits the points or is not needed.
 func (p *Points) forgetTree() {
-	if p.tree != nil {
-		p.tree.Release()
-		p.tree = nil
+	if t := p.tree.Swap(nil); t != nil {
+		t.Release()
 	}
 }

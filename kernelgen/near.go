@@ -41,7 +41,7 @@ func (n *nearRows) find(p *Points, l *locality.Tree, panels []panel) {
 }
 
 // computeNear multiplies each leaf's weights by its kernel with the rows that are near it.
-func (m *mapper) computeNear(ctx context.Context, w *mapWorker) error {
+func (m *chunkMapper) computeNear(ctx context.Context, w *mapWorker) error {
 	n := &w.near
 	n.kernel, n.recomputeBelow = w.kernel, w.cancellation(m.points.metadata.Tolerance)
 	for leaf, rows := range n.rows {

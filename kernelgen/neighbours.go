@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 
 	"gonum.org/v1/gonum/mat"
@@ -103,14 +104,14 @@ type neighbourWorker struct {
 	panel     panel
 }
 
-func (n *Neighbours) workers(k int, visit func(Neighbourhood) error) ([]*neighbourWorker, error) {
+func (n *Neighbours) workers(k, rows int, visit func(Neighbourhood) error) ([]*neighbourWorker, error) {
 	if n == nil || n.tree == nil || k < 1 || k > MaxNeighbours {
 		return nil, fmt.Errorf("neighbourhoods come from Points.Neighbours, and hold 1 to %d points", MaxNeighbours)
 	}
 	if visit == nil {
 		return nil, errors.New("neighbourhoods need a function to visit them")
 	}
-	all := make([]*neighbourWorker, n.points.space.Threads())
+	all := make([]*neighbourWorker, min(n.points.space.Threads(), max(rows, 1)))
 	for i := range all {
 		all[i] = &neighbourWorker{Neighbours: n, search: n.tree.NewSearcher()}
 		all[i].Worker, all[i].Kernel = i, new(mat.Dense)
@@ -180,7 +181,7 @@ func (w *neighbourWorker) denseKernel(outside float64) linalg.Mat {
 
 // Around passes to visit the k nearest other points of each listed row.
 func (n *Neighbours) Around(ctx context.Context, rows []int, k int, visit func(Neighbourhood) error) error {
-	workers, err := n.workers(k, visit)
+	workers, err := n.workers(k, len(rows), visit)
 	if err != nil {
 		return err
 	}
@@ -196,7 +197,7 @@ func (n *Neighbours) Around(ctx context.Context, rows []int, k int, visit func(N
 
 // AroundNew passes to visit the k nearest points of each new row.
 func (n *Neighbours) AroundNew(ctx context.Context, b *dataset.Batch, k int, visit func(Neighbourhood) error) error {
-	workers, err := n.workers(k, visit)
+	workers, err := n.workers(k, b.Rows(), visit)
 	if err != nil || b == nil {
 		return cmp.Or(err, errors.New("neighbourhoods need rows"))
 	}
@@ -218,7 +219,7 @@ func (n *Neighbours) AroundNew(ctx context.Context, b *dataset.Batch, k int, vis
 
 // Earlier puts the points in a random sequence, and passes to visit the k nearest earlier points of each.
 func (n *Neighbours) Earlier(ctx context.Context, k int, visit func(Neighbourhood) error) error {
-	workers, err := n.workers(k, visit)
+	workers, err := n.workers(k, math.MaxInt, visit)
 	if err != nil {
 		return err
 	}

@@ -37,7 +37,8 @@ func (p *Points) useOwn(ofPair func(x, y []float64) float64, ofTile func(dst, x,
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if k := &p.metadata.Kernel; !k.BuiltIn() {
-		k.Func, k.TileFunc, p.geometry = ofPair, ofTile, nil
+		k.Func, k.TileFunc = ofPair, ofTile
+		p.geometry.Store(nil)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tiling"
@@ -38,11 +39,13 @@ type Points struct {
 	releases   []func()
 	spread     float64 // the mean squared distance to the mean, once scaled; known only after loading
 
-	mu       sync.Mutex
-	geometry *geometry      // made on first use
-	tree     *locality.Tree // likewise
+	mu       parallel.Mutex // is held while one of these is made, on first use
+	geometry atomic.Pointer[geometry]
+	tree     atomic.Pointer[locality.Tree]
+	packed   atomic.Pointer[packedPoints]
 
 	farMapping FarField // see UseFarField
+	farMu      sync.Mutex
 	farReport  FarFieldReport
 }
 
@@ -195,6 +198,7 @@ func widen(numbers []int32) (wide []int) {
 func (p *Points) Close() error {
 	p = p.orZero()
 	p.forgetTree()
+	p.forgetPacked()
 	p.table.Close()
 	for _, release := range p.releases {
 		release()

@@ -67,7 +67,8 @@ func (l *loader) fitScaling(ctx context.Context) error {
 		spread = 0 // the variances are only rounding, which must not set the bandwidth
 	}
 	l.metadata.Kernel = l.metadata.Kernel.withDefaults(float64(l.metadata.Dimension), spread)
-	l.summaries, l.spread, l.geometry = summaries, spread, newGeometry(l.Points, l.function(), summaries)
+	l.summaries, l.spread = summaries, spread
+	l.geometry.Store(newGeometry(l.Points, l.function(), summaries))
 	return nil
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/nysstream/nysstream/internal/problem"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
+	"github.com/nysstream/nysstream/pass"
 )
 
 // Embedding gives a row x the coordinates v(x)·rotation − origin. One that is made from a model is good while that is open.
@@ -231,7 +232,17 @@ func (e *Embedding) Project(ctx context.Context, in kernelgen.Rows, emit func(ke
 	if x == nil {
 		return approx.ErrNoPoints
 	}
-	weights, err := tall.Times(ctx, x.Weights, e.rotation)
+	var weights *pass.Tall
+	err := tall.Call(ctx, 0, func(ctx context.Context) error {
+		space := x.Weights.Workspace()
+		release, err := tall.Claim(ctx, space, tall.SweepBytes(space, x.Weights.Rows(), e.rotation.Rows+e.rotation.Cols))
+		if err != nil {
+			return err
+		}
+		defer release()
+		weights, err = tall.Times(ctx, x.Weights, e.rotation)
+		return err
+	})
 	if err != nil {
 		return err
 	}

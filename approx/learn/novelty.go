@@ -21,6 +21,8 @@ const (
 	reachedShare, reachNeighbours = 0.95, 8
 	// It takes leastReachRows validation rows to measure. Of new rows, checkedRows are looked at, up to checkedPerBatch at a time.
 	leastReachRows, checkedRows, checkedPerBatch = 50, 1024, 256
+	// toleratedBeyond is the share of new rows that may be out of reach, four times that of the validation rows.
+	toleratedBeyond = 0.2
 )
 
 func distanceToNearest(n kernelgen.Neighbourhood) float64 {
@@ -54,11 +56,12 @@ func (p *Plan) measureReach(ctx context.Context, out *Predictor) error {
 type novelty struct {
 	*Predictor
 	columns         *columns.Watch // nil if the predictor has no profile
+	unchecked       *dataset.Batch // the first rows, while they are too few to warn of
 	checked, beyond int            // rows, and those of them that are out of reach
 }
 
 func (p *Predictor) newNovelty() *novelty {
-	n := &novelty{Predictor: p}
+	n := &novelty{Predictor: p, unchecked: &dataset.Batch{Start: []int{0}}}
 	if p.profile != nil {
 		n.columns = p.profile.Watch()
 	}
@@ -71,6 +74,14 @@ func (n *novelty) see(ctx context.Context, b *dataset.Batch) error {
 	}
 	if n.reach == 0 || n.checked >= checkedRows || b.Rows() == 0 {
 		return nil
+	}
+	if n.checked == 0 && b.Rows() < checkedPerBatch { // a search would cost a single row more than its prediction does
+		for row := range b.Rows() {
+			validate.AppendRow(n.unchecked, b, row)
+		}
+		if b = n.unchecked; !columns.Surprising(b.Rows(), b.Rows(), toleratedBeyond) {
+			return nil
+		}
 	}
 	search, err := n.Points().Neighbours(ctx)
 	if errors.Is(err, kernelgen.ErrNoNeighbours) { // there is less memory than the fit had, and predicting matters more
@@ -96,7 +107,6 @@ func (n *novelty) see(ctx context.Context, b *dataset.Batch) error {
 
 // report warns of the columns in which the rows differ or, if there are none, of rows that are simply far away.
 func (n *novelty) report(file string) {
-	const tolerated = 0.2 // of the rows, four times the share of the validation rows
 	if n.columns != nil {
 		warnings := n.columns.Warnings(file)
 		for _, w := range warnings {
@@ -107,7 +117,7 @@ func (n *novelty) report(file string) {
 		}
 	}
 	// A map is meant to reach into the gaps, and its first rows say nothing of the others.
-	if n.checked == 0 || file == gridName || !columns.Surprising(n.beyond, n.checked, tolerated) {
+	if n.checked == 0 || file == gridName || !columns.Surprising(n.beyond, n.checked, toleratedBeyond) {
 		return
 	}
 	cure := problem.New("unlike_training", "fit again with such rows as %s", problem.ValidationData)

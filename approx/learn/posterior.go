@@ -44,7 +44,11 @@ func (p *Predictor) PredictJointly(ctx context.Context, in kernelgen.Rows, emit 
 	}
 	r := &posteriorRecorder{Predictor: p, Posterior: &Posterior{sizes: joint.DefaultSizes}}
 	r.isScalar = p.Task == Regress && p.outputs.Weights.Cols() == 1
-	score, err := r.record(ctx, in, emit)
+	var score Score
+	err := p.withVariances(ctx, func(ctx context.Context) (err error) {
+		score, err = r.record(ctx, in, emit)
+		return err
+	})
 	if err != nil {
 		return nil, Score{}, errors.Join(err, r.Posterior.Close(), r.known.abandon(), r.own.abandon())
 	}

@@ -116,7 +116,7 @@ func (r *posteriorRecorder) recordFeatures(ctx context.Context, rows kernelgen.R
 	for i, gain := range v.gains {
 		roots[i] = math.Sqrt(max(0, gain))
 	}
-	return v.Points.Map(ctx, rows, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
+	return v.mapFeatures(ctx, rows, func(m kernelgen.Mapped) error {
 		features := linalg.FromGonum(m.Values)
 		features.ScaleColumns(roots)
 		for i := range features.Rows {

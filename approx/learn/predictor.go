@@ -69,6 +69,10 @@ type Summary struct {
 }
 
 // Predictor gives a row x the outputs k(x, points)·weights, plus its trend. Its fields are for reading.
+//
+// Goroutines may predict at once. The first call prepares the points and the weights, and the predictor keeps them until it
+// is closed, so a later call costs only its own rows. Under a memory limit, calls wait for each other's memory for as long as
+// their contexts last. UseFunc, UseTileFunc and Close must not overlap with a call.
 type Predictor struct {
 	Summary
 	// These repeat the Convergence of an exact fit. Any other fit has a closed form, and so has converged.
@@ -77,6 +81,8 @@ type Predictor struct {
 	Residual, Goal float64 `json:"-"`
 
 	outputs     approx.Extension
+	mapper      *kernelgen.Mapper // of the outputs; nil until the fit has ended
+	trendMapper *kernelgen.Mapper // likewise, with the weights of the trend beside them
 	trend       fittedTrend
 	variance    *modelVariance        // at most one of these two is set, and
 	local       *localVariance        // neither if there is no variance to give
@@ -92,6 +98,7 @@ func (p *Predictor) orClose(err error) (*Predictor, error) {
 	if err != nil {
 		return nil, errors.Join(err, p.Close())
 	}
+	p.keepMappers()
 	p.Converged = true
 	if c := p.Convergence; c != nil {
 		p.Converged, p.Iterations, p.Residual, p.Goal = c.Converged, c.Iterations, c.Residual, c.Goal
@@ -126,6 +133,7 @@ func (p *Predictor) Close() error {
 	if p == nil {
 		return nil
 	}
+	p.closeMappers()
 	p.trend.weights.Close()
 	if p.variance == nil {
 		return p.outputs.Close()
@@ -200,8 +208,7 @@ func (p *Predictor) predict(ctx context.Context, in kernelgen.Rows, mapRows outp
 	var classes []string
 	var buffer []float64
 	novelty := p.newNovelty()
-	watched := kernelgen.Watch(in, func(b *dataset.Batch) error { return novelty.see(ctx, b) })
-	err := mapRows(ctx, watched, func(m kernelgen.Mapped) error {
+	emitMapped := func(m kernelgen.Mapped) error {
 		values := linalg.FromGonum(m.Values)
 		classes = classes[:0]
 		for i, own := range m.Labels {
@@ -226,6 +233,9 @@ func (p *Predictor) predict(ctx context.Context, in kernelgen.Rows, mapRows outp
 			}
 		}
 		return p.emitRuns(Predictions{Values: m.Values, Classes: classes, Labels: m.Labels, Lines: m.Lines}, &buffer, emit)
+	}
+	err := tall.Call(ctx, 0, func(ctx context.Context) error {
+		return mapRows(ctx, kernelgen.Watch(in, func(b *dataset.Batch) error { return novelty.see(ctx, b) }), emitMapped)
 	})
 	if err != nil {
 		return Score{}, err

@@ -10,7 +10,6 @@ import (
 	"github.com/nysstream/nysstream/approx/learn/internal/terms"
 	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/problem"
-	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/kernelgen"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/pass"
@@ -32,26 +31,18 @@ type fittedTrend struct {
 
 // mapOutputs streams the rows, and hands emit their outputs as Values.
 func (p *Predictor) mapOutputs(ctx context.Context, in kernelgen.Rows, emit func(kernelgen.Mapped) error) error {
-	return p.mapBy(ctx, in, p.outputs.Weights, func(m kernelgen.Mapped, _ linalg.Mat) error { return emit(m) })
+	return p.mapBy(ctx, in, false, func(m kernelgen.Mapped, _ linalg.Mat) error { return emit(m) })
 }
 
 // mapWithTrend is mapOutputs, and also hands emit the matrix U of what the kernel does not predict of the rows' trend
 // columns: a row f(x) − FᵀA⁻¹k(x) for each. The trend adds U·covariance·Uᵀ to the rows' covariance. U has no columns if
 // the trend's uncertainty is not known.
 func (p *Predictor) mapWithTrend(ctx context.Context, in kernelgen.Rows, emit func(m kernelgen.Mapped, u linalg.Mat) error) error {
-	if p.trend.weights == nil {
-		return p.mapBy(ctx, in, p.outputs.Weights, emit)
-	}
-	both, err := tall.Join(ctx, p.outputs.Weights, p.trend.weights) // so that the kernel is evaluated once
-	if err != nil {
-		return err
-	}
-	defer both.Close()
-	return p.mapBy(ctx, in, both, emit)
+	return p.mapBy(ctx, in, p.trend.weights != nil, emit)
 }
 
-// mapBy takes the predictor's weights, with or without those of the trend beside them.
-func (p *Predictor) mapBy(ctx context.Context, in kernelgen.Rows, weights *pass.Tall, emit func(kernelgen.Mapped, linalg.Mat) error) error {
+// mapBy gives U columns only if withTrend is set.
+func (p *Predictor) mapBy(ctx context.Context, in kernelgen.Rows, withTrend bool, emit func(kernelgen.Mapped, linalg.Mat) error) error {
 	t, outputs := &p.trend, p.outputs.Weights.Cols()
 	var waiting, buffer []float64 // waiting has the variables of the rows that have been read, and not yet mapped
 	if t.terms.Terms != nil {
@@ -62,7 +53,7 @@ func (p *Predictor) mapBy(ctx context.Context, in kernelgen.Rows, weights *pass.
 			return err
 		})
 	}
-	return p.outputs.Points.Map(ctx, in, weights, p.outputs.Shift, func(m kernelgen.Mapped) error {
+	return p.mapKernel(ctx, in, withTrend, func(m kernelgen.Mapped) error {
 		all := linalg.FromGonum(m.Values)
 		values, u := all.ColRange(0, outputs), all.ColRange(outputs, all.Cols)
 		if m.Values = linalg.ToGonum(values); t.coefficients.Rows == 0 {

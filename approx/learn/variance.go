@@ -26,8 +26,9 @@ import (
 // modelVariance gives a row x the variance k(x, x) − Σ gains[i]·v(x)[i]², where v is the extension.
 type modelVariance struct {
 	approx.Extension
-	gains []float64
-	stale bool // saved by a release whose v was not that of the Nyström kernel
+	mapper *kernelgen.Mapper // of the extension; nil until the fit has ended
+	gains  []float64
+	stale  bool // saved by a release whose v was not that of the Nyström kernel
 	// leftOut gives training rows the variances that they would have if they were new. It is set only during a fit on a
 	// model, or one that a model preconditions.
 	leftOut func(ctx context.Context, rows []int) ([]float64, error)
@@ -35,7 +36,7 @@ type modelVariance struct {
 
 // appendTo appends the variance of each of the rows.
 func (v *modelVariance) appendTo(ctx context.Context, all []float64, rows kernelgen.Rows) ([]float64, error) {
-	err := v.Points.Map(ctx, rows, v.Weights, v.Shift, func(m kernelgen.Mapped) error {
+	err := v.mapFeatures(ctx, rows, func(m kernelgen.Mapped) error {
 		if m.Self == nil {
 			return errNoDiagonal(rows.Name())
 		}
@@ -94,11 +95,15 @@ func errNoDiagonal(file string) error {
 // take a solve for each row, so even after FitExact it is that of the model, or that given the row's neighbours. It is never
 // negative. The rows of a precomputed kernel need their [dataset.Batch.Diagonal].
 func (p *Predictor) PredictVariance(ctx context.Context, in kernelgen.Rows, emit func(Predictions) error,
-) (Score, error) {
+) (score Score, err error) {
 	if err := p.check(in, emit); err != nil {
 		return Score{}, err
 	}
-	return p.predictSpreads(ctx, in, func(out Predictions, _ []spread) error { return emit(out) })
+	err = p.withVariances(ctx, func(ctx context.Context) error {
+		score, err = p.predictSpreads(ctx, in, func(out Predictions, _ []spread) error { return emit(out) })
+		return err
+	})
+	return score, err
 }
 
 // predictSpreads is PredictVariance, and also hands emit what the variances are made of.

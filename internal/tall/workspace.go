@@ -49,6 +49,8 @@ type account struct {
 	reserved int64     // working memory, which cannot move to disk
 	resident []*matrix // in memory
 	garbage  int64     // given back, but perhaps not yet collected
+
+	claims, waiting []*claim // those that are granted, and the others in order
 }
 
 // NewSpace returns a space of the given size. With threads ≤ 0 it uses all cores that the memory allows. Progress and
@@ -139,7 +141,8 @@ func (s *space) Reserve(ctx context.Context, what string, bytes int64) (release 
 	bytes = max(bytes, 0)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if need := s.total(bytes); s.memory > 0 && need > s.memory {
+	claim, promised := s.claimFor(ctx, bytes)
+	if need := s.total(bytes + promised); s.memory > 0 && need > s.memory {
 		return nil, &MemoryError{What: what, Need: need, Limit: s.memory}
 	}
 	for i := 0; i < len(s.resident) && !s.room(bytes); {
@@ -151,11 +154,14 @@ func (s *space) Reserve(ctx context.Context, what string, bytes int64) (release 
 	}
 	s.collect(bytes)
 	s.reserved += bytes
+	claim.used += bytes
 	return sync.OnceFunc(func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.reserved -= bytes
+		claim.used -= bytes
 		s.garbage += bytes
+		s.grantWaiting()
 	}), nil
 }
 

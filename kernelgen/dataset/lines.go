@@ -268,7 +268,7 @@ func (p *LineParser) parseCells(t *table, text []byte, number int) (err error) {
 		_, err = t.parseRecord(c, text, number)
 	}
 	if err == nil && len(c.found) > 0 {
-		err = c.found.err(nil)
+		err = c.found.firstFault()
 	}
 	if err == nil && c.Rows() == 0 {
 		err = errNoRow

@@ -52,6 +52,16 @@ func (t tally) inOrder() []finding {
 	})
 }
 
+// firstFault returns the error of the first fault, or nil.
+func (t tally) firstFault() error {
+	for _, f := range t.inOrder() {
+		if f.isFault() {
+			return t[f].err
+		}
+	}
+	return nil
+}
+
 // err lists the faults, and then last, which ended the reading. It is nil if there is none of either.
 func (t tally) err(last error) error {
 	const most = 20
