@@ -19,7 +19,7 @@ import (
 // readValidationData reads the rows of the job's ValidationData that have labels, as the training rows were read.
 func (p *Plan) readValidationData(ctx context.Context) (_ *validate.Data, err error) {
 	format := p.job.Format
-	format.Schema, format.LabelsFile = new(p.schema()), ""
+	format.Schema, format.LabelsFile, format.ColumnNames = new(p.schema()), "", nil
 	in, err := dataset.Open(ctx, p.job.ValidationData, format)
 	if err != nil {
 		return nil, err

@@ -21,7 +21,7 @@ type fitFlags struct {
 	modelFlags
 	learn.ExactOptions
 	task, out, model, plot            string
-	weights, classWeight              string
+	weights, classWeight, groups      string
 	auto, exact, passesReport, dryRun bool
 	twinsOnce                         bool
 	validate, validationData          string
@@ -44,6 +44,8 @@ func (f *fitFlags) add(cmd *cobra.Command) {
 	flags.BoolVar(&f.Calibrate, "calibrate", false, "judge on more rows, and give variances in the target's units")
 	flags.StringVar(&f.plot, "plot", "", "draw predicted against true, or the confusion matrix, to this .png or .svg `file`")
 	cmd.MarkFlagsMutuallyExclusive("weights", "weight-column")
+	flags.StringVar(&f.groups, "groups", "", "a `file` with each row's group, one a line; see also --group-column")
+	cmd.MarkFlagsMutuallyExclusive("groups", "group-column")
 	offer(cmd, "class-weight", "balanced")
 	flags.BoolVar(&f.twinsOnce, "twins-once", false, "let a row and its copies or near twins count once in the fit; --auto does if a class was oversampled")
 	flags.StringVar(&f.validate, "validate", string(learn.RandomRows),
@@ -123,6 +125,13 @@ func (a *app) targets(ctx context.Context, f *fitFlags, s *modelSource) (*learn.
 			return nil, err
 		}
 		t = t.Weighted(weights)
+	}
+	if f.groups != "" {
+		groups, err := readGroups(ctx, f.groups, s.size())
+		if err != nil {
+			return nil, err
+		}
+		t = t.Grouped(groups)
 	}
 	if f.classWeight != "" {
 		t = t.Balanced()

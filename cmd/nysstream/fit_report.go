@@ -91,7 +91,7 @@ func plotFit(ctx context.Context, path string, p *learn.Predictor) error {
 func repeatFlags(cmd *cobra.Command, s *modelSource, plan *learn.Plan, p *learn.Predictor) string {
 	chosen, words := chosenValues(cmd, s, plan), []string(nil)
 	names := slices.Concat(inputFlagNames, kernelFlagNames, methodFlagNames,
-		[]string{"task", "weights", "class-weight", "seed", "residual", "max-passes", "preconditioner", "model", "validate", "validation-data"})
+		[]string{"task", "weights", "groups", "class-weight", "seed", "residual", "max-passes", "preconditioner", "model", "validate", "validation-data"})
 	for _, name := range names {
 		flag := cmd.Flag(name)
 		switch list, isList := flag.Value.(pflag.SliceValue); {

@@ -19,9 +19,12 @@ import (
 )
 
 // inputFlags say how to read a data file.
-type inputFlags struct{ dataset.Options }
+type inputFlags struct {
+	dataset.Options
+	columnNamesFile string
+}
 
-var inputFlagNames = slices.Concat(readingFlagNames, covariateFlagNames)
+var inputFlagNames = slices.Concat(readingFlagNames, covariateFlagNames, []string{"column-names"})
 
 var covariateFlagNames = []string{"covariates", "covariates-file"}
 
@@ -52,6 +55,7 @@ func (in *inputFlags) add(cmd *cobra.Command) {
 	f.StringVar(&in.Delimiter, "delimiter", "", "comma, semicolon, tab, pipe, space or a character (default by content)")
 	f.StringVar(&in.Decimal, "decimal", "", "the decimal mark, point or comma (default by content)")
 	f.StringVar(&in.Header, "header", "", "whether a table has a header, yes or no (default by content)")
+	f.StringVar(&in.columnNamesFile, "column-names", "", "a `file` that names the columns of an array, between commas or one a line")
 	f.StringVar(&in.Encoding, "encoding", "", "the character set of the text, such as windows-1251")
 	offer(cmd, "format", formats...)
 	offer(cmd, "delimiter", "comma", "semicolon", "tab", "pipe", "space")
@@ -69,7 +73,12 @@ func (in *inputFlags) options(a *app) (dataset.Options, error) {
 	if err := o.Validate(); err != nil {
 		return o, usageError{err}
 	}
-	return o, nil
+	if in.columnNamesFile == "" {
+		return o, nil
+	}
+	var err error
+	o.ColumnNames, err = readColumnNames(in.columnNamesFile)
+	return o, err
 }
 
 // kernelFlags define the kernel matrix of a data file.

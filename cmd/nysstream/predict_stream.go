@@ -36,7 +36,7 @@ const (
 
 // checkStream refuses what cannot be done a line at a time.
 func checkStream(cmd *cobra.Command, data []string) error {
-	if name := firstGiven(cmd, "grid", "covariance", "draws", "force"); name != "" {
+	if name := firstGiven(cmd, "grid", "covariance", "draws", "force", "column-names"); name != "" {
 		return misuse("%s answers one line at a time on standard output, so it cannot go with %s: leave one out",
 			flagNamed("stream"), flagNamed(name))
 	}

@@ -53,6 +53,7 @@ var (
 	Categorical    = Option{Field: "dataset.Options.Categorical", Flag: "categorical"}
 	Missing        = Option{Field: "dataset.Options.Missing", Flag: "missing"}
 	Header         = Option{Field: "dataset.Options.Header", Flag: "header"}
+	ColumnNames    = Option{Field: "dataset.Options.ColumnNames", Flag: "column-names"}
 	Delimiter      = Option{Field: "dataset.Options.Delimiter", Flag: "delimiter"}
 	Decimal        = Option{Field: "dataset.Options.Decimal", Flag: "decimal"}
 	DateOrder      = Option{Field: "dataset.Options.DateOrder", Flag: "date-order"}

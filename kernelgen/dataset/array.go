@@ -132,10 +132,14 @@ func openArray(in *input, s *stream, format string) (batcher, Schema, error) {
 		return nil, Schema{}, problem.New("wrong_format", "this IDX file holds one number a row, as labels do; give the "+
 			"images as the data and this file with %s, or give %s", problem.LabelsFile, problem.Format.To(formatIDX))
 	}
+	if in.namedArray = in.ColumnNames != nil; in.namedArray && len(in.ColumnNames) != m.cols {
+		return nil, Schema{}, problem.New("columns_differ", "the array has %s, and %s has %s: give one for each",
+			counted(m.cols, "column"), problem.ColumnNames, counted(len(in.ColumnNames), "name"))
+	}
 	if in.needsCodings() {
 		return openArrayAsTable(in, m)
 	}
-	c, err := newNumericRows(in, m.cols, nil)
+	c, err := newNumericRows(in, m.cols, in.ColumnNames)
 	if err != nil {
 		return nil, Schema{}, err
 	}
@@ -160,9 +164,17 @@ func (a *array) next() (*Batch, error) {
 
 // openArrayAsTable reads an array that has categories, for which only tables have the means.
 func openArrayAsTable(in *input, m *matrix) (batcher, Schema, error) {
-	in.Header = "no"
+	in.Header, in.named = "no", in.namedArray
 	return openCells(in, func(emit func([][]byte) error) error {
 		cells := make([][]byte, m.cols)
+		if in.namedArray {
+			for j, name := range in.ColumnNames {
+				cells[j] = []byte(name)
+			}
+			if err := emit(cells); err != nil {
+				return err
+			}
+		}
 		for {
 			row, err := m.nextRow()
 			if errors.Is(err, io.EOF) {

@@ -157,6 +157,9 @@ func (r *Reader) start(src io.Reader) (err error) {
 	if r.rows, r.schema, err = in.openSource(src); err != nil {
 		return err
 	}
+	if in.ColumnNames != nil && !in.namedArray {
+		return problem.New("conflicting_options", "%s is only for a dense array, such as a .npy file: leave it out", problem.ColumnNames)
+	}
 	r.schema.Revision = Revision
 	if in.Schema != nil {
 		r.schema.Revision = in.Schema.Revision

@@ -24,12 +24,13 @@ type input struct {
 	running sync.WaitGroup // the goroutines that cancel stops
 	closers []func() error
 
-	path      string   // if the input was opened by one
-	archives  int      // that lie around the data
-	converted bool     // the text was made here, of another format
-	guessed   bool     // the code page, and that was said
-	notation  notation // of a table's or a label file's numbers; zero for other formats
-	named     bool     // the format says that the first row is the header
+	path       string   // if the input was opened by one
+	archives   int      // that lie around the data
+	converted  bool     // the text was made here, of another format
+	guessed    bool     // the code page, and that was said
+	notation   notation // of a table's or a label file's numbers; zero for other formats
+	named      bool     // the format says that the first row is the header
+	namedArray bool     // an array has taken ColumnNames
 
 	labels     *labelSource   // for Options.LabelsFile
 	covariates *covariateFile // for Options.CovariatesFile

@@ -65,6 +65,8 @@ type Options struct {
 	Decimal string
 	// Header is "yes" or "no": whether a table has a line of column names.
 	Header string
+	// ColumnNames name the columns of a dense array, as a header does those of a table. Any other file is then refused.
+	ColumnNames []string
 	// Encoding names the character set of text without a byte-order mark, such as "windows-1251".
 	Encoding string
 	// Schema is the training file's. Columns are then matched to it, and the label column is optional.
