@@ -1,8 +1,12 @@
+import json
+import subprocess
 import tempfile
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from nysstream.command import binary
 
 
 @pytest.fixture(autouse=True)
@@ -13,6 +17,12 @@ def scratch(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(folder))
     yield folder
     assert not [path for path in folder.iterdir() if not path.name.startswith("sklearn")]
+
+
+@pytest.fixture
+def run():
+    """Runs the command, and returns its JSON."""
+    return lambda *args: json.loads(subprocess.check_output([binary(), *map(str, args), "--json", "--quiet"]))
 
 
 @pytest.fixture

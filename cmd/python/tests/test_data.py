@@ -53,7 +53,7 @@ def test_sparse_rows_and_columns_that_are_empty(rows):
 def test_frame_is_one_hot_with_medians(table):
     frame, y = table
     numbers = frame[["label", "count"]].astype(float)
-    coded = np.c_[numbers.fillna(numbers.median()), pd.get_dummies(frame.iloc[:, [1, 2, 4]].astype(str))]
+    coded = np.c_[numbers.fillna(numbers.median()), pd.get_dummies(frame.iloc[:, [1, 2, 4]].astype(str).fillna("gap"))]
     want = kernel_ridge.KernelRidge(kernel="rbf", gamma=1 / 5).fit(coded, y).predict(coded)
     fitted = KernelRidge(kernel="rbf").fit(frame, y)
     assert_allclose(fitted.predict(frame), want, atol=1e-6)

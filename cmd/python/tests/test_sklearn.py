@@ -36,6 +36,7 @@ KERNELS = [
 ]
 
 
+@pytest.mark.both_versions
 @parametrize_with_checks([KernelRidge(), Nystroem(), AutoRegressor(), AutoClassifier()])
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -3,7 +3,8 @@
     from nysstream import KernelRidge
     predictions = KernelRidge(kernel="rbf", memory="1GiB").fit(X, y).predict(X_new)
 
-Each call runs the `nysstream` command that comes with the package, in a temporary folder.
+The work is done by the `nysstream` command that comes with the package. A fit runs it in a temporary folder, and a
+fitted estimator keeps it running for its predictions.
 """
 
 from contextlib import suppress
@@ -15,9 +16,19 @@ if TYPE_CHECKING:
     from .command import NysstreamWarning
     from .model import Model, load_model
     from .nystroem import Nystroem
+    from .predictor import load_predictor
     from .ridge import KernelRidge
 
-__all__ = ["AutoClassifier", "AutoRegressor", "KernelRidge", "Model", "NysstreamWarning", "Nystroem", "load_model"]
+__all__ = [
+    "AutoClassifier",
+    "AutoRegressor",
+    "KernelRidge",
+    "Model",
+    "NysstreamWarning",
+    "Nystroem",
+    "load_model",
+    "load_predictor",
+]
 
 _MODULES = {
     "AutoClassifier": "auto",
@@ -27,6 +38,7 @@ _MODULES = {
     "NysstreamWarning": "command",
     "Nystroem": "nystroem",
     "load_model": "model",
+    "load_predictor": "predictor",
 }
 
 

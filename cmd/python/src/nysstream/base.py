@@ -1,8 +1,11 @@
-"""What the estimators share: the general parameters, and the checks of X, y and sample_weight."""
+"""What the estimators share: the general parameters, the checks of X, y and sample_weight, predicting and saving."""
 
 from __future__ import annotations
 
+import functools
+import inspect
 import math
+import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from numbers import Integral, Real
@@ -15,15 +18,17 @@ from joblib import cpu_count
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from . import files
+from . import files, frames, saving, stream
 from .command import Job, Report, job
 from .files import Data, Floats, Kept
+from .frames import take as take
 
 Memory = Union[str, int, None]
 Seed = Union[int, np.random.RandomState, None]
 
 _READABLE = [np.float64, np.float32, np.float16, np.int64, np.int32, np.int16, np.int8, np.uint8, np.uint16]
 _MODERN = hasattr(validation, "validate_data")  # scikit-learn 1.6 renamed much
+_cores = functools.cache(cpu_count)  # counting them takes longer than a prediction
 
 
 def number(name: str, value: Any, least: float = -math.inf, whole: bool = False) -> float:
@@ -45,18 +50,53 @@ class Estimator(BaseEstimator):
 
     _takes_nan = False  # in arrays; data frames and files may always have gaps
     _words: Mapping[str, str] = {}
+    _folders: list[Kept]  # after a fit
+    _by_name: bool  # whether that was on a path, or on a frame with gaps or more than numbers
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Writes the fit as a folder that the command reads, and that `load_predictor` or `load_model` opens.
+
+        The folder appears whole or not at all. It replaces one of its own kind, and otherwise raises FileExistsError.
+        """
+        validation.check_is_fitted(self, "_folders")
+        saving.save(self._saved(), folder)
+
+    def _saved(self) -> Kept:
+        if getattr(getattr(self, "_kernel", None), "foreign", False):
+            raise ValueError("the command lacks this kernel, so it could not use the folder: pickle the estimator")
+        if len(self._folders) != 1:
+            raise ValueError(f"this {type(self).__name__} has nothing that the command reads: pickle it")
+        return self._folders[0]
+
+    def set_params(self, **params: Any) -> Any:
+        """As in scikit-learn."""
+        if params.keys() & {"memory", "n_jobs"}:
+            for folder in getattr(self, "_folders", ()):
+                folder.streams.clear()
+        return super().set_params(**params)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickle of an earlier release lacks the newer parameters, and has its folders as plain dicts."""
+        parameters = inspect.signature(type(self)).parameters.values()
+        state = {p.name: p.default for p in parameters if p.default is not p.empty} | state
+        if "_folders" in state:
+            state["_folders"] = [kept if isinstance(kept, Kept) else Kept(kept) for kept in state["_folders"]]
+        super().__setstate__(state)
 
     def _forget(self) -> None:
         """Drops an earlier fit, of which the next may not replace every attribute."""
         for name in [name for name in vars(self) if name.endswith("_") or name == "_folders"]:
             delattr(self, name)
 
-    def _job(self) -> AbstractContextManager[Job]:
+    def _general_flags(self) -> list[str]:
         flags = [] if self.memory is None else [f"--memory={self.memory}"]
         if self.n_jobs is not None:
             threads = number("n_jobs", self.n_jobs, whole=True)
-            flags.append(f"--threads={max(1, cpu_count() + 1 + threads) if threads < 0 else threads}")
-        return job(flags, bool(self.verbose), self._words)
+            flags.append(f"--threads={max(1, _cores() + 1 + threads) if threads < 0 else threads}")
+        return flags
+
+    def _job(self) -> AbstractContextManager[Job]:
+        return job(self._general_flags(), bool(self.verbose), self._words)
 
     def _random(self) -> np.random.RandomState:
         try:
@@ -72,43 +112,78 @@ class Estimator(BaseEstimator):
 
     def _check_rows(self, X: Data, fitting: bool, least: int = 1) -> Data:
         """Returns X as a Path, an array, a CSR matrix or, if it has gaps or more than numbers, a data frame."""
-        if not fitting:
+        if not fitting and not hasattr(self, "_folders"):
             validation.check_is_fitted(self, "_folders")
         if files.is_path(X):
             if fitting:
                 self._by_name = True
             return files.existing(X, "X")
-        if not fitting and self._by_name and files.is_frame(X):
-            rows = X
-        elif not fitting and self._by_name and hasattr(self, "n_features_in_") and np.ndim(X) == 2:
-            import pandas as pd
-
-            rows = pd.DataFrame(X.toarray() if sparse.issparse(X) else X)
-        elif files.is_frame(X) and ({*files.column_kinds(X)} - {"number", "boolean"} or X.isna().any(axis=None)):
-            rows = X
-        else:
-            finite = "allow-nan" if self._takes_nan and not sparse.issparse(X) else True
-            rows = validation.check_array(
-                X,
-                accept_sparse="csr",
-                dtype=_READABLE,
-                ensure_min_samples=least,
-                estimator=self,
-                input_name="X",
-                **{"ensure_all_finite" if _MODERN else "force_all_finite": finite},
-            )
-        if rows.shape[0] < least:
-            raise ValueError(f"X has {rows.shape[0]} sample(s), and {type(self).__name__} needs {least}")
+        X = frames.collected(X)
+        if not fitting and self._by_name:
+            return self._like_training(X)
+        numbers = frames.as_numbers(X) if files.is_frame(X) else X
+        if numbers is None and files.is_frame(X) and not fitting:
+            return self._like_training(X)
+        rows = X if numbers is None and files.is_frame(X) else self._check_array(numbers, least)
+        self._check_size(rows, least)
         if fitting:
             self._by_name = files.is_frame(rows)
-        if fitting or hasattr(self, "n_features_in_"):
-            self._check_columns(X if hasattr(X, "columns") else rows, fitting)
-        if files.is_frame(rows) and hasattr(self, "n_features_in_"):
-            names = getattr(self, "feature_names_in_", range(self.n_features_in_))
-            return rows.set_axis(names, axis=1)
+        self._check_columns(X if hasattr(X, "columns") else rows, fitting)
         return rows
 
+    def _check_array(self, X: Data, least: int = 1) -> Data:
+        finite = "allow-nan" if self._takes_nan and not sparse.issparse(X) else True
+        return validation.check_array(
+            X,
+            accept_sparse="csr",
+            dtype=_READABLE,
+            ensure_min_samples=least,
+            estimator=self,
+            input_name="X",
+            **{"ensure_all_finite" if _MODERN else "force_all_finite": finite},
+        )
+
+    def _check_size(self, X: Data, least: int) -> None:
+        if X.shape[0] < least:
+            raise ValueError(f"X has {X.shape[0]} sample(s), and {type(self).__name__} needs {least}")
+
+    def _like_training(self, X: Data) -> Data:
+        """Returns the columns of new rows that the fit uses, in its order and as it reads them."""
+        schema = self._folders[0].schema if self._folders else {}
+        fitted_in_memory = hasattr(self, "n_features_in_")
+        if not files.is_frame(X):
+            if hasattr(X, "columns"):
+                raise ValueError(f"X is a {type(X).__name__} of an unknown library: convert it to pandas or Polars")
+            if sparse.issparse(X) and fitted_in_memory:
+                X = X.toarray()
+            elif not sparse.issparse(X) and not isinstance(X, np.ndarray):
+                X = np.asarray(X, dtype=object)
+            if X.ndim != 2 or not fitted_in_memory and X.dtype.kind in "biuf":
+                return self._check_array(X)
+            X = np.asarray(X)  # a subclass may have columns of two dimensions
+        self._check_size(X, 1)
+        covariates = schema.get("covariates", [])
+        names = schema.get("feature_names") and schema["feature_names"] + [c["name"] for c in covariates]
+        if fitted_in_memory:
+            self._check_columns(X, reset=False)
+            ignored = set(schema.get("ignored_columns", ()))
+            places = [j for j in range(X.shape[1]) if j + 1 not in ignored]
+        elif names and files.is_frame(X) and list(X.columns) != list(range(X.shape[1])):
+            places = frames.find_columns(X, names)
+        else:  # the command matches them by position
+            places, names = list(range(X.shape[1])), None
+        table = frames.as_table(X, places)
+        if not covariates and "codings" not in schema and (numbers := table.numbers()) is not None:
+            return numbers
+        table.names = names
+        codings = (schema.get("codings") or [{}] * schema.get("features", 0)) + covariates
+        is_in_order = len(codings) == len(places) and (names or not covariates)
+        return table.for_codings(codings) if is_in_order else table
+
     def _check_columns(self, X: Data, reset: bool) -> None:
+        names = getattr(self, "feature_names_in_", None)
+        if not reset and names is not None and files.is_frame(X) and list(X.columns) == names.tolist():
+            return  # scikit-learn takes long to find the same
         if _MODERN:
             validation.validate_data(self, X, reset=reset, skip_check_array=True)
         else:
@@ -117,13 +192,20 @@ class Estimator(BaseEstimator):
 
     def _source(self, job: Job, X: Data, fitting: bool) -> list[str]:
         """The file of checked rows, and the flags for reading it."""
-        flags = ["--missing=median"] if fitting and getattr(self, "kernel", None) != "precomputed" else []
-        if not files.is_frame(X):
-            return [str(X if isinstance(X, Path) else files.write_rows(job.folder, X)), *flags]
-        flags += ["--format=csv", "--header=yes", "--delimiter=comma", "--decimal=point", "--encoding=utf-8"]
-        if fitting:
-            flags += [f"--categorical={j}" for j, kind in enumerate(files.column_kinds(X), 1) if kind == "category"]
-        return [str(files.write_rows(job.folder, X)), *flags, "--label-column=none"]
+        has_features = fitting and getattr(self, "kernel", None) != "precomputed"
+        flags = ["--missing=median"] if has_features else []
+        if isinstance(X, Path):
+            return [str(X), *flags]
+        if files.is_frame(X):
+            X = frames.as_table(X)
+            flags += ["--format=csv", "--delimiter=comma", "--decimal=point", "--encoding=utf-8", "--label-column=none"]
+            flags.append("--header=yes" if X.names else "--header=no")
+            # A range of one column cannot be taken for another column's name, as a number can.
+            flags += [f"--categorical={j + 1}-{j + 1}" for j in X.categorical if fitting]
+        elif has_features and not sparse.issparse(X) and X.shape[1] == len(getattr(self, "feature_names_in_", ())):
+            names = files.write_csv(job.folder / "columns.csv", frames.header(self.feature_names_in_))
+            flags += [f"--column-names={names}", "--label-column=none"]
+        return [str(files.write_rows(job.folder, X)), *flags]
 
     def _names_labels(self, X: Data, y: Data) -> bool:
         """Whether y only says where the labels of the file X are."""
@@ -139,6 +221,13 @@ class Estimator(BaseEstimator):
         y = validation.check_array(y, ensure_2d=False, dtype=np.float64, estimator=self, input_name="y")
         check_length(X, y, "y")
         return y
+
+    def _ask(self, folder: Kept, X: Data, *flags: str) -> Report:
+        """What `predict --json` says of checked rows. A few go to the process that is kept for the folder."""
+        if report := stream.predict(folder, X, flags, self._general_flags(), self._words):
+            return report
+        with self._job() as job:
+            return self._predict(job, folder, self._source(job, X, fitting=False), *flags)
 
     def _predict(self, job: Job, folder: Kept, source: list[str], *flags: str) -> Report:
         predictor = files.restore(folder, job.folder)
@@ -181,7 +270,3 @@ def target_flags(job: Job, y: Data, weights: Floats | None) -> list[str]:
             f"--labels={files.existing(y, 'y') if files.is_path(y) else files.write_array(job.folder, 'y', y)}"
         )
     return flags
-
-
-def take(X: Data, rows: Data) -> Data:
-    return X.iloc[rows] if files.is_frame(X) else X[rows]

@@ -5,9 +5,11 @@ from __future__ import annotations
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -52,6 +54,12 @@ _SUBSTITUTES = {
 _CURES = {"indefinite": "use another kernel"}
 
 
+# Held while a process is started. A child of fork would otherwise keep ends of its pipes open that nobody knows of.
+no_fork = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release)
+
+
 class NysstreamWarning(UserWarning):
     """A warning of the command, about the data or the fit."""
 
@@ -86,10 +94,9 @@ class Job:
             raise KeyboardInterrupt
         for message in messages:
             if message["level"] == "error":
-                raise _exception(message["code"])(self._text(message))
-            # predict repeats what fit has said about convergence.
-            if message["level"] == "warning" and message["code"] != "unconverged_predictor":
-                warnings.warn(self._text(message), _category(message["code"]), stacklevel=_caller())
+                raise _exception(message["code"])(_text(message, self.words, self.folder))
+            if message["level"] == "warning":
+                warn(message, self.words, self.folder)
         if status != 0:
             raise RuntimeError(f"nysstream ended with status {status}\n{others[-2000:]}".rstrip())
         return json.loads(output.read_bytes())
@@ -97,23 +104,25 @@ class Job:
     def _wait(self, line: list[str], stdout: int) -> tuple[int, list[Report], str]:
         """Returns the exit status, the messages, and the rest of standard error, such as progress."""
         messages, others = [], []
-        with subprocess.Popen(
-            line,
-            stdin=subprocess.DEVNULL,
-            stdout=stdout,
-            stderr=subprocess.PIPE,
-            encoding="utf-8",
-            errors="replace",
-            env={**os.environ, "TMPDIR": str(self.folder), "TMP": str(self.folder)},
-        ) as process:
+        with no_fork:
+            process = subprocess.Popen(
+                line,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=subprocess.PIPE,
+                encoding="utf-8",
+                errors="replace",
+                env={**os.environ, "TMPDIR": str(self.folder), "TMP": str(self.folder)},
+            )
+        with process:
             try:
                 for said in process.stderr or ():
                     if said.startswith('{"level":'):
                         messages.append(message := json.loads(said))
-                        shown = self._text(message) + "\n" if message["level"] == "note" else ""
+                        shown = _text(message, self.words, self.folder) + "\n" if message["level"] == "note" else ""
                     else:
                         others.append(said)
-                        shown = self._without_folder(said)
+                        shown = _without_folder(said, self.folder)
                     if self.verbose:
                         sys.stderr.write(shown)
                 return process.wait(), messages, "".join(others)
@@ -121,31 +130,43 @@ class Job:
                 process.kill()  # after Ctrl-C. All that it wrote is in the folder, so it need not tidy up.
                 process.wait()
 
-    def _text(self, message: Report) -> str:
-        """The message, with Python's names for the options in it."""
-        text = message["message"]
-        if "template" in message:
-            template = message["template"]
-            if message["code"] in _CURES:  # the advice follows the last colon
-                template = f"{template.rpartition(': ')[0]}: {_CURES[message['code']]}"
-            text = template.format(*(self._name(**option) for option in message["options"]))
-        return self._without_folder(text)
-
-    def _name(self, flag: str, value: str = "") -> str:
-        if parameter := self.words.get(flag) or _PARAMETERS.get(flag):
-            return f"{parameter}={value}" if value else parameter
-        spelt = f"{flag} {value}".rstrip()
-        return _SUBSTITUTES.get(spelt) or _SUBSTITUTES.get(flag) or f"the command's --{spelt}"
-
-    def _without_folder(self, text: str) -> str:
-        # The files in the folder are named after the arguments that they hold.
-        return re.sub(re.escape(f"{self.folder}{os.sep}") + r"(\w+)(\.\w+)?", r"\1", text)
-
 
 @contextmanager
 def job(flags: Sequence[str] = (), verbose: bool = False, words: Mapping[str, str] | None = None) -> Iterator[Job]:
-    with tempfile.TemporaryDirectory(prefix="nysstream-") as folder:
-        yield Job(Path(folder), flags, verbose, words or {})
+    folder, owner = Path(tempfile.mkdtemp(prefix="nysstream-")), os.getpid()
+    try:
+        yield Job(folder, flags, verbose, words or {})
+    finally:
+        if os.getpid() == owner:  # a child of fork gets here when it collects what another thread was doing
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def warn(message: Report, words: Mapping[str, str], folder: Path | None = None) -> None:
+    if message["code"] != "unconverged_predictor":  # predict repeats what fit has said about convergence
+        warnings.warn(_text(message, words, folder), _category(message["code"]), stacklevel=_caller())
+
+
+def _text(message: Report, words: Mapping[str, str], folder: Path | None) -> str:
+    """The message, with Python's names for the options in it."""
+    text = message["message"]
+    if "template" in message:
+        template = message["template"]
+        if message["code"] in _CURES:  # the advice follows the last colon
+            template = f"{template.rpartition(': ')[0]}: {_CURES[message['code']]}"
+        text = template.format(*(_name(words, **option) for option in message["options"]))
+    return _without_folder(text, folder) if folder else text
+
+
+def _name(words: Mapping[str, str], flag: str, value: str = "") -> str:
+    if parameter := words.get(flag) or _PARAMETERS.get(flag):
+        return f"{parameter}={value}" if value else parameter
+    spelt = f"{flag} {value}".rstrip()
+    return _SUBSTITUTES.get(spelt) or _SUBSTITUTES.get(flag) or f"the command's --{spelt}"
+
+
+def _without_folder(text: str, folder: Path) -> str:
+    # The files in the folder are named after the arguments that they hold.
+    return re.sub(re.escape(f"{folder}{os.sep}") + r"(\w+)(\.\w+)?", r"\1", text)
 
 
 def _category(code: str) -> type[Warning]:

@@ -4,36 +4,61 @@ from __future__ import annotations
 
 import csv
 import errno
+import json
 import mmap
 import os
 import shutil
-import sys
 import tempfile
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .command import Report
+from .frames import Cell, as_table
+from .frames import is_frame as is_frame
+
+if TYPE_CHECKING:
+    from .stream import Stream
+
 Data = Any  # an array, a sparse matrix, a data frame or a path; only NumPy has types to say so
 Floats = NDArray[np.float64]
-Kept = dict[str, NDArray[np.uint8]]  # a folder's files, which pickle as arrays
+Bytes = NDArray[np.uint8]
 
+POINTS = "points.bin"
+_KINDS = ("predictor", "model")  # each has a manifest of its name
 _LARGEST_IN_MEMORY = 64 << 20
-
-# The marks by which the command knows a category, such as "02134" or "NA", and a gap.
-# Its package kernelgen/dataset/internal/cell defines them.
-_CATEGORY = "\x1ec"
+# The mark by which the command knows a gap. Its package kernelgen/dataset/internal/cell defines it.
 _GAP = "\x1egNA"
+
+
+class Kept(dict[str, Bytes]):
+    """The files of a predictor or a model, which pickle as arrays. The processes that serve it end with it."""
+
+    def __init__(self, contents: Mapping[str, Bytes]) -> None:
+        super().__init__(contents)
+        self.kind = next((kind for kind in _KINDS if f"{kind}.json" in self), "")
+        self.manifest: Report = json.loads(self[f"{self.kind}.json"].tobytes()) if self.kind else {}
+        self.schema: Report = json.loads(first_line(self[POINTS])).get("schema", {}) if POINTS in self else {}
+        self.streams: dict[tuple[str, ...], Stream] = {}
+
+    def __reduce__(self) -> tuple[type[Kept], tuple[dict[str, Bytes]]]:
+        return Kept, (dict(self),)
+
+
+def first_line(content: Bytes) -> bytes:
+    """The bytes before the first line break. The rest may be too large to copy."""
+    size = 1 << 12
+    while b"\n" not in (head := content[:size].tobytes()) and size < len(content):
+        size *= 4
+    return head.partition(b"\n")[0]
 
 
 def is_path(X: Data) -> bool:
     return isinstance(X, (str, os.PathLike))
-
-
-def is_frame(X: Data) -> bool:
-    return "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].DataFrame)
 
 
 def existing(path: str | os.PathLike[str], parameter: str) -> Path:
@@ -41,16 +66,6 @@ def existing(path: str | os.PathLike[str], parameter: str) -> Path:
     if not Path(path).exists():
         raise FileNotFoundError(errno.ENOENT, f"{parameter} names no file", os.fspath(path))
     return Path(path).absolute()
-
-
-def column_kinds(frame: Data) -> list[str]:
-    """Whether each column holds a "number", a "boolean", a "date", a "duration" or a "category"."""
-    from pandas.api.types import infer_dtype
-
-    kinds = dict.fromkeys(["complex", "decimal", "floating", "integer", "mixed-integer-float"], "number")
-    kinds |= dict.fromkeys(["date", "datetime", "datetime64", "period"], "date")
-    kinds |= dict.fromkeys(["timedelta", "timedelta64"], "duration") | {"boolean": "boolean"}
-    return [kinds.get(infer_dtype(column), "category") for _, column in frame.items()]
 
 
 def write_array(job_folder: Path, name: str, array: Data) -> Path:
@@ -62,59 +77,42 @@ def write_array(job_folder: Path, name: str, array: Data) -> Path:
 def write_rows(job_folder: Path, X: Data) -> Path:
     """Writes a data frame, a sparse matrix or an array."""
     if is_frame(X):
-        return _write_table(job_folder / "X.csv", X)
+        table = as_table(X)
+        return write_csv(job_folder / "X.csv", table.names, table.rows(_GAP))
     if sparse.issparse(X):
         return _write_sparse(job_folder / "X.libsvm", X)
     return write_array(job_folder, "X", X)
 
 
-def _write_sparse(path: Path, X: Data) -> Path:
+def write_csv(path: Path, names: list[str] | None, rows: Iterable[Iterable[Cell]] = ()) -> Path:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows([names] if names else [])
+        writer.writerows(rows)
+    return path
+
+
+def sparse_rows(X: Data) -> Iterator[list[tuple[int, float]]]:
+    """The entries of each row of a CSR matrix, with their columns counted from 1."""
     if not X.has_canonical_format:
         X = X.copy()
         X.sum_duplicates()
+    for start, end in zip(X.indptr, X.indptr[1:]):
+        entries = zip(X.indices[start:end].tolist(), X.data[start:end].astype(float).tolist())
+        yield [(index + 1, value) for index, value in entries]
+
+
+def _write_sparse(path: Path, X: Data) -> Path:
     with path.open("w") as file:
-        for start, end in zip(X.indptr, X.indptr[1:]):
-            entries = zip(X.indices[start:end].tolist(), X.data[start:end].astype(float).tolist())
-            file.write("0" + "".join([f" {index + 1}:{value!r}" for index, value in entries]) + "\n")
+        for row in sparse_rows(X):
+            file.write("0" + "".join([f" {index}:{value!r}" for index, value in row]) + "\n")
     return path
-
-
-def _write_table(path: Path, frame: Data) -> Path:
-    import pandas as pd
-
-    columns = {}
-    for name, kind, (_, column) in zip(_header(frame), column_kinds(frame), frame.items()):
-        if kind == "number":
-            columns[name] = column.mask(column.isna(), np.nan).to_numpy(np.float64, na_value=np.nan)
-        elif kind == "duration":
-            columns[name] = pd.to_timedelta(column).dt.total_seconds().to_numpy()
-        else:
-            columns[name] = _as_text(column, declare=kind == "category")
-    pd.DataFrame(columns).to_csv(path, index=False, na_rep=_GAP, quoting=csv.QUOTE_NONNUMERIC)
-    return path
-
-
-def _as_text(column: Data, declare: bool) -> list[str]:
-    """Blank text is a gap. Numbers are not declared, so that 7 and 7.0 are one category."""
-    values = zip(column.tolist(), column.astype(str).tolist(), column.isna().tolist())
-    return [
-        _GAP if gap or not text.strip() else _CATEGORY + text.strip() if declare and isinstance(value, str) else text
-        for value, text, gap in values
-    ]
-
-
-def _header(frame: Data) -> list[str]:
-    """The columns' own names, unless the command would take one for another column, or for the index."""
-    names = [name.strip() if isinstance(name, str) else "" for name in frame.columns]
-    if len(set(names)) == len(names) and all(name and not name.isdigit() for name in names):
-        return names
-    return [f"x{j}" for j in range(len(names))]
 
 
 def keep(folder: Path) -> Kept:
     """Reads a folder's files. A large one is mapped from a file without a name, which cannot be left behind."""
-    files = {}
-    for path in folder.iterdir():
+    files: dict[str, Bytes] = {}
+    for path in _own_files(folder):
         if path.stat().st_size <= _LARGEST_IN_MEMORY:
             files[path.name] = np.fromfile(path, np.uint8)
             continue
@@ -122,7 +120,17 @@ def keep(folder: Path) -> Kept:
             shutil.copyfileobj(source, copy)
             copy.flush()
             files[path.name] = np.asarray(memoryview(mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ)))
-    return files
+    return Kept(files)
+
+
+def _own_files(folder: Path) -> list[Path]:
+    """The files that the manifest lists. A user may have put others beside them."""
+    paths = list(folder.iterdir())
+    for manifest in (folder / f"{kind}.json" for kind in _KINDS):
+        if manifest in paths:
+            own = {manifest.name, *json.loads(manifest.read_bytes())["files"]}
+            return [path for path in paths if path.name in own]
+    return paths
 
 
 def restore(files: Kept, job_folder: Path) -> Path:

@@ -30,6 +30,11 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     ----------
     components_, component_indices_, n_features_in_, feature_names_in_
         As in scikit-learn. They are absent after a fit on a path.
+
+    Notes
+    -----
+    `save` writes a model, for `nysstream embed MODEL --no-center --data FILE`. Its features are those of `transform`
+    along other axes, which leaves their inner products alone.
     """
 
     _words = {"columns": "n_components"}

@@ -11,7 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from . import files
 from .base import Estimator, Memory, Seed, check_weights, number, target_flags
-from .files import Data, Floats
+from .files import Data, Floats, Kept
 from .kernels import Kernel, KernelChoice
 
 _LEAST_RIDGE = 1e-10  # stands for alpha=0, since conjugate gradients need a definite matrix
@@ -114,11 +114,18 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
             raise ValueError(f"The 'alpha' parameter has {len(ridges)} values: give one, or one for each column of y")
         return [(ridges[0], y)] if len(set(ridges)) == 1 else list(zip(ridges, y.T))
 
+    def _saved(self) -> Kept:
+        if len(self._folders) > 1:
+            raise ValueError("a predictor has one ridge, and alpha has several: fit and save each target on its own")
+        return super()._saved()
+
     def predict(self, X: Data) -> Floats:
         """Predicts the targets of the rows X."""
         X = self._check_rows(X, fitting=False)
-        with self._job() as job:
-            foreign = self._kernel.foreign
-            source = self._kernel.source(job, X, self.X_fit_) if foreign else self._source(job, X, fitting=False)
-            columns = [self._predict(job, folder, source)["predictions"] for folder in self._folders]
+        if self._kernel.foreign:
+            with self._job() as job:
+                source = self._kernel.source(job, X, self.X_fit_)
+                columns = [self._predict(job, folder, source)["predictions"] for folder in self._folders]
+        else:
+            columns = [self._ask(folder, X)["predictions"] for folder in self._folders]
         return np.column_stack(columns).astype(float).reshape(-1, *self.dual_coef_.shape[1:])
