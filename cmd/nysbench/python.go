@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 )
@@ -22,17 +23,18 @@ func pythonCommand(a *app) *cobra.Command {
 	p := &pythonBench{bench: bench{app: a}}
 	cmd := &cobra.Command{
 		Use:   "python",
-		Short: "Time the Python package's KernelRidge beside scikit-learn's",
+		Short: "Time the Python package beside scikit-learn and LightGBM",
 		Long: `Fit KernelRidge(kernel="rbf") to generated rows of 10 features, and predict 1,000 others.
 Neither side is charged for starting Python or for imports. Our memory is Python's peak plus the command's.
 
-  ridge  1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second`,
+  ridge  1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second
+  serve  one row at a time from a fitted AutoRegressor, against LightGBM, which --python must have`,
 		Example: `  nysbench python
   nysbench python --size full --update docs/benchmarks.md`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			sections := []benchSection{{name: "ridge", run: p.ridge}}
-			return p.runSections(cmd, sections, func([]benchSection) error { return p.prepare(cmd.Context()) })
+			sections := []benchSection{{name: "ridge", run: p.ridge}, {name: "serve", run: p.serve}}
+			return p.runSections(cmd, sections, func(chosen []benchSection) error { return p.prepare(cmd.Context(), chosen) })
 		},
 	}
 	p.addFlags(cmd, "quick")
@@ -42,14 +44,18 @@ Neither side is charged for starting Python or for imports. Our memory is Python
 	return cmd
 }
 
-func (p *pythonBench) prepare(ctx context.Context) error {
+func (p *pythonBench) prepare(ctx context.Context, sections []benchSection) (err error) {
 	if _, err := os.Stat(filepath.Join(p.source, "nysstream", "__init__.py")); err != nil {
 		return usageError{fmt.Errorf("--package: %w; run this at the top of the repository", err)}
 	}
 	p.python.pause = float64(p.sized(20, 200)) / 1000
-	probe, err := p.python.tune(ctx, p.app, p.sized(1000, 20000))
-	p.hardware.add("Peers", probe.BLAS.Versions)
-	p.hardware.add("OpenBLAS", probe.String())
+	p.python.env = peerEnvironment(os.Environ(), "")
+	if slices.ContainsFunc(sections, func(s benchSection) bool { return s.name == "ridge" }) { // no other peer uses BLAS
+		var probe blasProbe
+		probe, err = p.python.tune(ctx, p.app, p.sized(1000, 20000))
+		p.hardware.add("Peers", probe.BLAS.Versions)
+		p.hardware.add("OpenBLAS", probe.String())
+	}
 	p.python.env = append(p.python.env, "PYTHONPATH="+p.source, "NYSSTREAM_BINARY="+p.binary, "TMPDIR="+p.root)
 	return err
 }
