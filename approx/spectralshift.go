@@ -63,6 +63,7 @@ func (j *job) knownShift(ctx context.Context) (delta float64, known bool, err er
 }
 
 // sketchedShift takes the top k singular values of a, which it closes, for K's top eigenvalues.
+// They can only be too low, so δ is a little high, and most so where the spectrum is flat.
 func (j *job) sketchedShift(ctx context.Context, a *pass.Tall, k int) (float64, error) {
 	defer a.Close()
 	gram, err := tall.Gram(ctx, a)

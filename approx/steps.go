@@ -17,7 +17,8 @@ func (j *job) product(a, b linalg.Mat) linalg.Mat {
 	return linalg.Product(j.space.Threads(), a, linalg.N, b, linalg.N)
 }
 
-// loss is how far from orthonormal a basis may be.
+// loss is how far from orthonormal a basis may be. Orthonormalising in float32 would be faster, but would leave VᵀV
+// wrong in its fourth digit, and a model's solves and its error rely on VᵀV = I.
 func (j *job) loss() float64 {
 	if j.info.Single() {
 		return 1e-10

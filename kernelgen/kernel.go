@@ -41,7 +41,7 @@ type Kernel struct {
 	Alpha  float64 `json:"alpha,omitempty"`
 	Gamma  float64 `json:"gamma,omitempty"`
 	Degree int     `json:"degree,omitempty"` // 3 by default
-	Coef0  float64 `json:"coef0,omitempty"`
+	Coef0  float64 `json:"coef0,omitempty"`  // 0 by default, where the command has 1
 	Cutoff float64 `json:"cutoff,omitempty"` // 3α by default
 	Nu     float64 `json:"nu,omitempty"`     // ⌈(d+1)/2⌉ by default
 

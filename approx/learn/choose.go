@@ -17,6 +17,7 @@ import (
 )
 
 // Importance is a column's share in how far predictions move when its values are shuffled among the rows.
+// With a trend, it counts only the kernel's part of the predictions.
 type Importance struct {
 	Column string  `json:"column"`
 	Share  float64 `json:"share"`
