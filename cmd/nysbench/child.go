@@ -50,7 +50,7 @@ type childRun struct {
 }
 
 // childOptions are what a run of nysstream may have beside its own arguments.
-type childOptions struct{ env, flags []string }
+type childOptions struct{ flags []string }
 
 func withinMemory(bytes int64) childOptions {
 	return childOptions{flags: []string{"--memory", strconv.FormatInt(bytes, 10)}}
@@ -60,7 +60,7 @@ func withinMemory(bytes int64) childOptions {
 func (b *bench) invoke(ctx context.Context, o childOptions, args ...string) (childRun, error) {
 	cmd := childCommand(ctx, b.binary, slices.Concat(args, o.flags, []string{"--quiet", "--scratch", b.dir})...)
 	var stdout, stderr bytes.Buffer
-	cmd.Stdout, cmd.Stderr, cmd.Env = &stdout, &stderr, append(os.Environ(), o.env...)
+	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	debug.FreeOSMemory()
 	start := time.Now()
 	if err := cmd.Start(); err != nil {
