@@ -4,14 +4,17 @@ import (
 	"context"
 	"errors"
 	"math"
+	"slices"
 	"sync"
 
 	"github.com/nysstream/nysstream/internal/linalg"
+	"github.com/nysstream/nysstream/internal/parallel"
 	"github.com/nysstream/nysstream/internal/tall"
 	"github.com/nysstream/nysstream/internal/tiling"
 	"github.com/nysstream/nysstream/internal/tree"
 	"github.com/nysstream/nysstream/kernelgen/dataset"
 	"github.com/nysstream/nysstream/kernelgen/internal/locality"
+	"github.com/nysstream/nysstream/kernelgen/internal/sparse"
 	"github.com/nysstream/nysstream/pass"
 )
 
@@ -19,8 +22,10 @@ import (
 // be all the cost. So here the roles are exchanged: the points stay packed, and the new rows are a short strip.
 
 const (
-	// fewRows is the most that a call maps on its own goroutine, from prepared points.
-	fewRows = 32
+	// A call's rows are few up to fewRows. They are mapped stripRows at a time, and one strip needs no other goroutine.
+	fewRows, stripRows = 1024, 32
+	// Weights of more than narrowColumns are applied faster by a matrix product, once there is more than one strip.
+	narrowColumns = 16
 	// What is prepared must leave 1/freeMemoryShare of the limit free. Without a limit it takes at most mostPreparedBytes.
 	freeMemoryShare, mostPreparedBytes = 4, 2 << 30
 )
@@ -53,6 +58,14 @@ func (p *Points) forgetPacked() {
 	if packed := p.packed.Swap(nil); packed != nil {
 		packed.release()
 	}
+}
+
+// mostFewRows returns the number of rows up to which a call uses the prepared points.
+func (m *Mapper) mostFewRows() int {
+	if m.columns() > narrowColumns || m.points.farChoice() == FarFieldOn {
+		return stripRows
+	}
+	return fewRows
 }
 
 // dropFew needs m.mu.
@@ -215,11 +228,18 @@ func (f *fewRowMapper) mapRows(ctx context.Context, rows *newRows, batches []*da
 	}
 	var labels []string
 	var lines []int
+	all := sparse.Rows{Start: []int{0}}
 	for _, b := range batches {
 		labels, lines = append(labels, b.Labels...), append(lines, b.Lines...)
+		all.ID, all.Value = slices.Grow(all.ID, len(b.Index)), slices.Grow(all.Value, len(b.Index))
+		for i := range b.Rows() {
+			if err := rows.appendRow(&all, b, i); err != nil {
+				return err
+			}
+		}
 	}
 	values, self := linalg.New(len(lines), f.columns), make([]float64, len(lines))
-	if err := f.compute(ctx, values, self, rows, batches); err != nil {
+	if err := f.compute(ctx, values, self, &all); err != nil {
 		return err
 	}
 	if err := rows.checkFinite(values, self, lines); err != nil {
@@ -229,52 +249,43 @@ func (f *fewRowMapper) mapRows(ctx context.Context, rows *newRows, batches []*da
 }
 
 // compute holds its memory only while it runs, so a caller's slow callback keeps no other call waiting.
-func (f *fewRowMapper) compute(ctx context.Context, values linalg.Mat, self []float64, rows *newRows, batches []*dataset.Batch) error {
+func (f *fewRowMapper) compute(ctx context.Context, values linalg.Mat, self []float64, rows *sparse.Rows) error {
 	const workerBytes = 64 << 10
-	g := f.geometry
-	release, err := tall.Claim(ctx, f.points.space, workerBytes+int64(values.Rows)*(g.rowBytes()+8*tiling.Stride))
+	g, all, height := f.geometry, tiling.Span{Hi: rows.Len()}, min(rows.Len(), stripRows)
+	if f.tree != nil { // each row has its own near leaves
+		height = 1
+	}
+	workers := min(f.points.space.Threads(), tiling.Count(all.Hi, stripRows))
+	release, err := tall.Claim(ctx, f.points.space, int64(workers)*(workerBytes+int64(height)*(g.rowBytes()+8*tiling.Stride)))
 	if err != nil {
 		return err
 	}
 	defer release()
-	w, isReused := f.workers.Get().(*fewRowWorker)
-	if !isReused {
-		w = &fewRowWorker{fewRowMapper: f, evaluator: newEvaluator(g, 0)}
-	}
-	defer f.workers.Put(w)
-
-	group, done := values.Rows, 0
-	if f.tree != nil { // each row has its own near leaves
-		group = 1
-	}
-	raw := &w.evaluator.strip.raw
-	raw.Reset()
-	for _, b := range batches {
-		for i := range b.Rows() {
-			if err := rows.appendRow(raw, b, i); err != nil {
-				return err
-			}
-			if raw.Len() < group {
-				continue
-			}
-			if err := w.mapStrip(ctx, values.RowRange(done, done+group), self[done:done+group]); err != nil {
-				return err
-			}
-			done += group
-			raw.Reset()
+	return parallel.Each(ctx, workers, tiling.Count(all.Hi, height), func(_, i int) error {
+		w, isReused := f.workers.Get().(*fewRowWorker)
+		if !isReused {
+			w = &fewRowWorker{fewRowMapper: f, evaluator: newEvaluator(g, 0)}
 		}
-	}
-	return nil
+		defer f.workers.Put(w)
+		span, strip := all.Piece(i, height), &w.evaluator.strip.raw
+		strip.Reset()
+		for row := span.Lo; row < span.Hi; row++ {
+			ids, entries := rows.Row(row)
+			strip.ID, strip.Value = append(strip.ID, ids...), append(strip.Value, entries...)
+			strip.EndRow()
+		}
+		return w.mapStrip(ctx, values.RowRange(span.Lo, span.Hi), self[span.Lo:span.Hi])
+	})
 }
 
-// fewRowWorker is the scratch of one call. The new rows are its evaluator's strip.
+// fewRowWorker is the scratch of one goroutine. The new rows are its evaluator's strip.
 type fewRowWorker struct {
 	*fewRowMapper
 	evaluator *evaluator
 
 	strips        []int // of the points, those that the rows are compared with
 	tile          []float64
-	matched       [fewRows]bool // whether a row has had its shift
+	matched       [stripRows]bool // whether a row has had its shift
 	x, difference []float64     // the row's coordinates in the tree, and those of a point less them
 	outside       [1]float64    // its squared norm in the features that the points lack
 }

@@ -208,7 +208,7 @@ func (c *mapCall) run(ctx context.Context, in Rows) error {
 
 func (c *mapCall) add(ctx context.Context, b *dataset.Batch) error {
 	c.rows, c.entries = c.rows+b.Rows(), c.entries+len(b.Index)
-	if c.far == nil && c.isKept && c.rows <= fewRows && c.entries <= chunkEntries {
+	if c.far == nil && c.isKept && c.rows <= c.mostFewRows() && c.entries <= chunkEntries {
 		c.first = append(c.first, cloneRows(b))
 		return nil
 	}

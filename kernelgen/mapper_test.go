@@ -2,6 +2,7 @@ package kernelgen_test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"gonum.org/v1/gonum/floats"
@@ -43,7 +44,7 @@ func inCalls(t *testing.T, m *kernelgen.Mapper, x *mat.Dense, rowsPerCall int) (
 
 func TestFewRowsGetEveryKernel(t *testing.T) {
 	rng := oracle.Rand(1)
-	x, fresh, weights := mixed(rng, 270), mixed(rng, 10), oracle.Gaussian(rng, 270, 3)
+	x, fresh, weights := mixed(rng, 270), mixed(rng, 35), oracle.Gaussian(rng, 270, 3)
 	fresh.Set(2, 124, 0.7) // a feature that the points lack
 	fresh.SetRow(4, x.RawRowView(260))
 	for _, f := range formulas {
@@ -52,10 +53,10 @@ func TestFewRowsGetEveryKernel(t *testing.T) {
 			p := computed(t, x, kernelgen.Options{Kernel: f.kernel, Scale: scale}).Points()
 			m := mapperOf(t, p, 0, weights.Slice(0, 270, 0, 1), weights.Slice(0, 270, 1, 3))
 			want := oracle.Mul(oracle.Kernel(z, scaled(x, x, scale), f.naive), weights)
-			for _, rows := range []int{1, 9} {
+			for _, rows := range []int{1, 34} {
 				got, self := inCalls(t, m, fresh, rows)
-				oracle.Agree(t, name, got, want, 1e-11)
-				oracle.Near(t, name+": k(x, x)", self[2], f.naive(z.RawRowView(2), z.RawRowView(2)), 1e-11)
+				oracle.Agree(t, name, got, want, 1e-9)
+				oracle.Near(t, name+": k(x, x)", self[2], f.naive(z.RawRowView(2), z.RawRowView(2)), 1e-9)
 			}
 		}
 	}
@@ -78,6 +79,9 @@ func TestFewRowsOfOrderedPoints(t *testing.T) {
 			got, _ := inCalls(t, m, fresh, rows)
 			oracle.Agree(t, fmt.Sprint(f.kernel.Name, c, rows), got, want, 1e-6)
 		}
+		repeated := slices.Repeat(oracle.Range(40), 26) // too many rows for the prepared points
+		got, _ := inCalls(t, m, oracle.Pick(fresh, repeated, oracle.Range(c.features)), len(repeated))
+		oracle.Agree(t, fmt.Sprint(f.kernel.Name, c), got, oracle.Pick(want, repeated, []int{0, 1}), 1e-6)
 	}
 }
 

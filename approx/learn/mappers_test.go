@@ -17,6 +17,9 @@ import (
 	"github.com/nysstream/nysstream/pass"
 )
 
+// manyRows are mapped in chunks, and not from the prepared points.
+const manyRows = 1025
+
 // answers returns each row's outputs, probabilities and variance side by side.
 func answers(t *testing.T, p *Predictor, x mat.Matrix) (*mat.Dense, error) {
 	rows, _ := x.Dims()
@@ -65,7 +68,7 @@ func TestOneRowOfASavedPredictorIsAsInABatch(t *testing.T) {
 		if own := p.Points().Schema().Features; own > 0 {
 			features = own
 		}
-		x := oracle.Gaussian(oracle.Rand(1), 40, features)
+		x := oracle.Gaussian(oracle.Rand(1), manyRows, features)
 		want := oracle.Must(answers(t, p, x))
 		for i := range 4 {
 			got := oracle.Must(answers(t, p, x.Slice(i, i+1, 0, features)))
@@ -87,13 +90,24 @@ func TestConcurrentCallsWaitForMemory(t *testing.T) {
 		x := oracle.Gaussian(oracle.Rand(1), 34, features)
 		want := oracle.Must(answers(t, fitted, x))
 		_, columns := want.Dims()
+		many := oracle.Gaussian(oracle.Rand(2), manyRows, features)
+		wantOfMany := oracle.Must(fitted.PredictMatrix(t.Context(), many)).Values
 
 		w := pass.NewWorkspace(pass.Resources{Memory: 128 << 20, Threads: 2}) // for three calls of many rows
 		empty, p := tall.Total(w, 0), oracle.Must(Load(t.Context(), w, dir))
 		var all sync.WaitGroup
-		for g := range 64 {
+		for range 16 {
 			all.Go(func() {
-				rows := []int{34, 1, 1, 3}[g%4]
+				if got, err := p.PredictMatrix(t.Context(), many); err != nil {
+					t.Error(err)
+				} else {
+					oracle.Agree(t, "many rows", got.Values, wantOfMany, 1e-7)
+				}
+			})
+		}
+		for g := range 48 {
+			all.Go(func() {
+				rows := []int{34, 1, 1, 1, 1, 3}[g%6]
 				if got, err := answers(t, p, x.Slice(0, rows, 0, features)); err != nil {
 					t.Error(err)
 				} else {
@@ -110,7 +124,7 @@ func TestConcurrentCallsWaitForMemory(t *testing.T) {
 		}
 
 		small := closeLater(t, oracle.Must(Load(t.Context(), pass.NewWorkspace(pass.Resources{Memory: 68 << 20, Threads: 2}), dir)))
-		if _, short := errors.AsType[*pass.MemoryError](failure(answers(t, small, x))); !short {
+		if _, short := errors.AsType[*pass.MemoryError](failure(small.PredictMatrix(t.Context(), many))); !short {
 			t.Error("a call that can never fit gets no MemoryError")
 		}
 	}

@@ -152,7 +152,7 @@ func (s *serveBench) generatedCase(ctx context.Context) (*servedCase, error) {
 	return c, c.load(ctx, test, s.newRows(), s.newRows())
 }
 
-func (s *serveBench) newRows() int { return s.sized(100, 1000) }
+func (s *serveBench) newRows() int { return s.sized(100, 2000) }
 
 func (s *serveBench) tableCase(ctx context.Context, name string, set autoSet, fitted string, flags ...string) (*servedCase, error) {
 	c := &servedCase{name: name, dir: fitted, mostSeconds: 1e-3}
@@ -278,6 +278,9 @@ func (s *serveBench) goroutines(ctx context.Context, c *servedCase, j *jobRow) (
 		all.Go(func() {
 			for call := range sizes {
 				rows := sizes[(g+call)%len(sizes)]
+				if call == 0 && g%8 == 0 { // enough rows to need the memory of a batch
+					rows = c.count() * 3 / 4
+				}
 				lo := (g*len(sizes) + call) * (c.count() - rows) / (callers * len(sizes))
 				answer, err := p.PredictMatrix(ctx, c.slice(lo, lo+rows))
 				mu.Lock()

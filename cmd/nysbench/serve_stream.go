@@ -15,7 +15,7 @@ import (
 
 // stream sends the rows as JSON: first one at a time, and then all at once, several times over.
 func (s *serveBench) stream(ctx context.Context, c *servedCase, j *jobRow) (cells []string, got *mat.Dense, err error) {
-	const repeats = 5
+	const repeats = 3
 	args := []string{"predict", c.dir, "-", "--stream", "--json", "--quiet"}
 	if c.want.RawMatrix().Cols > 1 {
 		args = append(args, "--scores")
