@@ -36,7 +36,7 @@ type Job struct {
 	Progress        func(iteration int, residual float64)
 
 	// PreciseVariance has an exact fit of up to 5,000 rows keep K's own variance, if 32·m² bytes fit the memory. The
-	// predictor then holds 8·m² bytes. A larger fit keeps the better of its model and of 300 neighbours for each row.
+	// predictor then holds 8·m² bytes. A larger fit keeps the better of its model and of 255 neighbours for each row.
 	PreciseVariance bool
 	// Means has the known mean of each target, which is simple kriging. SignalVariance multiplies the kernel in the
 	// predicted variances, and the noise's variance is the ridge times as much.

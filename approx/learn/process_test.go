@@ -131,9 +131,9 @@ func TestPreciseVarianceGivesTheKnownProcess(t *testing.T) {
 func TestPreciseVarianceOfManyRowsTakesTheBetterApproximation(t *testing.T) {
 	const ridge = 0.05
 	p, rule := newProblem(t, 300, 0), policy.Default()
-	rule.FactorRows, rule.PreciseNeighbours = 0, 40
+	rule.FactorRows = 0
 	want := varianceOracle(t, p.k, p.cross, Options{Ridge: ridge})
-	for columns, wantsNeighbours := range map[int]bool{5: true, 290: false} {
+	for columns, wantsNeighbours := range map[int]bool{5: true, 300: false} {
 		job := Job{TrainOptions: TrainOptions{Exact: true, Ridge: ridge}, PreciseVariance: true, Residual: 0.1, policy: rule}
 		job.Approximation.Columns = columns
 		plan := closeLater(t, oracle.Must(job.Plan(t.Context(), p.engine, Numbers(p.y))))

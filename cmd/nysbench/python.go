@@ -27,13 +27,14 @@ func pythonCommand(a *app) *cobra.Command {
 		Long: `Fit KernelRidge(kernel="rbf") to generated rows of 10 features, and predict 1,000 others.
 Neither side is charged for starting Python or for imports. Our memory is Python's peak plus the command's.
 
-  ridge  1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second
-  serve  one row at a time from a fitted AutoRegressor, against LightGBM, which --python must have`,
+  ridge       1,000 and 20,000 rows, against scikit-learn, which needs 10 GB for the second
+  serve       one row at a time from a fitted AutoRegressor, against LightGBM, which --python must have
+  estimators  the other estimators against scikit-learn's on 2,000 rows, and alone on 100,000`,
 		Example: `  nysbench python
   nysbench python --size full --update docs/benchmarks.md`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			sections := []benchSection{{name: "ridge", run: p.ridge}, {name: "serve", run: p.serve}}
+			sections := []benchSection{{name: "ridge", run: p.ridge}, {name: "serve", run: p.serve}, {name: "estimators", run: p.estimators}}
 			return p.runSections(cmd, sections, func(chosen []benchSection) error { return p.prepare(cmd.Context(), chosen) })
 		},
 	}

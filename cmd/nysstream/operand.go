@@ -31,7 +31,7 @@ const mostOperandColumns = 1 << 20
 
 // openOperand tells the file's layout from its content, since the input flags describe SOURCE. The caller closes it.
 func (a *app) openOperand(ctx context.Context, in inputFlags, path string) (_ *operand, err error) {
-	in.Options = dataset.Options{Decoders: in.Decoders, LabelColumn: "none"}
+	in = inputFlags{Options: dataset.Options{Decoders: in.Decoders, LabelColumn: "none"}}
 	format, err := in.options(a)
 	if err != nil {
 		return nil, err

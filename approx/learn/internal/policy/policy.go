@@ -139,7 +139,8 @@ type Policy struct {
 	// Any other exact fit of a wide kernel keeps the Cholesky factor of K, for its variances.
 	CompleteModelRows int
 	// Where precise variances are asked for, that factor is kept up to FactorRows rows, which is 200 MB and a few seconds.
-	// The likelihood of a given process is exact as far. Beyond that, a variance may come from PreciseNeighbours rows.
+	// The likelihood of a given process is exact as far. Beyond that, a variance may come from PreciseNeighbours rows,
+	// which is the most that a search gives.
 	FactorRows, PreciseNeighbours int
 	// LeaveOneOutRows is about the most rows that a fit on a model leaves out in turn. More would hardly move the mean.
 	LeaveOneOutRows int
@@ -181,7 +182,7 @@ func Default() *Policy {
 		HeldOutRows: 1000, CalibrationRows: 3000, MostHeldOutRows: 20_000, MostBlockRows: 500, NearTwinRows: 100_000,
 		TableRows: 16_000, TableFeatures: 4096, ProfileFeatures: 512,
 		CompleteModelRows: 1500, LeaveOneOutRows: 100_000, RidgeRows: 2000, LocalNeighbours: 100,
-		FactorRows: 5000, PreciseNeighbours: 300, KeptRows: 10_000, MostOutputs: 500_000,
+		FactorRows: 5000, PreciseNeighbours: 255, KeptRows: 10_000, MostOutputs: 500_000,
 	}
 }
 

@@ -14,18 +14,27 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .auto import AutoClassifier, AutoRegressor
     from .command import NysstreamWarning
+    from .gaussian import GaussianProcessRegressor
+    from .matrix import KernelMatrix, approximate
     from .model import Model, load_model
     from .nystroem import Nystroem
+    from .pca import KernelPCA
     from .predictor import load_predictor
     from .ridge import KernelRidge
+    from .spectral import SpectralClustering
 
 __all__ = [
     "AutoClassifier",
     "AutoRegressor",
+    "GaussianProcessRegressor",
+    "KernelMatrix",
+    "KernelPCA",
     "KernelRidge",
     "Model",
     "NysstreamWarning",
     "Nystroem",
+    "SpectralClustering",
+    "approximate",
     "load_model",
     "load_predictor",
 ]
@@ -33,10 +42,15 @@ __all__ = [
 _MODULES = {
     "AutoClassifier": "auto",
     "AutoRegressor": "auto",
+    "GaussianProcessRegressor": "gaussian",
+    "KernelMatrix": "matrix",
+    "KernelPCA": "pca",
     "KernelRidge": "ridge",
     "Model": "model",
     "NysstreamWarning": "command",
     "Nystroem": "nystroem",
+    "SpectralClustering": "spectral",
+    "approximate": "matrix",
     "load_model": "model",
     "load_predictor": "predictor",
 }

@@ -50,6 +50,7 @@ class Estimator(BaseEstimator):
 
     _takes_nan = False  # in arrays; data frames and files may always have gaps
     _words: Mapping[str, str] = {}
+    _ignored_warnings: tuple[str, ...] = ()  # by their codes
     _folders: list[Kept]  # after a fit
     _by_name: bool  # whether that was on a path, or on a frame with gaps or more than numbers
 
@@ -96,7 +97,7 @@ class Estimator(BaseEstimator):
         return flags
 
     def _job(self) -> AbstractContextManager[Job]:
-        return job(self._general_flags(), bool(self.verbose), self._words)
+        return job(self._general_flags(), bool(self.verbose), self._words, self._ignored_warnings)
 
     def _random(self) -> np.random.RandomState:
         try:

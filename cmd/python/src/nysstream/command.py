@@ -81,6 +81,7 @@ class Job:
     flags: Sequence[str]
     verbose: bool
     words: Mapping[str, str]
+    ignored: Sequence[str] = ()  # the codes of warnings that are not passed on
 
     def run(self, *args: str | Path) -> Report:
         output = self.folder / "report.json"
@@ -95,7 +96,7 @@ class Job:
         for message in messages:
             if message["level"] == "error":
                 raise _exception(message["code"])(_text(message, self.words, self.folder))
-            if message["level"] == "warning":
+            if message["level"] == "warning" and message["code"] not in self.ignored:
                 warn(message, self.words, self.folder)
         if status != 0:
             raise RuntimeError(f"nysstream ended with status {status}\n{others[-2000:]}".rstrip())
@@ -132,10 +133,15 @@ class Job:
 
 
 @contextmanager
-def job(flags: Sequence[str] = (), verbose: bool = False, words: Mapping[str, str] | None = None) -> Iterator[Job]:
+def job(
+    flags: Sequence[str] = (),
+    verbose: bool = False,
+    words: Mapping[str, str] | None = None,
+    ignored: Sequence[str] = (),
+) -> Iterator[Job]:
     folder, owner = Path(tempfile.mkdtemp(prefix="nysstream-")), os.getpid()
     try:
-        yield Job(folder, flags, verbose, words or {})
+        yield Job(folder, flags, verbose, words or {}, ignored)
     finally:
         if os.getpid() == owner:  # a child of fork gets here when it collects what another thread was doing
             shutil.rmtree(folder, ignore_errors=True)
@@ -176,7 +182,10 @@ def _category(code: str) -> type[Warning]:
 
 
 def _exception(code: str) -> type[Exception]:
-    return OSError if code == "cannot_access" else ValueError
+    from numpy.linalg import LinAlgError
+
+    kinds: dict[str, type[Exception]] = {"cannot_access": OSError, "singular_covariance": LinAlgError}
+    return kinds.get(code, ValueError)
 
 
 def _caller() -> int:

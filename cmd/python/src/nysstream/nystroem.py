@@ -23,6 +23,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     ----------
     kernel, gamma, coef0, degree, kernel_params, n_components, random_state
         As in scikit-learn. For numbers in memory, the same random_state gives the same landmarks and features.
+        The kernel may be any of `KernelRidge`'s.
     memory, n_jobs, verbose
         As in `KernelRidge`.
 

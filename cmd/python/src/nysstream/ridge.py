@@ -23,7 +23,8 @@ class KernelRidge(MultiOutputMixin, RegressorMixin, Estimator):
     Parameters
     ----------
     alpha, kernel, gamma, degree, coef0, kernel_params
-        As in scikit-learn.
+        As in scikit-learn. The kernel may also be "tanimoto", for fingerprints, or "matern12", "matern32" or
+        "matern52", whose length scale is 1/√(2·gamma).
     tol : float
         The relative residual at which conjugate gradients stop.
     max_iter : int
