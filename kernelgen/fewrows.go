@@ -286,8 +286,8 @@ type fewRowWorker struct {
 	strips        []int // of the points, those that the rows are compared with
 	tile          []float64
 	matched       [stripRows]bool // whether a row has had its shift
-	x, difference []float64     // the row's coordinates in the tree, and those of a point less them
-	outside       [1]float64    // its squared norm in the features that the points lack
+	x, difference []float64       // the row's coordinates in the tree, and those of a point less them
+	outside       [1]float64      // its squared norm in the features that the points lack
 }
 
 // mapStrip adds the kernel between the strip's rows and the points, times the weights, to values.

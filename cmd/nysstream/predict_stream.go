@@ -80,7 +80,7 @@ func (a *app) predictStream(ctx context.Context, f *predictFlags, p *learn.Predi
 	}
 	a.takeWarning = nil
 	if s.refused > 0 {
-		a.warn("lines_refused", "%d of %s got an error in place of a prediction", s.refused, several(s.lines, "line"))
+		a.warn("lines_refused", "%s of %s got an error in place of a prediction", count(s.refused), several(s.lines, "line"))
 	}
 	return nil
 }

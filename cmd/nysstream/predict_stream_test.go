@@ -73,7 +73,7 @@ func TestAStreamAnswersBeforeTheNextLineUntilItIsInterrupted(t *testing.T) {
 	ctx, interrupt := context.WithCancel(t.Context())
 	defer interrupt()
 	stdin, requests := io.Pipe()
-	defer requests.Close()
+	defer func() { _ = requests.Close() }()
 	answers, stdout := io.Pipe()
 	exit, lines := make(chan int), json.NewDecoder(answers)
 	go func() {
