@@ -152,7 +152,8 @@ func (s *serveBench) generatedCase(ctx context.Context) (*servedCase, error) {
 	return c, c.load(ctx, test, s.newRows(), s.newRows())
 }
 
-func (s *serveBench) newRows() int { return s.sized(100, 2000) }
+// newRows are enough for the batch to be computed in another way than single rows are.
+func (s *serveBench) newRows() int { return s.sized(1400, 2000) }
 
 func (s *serveBench) tableCase(ctx context.Context, name string, set autoSet, fitted string, flags ...string) (*servedCase, error) {
 	c := &servedCase{name: name, dir: fitted, mostSeconds: 1e-3}
