@@ -162,6 +162,6 @@ func (s *search) warnOfResidual(worst float64) {
 	if s.Form.isNormalised() && s.ritz.Values[min(s.Top, len(s.ritz.Values)-1)] > nearOne {
 		cure = problem.New("not_converged", "the rows fall into more than %d groups that hardly touch, so use a wider kernel", s.Top)
 	}
-	tall.Warn(s.space, "not_converged", "not converged: an eigenpair has the residual %.3g after %d passes, and the goal is %g: %w",
+	tall.Warn(s.space, "not_converged", "not converged: an eigenpair has the residual %.3g after pass %d, and the goal is %g: %w",
 		worst, s.steps, s.Residual, cure)
 }

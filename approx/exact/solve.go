@@ -158,7 +158,7 @@ func (s solver) warnUnlessConverged(e *pass.Engine, solved cg.Solution) {
 	if solved.Iterations == s.MaxPasses {
 		cure = problem.New("not_converged", "raise %s or %s", problem.SolveMaxPasses, problem.SolveRidge)
 	}
-	tall.Warn(e.Workspace(), "not_converged", "not converged: the residual is %.3g after %d passes, and the goal is %g: %w",
+	tall.Warn(e.Workspace(), "not_converged", "not converged: the residual is %.3g after pass %d, and the goal is %g: %w",
 		solved.Residual, solved.Iterations, s.Residual, cure)
 }
 

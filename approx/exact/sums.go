@@ -218,6 +218,6 @@ func (s *search) warnOfSums() {
 	case s.widest < quadratureColumns:
 		cure = problem.Memory
 	}
-	tall.Warn(s.space, "not_converged", "not converged: after %d passes the estimates were still changing, which their "+
+	tall.Warn(s.space, "not_converged", "not converged: after pass %d the estimates were still changing, which their "+
 		"standard errors allow for: raise %s for smaller errors", s.steps, cure)
 }

@@ -168,6 +168,6 @@ func (s *exactSolver) warnUnlessConverged(solved cg.Solution) {
 	default:
 		cure = problem.New("not_converged", "rounding allows no less, so raise %s or %s", problem.Residual, problem.Ridge)
 	}
-	s.warn("not_converged", "not converged: the residual is %.3g after %d passes, and the goal is %g: %w",
+	s.warn("not_converged", "not converged: the residual is %.3g after pass %d, and the goal is %g: %w",
 		solved.Residual, solved.Iterations, s.Residual, cure)
 }
