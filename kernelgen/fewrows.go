@@ -19,12 +19,15 @@ import (
 )
 
 // Many new rows are packed as the columns of tiles, and the points are read past them. For a few rows that reading would
-// be all the cost. So here the roles are exchanged: the points stay packed, and the new rows are a short strip.
+// be all the cost. So here the roles are exchanged: the points stay packed, and the new rows are read past them.
+//
+// The points come in strips of a tile's side. A strip is held as a packed panel, or as a leaf of the tree. The new rows
+// come in groups, each of which takes the place that the evaluator otherwise has for a strip of points.
 
 const (
-	// A call's rows are few up to fewRows. They are mapped stripRows at a time, and one strip needs no other goroutine.
-	fewRows, stripRows = 1024, 32
-	// Weights of more than narrowColumns are applied faster by a matrix product, once there is more than one strip.
+	// A call's rows are few up to fewRows. They are mapped groupRows at a time, and one group needs no other goroutine.
+	fewRows, groupRows = 1024, 32
+	// Weights of more than narrowColumns are applied faster by a matrix product, once there is more than one group.
 	narrowColumns = 16
 	// What is prepared must leave 1/freeMemoryShare of the limit free. Without a limit it takes at most mostPreparedBytes.
 	freeMemoryShare, mostPreparedBytes = 4, 2 << 30
@@ -63,7 +66,7 @@ func (p *Points) forgetPacked() {
 // mostFewRows returns the number of rows up to which a call uses the prepared points.
 func (m *Mapper) mostFewRows() int {
 	if m.columns() > narrowColumns || m.points.farChoice() == FarFieldOn {
-		return stripRows
+		return groupRows
 	}
 	return fewRows
 }
@@ -81,8 +84,10 @@ func (m *Mapper) loadFew(ctx context.Context, g *geometry) (f *fewRowMapper, err
 		return f, nil
 	}
 	p := m.points
-	// A row of a precomputed kernel is as long as the points are many. A shift goes to the first equal point in the file.
-	if g.kernel.Precomputed || m.shift != 0 && p.order != nil {
+	if g.kernel.Precomputed { // it has no points to prepare
+		return nil, nil
+	}
+	if m.shift != 0 && p.order != nil { // the shift belongs to the first equal point in the file, which the order would hide
 		return nil, nil
 	}
 	f = &fewRowMapper{points: p, geometry: g, shift: m.shift, columns: m.columns()}
@@ -128,13 +133,15 @@ func (m *Mapper) prepareFew(ctx context.Context, f *fewRowMapper) (*fewRowMapper
 		return other, nil
 	}
 	m.dropFew()
-	if needsPanels {
-		if f.panels, err = p.loadPacked(ctx, g); err != nil {
-			return nil, err
-		}
-	}
+	// The weights come first, since the panels outlast this mapper, and would be wasted if the weights then did not fit.
 	if f.release, err = p.space.Reserve(ctx, preparedPoints, f.weightBytes()); err != nil {
 		return nil, err
+	}
+	if needsPanels {
+		if f.panels, err = p.loadPacked(ctx, g); err != nil {
+			f.release()
+			return nil, err
+		}
 	}
 	if err := f.transpose(ctx, m.weights); err != nil {
 		f.release()
@@ -190,7 +197,7 @@ func (f *fewRowMapper) stripWeights(strip int) linalg.Mat {
 	return linalg.Shape(f.weights[span.Lo*f.columns:], f.columns, span.Len())
 }
 
-// transpose fills f.weights. It reads the parts from the top, since they may be on disk.
+// transpose fills f.weights. It reads the parts in their own order, since they may be on disk.
 func (f *fewRowMapper) transpose(ctx context.Context, parts []*pass.Tall) error {
 	p, places := f.points, tall.Invert(f.points.order)
 	f.weights = linalg.Aligned[float64](p.Len() * f.columns)
@@ -221,7 +228,7 @@ func (f *fewRowMapper) transpose(ctx context.Context, parts []*pass.Tall) error 
 
 // mapRows emits the results for the batches, which have at most fewRows rows in all.
 func (f *fewRowMapper) mapRows(ctx context.Context, rows *newRows, batches []*dataset.Batch) error {
-	if choice := f.points.farChoice(); choice.isWanted() {
+	if choice := f.points.farChoice(); choice.isWanted() { // report that the far field is not used
 		if err := f.points.doWithout(choice, errFewRows); err != nil {
 			return err
 		}
@@ -248,14 +255,14 @@ func (f *fewRowMapper) mapRows(ctx context.Context, rows *newRows, batches []*da
 	return rows.emit(Mapped{Values: linalg.ToGonum(values), Self: self, Labels: labels, Lines: lines})
 }
 
-// compute holds its memory only while it runs, so a caller's slow callback keeps no other call waiting.
+// compute claims its workers' small buffers only while it runs, so a caller's slow callback keeps no other call waiting.
 func (f *fewRowMapper) compute(ctx context.Context, values linalg.Mat, self []float64, rows *sparse.Rows) error {
 	const workerBytes = 64 << 10
-	g, all, height := f.geometry, tiling.Span{Hi: rows.Len()}, min(rows.Len(), stripRows)
+	g, all, height := f.geometry, tiling.Span{Hi: rows.Len()}, min(rows.Len(), groupRows)
 	if f.tree != nil { // each row has its own near leaves
 		height = 1
 	}
-	workers := min(f.points.space.Threads(), tiling.Count(all.Hi, stripRows))
+	workers := min(f.points.space.Threads(), tiling.Count(all.Hi, groupRows))
 	release, err := tall.Claim(ctx, f.points.space, int64(workers)*(workerBytes+int64(height)*(g.rowBytes()+8*tiling.Stride)))
 	if err != nil {
 		return err
@@ -274,7 +281,7 @@ func (f *fewRowMapper) compute(ctx context.Context, values linalg.Mat, self []fl
 			strip.ID, strip.Value = append(strip.ID, ids...), append(strip.Value, entries...)
 			strip.EndRow()
 		}
-		return w.mapStrip(ctx, values.RowRange(span.Lo, span.Hi), self[span.Lo:span.Hi])
+		return w.mapGroup(ctx, values.RowRange(span.Lo, span.Hi), self[span.Lo:span.Hi])
 	})
 }
 
@@ -285,13 +292,13 @@ type fewRowWorker struct {
 
 	strips        []int // of the points, those that the rows are compared with
 	tile          []float64
-	matched       [stripRows]bool // whether a row has had its shift
+	matched       [groupRows]bool // whether a row has had its shift
 	x, difference []float64       // the row's coordinates in the tree, and those of a point less them
 	outside       [1]float64      // its squared norm in the features that the points lack
 }
 
-// mapStrip adds the kernel between the strip's rows and the points, times the weights, to values.
-func (w *fewRowWorker) mapStrip(ctx context.Context, values linalg.Mat, self []float64) error {
+// mapGroup adds the kernel between the group's rows and the points, times the weights, to values.
+func (w *fewRowWorker) mapGroup(ctx context.Context, values linalg.Mat, self []float64) error {
 	const stripsPerCheck = 64 // of ctx, whose lock concurrent calls may share
 	e := w.evaluator
 	e.strip.prepare(w.geometry)
@@ -321,7 +328,7 @@ func (w *fewRowWorker) mapStrip(ctx context.Context, values linalg.Mat, self []f
 }
 
 func (w *fewRowWorker) findStrips() {
-	if w.tree == nil {
+	if w.tree == nil { // every row needs all the strips, so the list is made once
 		for s := len(w.strips); s < len(w.panels); s++ {
 			w.strips = append(w.strips, s)
 		}
@@ -351,11 +358,12 @@ func (w *fewRowWorker) panelKernel(tile linalg.Mat, p *panel, self []float64) er
 
 // leafKernel writes the kernel between the one row and the points of a leaf, in one sweep over their coordinates.
 //
-// With d for the row less the leaf's mean, a squared distance is ‖d‖² + ‖y − mean‖² − 2·d·(y − mean). The leaf holds y, so
-// d·mean must cancel too. Its size is added to both the norm and the products, where the test for lost digits sees it.
+// With d for the leaf's mean less the row, the squared distance to a point y is ‖d‖² + ‖y − mean‖² − 2·(d·mean − d·y).
+// The two inner products can be far larger than their difference, which loses digits. So their size is added to the
+// difference, and twice to the norm. That leaves the distance unchanged, and lets Distances see when it must be recomputed.
 func (w *fewRowWorker) leafKernel(row []float64, leaf *tree.Leaf) {
 	row = row[:len(leaf.Norms)]
-	d := w.fromRow(leaf.Mean) // −d
+	d := w.fromRow(leaf.Mean)
 	var product, size float64
 	for _, f := range leaf.Varying {
 		product, size = product+d[f]*leaf.Mean[f], size+math.Abs(d[f]*leaf.Mean[f])
@@ -378,7 +386,7 @@ func (w *fewRowWorker) leafKernel(row []float64, leaf *tree.Leaf) {
 	w.geometry.kernel.Apply(row, &w.evaluator.scratch)
 }
 
-// fromRow returns y less the row's coordinates, in w.difference.
+// fromRow returns y less the row's coordinates, in w.difference, which y may be.
 func (w *fewRowWorker) fromRow(y []float64) []float64 {
 	w.difference = append(w.difference[:0], y...)
 	linalg.Axpy(-1, w.x, w.difference)

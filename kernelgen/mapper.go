@@ -42,14 +42,14 @@ func (p *Points) NewMapper(weights []*pass.Tall, shift float64) *Mapper {
 // shift is taken off the kernel between x and the first point equal to it, which makes k that of K − shift·I.
 //
 // Under a memory limit, concurrent calls wait for each other's memory for as long as ctx lasts. A call from within another's
-// callback does not wait, since it could wait for ever.
+// callback does not wait, since it could wait for ever. A callback must not wait for a call on another goroutine.
 func (p *Points) Map(ctx context.Context, in Rows, weights *pass.Tall, shift float64, emit func(Mapped) error) error {
 	m := &Mapper{points: p, weights: []*pass.Tall{weights}, shift: shift}
 	defer m.Close()
 	return m.Map(ctx, in, emit)
 }
 
-// Close gives back what the mapper has prepared. It does nothing for nil.
+// Close gives back what the mapper has prepared. It must not overlap with a call of Map, and does nothing for nil.
 func (m *Mapper) Close() {
 	if m == nil {
 		return
@@ -133,7 +133,8 @@ func (m *Mapper) fullChunk() int {
 
 // chunkBytes estimates the memory of the workers, if each takes the given number of rows at a time.
 func (m *Mapper) chunkBytes(g *geometry, rows int) int64 {
-	return int64(m.points.space.Threads()) * (g.panelBytes(rows) + g.stripBytes(1) + 48*chunkEntries +
+	const entryBytes = 48 // an entry of a new row is held as it was read, and again when it is scaled and packed
+	return int64(m.points.space.Threads()) * (g.panelBytes(rows) + g.stripBytes(1) + entryBytes*chunkEntries +
 		8*int64(rows+2*tiling.Side)*int64(linalg.Padded(m.columns())))
 }
 
@@ -170,7 +171,7 @@ type mapCall struct {
 
 	first         []*dataset.Batch
 	rows, entries int
-	far           *farRows // nil until the rows go into chunks
+	far           *farRows // takes many rows, and maps them by the far field or in chunks; nil while the rows are few
 	cleanups      []func()
 }
 
@@ -270,12 +271,12 @@ func (c *mapCall) reserveChunks(ctx context.Context, chunks *chunkMapper) error 
 	if err := tall.CheckAlone(ctx, space, what, c.chunkBytes(g, leastChunkRows)); err != nil {
 		return err
 	}
-	chunks.chunk = c.fullChunk()
+	chunks.chunk = c.fullChunk() // it is halved until a second call of the same size would fit too
 	for chunks.chunk > leastChunkRows && tall.CheckAlone(ctx, space, what, 2*c.chunkBytes(g, chunks.chunk)) != nil {
 		chunks.chunk /= 2
 	}
 	bytes := c.chunkBytes(g, chunks.chunk)
-	arranging := tall.SweepBytes(space, g.rows, 2*c.columns())
+	arranging := tall.SweepBytes(space, g.rows, 2*c.columns()) // the weights, before and after
 	release, err := tall.Claim(ctx, space, max(bytes, arranging)+tall.NestedBytes(ctx))
 	if err != nil {
 		return err

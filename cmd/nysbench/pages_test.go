@@ -61,7 +61,7 @@ func TestSectionsAndMarkersMatch(t *testing.T) {
 			}
 		}
 		for _, found := range regexp.MustCompile(`<!-- ([\w-]+) -->`).FindAllStringSubmatch(doc, -1) {
-			if _, body, _, _ := cutMarked(doc, found[1]); body != "\n" && !slices.Contains(markers, found[1]) {
+			if !slices.Contains(markers, found[1]) {
 				t.Errorf("no section writes %s of docs/%s", found[0], page)
 			}
 		}

@@ -55,7 +55,7 @@ It is left out where it is below 1e-5, and where K is indefinite.`,
 	flags.IntSliceVar(&f.columns, "columns", nil,
 		"`numbers` of columns, between commas (default 50,100,200,400, or 1, 2, 4 and 8 times --rank)")
 	flags.StringSliceVar(&f.methods, "method", nil,
-		"`names` from "+listed(approx.Methods())+" (default all, but qr only with --rank, and meka and ensemble only with --parts)")
+		"`names` from "+listed(approx.Methods())+" (default all but ss-qr; qr only with --rank, and meka and ensemble only with --parts)")
 	flags.StringSliceVar(&f.samplers, "sampler", []string{string(approx.Uniform)},
 		"`names` from "+listed(approx.Samplers()))
 	flags.StringVar(&f.plot, "plot", "", "draw error and time to this .png or .svg `file`")

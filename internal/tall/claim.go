@@ -10,7 +10,10 @@ import (
 // This file lets concurrent calls share a budget by waiting for each other.
 //
 // A call claims all the working memory of a step before it reserves any, and waits until that much is free. Its
-// reservations then draw on the claim, and never wait. So no call waits while it holds memory, and none can deadlock.
+// reservations then draw on the claim, and never wait. So no call waits for memory while it holds some.
+//
+// A callback runs while its call holds memory. It may make another call, which then skips the queue. It must not wait for
+// a call on another goroutine, since that call may be waiting for this one's memory.
 
 // A call is one goroutine's request, such as a prediction, with all the steps that it takes.
 type call struct {
@@ -32,8 +35,8 @@ func callOf(ctx context.Context) *call {
 	return c
 }
 
-// Call runs f as one call, or as a part of the call that ctx belongs to. nestedBytes is the working memory of the steps
-// that f runs within other steps, which a claim for those must include.
+// Call runs f as one call, or as a part of the call that ctx belongs to. A call has one claim at a time, so a step that
+// runs inside another cannot make its own. nestedBytes is the memory of such inner steps, for the outer one to claim too.
 func Call(ctx context.Context, nestedBytes int64, f func(context.Context) error) error {
 	if callOf(ctx) != nil {
 		return f(ctx)
@@ -96,20 +99,19 @@ func Claim[S AnySpace](ctx context.Context, w *S, bytes int64) (release func(), 
 func (s *space) grantOrQueue(c *claim) (isGranted bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch {
-	case len(s.waiting) == 0 && s.canGrant(c):
-	case isWithinAnotherCall():
-		c.bytes = 0 // it takes what the others have not claimed
-	default:
-		c.granted, s.waiting = make(chan struct{}), append(s.waiting, c)
-		return false
+	if mustWait := len(s.waiting) > 0 || !s.canGrant(c); mustWait {
+		if !isWithinAnotherCall() {
+			c.granted, s.waiting = make(chan struct{}), append(s.waiting, c)
+			return false
+		}
+		c.bytes = 0 // it is promised nothing, and takes what the others have not claimed
 	}
 	s.claims = append(s.claims, c)
 	return true
 }
 
-// canGrant leaves as much room again as the claim takes, for calls from callbacks and for work that makes no claims.
-// Waiting is better than moving a matrix to disk, where it would stay.
+// canGrant asks for twice the claim to be free, which leaves room for calls from callbacks and for work that makes no claims.
+// It does not count the room that moving a matrix to disk would make, since the matrix would stay there and slow later calls.
 func (s *space) canGrant(c *claim) bool {
 	return len(s.claims) == 0 || s.room(s.unusedClaims(nil)+2*c.bytes)
 }
@@ -140,8 +142,8 @@ func (s *space) unusedClaims(except *claim) (bytes int64) {
 	return bytes
 }
 
-// claimFor returns the claim that a reservation draws on, and the room that it must leave for other calls. Work that has
-// no claim on s gets one that nobody reads.
+// claimFor returns the claim that a reservation draws on. If the reservation exceeds that claim, it also returns what is
+// promised to other calls, and must stay free. Work outside any claim, such as a fit, heeds no promises and gets a dummy claim.
 func (s *space) claimFor(ctx context.Context, bytes int64) (c *claim, promised int64) {
 	owner := callOf(ctx)
 	if owner == nil || owner.claim == nil || owner.claim.account != s.account {
@@ -153,7 +155,7 @@ func (s *space) claimFor(ctx context.Context, bytes int64) (c *claim, promised i
 	return c, s.unusedClaims(c)
 }
 
-// CheckAlone is Check for the time when other calls have given their memory back.
+// CheckAlone returns a MemoryError if the bytes would not fit even after the other calls have given their memory back.
 func CheckAlone[S AnySpace](ctx context.Context, w *S, what string, bytes int64) error {
 	s := spaceOf(w)
 	s.mu.Lock()

@@ -27,7 +27,7 @@ import (
 
 const (
 	memoryLimit  = 256 << 20 // bytes
-	maxCalls     = 8         // that predict at the same time
+	maxCalls     = 8         // that read and predict at the same time
 	maxBodyBytes = 1 << 20
 	maxRows      = 100_000 // of a request, since a compressed body can hold many
 	readTimeout  = 30 * time.Second

@@ -69,7 +69,8 @@ func (t *Tree) Earlier(ctx context.Context, space *pass.Workspace, searchers []*
 ) error {
 	const task, smallTree = "finding neighbours", 4 * tiling.Side // a small tree is searched whole, so is not halved
 	m := len(t.Rows)
-	bytes := (12 + 14) * int64(m) // the sequence, and the ordering of half of it
+	// A point has 12 bytes for its place and rank. Ordering half of the points anew takes 28 bytes for each of those.
+	bytes := 12*int64(m) + 28*int64(m/2)
 	for _, leaf := range t.Leaves {
 		bytes += 6 * int64(len(leaf.Values.Data)) // two trees at once, of a half and a quarter of the points
 	}
@@ -102,7 +103,7 @@ func (t *Tree) Earlier(ctx context.Context, space *pass.Workspace, searchers []*
 	}
 }
 
-// round is a step of Earlier. Its index holds the earliest points, and those from the rank first on are searched for.
+// round is a step of Earlier. Its index holds the earliest points, and finds neighbours for those whose rank is at least first.
 type round struct {
 	index         *tree.Index
 	places, ranks []int32 // of the index's points: in the whole tree, and in the random sequence
@@ -130,8 +131,8 @@ func (r *round) searchLeaf(s *Searcher, l, k int, visit func(row int) error) err
 	return nil
 }
 
-// next returns the round of the points that have not been searched for. They get an order of their own. In the old one, a
-// leaf would join the end of one branch to the start of the next, far away, and its points would miss their neighbours.
+// next returns the round of the points that have not been searched for. They are ordered anew. Cutting the old order into
+// leaves would give some leaves the ends of two distant branches, and the search would miss those points' neighbours.
 func (r *round) next(ctx context.Context, space *pass.Workspace, t *Tree) (*round, error) {
 	places, ranks := make([]int32, 0, r.first), make([]int32, 0, r.first)
 	for i, rank := range r.ranks {

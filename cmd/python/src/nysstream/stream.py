@@ -38,7 +38,8 @@ def predict(
 ) -> Report | None:
     """Returns what `predict --json` with those flags would, or None if the rows are to go through a file.
 
-    That is also so after any failure, so that an error has the same words whatever the number of rows.
+    They also do if a row is refused or the process dies twice, so that an error has the same words however many rows
+    there are.
     """
     lines = _as_lines(X, predictor.schema)
     if lines is None:
@@ -156,7 +157,7 @@ class _Process:
         process, request = self._started[0], "\n".join([*lines, ""]).encode()
         assert process.stdin and process.stdout
         self.in_step = False
-        if len(lines) == 1 or len(request) <= _PIPE_BYTES:
+        if len(lines) == 1 or len(request) <= _PIPE_BYTES:  # the command reads a whole line before it answers
             _write(process.stdin, request)
             text = _read(process.stdout, len(lines))
         else:  # the first answers must be read before the last rows can be written
@@ -171,8 +172,9 @@ class _Process:
                 writer.join()
         if text is None:
             return None
+        answers = json.loads(b"[" + text.rstrip().replace(b"\n", b",") + b"]")
         self.in_step = True
-        return json.loads(b"[" + text.rstrip().replace(b"\n", b",") + b"]")
+        return answers
 
 
 def _write(pipe: IO[bytes], request: bytes) -> None:
@@ -214,11 +216,11 @@ def _make_room() -> None:
         stream.stop_if_idle()
 
 
-def _forget_the_parents() -> None:
+def _drop_inherited_processes() -> None:
     for stream in list(_streams):
         stream._lock = threading.Lock()  # a thread that the child lacks may have held it
         stream._stop()
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_the_parents)
+    os.register_at_fork(after_in_child=_drop_inherited_processes)
