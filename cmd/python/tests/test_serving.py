@@ -71,6 +71,8 @@ def test_few_rows_and_many_get_the_same_answers(rows, monkeypatch):
         for kind in (AutoRegressor, AutoClassifier):
             no_file.setattr(kind, "_predict", None)
         few = [call() for call in calls]
+    with pytest.warns(NysstreamWarning, match="^X: row 2: .* is 50"):
+        regressor.predict([X[0], [50, 0, 0, 0]])
     assert (len(pids(regressor)), len(pids(classifier))) == (2, 1)
     monkeypatch.setattr(stream, "_MOST_ROWS", 0)
     for call, want in zip(calls, few):

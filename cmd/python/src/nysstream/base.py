@@ -19,7 +19,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from . import files, frames, saving, stream
-from .command import Job, Report, job
+from .command import Job, Report, job, warn
 from .files import Data, Floats, Kept
 from .frames import take as take
 
@@ -122,11 +122,15 @@ class Estimator(BaseEstimator):
         X = frames.collected(X)
         if not fitting and self._by_name:
             return self._like_training(X)
-        numbers = frames.as_numbers(X) if files.is_frame(X) else X
-        if numbers is None and files.is_frame(X) and not fitting:
+        if not files.is_frame(X):
+            rows = self._check_array(X, least)
+        elif (numbers := frames.as_numbers(X)) is not None:
+            rows = self._check_array(numbers, least)
+        elif not fitting:
             return self._like_training(X)
-        rows = X if numbers is None and files.is_frame(X) else self._check_array(numbers, least)
-        self._check_size(rows, least)
+        else:
+            rows = X
+            self._check_size(rows, least)
         if fitting:
             self._by_name = files.is_frame(rows)
         self._check_columns(X if hasattr(X, "columns") else rows, fitting)
@@ -225,10 +229,14 @@ class Estimator(BaseEstimator):
 
     def _ask(self, folder: Kept, X: Data, *flags: str) -> Report:
         """What `predict --json` says of checked rows. A few go to the process that is kept for the folder."""
-        if report := stream.predict(folder, X, flags, self._general_flags(), self._words):
+        if report := stream.predict(folder, X, flags, self._general_flags(), self._warn):
             return report
         with self._job() as job:
             return self._predict(job, folder, self._source(job, X, fitting=False), *flags)
+
+    def _warn(self, message: Report) -> None:
+        if message["code"] not in self._ignored_warnings:
+            warn(message, self._words)
 
     def _predict(self, job: Job, folder: Kept, source: list[str], *flags: str) -> Report:
         predictor = files.restore(folder, job.folder)

@@ -11,7 +11,7 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
@@ -19,7 +19,7 @@ from typing import IO
 from scipy import sparse
 
 from . import files
-from .command import Report, binary, no_fork, warn
+from .command import Report, binary, no_fork
 from .files import Data, Kept
 from .frames import Table
 
@@ -34,7 +34,7 @@ _streams: weakref.WeakSet[Stream] = weakref.WeakSet()  # guarded by no_fork
 
 
 def predict(
-    predictor: Kept, X: Data, wanted: Sequence[str], general: Sequence[str], words: Mapping[str, str]
+    predictor: Kept, X: Data, wanted: Sequence[str], general: Sequence[str], warn: Callable[[Report], None]
 ) -> Report | None:
     """Returns what `predict --json` with those flags would, or None if the rows are to go through a file.
 
@@ -50,7 +50,8 @@ def predict(
     answers = stream.ask(predictor, [*wanted, *general], lines)
     if answers is None or any("error" in answer for answer in answers):
         return None
-    _warn(answers, words)
+    for message in _warnings(answers):
+        warn(message)
     keys = {"predictions": "prediction", "variances": "variance", "scores": "scores", "probabilities": "probabilities"}
     report = {plural: [answer[key] for answer in answers] for plural, key in keys.items() if key in answers[0]}
     return report | {"noise": answers[0].get("noise")}
@@ -73,8 +74,8 @@ def _as_lines(X: Data, schema: Report) -> list[str] | None:
     return [json.dumps(dict(row)) for row in files.sparse_rows(X)]
 
 
-def _warn(answers: list[Report], words: Mapping[str, str]) -> None:
-    """Gives each kind of warning once for each column, and counts the rows of this call and not the process's lines."""
+def _warnings(answers: list[Report]) -> Iterator[Report]:
+    """Yields each kind once for each column. Their text then counts this call's rows, and not the process's lines."""
     before, said = answers[0]["line"] - 1, set()
     for message in (message for answer in answers for message in answer.get("warnings", ())):
         kind = message["code"], *re.findall(r"column \d+", message["message"])
@@ -83,8 +84,9 @@ def _warn(answers: list[Report], words: Mapping[str, str]) -> None:
         said.add(kind)
         for key in message.keys() & {"message", "template"}:
             text = re.sub(r"\bon line (\d+)", lambda line: f"in row {int(line[1]) - before}", message[key])
+            text = re.sub(r"^standard input:(\d+)", lambda line: f"X: row {int(line[1]) - before}", text)
             message[key] = text.replace("standard input", "X", 1)
-        warn(message, words)
+        yield message
 
 
 class Stream:
