@@ -145,8 +145,23 @@ func (l *loader) load(ctx context.Context, in Rows, add func(context.Context, *d
 	if l.find(0) >= 0 && len(l.index) > 1 {
 		l.metadata.Dimension++
 	}
-
+	l.addScaledZeros()
 	return l.fitScaling(ctx)
+}
+
+// addScaledZeros gives an id to each feature that is 0 throughout, if FeatureScales alone scale the columns. A feature
+// without an id has the factor 1 in new rows, whatever its scale.
+func (l *loader) addScaledZeros() {
+	m := &l.metadata
+	isOnlyScaling := m.Scale == dataset.ScaleNone && m.Metric == nil && m.Sphere == nil
+	if !isOnlyScaling || m.FeatureScales == nil || len(m.FeatureScales) != l.columnCount() || l.find(0) >= 0 {
+		return
+	}
+	for index := range m.Dimension - uint64(m.derivedFeatures()) {
+		if l.find(index+1) < 0 {
+			l.features.add(index + 1)
+		}
+	}
 }
 
 // closing returns err, joined with any error from closing c.

@@ -145,3 +145,16 @@ func TestPreciseVarianceOfManyRowsTakesTheBetterApproximation(t *testing.T) {
 		}
 	}
 }
+
+func TestAColumnOfZerosKeepsItsScaleForNewRows(t *testing.T) {
+	const size, ridge = 30, 0.05
+	p, scales := newProblem(t, size, 0), []float64{3, 1, 2, 0.1}
+	p.x.SetCol(0, make([]float64, size))
+	p.x.SetCol(3, make([]float64, size))
+	p.read(t, p.x, nil, kernelgen.Options{Kernel: kernelgen.Kernel{Alpha: testAlpha}, FeatureScales: scales})
+	job := Job{TrainOptions: TrainOptions{Exact: true, Ridge: ridge}, PreciseVariance: true}
+	values, _ := predictAll(t, closeLater(t, oracle.Must(job.run(t.Context(), p.engine, Numbers(p.y)))), p.fresh)
+	x, fresh := oracle.Mul(p.x, mat.NewDiagDense(4, scales)), oracle.Mul(p.fresh, mat.NewDiagDense(4, scales))
+	k, cross := oracle.Kernel(x, x, oracle.RBF(testAlpha)), oracle.Kernel(fresh, x, oracle.RBF(testAlpha))
+	oracle.Agree(t, "the predictions", values, ridgeOracle(t, k, cross, column(p.y), Options{Ridge: ridge}), 1e-9)
+}
