@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn import gaussian_process
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern, WhiteKernel
 from sklearn.gaussian_process.kernels import ConstantKernel as C
@@ -63,6 +64,14 @@ def test_given_kernels(noisy, kernel):
     assert_allclose(ours.log_marginal_likelihood_value_, theirs.log_marginal_likelihood_value_, rtol=1e-9)
     for got, want in zip(*(fit.log_marginal_likelihood(kernel.theta - 0.3, True) for fit in (ours, theirs))):
         assert_allclose(got, want, rtol=1e-7)
+
+
+def test_columns_of_zeros_keep_their_length_scales(noisy):
+    X, y, new = noisy
+    X = X * [0, 1, 1, 0]
+    ours = GaussianProcessRegressor(RBF(LENGTHS), alpha=0.01, optimizer=None).fit(sparse.csr_matrix(X), y)
+    theirs = gaussian_process.GaussianProcessRegressor(RBF(LENGTHS), alpha=0.01, optimizer=None).fit(X, y)
+    assert_same_posterior(ours, theirs, new, 1e-7)
 
 
 def test_no_noise(rows):

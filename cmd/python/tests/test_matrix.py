@@ -46,6 +46,11 @@ def test_scipy_solves_with_it_and_the_rows_are_written_once(rows, scratch):
     assert written.stat().st_mtime_ns == before
 
 
+def test_a_given_tolerance(rows):
+    X, y, _ = rows
+    assert 0 < abs(KernelMatrix(X, tolerance=1e-7) @ y - KernelMatrix(X) @ y).max() < 1e-4
+
+
 def test_every_kind_of_input(rows, tmp_path, run):
     X, y, _ = rows
     dense, frame = rbf_kernel(X), pd.DataFrame(X, columns=[*"abcd"])

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import minimize
 from sklearn import gaussian_process
 from sklearn.base import MultiOutputMixin, RegressorMixin, clone
@@ -72,7 +73,8 @@ class GaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         "feature-scales": "length_scale",
         "length-scales": "length_scale",
     }
-    _ignored_warnings = ("learnt_nothing", "needs_bias")  # the kernel is the caller's prior
+    # The kernel is the caller's prior, so advice on how to choose one is out of place.
+    _ignored_warnings = ("learnt_nothing", "needs_bias", "kernel_too_narrow", "kernel_too_wide", "dominant_feature")
 
     def __init__(
         self,
@@ -111,6 +113,8 @@ class GaussianProcessRegressor(MultiOutputMixin, RegressorMixin, Estimator):
         switch("normalize_y", self.normalize_y)
         switch("copy_X_train", self.copy_X_train)
         X = self._check_rows(X, fitting=True)
+        if sparse.issparse(X) and len(Covariance(kernel).lengths) > 1:
+            X = X.toarray()  # a file of sparse rows would lose any empty columns at its end
         self._keep_training(X, y)
         with self._job() as job:
             source = self._source(job, X, fitting=True)

@@ -88,7 +88,10 @@ class Kernel:
 
 
 def precision_flags(rows: int, kernel_flags: list[str], most: float = _TOLERANCE) -> list[str]:
-    """Lets a matrix of many rows skip its negligible tiles and use the far field, where that pays."""
+    """Lets a matrix of many rows skip its negligible tiles and use the far field, where that pays.
+
+    The tolerance is the first of the flags.
+    """
     if rows <= _FEW_ROWS or "--kernel=precomputed" in kernel_flags:
         return ["--tolerance=0"]
     return [f"--tolerance={min(most, _TOLERANCE)!r}", "--order=auto", "--far-field=auto"]

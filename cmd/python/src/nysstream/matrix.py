@@ -133,10 +133,10 @@ class KernelMatrix(LinearOperator):
                 source, rows = runner.describe(
                     ours, X, label_column, kernel_params, gamma=gamma, degree=degree, coef0=coef0
                 )
-            given = [] if tolerance is None else [f"--tolerance={number('tolerance', tolerance, 0)!r}"]
-            if not _is_store(Path(source[0])):
-                source += precision_flags(rows, source)
-            source += given  # the later flag wins
+            precision = [] if _is_store(Path(source[0])) else precision_flags(rows, source)
+            if tolerance is not None:
+                precision[:1] = [f"--tolerance={number('tolerance', tolerance, 0)!r}"]
+            source += precision
         except BaseException:
             self.close()
             raise
@@ -293,6 +293,8 @@ def approximate(
     method, columns, rank, sampler, refine, parts, repeats, target_error, error, tolerance
         The command's flags of those names, for one method. None leaves the command's default.
     """
+    if "," in str(method):
+        raise ValueError(f"The 'method' parameter must name one method. Got {method!r} instead.")
     counts = {"columns": columns, "rank": rank, "refine": refine, "parts": parts, "repeats": repeats}
     shares = {"target_error": target_error, "tolerance": tolerance}
     options: dict[str, object] = {"method": method, "sampler": sampler, "error": error}

@@ -23,6 +23,9 @@ from .ridge import KernelRidge
 # Before 1.3, the inverse took its default gamma from the number of components, and not from that of the features.
 _INVERSE_KEEPS_GAMMA = not sklearn.__version__.startswith("1.2.")
 
+# A search for all the components is exact once it spans them. A finer goal would only warn of their rounding.
+_RESIDUAL_OF_ALL = 1e-5
+
 
 class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """`sklearn.decomposition.KernelPCA`, without the kernel matrix in memory. This is `nysstream embed --exact`.
@@ -54,6 +57,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     -----
     `save` writes a predictor, for which `nysstream predict` prints the components of new rows.
     """
+
+    _words = {"columns": "n_components"}
 
     def __init__(
         self,
@@ -147,7 +152,8 @@ class KernelPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
         has_low_rank = self.kernel in ("linear", "cosine") and not files.is_frame(X)
         wanted = min(rows, self.n_components or (features + isinstance(X, Path) if has_low_rank else rows))
         flags = self._kernel.flags(job, X, source)
-        flags += precision_flags(rows, flags) + eigen_flags("tol", self.tol, self.max_iter) + self._seed_flags()
+        tol = self.tol or (_RESIDUAL_OF_ALL if self.n_components is None else 0)
+        flags += precision_flags(rows, flags) + eigen_flags("tol", tol, self.max_iter) + self._seed_flags()
         out, predictor = job.folder / "components.npy", job.folder / "predictor"
         report = job.run(
             "embed", *source, *flags, "--exact", f"--components={wanted}", "--predictor", predictor, "-o", out
