@@ -91,6 +91,7 @@ type Predictor struct {
 	profile     *columns.Profile      // of the training rows, and
 	reach       float64               // how far the validation rows were from them; each is zero if it is not known
 	heldOut     *validate.Predictions // not saved
+	knownMean   float64               // of the first target, which heldOut lacks
 }
 
 // orClose returns p ready for use, or closes it if its making ended in err.
@@ -152,7 +153,7 @@ func (p *Predictor) HeldOut() (truth, predicted []float64) {
 		return nil, nil
 	}
 	for i, row := range p.heldOut.Rows {
-		own, guess := p.heldOut.Targets.At(row, 0), p.heldOut.Outputs(i)[0]
+		own, guess := p.heldOut.Targets.At(row, 0)+p.knownMean, p.heldOut.Outputs(i)[0]+p.knownMean
 		if p.Task == Classify {
 			own, guess = float64(p.heldOut.Targets.Class(row)), float64(target.Winner(p.heldOut.Outputs(i)))
 		}

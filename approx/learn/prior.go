@@ -55,6 +55,7 @@ func (p *Plan) subtractMeans(context.Context) error {
 func (p *Plan) usePrior(out *Predictor) {
 	if means := p.job.Means; means != nil {
 		out.Bias, out.trend.coefficients = true, linalg.Shape(slices.Clone(means), 1, len(means))
+		out.knownMean = means[0]
 	}
 	if signal := p.job.SignalVariance; signal != 0 {
 		out.Signal, out.Noise = signal, signal*out.Ridge/p.targets.WeightUnit

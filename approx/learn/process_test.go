@@ -122,6 +122,8 @@ func TestPreciseVarianceGivesTheKnownProcess(t *testing.T) {
 	oracle.Agree(t, "the variances", variances, varianceOracle(t, p.k, p.cross, Options{Ridge: ridge}), 1e-9)
 
 	held := fitted.heldOut.Rows
+	truth, _ := fitted.HeldOut()
+	oracle.Near(t, "the first held-out target", truth[0], p.y[held[0]], 1e-12)
 	rest := slices.DeleteFunc(oracle.Range(size), func(row int) bool { return slices.Contains(held, row) })
 	_, predicted := fitted.HeldOut()
 	want := ridgeOracle(t, oracle.Pick(p.k, rest, rest), oracle.Pick(p.k, held, rest), oracle.Pick(centred, rest, nil), Options{Ridge: ridge})
