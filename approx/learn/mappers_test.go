@@ -51,10 +51,11 @@ type withOnes struct {
 
 func (w withOnes) Next() (*dataset.Batch, error) {
 	b, err := w.Rows.Next()
-	if err == nil {
-		b.Covariates = ones(b.Rows() * w.covariates).RawMatrix().Data
+	if err != nil {
+		return nil, err
 	}
-	return b, err
+	b.Covariates = ones(b.Rows() * w.covariates).RawMatrix().Data
+	return b, nil
 }
 
 func TestOneRowOfASavedPredictorIsAsInABatch(t *testing.T) {

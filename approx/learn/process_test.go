@@ -122,11 +122,11 @@ func TestPreciseVarianceGivesTheKnownProcess(t *testing.T) {
 	oracle.Agree(t, "the variances", variances, varianceOracle(t, p.k, p.cross, Options{Ridge: ridge}), 1e-9)
 
 	held := fitted.heldOut.Rows
-	truth, _ := fitted.HeldOut()
+	truth, predicted := fitted.HeldOut()
 	oracle.Near(t, "the first held-out target", truth[0], p.y[held[0]], 1e-12)
 	rest := slices.DeleteFunc(oracle.Range(size), func(row int) bool { return slices.Contains(held, row) })
-	_, predicted := fitted.HeldOut()
 	want := ridgeOracle(t, oracle.Pick(p.k, rest, rest), oracle.Pick(p.k, held, rest), oracle.Pick(centred, rest, nil), Options{Ridge: ridge})
+	want.Apply(func(_, _ int, y float64) float64 { return y + mean }, want)
 	oracle.Agree(t, "the held-out rows", column(predicted), want, 1e-9)
 }
 

@@ -132,6 +132,7 @@ func TestEveryCommandsJSONHasWarnings(t *testing.T) {
 		"compare blobs.kernel --columns 5 --method standard", "sample m --size 3", "cluster m --clusters 3",
 		"multiply blobs.kernel --by k.npy --out kk.npy", "solve blobs.kernel --for k.npy --ridge 1 --out x.npy", "spectrum",
 		"embed m --out e.csv", "fit m --out p", "info p", "predict p blobs.libsvm --scores",
+		"likelihood blobs.libsvm --alpha 1 --noise-variance 0.1",
 	} {
 		untested[strings.Fields(line)[0]] = false
 		if got := result[map[string]json.RawMessage](t, line)["warnings"]; string(got) != "[]" {

@@ -57,7 +57,6 @@ def test_defaults(ours, theirs):
         {"n_components": 3, "kernel": "sigmoid"},
         {"n_components": 3, "kernel": product},
     ],
-    ids=str,
 )
 def test_components(rows, params):
     X, _, new = rows
@@ -117,7 +116,6 @@ def blobs():
         {"affinity": product},
         {"affinity": "nearest_neighbors"},
     ],
-    ids=str,
 )
 def test_clusters(blobs, params):
     want = cluster.SpectralClustering(3, random_state=1, **params).fit_predict(blobs)
