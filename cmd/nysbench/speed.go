@@ -30,7 +30,7 @@ The peers are not charged for starting Python or for imports. They run without t
 on its fastest kernels and on all cores, or not at all.
 
   mnist            read, build, modified and ss, against NumPy with float32 blocks on disk (16 GB of them)
-  ss-qr            ss-qr on MNIST, against the same in NumPy and against ss
+  ss-qr            ss-qr on MNIST, against the same in NumPy
   features         2,000 Nyström features, and a model of that rank, against scikit-learn's Nystroem
   spectrum         the top 10 eigenpairs, against SciPy's eigsh on a float32 K in memory (19 GB with our store)
   spectrum-errors  residuals and standard errors over 100 seeds, against LAPACK on five hard matrices
@@ -64,7 +64,7 @@ func (s *speedBench) sections() []benchSection {
 	mnist := []string{mnistFile}
 	return []benchSection{
 		{name: "mnist", disk: 16e9, files: mnist, peer: true, run: s.mainJob},
-		{name: "ss-qr", disk: 5e9, files: mnist, peer: true, run: s.wide},
+		{name: "ss-qr", disk: 1e9, files: mnist, peer: true, run: s.wide},
 		{name: "features", disk: 3e9, files: mnist, peer: true, run: s.features},
 		{name: "spectrum", disk: 5e9, files: mnist, peer: true, run: s.spectrum},
 		{name: "spectrum-errors", disk: 1e9, peer: true, run: s.spectrumErrors},

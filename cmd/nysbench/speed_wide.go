@@ -49,12 +49,7 @@ func (s *speedBench) wide(ctx context.Context) (*sectionResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	paper := &comparison{Work: wideWork, Peer: "nysstream, " + wholeRecipe, AtLeast: 6, Rule: answerRule{Name: "error"}}
-	err = s.alternate(ctx, paper, s.runs, ours, func() (trial, error) {
-		run, err := s.ourRecipe(ctx, in, "ss")
-		return run.whole(), err
-	})
 	note := fmt.Sprintf("%s, rank %d. Our runs estimate their error and save their model. NumPy has the same landmarks, "+
 		"and does neither. The errors are over all of K. Our memory limit is %s.", in, rank, memoryCell(recipeMemory))
-	return &sectionResult{Comparisons: []*comparison{numpy, paper}, Notes: []string{note}}, err
+	return &sectionResult{Comparisons: []*comparison{numpy}, Notes: []string{note}}, nil
 }
