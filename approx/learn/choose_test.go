@@ -92,10 +92,10 @@ func TestChooseFindsTheLaplacianKernelForSteps(t *testing.T) {
 }
 
 func TestWithoutTimeTrainStillFitsAndSaysSo(t *testing.T) {
-	x, y := table(6000, 1)
+	x, y := table(12_000, 1) // too many for an exact fit on one thread of any machine, in the least time that is granted
 	var warnings []string
 	p := closeLater(t, oracle.Must(Train(t.Context(), x, Numbers(y), TrainOptions{
-		TimeLimit: time.Nanosecond, Resources: pass.Resources{Warn: func(m string) { warnings = append(warnings, m) }},
+		TimeLimit: time.Nanosecond, Resources: pass.Resources{Threads: 1, Warn: func(m string) { warnings = append(warnings, m) }},
 	})))
 	if p.Convergence != nil || *p.ValidationError > 20 || !strings.Contains(strings.Join(warnings, ""), "time is short") {
 		t.Errorf("%+v, with the warnings %q", p.Summary, warnings)

@@ -71,11 +71,12 @@ func remlJob(shape MetricShape, o kernelgen.Options) Job {
 
 func TestThePredictorIsKrigingWithTheReportedParameters(t *testing.T) {
 	const m = 200
-	f, dir := newSlantedField(t, m), filepath.Join(t.TempDir(), "p")
+	f := newSlantedField(t, m)
 	fresh := oracle.Pick(f.x, oracle.Range(10), nil)
 	fresh.Apply(func(_, _ int, v float64) float64 { return v + 70 }, fresh)
 	for _, shape := range []MetricShape{SharedMetric, DiagonalMetric, FullMetric} {
 		fitted := oracle.Must(f.fit(t, remlJob(shape, kernelgen.Options{Scale: dataset.ScaleStandard})))
+		dir := filepath.Join(t.TempDir(), "p") // Windows could not replace the last one, which is still open
 		if err := fitted.Save(t.Context(), dir); err != nil {
 			t.Fatal(err)
 		}

@@ -3,6 +3,7 @@ package costmodel
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"time"
 
@@ -140,8 +141,12 @@ func freshRate() float64 {
 	})
 }
 
-// Fastest returns the seconds of the quickest of a few calls.
+// Fastest returns the seconds of the quickest of a few calls. The clock of Windows can tick as seldom as every 16 ms, so
+// there the quickest would seem to take no time, and it returns their mean.
 func Fastest(f func()) (seconds float64) {
+	if runtime.GOOS == "windows" {
+		return meanSeconds(f)
+	}
 	seconds = time.Hour.Seconds()
 	for i, first := 0, time.Now(); i < 3 || i < 12 && time.Since(first) < 15*time.Millisecond; i++ {
 		start := time.Now()
@@ -149,6 +154,15 @@ func Fastest(f func()) (seconds float64) {
 		seconds = min(seconds, max(time.Since(start).Seconds(), 1e-9))
 	}
 	return seconds
+}
+
+func meanSeconds(f func()) float64 {
+	const severalTicks = 50 * time.Millisecond
+	runs, start := 0, time.Now()
+	for ; runs == 0 || time.Since(start) < severalTicks; runs++ {
+		f()
+	}
+	return time.Since(start).Seconds() / float64(runs)
 }
 
 func (r Rates) triangle() float64 {
