@@ -58,7 +58,7 @@ func SquaredDistances(dst *mat.Dense, x, y mat.Matrix) error {
 		}
 		for j, d := range row {
 			if d < recomputeBelow*(norm+s.yNorms[j]) {
-				row[j] = sumOfSquaredDifferences(a.Row(i), b.Row(j))
+				row[j] = linalg.SquaredDistance(a.Row(i), b.Row(j))
 			}
 		}
 	}
@@ -121,11 +121,4 @@ func (s *tileScratch) centre(x, y linalg.Mat) (centredX, centredY linalg.Mat) {
 	linalg.AddToRows(centredX, -1, s.mean)
 	linalg.AddToRows(centredY, -1, s.mean)
 	return centredX, centredY
-}
-
-func sumOfSquaredDifferences(x, y []float64) (sum float64) {
-	for k, v := range x {
-		sum += (v - y[k]) * (v - y[k])
-	}
-	return sum
 }

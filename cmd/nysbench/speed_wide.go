@@ -9,8 +9,6 @@ import (
 
 // This file times ss-qr.
 
-const wideWork = "read + ss-qr"
-
 func (s *speedBench) wide(ctx context.Context) (*sectionResult, error) {
 	in, err := s.input(ctx, mnistFile, mnistAlpha)
 	if err != nil {
@@ -39,7 +37,7 @@ func (s *speedBench) wide(ctx context.Context) (*sectionResult, error) {
 		run.Answer = checked.Answer
 		return run.trial, err
 	}
-	numpy := &comparison{Work: wideWork, Peer: "NumPy, float32", AtLeast: 2.5, Rule: closeError}
+	numpy := &comparison{Work: "read + ss-qr", Peer: "NumPy, float32", AtLeast: 2.5, Rule: closeError}
 	err = s.alternate(ctx, numpy, s.runs, ours, func() (trial, error) {
 		if len(numpy.Theirs) == 0 {
 			return p.fastest("run check")

@@ -181,3 +181,12 @@ func Finite(a Mat) bool {
 	}
 	return true
 }
+
+// SquaredDistance returns the squared Euclidean distance between x and the start of y. It sums their differences, so it
+// loses no digits to cancellation.
+func SquaredDistance(x, y []float64) (sum float64) {
+	for i, v := range y[:len(x)] {
+		sum += (x[i] - v) * (x[i] - v)
+	}
+	return sum
+}

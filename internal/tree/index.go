@@ -3,6 +3,7 @@ package tree
 import (
 	"gonum.org/v1/gonum/floats"
 
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -56,7 +57,7 @@ func (x *Index) Near(j int, reach float64) (runs []tiling.Span) {
 	a, buf := &x.Leaves[j], new([2][tiling.Side]float64)
 	// Boxes have empty corners, so if the leaves hold their points, test each one's against the other's box.
 	isOutOfReach := func(b *Leaf) bool {
-		return a.Norms != nil && a != b && squaredDistance(a.Mean, b.Mean) > reach &&
+		return a.Norms != nil && a != b && linalg.SquaredDistance(a.Mean, b.Mean) > reach &&
 			(floats.Min(a.Gaps(b.Box, buf)) > reach || floats.Min(b.Gaps(a.Box, buf)) > reach)
 	}
 	var descend func(lo, hi int)

@@ -117,7 +117,7 @@ func (l *Leaf) Gaps(b Box, out *[2][tiling.Side]float64) []float64 {
 // distances writes the squared distance from x to each point. It uses inner products, so it may lose digits.
 func (l *Leaf) distances(x, out []float64) []float64 {
 	out = append(out[:0], l.Norms...)
-	own := squaredDistance(x, l.Mean)
+	own := linalg.SquaredDistance(x, l.Mean)
 	for v, f := range l.Varying {
 		d := x[f] - l.Mean[f]
 		own += 2 * d * l.Mean[f]
@@ -125,11 +125,4 @@ func (l *Leaf) distances(x, out []float64) []float64 {
 	}
 	linalg.Affine(out, 1, own)
 	return out
-}
-
-func squaredDistance(x, y []float64) (sum float64) {
-	for f, v := range y[:len(x)] {
-		sum += (x[f] - v) * (x[f] - v)
-	}
-	return sum
 }

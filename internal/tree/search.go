@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/nysstream/nysstream/internal/linalg"
 	"github.com/nysstream/nysstream/internal/tiling"
 )
 
@@ -35,7 +36,7 @@ func (s *Search) Focus(x *Index, b Box, mean []float64) {
 	push := func(lo, hi int) {
 		key := b.Gap(x.box(lo, hi))
 		if hi-lo == 1 {
-			key += meanWeight * squaredDistance(mean, x.Leaves[lo].Mean)
+			key += meanWeight * linalg.SquaredDistance(mean, x.Leaves[lo].Mean)
 		}
 		heap.Push(&s.queue, span{key, lo, hi})
 	}
@@ -55,7 +56,7 @@ func (s *Search) Focus(x *Index, b Box, mean []float64) {
 func (s *Search) Nearest(near []int32, x []float64, k int, ranks []int32, limit int32) []int32 {
 	s.ranked, s.found = s.ranked[:0], s.found[:0]
 	for _, c := range s.candidates {
-		s.ranked = append(s.ranked, keyed{squaredDistance(x, s.index.Leaves[c.row].Mean), c.row})
+		s.ranked = append(s.ranked, keyed{linalg.SquaredDistance(x, s.index.Leaves[c.row].Mean), c.row})
 	}
 	slices.SortFunc(s.ranked, func(a, b keyed) int { return cmp.Compare(a.key, b.key) })
 	worst, searched := math.Inf(1), 0

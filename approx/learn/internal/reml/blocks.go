@@ -139,7 +139,7 @@ func (x *index) earlier(search *tree.Search, cluster tiling.Span, l layout) []in
 		lists[i] = make([]neighbour, len(found))
 		for j, place := range found {
 			row := x.sequence[x.ranks[place]]
-			lists[i][j] = neighbour{row, squaredDistance(own, x.z.Row(int(row)))}
+			lists[i][j] = neighbour{row, linalg.SquaredDistance(own, x.z.Row(int(row)))}
 		}
 		slices.SortFunc(lists[i], func(a, b neighbour) int { return cmp.Compare(a.distance, b.distance) })
 	}
@@ -152,13 +152,6 @@ func (x *index) earlier(search *tree.Search, cluster tiling.Span, l layout) []in
 		}
 	}
 	return rows
-}
-
-func squaredDistance(a, b []float64) (sum float64) {
-	for f, v := range a {
-		sum += (v - b[f]) * (v - b[f])
-	}
-	return sum
 }
 
 // gather fills out with the listed rows of a, and returns it.

@@ -180,7 +180,7 @@ func (w *marginalPart) covariance(z linalg.Mat, rows []int32) (covariance, kerne
 	for i, row := range rows {
 		squared, values := kernelSlopes.Row(i)[:i], covariance.Row(i)[:i]
 		for j := 0; j < i && z.Cols <= fewFeatures; j++ {
-			squared[j] = squaredDistance(z.Row(i), z.Row(j))
+			squared[j] = linalg.SquaredDistance(z.Row(i), z.Row(j))
 		}
 		copy(values, squared)
 		w.Kernel.ApplyAll(values)
